@@ -1,0 +1,1 @@
+"""What compiled kernels are made of: caching, vector arithmetic and random streams."""

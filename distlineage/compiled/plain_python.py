@@ -1,0 +1,82 @@
+"""Compile a plain Python function, with the helpers it calls, for use inside a vector loop.
+
+Models are written with `math` and NumPy and no decorators. Here each function is copied with its
+globals replaced: helpers by inlined compiled copies, and `exp` and `log` by ones that vectorise.
+"""
+
+import math
+from types import CellType, FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+from numba import njit, types
+from numba.core.dispatcher import Dispatcher
+from numba.extending import overload
+
+from distlineage.compiled import vector
+from distlineage.compiled.fingerprint import fingerprint, is_library, names_used
+from distlineage.compiled.jit import HELPER_OPTIONS, OPTIONS
+
+
+def _vectorisable(general: Any, scalar: Any) -> Any:
+    def replacement(x: Any) -> Any:
+        return general(x)
+
+    @overload(replacement, jit_options={**OPTIONS, "forceinline": True})
+    def choose(x: Any) -> Any:
+        implementation = scalar if isinstance(x, types.Float | types.Integer) else general
+
+        def call(x: Any) -> Any:
+            return implementation(x)
+
+        return call
+
+    return replacement
+
+
+_VECTORISABLE = {
+    name: _vectorisable(getattr(np, name), getattr(vector, name)) for name in ("exp", "log", "sqrt")
+}
+_REPLACEMENTS = {
+    id(getattr(module, name)): replacement
+    for name, replacement in _VECTORISABLE.items()
+    for module in (math, np)
+}
+
+
+class Compiler:
+    """Compiles the functions of one model, sharing the helpers that they have in common."""
+
+    def __init__(self, salt: str) -> None:
+        self._salt = salt
+        self._done: dict[FunctionType, Any] = {}
+
+    def inline(self, function: Any) -> Any:
+        function = getattr(function, "py_func", function)
+        if function not in self._done:
+            names = names_used(function.__code__)
+            scope = dict(function.__globals__)
+            cells = tuple(CellType() for _ in function.__closure__ or ())
+            copy = FunctionType(
+                function.__code__, scope, function.__name__, function.__defaults__, cells
+            )
+            copy.__qualname__ = f"{function.__name__}_{fingerprint(function, self._salt)}"
+            # Registered before its helpers are, which may call it back.
+            self._done[function] = njit(forceinline=True, **HELPER_OPTIONS)(copy)
+            scope.update({n: self._replace(scope[n], names) for n in names if n in scope})
+            for cell, original in zip(cells, function.__closure__ or (), strict=True):
+                cell.cell_contents = self._replace(original.cell_contents, names)
+        return self._done[function]
+
+    def _replace(self, value: Any, attributes: list[str]) -> Any:
+        if isinstance(value, Dispatcher) or (
+            isinstance(value, FunctionType) and not is_library(value)
+        ):
+            return self.inline(value)
+        if isinstance(value, ModuleType):
+            stand_in = ModuleType(value.__name__)
+            for name in filter(lambda name: hasattr(value, name), set(attributes)):
+                others = [other for other in attributes if other != name]
+                setattr(stand_in, name, self._replace(getattr(value, name), others))
+            return stand_in
+        return _REPLACEMENTS.get(id(value), value)

@@ -1,0 +1,124 @@
+"""How particle states lie in memory, and the calls that cross between engine and model.
+
+A population is a run of tiles. A tile holds TILE particles: first all their first state
+variables, then all their second, and so on. Within a tile every variable is at a constant
+distance from the next, so LLVM can prove that a loop over particles is safe to vectorise.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.errors import TypingError
+from numba.extending import intrinsic
+
+TILE = 128
+POINTER = types.CPointer(types.float64)
+# sweep(states, other_states, log_weights, particles, parameters, step, key)
+SWEEP = types.void(POINTER, POINTER, POINTER, types.int64, POINTER, POINTER, types.uint64)
+
+
+@intrinsic
+def offset(typing_context: Any, pointer: Any, count: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.gep(args[0], [args[1]], inbounds=True)
+
+    return POINTER(POINTER, types.int64), generate
+
+
+def _data(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """The pointer behind an array; anything else as it is."""
+    is_array = isinstance(kind, types.Array)
+    return context.make_array(kind)(context, builder, value).data if is_array else value
+
+
+@intrinsic
+def copy(typing_context: Any, source: Any, target: Any, count: Any) -> Any:
+    """Copy the start of one contiguous array to another, with no checks and no loop to compile."""
+    if source.dtype != target.dtype or source.layout != "C" or target.layout != "C":
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        origin = _data(context, builder, source, args[0])
+        destination = _data(context, builder, target, args[1])
+        cgutils.raw_memcpy(builder, destination, origin, args[2], source.dtype.bitwidth // 8)
+        return context.get_dummy_value()
+
+    return types.void(source, target, types.int64), generate
+
+
+@intrinsic
+def call_sweep(
+    typing_context: Any,
+    address: Any,
+    states: Any,
+    others: Any,
+    log_weights: Any,
+    particles: Any,
+    parameters: Any,
+    step: Any,
+    key: Any,
+) -> Any:
+    """Call a model's compiled sweep by address, so that the engine compiles once for all models."""
+    arguments = (states, others, log_weights, types.int64, parameters, step, types.uint64)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = [_data(context, builder, *pair) for pair in zip(arguments, args[1:], strict=True)]
+        function = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        builder.call(builder.inttoptr(args[0], function.as_pointer()), values)
+        return context.get_dummy_value()
+
+    return types.void(types.int64, *arguments), generate
+
+
+def numbers_type(count: int) -> Any:
+    """One number is passed as a float, and several as a tuple."""
+    return types.float64 if count == 1 else types.UniTuple(types.float64, count)
+
+
+def loader(kind: Any, stride: int) -> Any:
+    """An intrinsic `load(pointer, index)` for a float or nested tuples of floats."""
+
+    @intrinsic
+    def load(typing_context: Any, pointer: Any, index: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            start = builder.gep(_data(context, builder, pointer, args[0]), [args[1]], inbounds=True)
+            positions = iter(range(0, 1 << 40, stride))
+
+            def build(part: Any) -> Any:
+                if isinstance(part, types.BaseTuple):
+                    return context.make_tuple(builder, part, [build(item) for item in part])
+                return builder.load(cgutils.gep_inbounds(builder, start, next(positions)))
+
+            return build(kind)
+
+        return kind(pointer, types.int64), generate
+
+    load.layout = f"{kind} {stride}"
+    return load
+
+
+def storer(count: int, what: str) -> Any:
+    """An intrinsic `store(tile, lane, numbers)` that accepts ints and bools among the floats."""
+
+    @intrinsic
+    def store(typing_context: Any, pointer: Any, lane: Any, numbers: Any) -> Any:
+        is_tuple = isinstance(numbers, types.BaseTuple)
+        kinds = list(numbers) if is_tuple else [numbers]
+        real = all(isinstance(kind, types.Float | types.Integer | types.Boolean) for kind in kinds)
+        if len(kinds) != count or not real:
+            raise TypingError(f"{what} must be {count} number(s), but it is {numbers}")
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            start = builder.gep(args[0], [args[1]], inbounds=True)
+            values = cgutils.unpack_tuple(builder, args[2]) if is_tuple else [args[2]]
+            for position, (kind, value) in enumerate(zip(kinds, values, strict=True)):
+                target = cgutils.gep_inbounds(builder, start, position * TILE)
+                builder.store(context.cast(builder, value, kind, types.float64), target)
+            return context.get_dummy_value()
+
+        return types.void(POINTER, types.int64, numbers), generate
+
+    store.layout = str(count)
+    return store

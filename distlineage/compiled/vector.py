@@ -1,0 +1,175 @@
+"""Branch-free `exp`, `log` and normal draws, which LLVM vectorises. Calls into libm it cannot.
+
+They are written as LLVM instructions, because each use is then a few lines for LLVM rather than
+a function for numba to type, and the rounding is the same in scalar and in vector code.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+DOUBLE, WORD = ir.DoubleType(), ir.IntType(64)
+SINGLE, HALF_WORD = ir.FloatType(), ir.IntType(32)
+LN2_HIGH, LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+SMALLEST_NORMAL = 2.0**-1022
+VECTOR_BATCH = 16
+
+
+def _call(builder: Any, name: str, *arguments: Any, **options: Any) -> Any:
+    kind = arguments[0].type
+    signature = ir.FunctionType(kind, [kind] * len(arguments))
+    function = builder.module.declare_intrinsic(name, [kind], signature)
+    return builder.call(function, arguments, **options)
+
+
+def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return _call(builder, "llvm.fmuladd", a, b, c)
+
+
+def _polynomial(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
+    """Estrin's scheme: its short dependency chains keep the vector units busy."""
+    terms = [x.type(coefficient) for coefficient in coefficients]
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        left_over = terms[-1:] if len(terms) % 2 else []
+        terms = [_multiply_add(builder, high, x, low) for low, high in pairs] + left_over
+        x = builder.fmul(x, x)
+    return terms[0]
+
+
+def _where(builder: Any, x: Any, comparison: str, limit: float, then: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(comparison, x, DOUBLE(limit)), then, otherwise)
+
+
+def emit_exp(builder: Any, x: Any) -> Any:
+    """Within 2 ulp. Gives zero below -708 and infinity above 709."""
+    rounded = _multiply_add(builder, x, DOUBLE(1 / math.log(2)), DOUBLE(ROUNDER))
+    power = builder.fsub(rounded, DOUBLE(ROUNDER))
+    rest = _multiply_add(builder, power, DOUBLE(-LN2_HIGH), x)
+    rest = _multiply_add(builder, power, DOUBLE(-LN2_LOW), rest)
+    series = _polynomial(builder, rest, [1 / math.factorial(k) for k in range(1, 14)])
+    series = _multiply_add(builder, series, rest, DOUBLE(1.0))
+    exponent = builder.shl(builder.add(builder.bitcast(rounded, WORD), WORD(1023)), WORD(52))
+    value = builder.fmul(series, builder.bitcast(exponent, DOUBLE))
+    value = _where(builder, x, "<", -708.0, DOUBLE(0.0), value)
+    return _where(builder, x, ">", 709.0, DOUBLE(math.inf), value)
+
+
+def emit_positive_log(builder: Any, x: Any) -> Any:
+    """For finite, normal, positive x only."""
+    shifted = builder.add(builder.bitcast(x, WORD), WORD((1023 << 52) - SQRT_HALF_BITS))
+    biased = builder.or_(builder.lshr(shifted, WORD(52)), WORD(1075 << 52))
+    power = builder.fsub(builder.bitcast(biased, DOUBLE), DOUBLE(2.0**52 + 1023))
+    fraction = builder.add(builder.and_(shifted, WORD(2**52 - 1)), WORD(SQRT_HALF_BITS))
+    mantissa = builder.bitcast(fraction, DOUBLE)
+    ratio = builder.fdiv(builder.fsub(mantissa, DOUBLE(1.0)), builder.fadd(mantissa, DOUBLE(1.0)))
+    series = _polynomial(builder, builder.fmul(ratio, ratio), [2 / k for k in range(1, 21, 2)])
+    return _multiply_add(builder, power, DOUBLE(math.log(2)), builder.fmul(ratio, series))
+
+
+def emit_log(builder: Any, x: Any) -> Any:
+    """Within 3 ulp. Subnormal numbers count as zero."""
+    value = _where(builder, x, "<", math.inf, emit_positive_log(builder, x), x)
+    value = _where(builder, x, "<", SMALLEST_NORMAL, DOUBLE(-math.inf), value)
+    return _where(builder, x, "<", 0.0, DOUBLE(math.nan), value)
+
+
+def emit_sqrt(builder: Any, x: Any) -> Any:
+    """Unlike libm's, it has no side effects, so it can move out of a loop."""
+    return _call(builder, "llvm.sqrt", x)
+
+
+def emit_normal(builder: Any, word: Any) -> Any:
+    """Box-Muller from one random word, in single precision, which fits twice as many in a vector.
+
+    The top 31 bits set the radius, so the tails end at 6.7 sd, and the low 32 the angle.
+    """
+    top = builder.sitofp(builder.trunc(builder.lshr(word, WORD(33)), HALF_WORD), SINGLE)
+    uniform = _multiply_add(builder, top, SINGLE(2.0**-31), SINGLE(2.0**-32))
+    sqrt_half = 0x3F3504F3
+    shifted = builder.sub(builder.bitcast(uniform, HALF_WORD), HALF_WORD(sqrt_half))
+    power = builder.sitofp(builder.ashr(shifted, HALF_WORD(23)), SINGLE)
+    fraction = builder.add(builder.and_(shifted, HALF_WORD(2**23 - 1)), HALF_WORD(sqrt_half))
+    mantissa = builder.bitcast(fraction, SINGLE)
+    ratio = builder.fdiv(builder.fsub(SINGLE(1.0), mantissa), builder.fadd(SINGLE(1.0), mantissa))
+    series = _polynomial(builder, builder.fmul(ratio, ratio), [4 / k for k in range(1, 9, 2)])
+    square = _multiply_add(builder, power, SINGLE(-2 * math.log(2)), builder.fmul(ratio, series))
+    turn = builder.fmul(builder.sitofp(builder.trunc(word, HALF_WORD), SINGLE), SINGLE(2.0**-32))
+    taylor = [(-1) ** (k // 2) * math.pi**k / math.factorial(k) for k in range(1, 13, 2)]
+    sine = builder.fmul(turn, _polynomial(builder, builder.fmul(turn, turn), taylor))
+    return builder.fpext(builder.fmul(emit_sqrt(builder, square), sine), DOUBLE)
+
+
+def _scalar_function(emit: Callable[[Any, Any], Any], argument: Any = types.float64) -> Any:
+    def function(typing_context: Any, x: Any) -> Any:
+        if not isinstance(x, types.Float | types.Integer):
+            return None
+        return types.float64(argument), lambda _, builder, __, args: emit(builder, args[0])
+
+    function.__name__ = emit.__name__.removeprefix("emit_")
+    return intrinsic(function)
+
+
+exp = _scalar_function(emit_exp)
+log = _scalar_function(emit_log)
+positive_log = _scalar_function(emit_positive_log)
+sqrt = _scalar_function(emit_sqrt)
+normal_from_word = _scalar_function(emit_normal, types.uint64)
+
+
+@intrinsic
+def larger(typing_context: Any, a: Any, b: Any) -> Any:
+    """The maximum of two numbers that are not nan, in the form that vectorises over a loop."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _call(builder, "llvm.maxnum", *args, fastmath=("nnan", "nsz"))
+
+    return types.float64(types.float64, types.float64), generate
+
+
+@intrinsic
+def unit_fraction(typing_context: Any, bits: Any) -> Any:
+    """Map the top 52 bits of a word into (0, 1). AVX2 cannot convert 64-bit integers itself."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        in_one_to_two = builder.or_(builder.lshr(args[0], WORD(12)), WORD(1023 << 52))
+        return builder.fsub(builder.bitcast(in_one_to_two, DOUBLE), DOUBLE(1 - 2.0**-53))
+
+    return types.float64(types.uint64), generate
+
+
+@intrinsic
+def vector_loop(typing_context: Any, body: Any, count: Any, shared: Any) -> Any:
+    """Call `body(i, shared)` for i below `count`, VECTOR_BATCH at a time where that is possible.
+
+    Left alone, LLVM takes one vector at a time, and the processor waits on each long chain.
+    """
+    call = body.get_call_type(typing_context, (types.int64, shared), {})
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        before, inside = builder.block, builder.append_basic_block("particles")
+        after = builder.append_basic_block("particles.end")
+        builder.cbranch(builder.icmp_signed(">", args[1], WORD(0)), inside, after)
+        builder.position_at_end(inside)
+        index = builder.phi(WORD)
+        context.get_function(body, call)(builder, (index, args[2]))
+        following = builder.add(index, WORD(1), flags=["nsw", "nuw"])
+        index.add_incoming(WORD(0), before)
+        index.add_incoming(following, builder.block)
+        latch = builder.cbranch(builder.icmp_signed("<", following, args[1]), inside, after)
+        module = builder.module
+        hints = {"vectorize.width": 8, "interleave.count": VECTOR_BATCH // 8}
+        nodes = [module.add_metadata([f"llvm.loop.{k}", HALF_WORD(v)]) for k, v in hints.items()]
+        loop = ir.MDValue(module, [], name=str(len(module.metadata)))
+        loop.operands = (loop, *nodes)
+        latch.set_metadata("llvm.loop", loop)
+        builder.position_at_end(after)
+        return context.get_dummy_value()
+
+    return types.void(body, types.int64, shared), generate

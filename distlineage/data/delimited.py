@@ -1,0 +1,114 @@
+"""Delimited text as people save it, parsed into columns of text."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.csv
+
+from distlineage.errors import InputError
+
+DELIMITERS = ",\t;| "
+HEADER_SEARCH_LINES = 100
+HEADER_SEARCH_BYTES = 1 << 20
+BYTE_ORDER_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+@dataclass(frozen=True)
+class Header:
+    names: list[str]
+    delimiter: str
+    line: int
+    end: int  # the byte after it
+
+
+def plain_name(header: str) -> str:
+    """A header without its letter case, spacing and punctuation."""
+    return re.sub(r"[\W_]+", "", header.casefold())
+
+
+def as_utf8(content: bytes, path: Path) -> bytes:
+    encoding = next((name for mark, name in BYTE_ORDER_MARKS if content.startswith(mark)), None)
+    if encoding is None and b"\0" in content[:2]:
+        encoding = "utf-16-le" if content[0] else "utf-16-be"
+    if encoding is None and content.isascii():
+        return content
+    for candidate in [encoding] if encoding else ["utf-8-sig", "cp1252"]:
+        try:
+            return content.decode(candidate).encode()
+        except UnicodeDecodeError:
+            continue
+    raise InputError(f"{path} is not text in a known encoding. Save it as CSV in UTF-8.")
+
+
+def find_header(content: bytes, expected: Collection[str], path: Path) -> Header:
+    """The line that holds most of the `expected` plain names; failing that, the first wide one."""
+    best, best_score, end = None, (0, 0), 0
+    lines = content[:HEADER_SEARCH_BYTES].splitlines(keepends=True)[:HEADER_SEARCH_LINES]
+    for number, line in enumerate(lines, start=1):
+        end += len(line)
+        text = line.decode(errors="replace").strip("\r\n")
+        if "\0" in text:
+            raise InputError(f"{path} is not a text table. Save it as CSV, Parquet or Arrow.")
+        for delimiter in DELIMITERS:
+            try:
+                fields = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
+            except csv.Error:
+                continue
+            names = [field.strip() for field in fields]
+            known = len({plain_name(name) for name in names}.intersection(expected))
+            if delimiter == " " and known < 3:
+                continue  # prose has spaces too
+            score = (known, min(sum(map(bool, names)), 2))
+            if score > best_score:
+                best, best_score = Header(names, delimiter, number, end), score
+    if best is None:
+        raise InputError(f"{path} is empty. It needs a header and one row per reading.")
+    return best
+
+
+def parse_body(content: bytes, header: Header, path: Path) -> list[pa.ChunkedArray]:
+    """One column of text per header name. Empty lines stay, so that rows keep their numbers."""
+    names = [str(position) for position in range(len(header.names))]
+    if header.delimiter != " ":
+        try:
+            return pyarrow.csv.read_csv(
+                pa.BufferReader(pa.py_buffer(content).slice(header.end)),
+                pyarrow.csv.ReadOptions(column_names=names),
+                pyarrow.csv.ParseOptions(delimiter=header.delimiter, ignore_empty_lines=False),
+                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+            ).columns
+        except pa.ArrowInvalid:
+            pass
+    return _parse_ragged(content[header.end :].decode(), header, path)
+
+
+def _parse_ragged(body: str, header: Header, path: Path) -> list[pa.ChunkedArray]:
+    """The slow way, for rows that leave out their last empty fields or add some."""
+    width = len(header.names)
+    columns: list[list[str]] = [[] for _ in range(width)]
+    rows = csv.reader(
+        io.StringIO(body, newline=""), delimiter=header.delimiter, skipinitialspace=True
+    )
+    try:
+        for row in rows:
+            if any(field.strip() for field in row[width:]):
+                raise csv.Error(f"it has {len(row)} fields, but the header has {width}")
+            for column, field in zip(columns, row + [""] * (width - len(row)), strict=False):
+                column.append(field)
+    except csv.Error as error:
+        raise InputError(
+            f"{path}, line {header.line + rows.line_num}: {error}. "
+            f"Put quotes around fields that contain {header.delimiter!r}."
+        ) from None
+    return [pa.chunked_array([column], pa.string()) for column in columns]

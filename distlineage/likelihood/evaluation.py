@@ -1,0 +1,60 @@
+"""The log-likelihood at fixed parameters, repeated to show its noise."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from distlineage.likelihood.diagnosis import approximation_gap, defeats, zero_likelihood_error
+from distlineage.likelihood.estimator import Estimator
+from distlineage.likelihood.placement import division_costs
+from distlineage.likelihood.tuning import Allotment, random_keys, tune
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Repeated estimates of a log-likelihood. `particles` is the mean count, or None if exact."""
+
+    method: str
+    particles: int | None
+    estimates: list[float]
+    seconds_per_estimate: float
+    seconds_tuning: float
+    warnings: list[str]
+
+
+def mean_particles(estimator: Estimator, particles: np.ndarray) -> int | None:
+    cost = division_costs(estimator.forest)
+    return None if estimator.exact else round(np.average(particles, weights=cost))
+
+
+def warm(estimator: Estimator, theta: np.ndarray) -> None:
+    """Compile on every worker, so that timings leave it out."""
+    rows = 1 if estimator.exact else 2
+    few = np.ones(len(estimator.tree), np.int64)
+    estimator.estimate(np.tile(theta, (rows, 1)), np.zeros((rows, 1), np.uint64), few)
+
+
+def evaluate(
+    estimator: Estimator, theta: np.ndarray, repeats: int, seed: int, *, check_gap: bool
+) -> Evaluation:
+    rng = np.random.default_rng(seed)
+    warm(estimator, theta)
+    started = time.perf_counter()
+    allotment = Allotment.initial(estimator) if estimator.exact else tune(estimator, theta, rng)
+    tuned = time.perf_counter()
+    particles, keys = allotment.particles, random_keys(rng, repeats, 1)
+    estimates = estimator.estimate(np.tile(theta, (repeats, 1)), keys, particles)[:, 0]
+    seconds = (time.perf_counter() - tuned) / repeats
+    if np.isinf(estimates).all():
+        raise zero_likelihood_error(estimator, theta, particles, rng)
+    warnings = [] if estimator.exact else defeats(estimator, theta, particles, rng)
+    if np.isinf(estimates).any():
+        warnings.append(
+            f"In {np.isinf(estimates).sum()} of {repeats} repeats every particle failed, and the "
+            "estimate is minus infinity. Raise `likelihood.particles`."
+        )
+    if check_gap and not estimator.exact:
+        warnings += approximation_gap(estimator, theta, rng).warnings()
+    method, count = estimator.settings.method, mean_particles(estimator, particles)
+    return Evaluation(method, count, estimates.tolist(), seconds, tuned - started, warnings)

@@ -1,0 +1,113 @@
+"""Choose particle counts from measured noise.
+
+A division's variance falls as 1 / particles, so the cheapest way to a given total variance gives
+each a count proportional to sqrt(variance at one particle / cost). In practice a few divisions,
+where something unlikely happened, need most of the particles.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distlineage.compiled.vector import VECTOR_BATCH
+from distlineage.likelihood.estimator import Estimator
+from distlineage.likelihood.placement import division_costs
+
+TARGET_SD = 0.8  # of the log-likelihood; samplers do best at about 1, and suffer above it
+FIRST_COUNT, FEWEST, MOST = 64, 32, 1 << 17
+MOST_WORK = 2e8  # particle-readings in one estimate: a few seconds
+MOST_ROUNDS = 10
+REPEATS = 48
+FAILED_VARIANCE = 1e3  # stands for a division that every particle failed
+
+
+@dataclass
+class Allotment:
+    """Particles per division, and what has been learned of the noise."""
+
+    particles: np.ndarray
+    need: np.ndarray  # per division: variance times particles, averaged over recent rounds
+    sd: float = np.inf  # as last measured
+    rounds: int = 0
+    settled: bool = False
+
+    @classmethod
+    def initial(cls, estimator: Estimator) -> "Allotment":
+        chosen, divisions = estimator.settings.particles, len(estimator.tree)
+        count = FIRST_COUNT if chosen == "auto" else int(chosen)
+        return cls(np.full(divisions, count), np.zeros(divisions))
+
+
+def random_keys(rng: np.random.Generator, *shape: int) -> np.ndarray:
+    return rng.integers(0, 2**64, shape, np.uint64)
+
+
+def measure(
+    estimator: Estimator, thetas: np.ndarray, particles: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """The variance of each division's term and of their sum, averaged over the rows of `thetas`."""
+    repeats = REPEATS // len(thetas)
+    rows = np.repeat(thetas, repeats, axis=0)
+    terms = estimator.estimate(rows, random_keys(rng, len(rows), 1), particles, grain="division")
+    terms = terms.reshape(len(thetas), repeats, -1)
+    return _variance(terms), float(_variance(terms.sum(axis=2)))
+
+
+def _variance(terms: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num(terms.var(axis=1, ddof=1), nan=FAILED_VARIANCE).mean(axis=0)
+
+
+def retune(
+    allotment: Allotment,
+    estimator: Estimator,
+    variance: np.ndarray,
+    total: float,
+    target_sd: float = TARGET_SD,
+    growth: float = 4.0,
+) -> Allotment:
+    """One round of tuning. The counts stay as they are once they meet the target cheaply."""
+    old, cost = allotment.particles, division_costs(estimator.forest)
+    sd = float(np.sqrt((total + variance.sum()) / 2))
+    if estimator.settings.particles != "auto":
+        return Allotment(old, allotment.need, sd, allotment.rounds + 1, settled=True)
+    # Far above 1, a variance reflects failure more than count, and says nothing for later rounds.
+    need = _blamed(estimator, variance * max(1.0, sd**2 / max(variance.sum(), 1e-300)), old)
+    need = np.where(allotment.need > 0, (need + np.minimum(allotment.need, 4 * need)) / 2, need)
+    ideal = np.sqrt(need / cost) * np.sqrt(need * cost).sum() / target_sd**2
+    new = np.clip(ideal, old / 2, old * growth)
+    # A failure too rare to show in a few repeats is most likely where particles are few.
+    new = np.clip(np.maximum(new, np.average(np.minimum(new, 4096), weights=cost) / 4), FEWEST, MOST)
+    new = _uniform_in_trees(estimator, new * min(1.0, MOST_WORK / (new @ cost)), cost)
+    new = np.maximum(np.ceil(new / VECTOR_BATCH).astype(np.int64) * VECTOR_BATCH, FEWEST)
+    change = (new @ cost) / (old @ cost)
+    good = sd <= 1.1 * target_sd and change > 0.7
+    at_limit = change < 1.05 and (new.max() >= MOST or new @ cost > 0.9 * MOST_WORK)
+    settled = good or at_limit or allotment.rounds + 1 >= MOST_ROUNDS
+    return Allotment(old if settled else new, need, sd, allotment.rounds + 1, settled)
+
+
+def _blamed(estimator: Estimator, variance: np.ndarray, particles: np.ndarray) -> np.ndarray:
+    """Variance times particles, with some laid on the mother: her particles are the start."""
+    need, mother = variance * particles, estimator.forest.mother
+    if estimator.settings.method == "pairwise":
+        passed = np.bincount(mother[mother >= 0] // 2, variance[mother >= 0], len(variance))
+        return 0.75 * need + 0.25 * passed * particles
+    return need
+
+
+def _uniform_in_trees(estimator: Estimator, counts: np.ndarray, cost: np.ndarray) -> np.ndarray:
+    if estimator.settings.method == "pairwise":
+        return counts
+    tree = estimator.tree
+    return np.sqrt(np.bincount(tree, counts**2 * cost) / np.bincount(tree, cost))[tree]
+
+
+def tune(estimator: Estimator, theta: np.ndarray, rng: np.random.Generator) -> Allotment:
+    """All rounds of tuning at one parameter vector."""
+    allotment = Allotment.initial(estimator)
+    while estimator.settings.particles == "auto" and not allotment.settled:
+        allotment = retune(
+            allotment, estimator, *measure(estimator, theta[None], allotment.particles, rng)
+        )
+    return allotment

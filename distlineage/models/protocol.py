@@ -1,0 +1,115 @@
+"""The model protocol: plain functions that say how one cell lives, divides and is read.
+
+In every function, `x` is a cell's state and `y` a reading (a float if there is one number, else
+a tuple), `p` has the parameters as attributes, and `rng` is a `Random`.
+"""
+
+import keyword
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from distlineage.errors import InputError
+from distlineage.settings import check_choice, check_integer
+
+Function = Callable[..., Any]
+
+SUPPORTS = {
+    "real": (-math.inf, math.inf),
+    "positive": (0.0, math.inf),
+    "non-negative": (0.0, math.inf),
+    "probability": (0.0, 1.0),
+}
+
+
+class Step(NamedTuple):
+    """A stretch of time from `time` to `time + dt`. `dt` may be zero."""
+
+    time: float
+    dt: float
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter's default and range. With `parts`, it is probabilities that sum to 1."""
+
+    default: float | tuple[float, ...] | None = None
+    support: str = "positive"
+    parts: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        check_choice("support", self.support, SUPPORTS)
+
+
+@dataclass(frozen=True)
+class Guide:
+    """Proposals that steer particles towards the readings. They change the noise, not the mean.
+
+    Each function replaces the model's own and also returns a log weight that corrects for doing
+    so. A guide may keep working `states` after the model's; its functions then take and return
+    all of them, and the working ones pass unchanged to daughters.
+
+    root(y, step, p, rng) -> x, weight       `step` runs from birth to the first reading `y`
+    born(x, p, rng) -> x
+    divide(x, p, rng) -> x, x, weight
+    advance(x, y, step, p, rng) -> x, weight `y` ends the step; it is nan if no reading does
+    weigh(x, y, p) -> x, weight              in place of the reading's density
+    settle(x, p, rng) -> x, weight           draws what was integrated out, before a division
+    revisit(x, past, y, p) -> weight         after that, once for each reading that was weighed;
+                                             `past` holds the `remembered` states as they were
+
+    `loan` names a working state that holds log weight lent to a particle, to carry it through
+    resampling until readings can judge it. The filter takes back whatever is left of it.
+    """
+
+    states: tuple[str, ...] = ()
+    root: Function | None = None
+    born: Function | None = None
+    divide: Function | None = None
+    advance: Function | None = None
+    weigh: Function | None = None
+    settle: Function | None = None
+    revisit: Function | None = None
+    remembered: tuple[str, ...] = ()
+    loan: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A stochastic model of one cell.
+
+    root(time, p, rng) -> x          the state of a tree's first cell at her birth
+    advance(x, step, p, rng) -> x    the state `step.dt` later
+    divide(x, p, rng) -> x, x        two daughters; in budding, the bud and then the mother
+    log_density(y, x, p) -> float    of a reading
+    observe(x, p, rng) -> y          draws a reading, for simulation
+
+    Optional:
+    born(x, p, rng) -> x             draws what a newborn keeps for life; not applied to roots
+    restart(y, p, rng) -> x          for `independent-cells`: a state at a cell's first reading
+    exact(tree, p) -> float          the log-likelihood of one tree, given as a `Forest`
+    """
+
+    name: str
+    parameters: Mapping[str, Parameter]
+    states: tuple[str, ...]
+    root: Function
+    advance: Function
+    divide: Function
+    log_density: Function
+    observe: Function
+    born: Function | None = None
+    restart: Function | None = None
+    exact: Function | None = None
+    guide: Guide | None = None
+    channels: int = 1
+
+    def __post_init__(self) -> None:
+        check_integer("channels", self.channels, 1)
+        for name in self.parameters:
+            if not name.isidentifier() or keyword.iskeyword(name) or name.startswith("_"):
+                raise InputError(
+                    f"Model {self.name!r} cannot have a parameter called {name!r}, as its "
+                    "functions read it as `p.name`. Use letters, digits and underscores."
+                )

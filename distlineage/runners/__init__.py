@@ -1,0 +1,1 @@
+"""Where work runs: on threads in this process, or on Ray actors."""

@@ -1,0 +1,76 @@
+"""Infer the parameters of stochastic single-cell models from lineage trees.
+
+Everything public is named here. Names load on first use, so that commands start at once.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from distlineage.data.lineages import Lineages
+    from distlineage.data.reading import read_lineages
+    from distlineage.data.shapes import Design
+    from distlineage.data.writing import write_lineages
+    from distlineage.errors import InputError
+    from distlineage.jobs.fitting import fit, resume
+    from distlineage.jobs.fixed import loglik, simulate
+    from distlineage.jobs.run import Run
+    from distlineage.jobs.runfile import read_run
+    from distlineage.likelihood.settings import Likelihood
+    from distlineage.models.protocol import Guide, Model, Parameter
+    from distlineage.pmmh.settings import PMMH
+    from distlineage.results.result import Result, load
+    from distlineage.runners.actors import Ray
+    from distlineage.runners.threads import Threads
+
+_HOMES = {
+    "data.lineages": ["Lineages"],
+    "data.reading": ["read_lineages"],
+    "data.shapes": ["Design"],
+    "data.writing": ["write_lineages"],
+    "errors": ["InputError"],
+    "jobs.fitting": ["fit", "resume"],
+    "jobs.fixed": ["loglik", "simulate"],
+    "jobs.run": ["Run"],
+    "jobs.runfile": ["read_run"],
+    "likelihood.settings": ["Likelihood"],
+    "models.protocol": ["Guide", "Model", "Parameter"],
+    "pmmh.settings": ["PMMH"],
+    "results.result": ["Result", "load"],
+    "runners.actors": ["Ray"],
+    "runners.threads": ["Threads"],
+}
+
+__all__ = [
+    "PMMH",
+    "Design",
+    "Guide",
+    "InputError",
+    "Likelihood",
+    "Lineages",
+    "Model",
+    "Parameter",
+    "Ray",
+    "Result",
+    "Run",
+    "Threads",
+    "fit",
+    "load",
+    "loglik",
+    "read_lineages",
+    "read_run",
+    "resume",
+    "simulate",
+    "write_lineages",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -15,12 +15,18 @@ from numba.core.dispatcher import Dispatcher
 
 LIBRARIES = ("builtins", "llvmlite", "math", "numba", "numpy", "scipy")
 # Intrinsics are opaque objects, so the files that define them count as a whole.
-FOUNDATION = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+FOUNDATION = hashlib.sha256(_SOURCES).hexdigest()
 
 
 def fingerprint(*values: object) -> str:
+    """A `source_digest` that also changes with the way this package compiles."""
+    return source_digest(FOUNDATION, *values)
+
+
+def source_digest(*values: object) -> str:
     """Hash functions, with the helpers and constants that they name, and plain values."""
-    digest = hashlib.sha256(FOUNDATION)
+    digest = hashlib.sha256()
     for part in _parts(values, (), set()):
         digest.update(part.encode() + b"\0")
     return digest.hexdigest()[:20]

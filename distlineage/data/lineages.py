@@ -82,6 +82,11 @@ class Lineages:
         return np.cumsum(self.parent < 0) - 1
 
     @cached_property
+    def reading_cell(self) -> np.ndarray:
+        """The cell of each time point."""
+        return np.repeat(np.arange(len(self.parent)), np.diff(self.offsets))
+
+    @cached_property
     def observed(self) -> np.ndarray:
         """Which time points have a value. The others only show that the cell was alive."""
         return ~np.isnan(self.value).all(axis=1) if self.channels else np.ones(len(self.time), bool)
@@ -109,7 +114,9 @@ class Lineages:
         )
 
     def cell_name(self, cell: int) -> str:
-        return f"cell {self.cells['cell'][int(cell)].as_py()!r} of {self.tree_name(self.tree[cell])}"
+        return (
+            f"cell {self.cells['cell'][int(cell)].as_py()!r} of {self.tree_name(self.tree[cell])}"
+        )
 
     def to_table(self) -> pa.Table:
         """The tidy table, a row per reading. A cell without readings gets a row with no time."""

@@ -68,7 +68,9 @@ def joined_labels(parts: Sequence[pa.DictionaryArray], rows: int) -> pa.Dictiona
         return parts[0]
     if not parts:
         return pa.nulls(rows, pa.string()).dictionary_encode()
-    return pc.binary_join_element_wise(*(p.cast(pa.string()) for p in parts), "/").dictionary_encode()
+    return pc.binary_join_element_wise(
+        *(p.cast(pa.string()) for p in parts), "/"
+    ).dictionary_encode()
 
 
 def tidy_rows(sheet: Sheet, columns: Mapping[str, list[str]]) -> Rows:

@@ -49,7 +49,7 @@ def _check_consistent(lineages: Lineages) -> None:
     mothers = parent[daughters]
     if (mothers >= daughters).any() or (lineages.tree[mothers] != lineages.tree[daughters]).any():
         raise ValueError("its cells are out of order")
-    cell = np.repeat(np.arange(len(parent)), np.diff(lineages.offsets))
+    cell = lineages.reading_cell
     ordered = (np.diff(lineages.time) > 0) | (np.diff(cell) > 0)
     born_first = (birth[daughters] >= birth[mothers]).all() and (lineages.time >= birth[cell]).all()
     if not (ordered.all() and born_first):

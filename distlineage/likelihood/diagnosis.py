@@ -136,7 +136,9 @@ def approximation_gap(estimator: Estimator, theta: np.ndarray, rng: np.random.Ge
             settings = replace(estimator.settings, method=method)
             with open_estimator(sample, estimator.model, settings, Threads()) as other:
                 given = np.tile(theta, (CHECK_REPEATS, 1)), random_keys(rng, CHECK_REPEATS, 1)
-                estimates.append(other.estimate(*given, np.full(len(other.tree), count), grain="tree"))
+                estimates.append(
+                    other.estimate(*given, np.full(len(other.tree), count), grain="tree")
+                )
         gap, count = _compare(np.array(estimates)), count * 4
         if gap.trees == len(chosen) and gap.sd < NOTABLE_GAP / 3:
             break

@@ -63,7 +63,9 @@ class Estimator:
         parameters by which that row resamples.
         """
         self._share(particles)
-        lanes = np.stack([thetas, np.full_like(thetas, np.nan) if steering is None else steering], 1)
+        lanes = np.stack(
+            [thetas, np.full_like(thetas, np.nan) if steering is None else steering], 1
+        )
         calls, targets = self._calls(lanes, keys, grain)
         replies = zip(self._pool.run(calls), targets, strict=True)
         if grain == "division":

@@ -103,7 +103,9 @@ def _start_root(
         fill(work.log_weights[lane], 0.0, count)
         fill(work.states[work.buffer[slot], lane], 0.0, extent(count, engine.width))
     seen = first < forest.stop[segment]
-    _describe(work.info, forest.value, first if seen else -1, now, forest.time[first] if seen else now)
+    _describe(
+        work.info, forest.value, first if seen else -1, now, forest.time[first] if seen else now
+    )
     _sweep(work, engine.root, slot, slot, thetas, key)
 
 
@@ -119,7 +121,10 @@ def _inherit(
         return
     catch_up(work, mother, count, engine.width)
     for lane in range(len(work.log_weights)):
-        origin, target = work.states[work.buffer[mother], lane], work.states[work.buffer[slot], lane]
+        origin, target = (
+            work.states[work.buffer[mother], lane],
+            work.states[work.buffer[slot], lane],
+        )
         copy(origin, target, extent(count, engine.width))
 
 

@@ -25,7 +25,9 @@ class Likelihood:
 
     def __post_init__(self) -> None:
         check_choice("likelihood.method", self.method, METHODS)
-        check_integer("likelihood.particles", self.particles, 1, MOST_PARTICLES, otherwise=("auto",))
+        check_integer(
+            "likelihood.particles", self.particles, 1, MOST_PARTICLES, otherwise=("auto",)
+        )
         check_flag("likelihood.guided", self.guided)
 
     def resolved(self, model: Model) -> "Likelihood":

@@ -27,7 +27,7 @@ def simulate_readings(
     _simulate(engine, forest, assign_slots(forest.mother)[0], theta, key, drawn, hidden)
     if not np.isfinite(drawn).all():
         row = int(np.isfinite(drawn).all(axis=1).argmin())
-        cell = shape.cell_name(np.searchsorted(shape.offsets, row, side="right") - 1)
+        cell = shape.cell_name(shape.reading_cell[row])
         raise InputError(
             f"Model {model.name!r} gave no finite reading at time {shape.time[row]:g} of {cell}. "
             "Check the parameters."
@@ -49,7 +49,11 @@ def _simulate(
     states = np.zeros((slot.max() + 1, TILE * engine.width))
     reading, info = np.zeros(TILE * drawn.shape[1]), np.zeros(2 + drawn.shape[1])
     for division, mother in enumerate(forest.mother):
-        a, b, own = states[slot[2 * division]], states[slot[2 * division + 1]], subkey(key, division)
+        a, b, own = (
+            states[slot[2 * division]],
+            states[slot[2 * division + 1]],
+            subkey(key, division),
+        )
         if mother < 0:
             info[0] = forest.start[2 * division]
             call_sweep(engine.root, a, a, info, 1, theta, info, subkey(own, ROOT))

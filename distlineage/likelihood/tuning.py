@@ -45,11 +45,15 @@ def random_keys(rng: np.random.Generator, *shape: int) -> np.ndarray:
 def measure(
     estimator: Estimator, thetas: np.ndarray, particles: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, float]:
-    """The variance of each division's term and of their sum, averaged over the rows of `thetas`."""
+    """The `spread` of estimates, averaged over the rows of `thetas`."""
     repeats = REPEATS // len(thetas)
     rows = np.repeat(thetas, repeats, axis=0)
     terms = estimator.estimate(rows, random_keys(rng, len(rows), 1), particles, grain="division")
-    terms = terms.reshape(len(thetas), repeats, -1)
+    return spread(terms.reshape(len(thetas), repeats, -1))
+
+
+def spread(terms: np.ndarray) -> tuple[np.ndarray, float]:
+    """From (points, repeats, divisions): the variance of each term, and of their sum."""
     return _variance(terms), float(_variance(terms.sum(axis=2)))
 
 
@@ -77,7 +81,9 @@ def retune(
     ideal = np.sqrt(need / cost) * np.sqrt(need * cost).sum() / target_sd**2
     new = np.clip(ideal, old / 2, old * growth)
     # A failure too rare to show in a few repeats is most likely where particles are few.
-    new = np.clip(np.maximum(new, np.average(np.minimum(new, 4096), weights=cost) / 4), FEWEST, MOST)
+    new = np.clip(
+        np.maximum(new, np.average(np.minimum(new, 4096), weights=cost) / 4), FEWEST, MOST
+    )
     new = _uniform_in_trees(estimator, new * min(1.0, MOST_WORK / (new @ cost)), cost)
     new = np.maximum(np.ceil(new / VECTOR_BATCH).astype(np.int64) * VECTOR_BATCH, FEWEST)
     change = (new @ cost) / (old @ cost)

@@ -59,7 +59,11 @@ def _merged(histories: np.ndarray, keep: int) -> tuple[np.ndarray, np.ndarray]:
         joins_previous = np.zeros(size, np.bool_)
         for k in np.argsort(cost)[: max((size - keep) // 2, 1)]:
             joins_previous[k + 1] = True
-        fewer, place, last = np.empty((3, size - joins_previous.sum())), np.empty(size, np.int64), -1
+        fewer, place, last = (
+            np.empty((3, size - joins_previous.sum())),
+            np.empty(size, np.int64),
+            -1,
+        )
         for k in range(size):
             source = order[k]
             if joins_previous[k]:

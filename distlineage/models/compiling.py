@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import cfunc, njit, typeof
 
-from distlineage.compiled.fingerprint import fingerprint
+from distlineage.compiled.fingerprint import fingerprint, source_digest
 from distlineage.compiled.jit import OPTIONS, inline, specialised
 from distlineage.compiled.plain_python import Compiler
 from distlineage.compiled.tiles import SWEEP, loader, numbers_type, storer, TILE
@@ -79,6 +79,14 @@ def exact_kernel(model: Model) -> Any:
         kernel.__qualname__ = f"exact_{key}"
         _loaded[key] = njit(cache=True, **OPTIONS)(kernel)
     return _loaded[key]
+
+
+def model_digest(model: Model) -> str:
+    """Tells whether a model was edited. A built-in one goes by name, so that upgrades can resume."""
+    functions = [value for value in vars(model).values() if callable(value)]
+    if all(function.__module__.startswith("distlineage.") for function in functions):
+        return model.name
+    return source_digest(functions, list(vars(model.guide or Guide()).values()), _layout(model))
 
 
 # Compiled code by fingerprint. Holding it here keeps its addresses valid.

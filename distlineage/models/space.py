@@ -25,6 +25,7 @@ class ParameterSpace:
         self.names: list[str] = []
         self.resolved: dict[str, Any] = {}
         self._priors: list[tuple[Prior, slice, slice]] = []
+        self.coordinate_names: list[str] = []
         self.dimension = 0
         typical: list[float] = []
         for name, parameter in declared.items():
@@ -35,8 +36,11 @@ class ParameterSpace:
                 coordinates = slice(self.dimension, self.dimension + len(prior.laws))
                 self._priors.append((prior, coordinates, slice(start, len(self.names))))
                 self.dimension, self.resolved[name] = coordinates.stop, given
+                self.coordinate_names += [name] * len(prior.laws)
                 median = prior.values(np.zeros((1, len(prior.laws))))[0]
-                typical += list(np.ravel(median if parameter.default is None else parameter.default))
+                typical += list(
+                    np.ravel(median if parameter.default is None else parameter.default)
+                )
             else:
                 values = fixed_values(name, given, parameter)
                 self.resolved[name] = values if parameter.parts else values[0]

@@ -1,0 +1,3 @@
+from distlineage.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""The `distlineage` command, a thin layer over the Python API."""

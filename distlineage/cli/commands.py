@@ -1,0 +1,113 @@
+"""One function per command. Each imports only what it uses."""
+
+import dataclasses
+import itertools
+import json
+import logging
+import statistics
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import distlineage as dl
+from distlineage.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+def _runner(options: Namespace) -> Any:
+    return dl.Ray(options.ray, options.workers) if options.ray else dl.Threads(options.workers)
+
+
+def _overrides(options: Namespace) -> dict[str, Any]:
+    from distlineage.jobs.runfile import parse_value
+
+    return {key: parse_value(text) for key, text in options.set}
+
+
+def _read_run(options: Namespace) -> "dl.Run":
+    run = dl.read_run(options.run, _overrides(options))
+    for repair in run.data.repairs if run.data else ():
+        log.warning("%s", repair)
+    return run
+
+
+def _read_data(options: Namespace) -> "dl.Lineages":
+    columns: dict[str, list[str]] = {}
+    for role, header in options.column:
+        columns.setdefault(role, []).append(header)
+    return dl.read_lineages(options.data, columns)
+
+
+def _refuse_existing(path: Path) -> None:
+    if path.exists():
+        raise InputError(f"{path} already exists. Remove it, or choose another name.")
+
+
+def _fit(run: "dl.Run", out: Path, options: Namespace) -> "dl.Result":
+    log.info("Preparing. The first use of a model compiles it, which takes up to half a minute.")
+    runner, track = _runner(options), not options.no_tracking
+    return dl.fit(run, out, runner=runner, progress=not options.quiet, track=track)
+
+
+def fit(options: Namespace) -> None:
+    print(_fit(_read_run(options), options.out, options))
+    print(f"Report: {options.out / 'report.html'}")
+
+
+def resume(options: Namespace) -> None:
+    given = options.directory, _overrides(options)
+    print(dl.resume(*given, runner=_runner(options), progress=not options.quiet))
+    print(f"Report: {options.directory / 'report.html'}")
+
+
+def demo(options: Namespace) -> None:
+    from distlineage.cli.demonstration import demo_run, with_truth
+
+    names = (Path("demo" if number == 1 else f"demo-{number}") for number in itertools.count(1))
+    out = options.out or next(name for name in names if not name.exists())
+    run, truth = demo_run(_overrides(options))
+    print(with_truth(_fit(run, out, options), truth))
+    print(f"Report: {out / 'report.html'}")
+
+
+def loglik(options: Namespace) -> None:
+    from distlineage.results.result import plain
+
+    found = dl.loglik(_read_run(options), options.repeats, runner=_runner(options))
+    if options.json:
+        print(json.dumps(plain(dataclasses.asdict(found))))
+        return
+    finite = [value for value in found.estimates if value > -float("inf")]
+    line = f"log-likelihood {statistics.fmean(finite):.4f} ({found.method}"
+    if found.particles:
+        spread = (
+            f", sd {statistics.stdev(finite):.3g} over {len(finite)}" if len(finite) > 1 else ""
+        )
+        line += f", {found.particles:,} particles{spread}"
+    print(f"{line}), {found.seconds_per_estimate * 1000:.3g} ms each")
+
+
+def simulate(options: Namespace) -> None:
+    _refuse_existing(options.out)
+    _write(dl.simulate(_read_run(options)), options.out)
+
+
+def convert(options: Namespace) -> None:
+    _refuse_existing(options.out)
+    lineages = _read_data(options)
+    for repair in lineages.repairs:
+        log.warning("%s", repair)
+    _write(lineages, options.out)
+
+
+def _write(lineages: "dl.Lineages", out: Path) -> None:
+    dl.write_lineages(lineages, out)
+    print(f"Wrote {', '.join(f'{n:,} {what}' for what, n in lineages.counts().items())} to {out}")
+
+
+def inspect(options: Namespace) -> None:
+    from distlineage.data.inspection import as_text, overview
+
+    found = overview(_read_data(options))
+    print(json.dumps(found) if options.json else as_text(found))

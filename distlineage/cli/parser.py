@@ -1,0 +1,107 @@
+"""The commands and their flags. It imports nothing heavy, so `--help` answers at once."""
+
+import argparse
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+
+def _pair(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not (key.strip() and equals):
+        raise argparse.ArgumentTypeError(f"{text!r} needs the form KEY=VALUE")
+    return key.strip(), value.strip()
+
+
+def _add_overrides(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        type=_pair,
+        metavar="KEY=VALUE",
+        help="change a run-file key, such as method.draws=2000; may be repeated",
+    )
+
+
+def _add_runner(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--workers", type=int, metavar="N", help="default: all cores")
+    command.add_argument(
+        "--ray",
+        metavar="ADDRESS",
+        help="run on Ray actors: 'local' starts a cluster here, 'auto' joins the job's own",
+    )
+    command.add_argument("--quiet", action="store_true", help="show warnings but no progress")
+
+
+def _add_tracking(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--no-tracking", action="store_true", help="leave no record in MLflow")
+
+
+def _add_data(command: argparse.ArgumentParser) -> None:
+    command.add_argument("data", nargs="+", metavar="DATA", help="files or globs")
+    command.add_argument(
+        "--column",
+        action="append",
+        default=[],
+        type=_pair,
+        metavar="ROLE=NAME",
+        help="the header for cell, parent, time, value, birth or group; may be repeated",
+    )
+
+
+def _add_json(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--json", action="store_true", help="print JSON")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="distlineage",
+        description="Infer the parameters of stochastic single-cell models from lineage trees.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=metadata.version("distlineage"))
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add(name: str, summary: str, *groups: Any) -> argparse.ArgumentParser:
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        for add_group in groups:
+            add_group(command)
+        return command
+
+    fitting = (_add_overrides, _add_runner, _add_tracking)
+    demo = add(
+        "demo", "Simulate lineages, fit them, and show the truth beside the estimates", *fitting
+    )
+    demo.add_argument("--out", type=Path, metavar="DIR", help="default: a new demo directory")
+
+    fit = add("fit", "Run the method that a run file names", *fitting)
+    fit.add_argument("run", type=Path, metavar="RUN.toml")
+    fit.add_argument("--out", type=Path, required=True, metavar="DIR")
+
+    resume = add("resume", "Go on from the last checkpoint", _add_overrides, _add_runner)
+    resume.add_argument("directory", type=Path, metavar="DIR")
+
+    loglik = add(
+        "loglik",
+        "Evaluate the log-likelihood at fixed parameters",
+        _add_overrides,
+        _add_runner,
+        _add_json,
+    )
+    loglik.add_argument("run", type=Path, metavar="RUN.toml")
+    loglik.add_argument("--repeats", type=int, default=10, metavar="R", help="default: 10")
+
+    simulate = add("simulate", "Draw a data set from the model", _add_overrides)
+    simulate.add_argument("run", type=Path, metavar="RUN.toml")
+    simulate.add_argument(
+        "--out", type=Path, required=True, metavar="FILE", help=".csv, .parquet or .arrow"
+    )
+
+    add("inspect", "Say what was read, and what was repaired", _add_data, _add_json)
+
+    convert = add("convert", "Write the Arrow store, or a tidy table", _add_data)
+    convert.add_argument(
+        "--out", type=Path, required=True, metavar="FILE", help=".arrow, .csv or .parquet"
+    )
+    return parser

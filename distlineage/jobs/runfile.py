@@ -1,0 +1,132 @@
+"""Run files: TOML in, a `Run` out. Nothing in one is evaluated as Python."""
+
+import copy
+import glob
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from distlineage.data.delimited import as_utf8
+from distlineage.data.reading import expand, read_lineages
+from distlineage.data.shapes import Design
+from distlineage.errors import InputError
+from distlineage.files import check_format
+from distlineage.jobs.run import Run
+from distlineage.likelihood.settings import Likelihood
+from distlineage.pmmh.settings import PMMH
+from distlineage.settings import check_choice, check_keys, from_table
+
+FORMAT = 1
+TABLES = ("format", "seed", "data", "model", "parameters", "likelihood", "method", "simulate")
+METHODS = {method.name: method for method in (PMMH,)}
+
+# For runs that came from a file: their [data] and [model] tables, with absolute paths.
+SOURCES: WeakKeyDictionary[Run, dict[str, Any]] = WeakKeyDictionary()
+
+
+def read_run(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Run:
+    """Read a run file and its data. `overrides` maps dotted keys to values, as `--set` does."""
+    path = Path(path)
+    return build_run(overridden(read_toml(path), overrides or {}), path)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(as_utf8(path.read_bytes(), path).decode())
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Text such as a path or a prior needs quotes."
+        ) from None
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value, or else the text itself."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text
+
+
+def overridden(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    changed = copy.deepcopy(dict(tables))
+    for key, value in overrides.items():
+        *outer, last = key.split(".")
+        table = changed
+        for name in outer:
+            table = table.setdefault(name, {})
+            if not isinstance(table, dict):
+                raise InputError(
+                    f"Cannot set {key}: `{name}` is a value, not a table. Set it whole."
+                )
+        table[last] = value
+    return changed
+
+
+def dotted(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in tables.items():
+        nested = isinstance(value, Mapping)
+        flat.update(dotted(value, f"{prefix}{key}.") if nested else {prefix + key: value})
+    return flat
+
+
+def build_run(tables: Mapping[str, Any], path: Path) -> Run:
+    """`path` is where the tables came from: it anchors relative paths, and is named in errors."""
+    check_format(path, tables.get("format", FORMAT), FORMAT)
+    try:
+        return _build(tables, path.parent)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _build(tables: Mapping[str, Any], folder: Path) -> Run:
+    check_keys(tables, TABLES, "The run file")
+    model, data = tables.get("model", {}), tables.get("data", {})
+    check_keys(model, ["name"], "[model]")
+    check_keys(data, ["path", "columns"], "[data]")
+    if not isinstance(model.get("name"), str):
+        raise InputError(
+            'The model has no name. Add one under [model], as in name = "fluctuating-level".'
+        )
+    settings: dict[str, Any] = {
+        "model": model["name"],
+        "parameters": tables.get("parameters", {}),
+        "likelihood": from_table(Likelihood, tables.get("likelihood", {}), "[likelihood]"),
+        "method": _method(tables.get("method", {})),
+        "design": from_table(Design, tables["simulate"], "[simulate]")
+        if "simulate" in tables
+        else None,
+        "seed": tables.get("seed", 0),
+    }
+    Run(**settings)  # checks the rest before the data are read, which may take a while
+    source = {"model": dict(model)}
+    if data:
+        paths = _paths(data.get("path"), folder)
+        settings["data"] = read_lineages(paths, data.get("columns"))
+        source["data"] = {**data, "path": paths[0] if len(paths) == 1 else paths}
+    run = Run(**settings)
+    SOURCES[run] = source
+    return run
+
+
+def _method(table: Any) -> Any:
+    check_keys(table, table, "[method]")
+    name = table.get("name", "pmmh")
+    check_choice("method.name", name, METHODS)
+    return from_table(METHODS[name], {k: v for k, v in table.items() if k != "name"}, "[method]")
+
+
+def _paths(given: Any, folder: Path) -> list[str]:
+    patterns = given if isinstance(given, list) else [given]
+    if not all(isinstance(pattern, str) for pattern in patterns):
+        raise InputError(f'`data.path` is {given!r}. Name a file, as in path = "trees.csv".')
+    anchored = [
+        folder / own if (folder / own).exists() else Path(glob.escape(str(folder))) / own
+        for own in (Path(pattern).expanduser() for pattern in patterns)
+    ]
+    return [os.path.abspath(path) for path in expand(anchored)]  # noqa: PTH100

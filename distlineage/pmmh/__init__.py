@@ -1,0 +1,1 @@
+"""Parallel-tempered particle marginal Metropolis-Hastings, which tunes itself."""

@@ -1,0 +1,109 @@
+"""The posterior in the sampler's coordinates, and the scheme by which its likelihood is estimated.
+
+Plainly, every proposal gets fresh random numbers. The noise then grows with the trees, and
+keeping it near 1 costs trees² a step. With many trees a chain instead keeps a key for each tree,
+and the filter resamples by the weights of a fixed anchor near the posterior mode. For fixed keys
+the estimate is then smooth in the parameters, so its noise cancels from the acceptance ratio.
+Keys are renewed by a move of their own, tree by tree. Each estimate has the same mean either way.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from distlineage.likelihood.estimator import Estimator
+from distlineage.likelihood.tuning import (
+    REPEATS,
+    TARGET_SD,
+    Allotment,
+    measure,
+    random_keys,
+    retune,
+    spread,
+)
+from distlineage.models.space import ParameterSpace
+from distlineage.pmmh.mixture import Mixture
+
+FEWEST_ANCHORED_TREES = 6
+ANCHORED_GAIN = 3.5  # steering doubles the work of an estimate, and renewing keys takes steps
+PILOT_POINTS = 4
+
+
+@dataclass
+class Scheme:
+    allotment: Allotment
+    anchors: Mixture | None = None
+
+
+class Target:
+    def __init__(self, space: ParameterSpace, estimator: Estimator) -> None:
+        self.space, self.estimator = space, estimator
+
+    def log_prior(self, z: np.ndarray) -> np.ndarray:
+        return -0.5 * (np.square(z).sum(axis=-1) + z.shape[-1] * math.log(2 * math.pi))
+
+    def keys(self, rng: np.random.Generator, scheme: Scheme, *shape: int) -> np.ndarray:
+        return random_keys(rng, *shape, self.estimator.trees if scheme.anchors else 1)
+
+    def terms(self, z: np.ndarray, keys: np.ndarray, scheme: Scheme) -> np.ndarray:
+        """Log-likelihood estimates at (..., dimension), one for each key."""
+        return self._estimate(z, keys, scheme, "tree" if scheme.anchors else "total")
+
+    def anchor_of(self, z: np.ndarray, anchors: Mixture) -> np.ndarray:
+        """The nearest anchor, or -1 if all are too far to steer by, as at high temperatures."""
+        distances = anchors.distances(z)
+        return np.where(
+            distances.min(axis=-1) < 12 * z.shape[-1] + 40, distances.argmin(axis=-1), -1
+        )
+
+    def _estimate(self, z: np.ndarray, keys: np.ndarray, scheme: Scheme, grain: str) -> np.ndarray:
+        flat, steering = z.reshape(-1, z.shape[-1]), None
+        if scheme.anchors:
+            centres = self.space.theta(scheme.anchors.means)
+            nearest = self.anchor_of(flat, scheme.anchors)
+            # At an anchor itself, a filter that steers itself gives the same for half the work.
+            alone = (nearest < 0) | (flat == scheme.anchors.means[nearest]).all(axis=1)
+            steering = np.where(alone[:, None], np.nan, centres[nearest])
+        terms = self.estimator.estimate(
+            self.space.theta(flat),
+            keys.reshape(len(flat), -1),
+            scheme.allotment.particles,
+            steering=steering,
+            grain=grain,
+        )
+        return terms.reshape(*z.shape[:-1], -1)
+
+    def retuned(
+        self,
+        scheme: Scheme,
+        points: np.ndarray,
+        anchors: Mixture,
+        rng: np.random.Generator,
+        target_sd: float = TARGET_SD,
+        growth: float = 4.0,
+    ) -> Scheme:
+        """One round of tuning at typical points, which also decides whether anchors pay."""
+        estimator, old = self.estimator, scheme.allotment
+        points = points[rng.choice(len(points), PILOT_POINTS, replace=len(points) < PILOT_POINTS)]
+        if estimator.trees < FEWEST_ANCHORED_TREES:
+            noise = measure(estimator, self.space.theta(points), old.particles, rng)
+            return Scheme(retune(old, estimator, *noise, target_sd, growth))
+        repeats, trial = REPEATS // PILOT_POINTS, Scheme(old, anchors)
+        keys = np.tile(self.keys(rng, trial, repeats), (PILOT_POINTS, 1, 1))
+        terms = self._estimate(np.repeat(points[:, None], repeats, axis=1), keys, trial, "division")
+        with np.errstate(invalid="ignore"):
+            uncancelled = (terms - terms.mean(axis=0)) * math.sqrt(
+                PILOT_POINTS / (PILOT_POINTS - 1)
+            )
+        fresh, kept = spread(terms), spread(uncancelled)
+        # What does not cancel must be small in all, and each tree's noise small for its own move.
+        anchored = tuple(4 * k + f / estimator.trees for k, f in zip(kept, fresh, strict=True))
+        reluctance = 0.7 if scheme.anchors else 1.0
+        pays = anchored[0].sum() * ANCHORED_GAIN * reluctance < fresh[0].sum()
+        if estimator.settings.particles != "auto":
+            pays = pays and fresh[0].sum() > 2 * target_sd**2
+        if pays != bool(scheme.anchors):
+            old = Allotment(old.particles, np.zeros_like(old.need), rounds=old.rounds)
+        allotment = retune(old, estimator, *(anchored if pays else fresh), target_sd, growth)
+        return Scheme(allotment, anchors if pays else None)

@@ -1,0 +1,67 @@
+"""Figures of a sampler's draws."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distlineage.results.plots.style import BLUE, GREY, ORANGE, Panel, grid
+
+MOST_TRACED = 1500  # draws per chain
+
+
+def panels(
+    draws: Mapping[str, np.ndarray], prior: pa.Table, summary: Mapping[str, Any]
+) -> list[Panel]:
+    shown = [_against_priors(draws, prior), _traces(draws)]
+    if "swap_rates" in summary["diagnostics"]:
+        shown.append(_ladder(summary["diagnostics"]))
+    return shown
+
+
+def _against_priors(draws: Mapping[str, np.ndarray], prior: pa.Table) -> Panel:
+    figure, axes = grid(len(draws))
+    for plot, (name, values) in zip(axes, draws.items(), strict=True):
+        low, high = np.quantile(values, [0.001, 0.999])
+        margin = 0.6 * (high - low) or 1e-3 * abs(high) or 1.0
+        quantiles = prior[name].to_numpy()
+        span = (
+            max(low - margin, min(quantiles[0], low)),
+            min(high + margin, max(quantiles[-1], high)),
+        )
+        edges = np.linspace(*span, 60)
+        plot.hist(values.ravel(), edges, density=True, color=BLUE, label="posterior")
+        below = np.interp(edges, quantiles, (np.arange(len(quantiles)) + 0.5) / len(quantiles))
+        centres = (edges[1:] + edges[:-1]) / 2
+        plot.plot(centres, np.diff(below) / np.diff(edges), color=ORANGE, label="prior")
+        plot.set(title=name, yticks=[])
+        plot.locator_params(axis="x", nbins=4)
+        plot.spines["left"].set_visible(False)
+    axes[0].legend()
+    caption = "A posterior that follows its prior means that the data say little of that parameter."
+    return Panel("Posteriors against priors", caption, figure)
+
+
+def _traces(draws: Mapping[str, np.ndarray]) -> Panel:
+    figure, axes = grid(len(draws), 2, height=1.5)
+    for plot, (name, values) in zip(axes, draws.items(), strict=True):
+        shown = np.arange(0, values.shape[1], -(-values.shape[1] // MOST_TRACED))
+        plot.plot(shown, values[:, shown].T, linewidth=0.5, alpha=0.7)
+        plot.set(title=name, xlim=(0, shown[-1]))
+    caption = (
+        "Draws after warm-up, a colour per chain. They should overlap, with no flat stretches."
+    )
+    return Panel("Traces", caption, figure)
+
+
+def _ladder(diagnostics: Mapping[str, Any]) -> Panel:
+    figure, (left, right) = grid(2, 2)
+    betas, rates = np.array(diagnostics["betas"]), diagnostics["swap_rates"]
+    left.plot(np.log10(betas[betas > 0]), "o-", color=GREY)
+    left.set(xlabel="rung", ylabel="log10 of the likelihood's power")
+    right.bar(np.arange(len(rates)) + 0.5, rates, color=BLUE)
+    right.set(xlabel="rung", ylabel="swap rate", ylim=(0, 1))
+    return Panel(
+        "Tempering", "Even swap rates, none near zero, let states cross the ladder.", figure
+    )

@@ -1,0 +1,36 @@
+"""What all figures share. None goes through pyplot, so none needs a display or leaks."""
+
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
+
+import matplotlib
+from matplotlib.figure import Figure
+
+WIDTH = 9.6
+BLUE, ORANGE, GREY = "#1f6fb2", "#d9730d", "#8a94a1"
+
+
+class Panel(NamedTuple):
+    title: str
+    caption: str
+    figure: Figure
+
+
+def styled() -> AbstractContextManager[Any]:
+    return matplotlib.rc_context(
+        {
+            "font.size": 9,
+            "axes.titlesize": 9.5,
+            "axes.spines.top": False,
+            "axes.spines.right": False,
+            "axes.formatter.useoffset": False,
+            "legend.frameon": False,
+            "text.parse_math": False,  # names from the user's files stay text
+        }
+    )
+
+
+def grid(count: int, columns: int = 3, height: float = 2.1) -> tuple[Figure, list[Any]]:
+    rows = -(-count // columns)
+    figure = Figure(figsize=(WIDTH, height * rows + 0.2), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]

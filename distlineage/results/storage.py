@@ -1,0 +1,77 @@
+"""The files of a result besides its summary and report. Each carries a format version."""
+
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import parquet
+
+from distlineage.data.lineages import Lineages
+from distlineage.data.reading import read_lineages
+from distlineage.data.store import write_store
+from distlineage.data.writing import write_table
+from distlineage.files import check_format, replacing
+
+FORMAT = 1
+DATA, POSTERIOR, TABLES = "data.arrow", "posterior.nc", "tables"
+FORMAT_KEY = "distlineage_format"
+FOR_SPREADSHEETS = ("cells", "states", "types")  # tables that users work with also go out as CSV
+
+
+def write_data(data: Lineages, directory: Path) -> None:
+    if not (directory / DATA).exists():
+        write_store(data, directory / DATA)
+
+
+def read_data(directory: Path) -> Lineages:
+    return read_lineages(directory / DATA)
+
+
+def write_tables(tables: dict[str, pa.Table], directory: Path) -> None:
+    for name, table in tables.items():
+        versioned = table.replace_schema_metadata({FORMAT_KEY: str(FORMAT)})
+        write_table(versioned, directory / TABLES / f"{name}.parquet")
+        if name in FOR_SPREADSHEETS:
+            write_table(table, directory / f"{name}.csv")
+
+
+def read_tables(directory: Path) -> dict[str, pa.Table]:
+    tables = {}
+    for path in sorted((directory / TABLES).glob("[!.]*.parquet")):
+        table = parquet.ParquetFile(path).read()
+        check_format(path, (table.schema.metadata or {})[FORMAT_KEY.encode()].decode(), FORMAT)
+        tables[path.stem] = table.replace_schema_metadata()
+    return tables
+
+
+def write_draws(
+    draws: dict[str, np.ndarray], statistics: dict[str, np.ndarray], directory: Path
+) -> None:
+    """ArviZ's netCDF layout."""
+    import h5netcdf
+
+    with replacing(directory / POSTERIOR) as scratch, h5netcdf.File(scratch, "w") as file:
+        file.attrs[FORMAT_KEY] = FORMAT
+        for name, variables in {"posterior": draws, "sample_stats": statistics}.items():
+            group = file.create_group(name)
+            group.attrs["inference_library"] = "distlineage"
+            shape = next(iter(draws.values())).shape
+            group.dimensions = dict(zip(("chain", "draw"), shape, strict=True))
+            for axis, size in zip(("chain", "draw"), shape, strict=True):
+                group.create_variable(axis, (axis,), data=np.arange(size))
+            for variable, values in variables.items():
+                group.create_variable(variable, ("chain", "draw"), data=values)
+
+
+def read_draws(directory: Path) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    if not (directory / POSTERIOR).exists():
+        return {}, {}
+    import h5netcdf
+
+    with h5netcdf.File(directory / POSTERIOR, "r") as file:
+        check_format(directory / POSTERIOR, file.attrs[FORMAT_KEY], FORMAT)
+        draws, statistics = (
+            {name: v[...] for name, v in file[group].variables.items() if len(v.dimensions) == 2}
+            for group in ("posterior", "sample_stats")
+        )
+    return draws, statistics

@@ -1,0 +1,82 @@
+"""The journal: what is to go to MLflow, as files in a run's directory."""
+
+import json
+import math
+import time
+import uuid
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from distlineage.files import check_format, write_text
+
+FORMAT = 1
+FOLDER = "tracking"
+
+
+class Journal:
+    def __init__(self, directory: Path) -> None:
+        self.directory = directory
+        self.folder = directory / FOLDER
+        self._about, self._metrics = self.folder / "run.json", self.folder / "metrics.jsonl"
+        self._last_step = -1
+
+    def exists(self) -> bool:
+        return self._about.exists()
+
+    def about(self) -> dict[str, Any]:
+        about = json.loads(self._about.read_text(encoding="utf-8"))
+        check_format(self._about, about["format"], FORMAT)
+        return about
+
+    def open(self, params: Mapping[str, str], tags: Mapping[str, str]) -> None:
+        """Start the journal, or go on with it after its last whole line."""
+        new = {
+            "format": FORMAT,
+            "token": uuid.uuid4().hex,  # finds the MLflow run if its id never got written here
+            "started": _now(),
+            "local_store": str(Path("mlflow.db").absolute()),
+        }
+        about = {**new, **(self.about() if self.exists() else {})}
+        about.update(params=dict(params), tags={**about.get("tags", {}), **tags}, status="RUNNING")
+        write_text(self._about, json.dumps(about))
+        self.mark("complete", None)
+        entries, end = self.entries(0)
+        self._last_step = entries[-1]["step"] if entries else -1
+        with self._metrics.open("ab") as file:
+            file.truncate(end)
+
+    def close(self, status: str) -> None:
+        write_text(self._about, json.dumps({**self.about(), "status": status}))
+
+    def log(self, step: int, metrics: Mapping[str, Any]) -> None:
+        """A resumed run repeats the steps since its checkpoint exactly, so they are skipped."""
+        finite = {k: float(v) for k, v in metrics.items() if v is not None and math.isfinite(v)}
+        if finite and step > self._last_step:
+            with self._metrics.open("a", encoding="utf-8") as file:
+                file.write(json.dumps({"step": step, "time": _now(), "metrics": finite}) + "\n")
+            self._last_step = step
+
+    def entries(self, start: int) -> tuple[list[dict[str, Any]], int]:
+        """The whole lines from byte `start` on, and the byte after them."""
+        if not self._metrics.exists():
+            return [], 0
+        with self._metrics.open("rb") as file:
+            file.seek(start)
+            whole = b"".join(file.read().rpartition(b"\n")[:2])
+        return [json.loads(line) for line in whole.splitlines()], start + len(whole)
+
+    def mark(self, name: str, text: str | None) -> None:
+        """Leave or clear a note from the uploader: `run_id`, `problem` or `complete`."""
+        if text is None:
+            (self.folder / name).unlink(missing_ok=True)
+        else:
+            write_text(self.folder / name, text)
+
+    def marked(self, name: str) -> str | None:
+        path = self.folder / name
+        return path.read_text(encoding="utf-8") if path.exists() else None
+
+
+def _now() -> int:
+    return int(time.time() * 1000)

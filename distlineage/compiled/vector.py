@@ -80,6 +80,17 @@ def emit_log(builder: Any, x: Any) -> Any:
     return _where(builder, x, "<", 0.0, DOUBLE(math.nan), value)
 
 
+def emit_rough_log(builder: Any, x: Any) -> Any:
+    """Continuous and within 0.001, at a third of the cost: for proposals, which need not be exact."""
+    bits = builder.bitcast(x, WORD)
+    biased = builder.or_(builder.lshr(bits, WORD(52)), WORD(1075 << 52))
+    power = builder.fsub(builder.bitcast(biased, DOUBLE), DOUBLE(2.0**52 + 1023))
+    mantissa = builder.or_(builder.and_(bits, WORD(2**52 - 1)), WORD(1023 << 52))
+    excess = builder.fsub(builder.bitcast(mantissa, DOUBLE), DOUBLE(1.0))
+    cubic = _polynomial(builder, excess, [0.0, 0.98626, -0.40353, math.log(2) - 0.98626 + 0.40353])
+    return _multiply_add(builder, power, DOUBLE(math.log(2)), cubic)
+
+
 def emit_sqrt(builder: Any, x: Any) -> Any:
     """Unlike libm's, it has no side effects, so it can move out of a loop."""
     return _call(builder, "llvm.sqrt", x)
@@ -119,6 +130,7 @@ def _scalar_function(emit: Callable[[Any, Any], Any], argument: Any = types.floa
 exp = _scalar_function(emit_exp)
 log = _scalar_function(emit_log)
 positive_log = _scalar_function(emit_positive_log)
+rough_log = _scalar_function(emit_rough_log)
 sqrt = _scalar_function(emit_sqrt)
 normal_from_word = _scalar_function(emit_normal, types.uint64)
 

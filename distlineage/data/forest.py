@@ -17,6 +17,8 @@ from distlineage.compiled.jit import helper, kernel
 from distlineage.data.lineages import Lineages
 from distlineage.data.topology import depth_first
 
+PER_SEGMENT = ("cell", "newborn", "start", "end", "first", "stop")
+
 
 class Forest(NamedTuple):
     mother: np.ndarray  # per division: her segment, or -1 for a root
@@ -28,6 +30,10 @@ class Forest(NamedTuple):
     stop: np.ndarray
     time: np.ndarray  # per reading
     value: np.ndarray  # per reading and channel
+    schedule: np.ndarray  # per division: its input is rows input_offsets[s]:input_offsets[s + 1]
+    input_offsets: np.ndarray
+    input_time: np.ndarray
+    input_value: np.ndarray  # per row and input
 
 
 def build_forest(lineages: Lineages, *, linked: bool = True) -> Forest:
@@ -43,7 +49,9 @@ def build_forest(lineages: Lineages, *, linked: bool = True) -> Forest:
         kept_before = np.append(0, np.cumsum(lineages.observed))
         first, stop = kept_before[first], kept_before[stop]
         time, value = time[lineages.observed], value[lineages.observed]
-    forest = Forest(mother, cell, newborn, start, end, first, stop, time, value)
+    schedule = lineages.inputs.schedule_of(lineages.cells["group"])[cell[::2]]
+    segments = cell, newborn, start, end, first, stop
+    forest = Forest(mother, *segments, time, value, schedule, *lineages.inputs[1:])
     return read_only(take_divisions(forest, _smallest_first(mother)))
 
 
@@ -52,8 +60,9 @@ def take_divisions(forest: Forest, divisions: np.ndarray) -> Forest:
     segments = (2 * divisions[:, None] + np.arange(2)).ravel()
     renumbered = np.full(len(forest.cell) + 1, -1)
     renumbered[segments] = np.arange(len(segments))
-    per_segment = (array[segments] for array in forest[1:7])
-    return Forest(renumbered[forest.mother[divisions]], *per_segment, forest.time, forest.value)
+    own = {name: getattr(forest, name)[segments] for name in PER_SEGMENT}
+    mother = renumbered[forest.mother[divisions]]
+    return forest._replace(mother=mother, schedule=forest.schedule[divisions], **own)
 
 
 def extract(forest: Forest, divisions: np.ndarray) -> tuple[Forest, np.ndarray]:

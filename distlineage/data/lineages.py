@@ -3,9 +3,13 @@
 import hashlib
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+
+from distlineage.data.inputs import NO_INPUTS, Inputs, read_inputs
+from distlineage.errors import InputError
 
 SCHEMA = pa.schema(
     [
@@ -27,11 +31,16 @@ class Lineages:
     """
 
     def __init__(
-        self, cells: pa.RecordBatch, channels: Sequence[str], repairs: Sequence[str] = ()
+        self,
+        cells: pa.RecordBatch,
+        channels: Sequence[str],
+        repairs: Sequence[str] = (),
+        inputs: Inputs = NO_INPUTS,
     ) -> None:
         self.cells = cells
         self.channels = tuple(channels)
         self.repairs = tuple(repairs)
+        self.inputs = inputs
         self.parent: np.ndarray = cells["parent"].to_numpy()
         self.birth: np.ndarray = cells["birth"].to_numpy()
         offsets = cells["time"].offsets.to_numpy()
@@ -62,7 +71,23 @@ class Lineages:
 
     def with_values(self, value: np.ndarray, channels: Sequence[str]) -> "Lineages":
         values = pa.LargeListArray.from_arrays(self.offsets * len(channels), value.reshape(-1))
-        return Lineages(self.cells.set_column(5, SCHEMA.field("value"), values), channels)
+        return Lineages(
+            self.cells.set_column(5, SCHEMA.field("value"), values), channels, (), self.inputs
+        )
+
+    def with_input(self, source: Any) -> "Lineages":
+        """These lineages under a known input: a file or table of `time`, values and any `group`."""
+        inputs = source if isinstance(source, Inputs) else read_inputs(source)
+        begins = inputs.time[
+            inputs.offsets[inputs.schedule_of(self.cells["group"].take(self.roots))]
+        ]
+        for tree in np.flatnonzero(begins > self.birth[self.roots])[:1]:
+            raise InputError(
+                f"The input starts at time {begins[tree]:g}, and so does not cover "
+                f"{self.tree_name(tree)}, which starts at {self.birth[self.roots[tree]]:g}. Add a "
+                "row for that time; each row holds until the next."
+            )
+        return Lineages(self.cells, self.channels, self.repairs, inputs)
 
     def select(self, trees: Sequence[int] | np.ndarray) -> "Lineages":
         """The trees with these numbers, counted from 0."""
@@ -70,7 +95,7 @@ class Lineages:
         mother = self.parent[rows]
         parent = pa.array(np.where(mother < 0, -1, np.searchsorted(rows, mother)))
         cells = self.cells.take(rows).set_column(2, SCHEMA.field("parent"), parent)
-        return Lineages(cells, self.channels, self.repairs)
+        return Lineages(cells, self.channels, self.repairs, self.inputs)
 
     @cached_property
     def roots(self) -> np.ndarray:
@@ -100,6 +125,8 @@ class Lineages:
         one_nan = np.where(np.isnan(self.value), np.nan, self.value)
         for array in (self.parent, self.birth, self.offsets, self.time, one_nan):
             digest.update(np.ascontiguousarray(array))
+        if len(self.inputs.time):
+            digest.update(repr(self.inputs.as_json()).encode())
         return digest.hexdigest()
 
     def counts(self) -> dict[str, int]:

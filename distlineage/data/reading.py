@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from distlineage.data.assemble import assemble
 from distlineage.data.lineages import SCHEMA, Lineages
 from distlineage.data.roles import Columns, check_roles, expected_headers, tidy_rows
-from distlineage.data.sheet import Sheet, read_arrow, read_text_sheet
+from distlineage.data.sheet import Sheet, as_sheet, read_arrow, read_text_sheet
 from distlineage.data.store import is_store, open_store
 from distlineage.errors import InputError
 
@@ -26,7 +26,7 @@ def read_lineages(source: Any, columns: Columns | None = None) -> Lineages:
     """
     roles = check_roles({} if columns is None else columns)
     if not isinstance(source, str | os.PathLike | list | tuple):
-        return assemble(tidy_rows(Sheet.of(_as_table(source), "The table"), roles))
+        return assemble(tidy_rows(as_sheet(source), roles))
     paths = expand(source if isinstance(source, list | tuple) else [source])
     parts = [_read_file(path, roles) for path in paths]
     return parts[0] if len(parts) == 1 else _combine(parts, paths)
@@ -44,16 +44,6 @@ def expand(patterns: Sequence[str | os.PathLike[str]]) -> list[Path]:
     return list(paths.values())
 
 
-def _as_table(source: Any) -> pa.Table:
-    try:
-        return pa.table(source)
-    except (TypeError, ValueError, pa.ArrowException) as error:
-        raise InputError(
-            f"Cannot read lineages from this {type(source).__name__} ({error}). Pass a path, or "
-            "a table whose columns each have one type."
-        ) from None
-
-
 def _read_file(path: Path, roles: Mapping[str, list[str]]) -> Lineages:
     table = read_arrow(path)
     if table is None:
@@ -68,7 +58,7 @@ def _with_channels(stored: Lineages, wanted: list[str] | None, path: Path) -> Li
         return stored
     sheet = Sheet(str(path), list(stored.channels), [pa.chunked_array([v]) for v in stored.value.T])
     chosen = stored.with_values(np.column_stack([sheet.numbers(name) for name in wanted]), wanted)
-    return Lineages(chosen.cells, wanted, stored.repairs)
+    return Lineages(chosen.cells, wanted, stored.repairs, stored.inputs)
 
 
 def _combine(parts: list[Lineages], paths: list[Path]) -> Lineages:

@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from distlineage.data.assemble import Rows
 from distlineage.data.sheet import Sheet
@@ -63,23 +61,13 @@ def _headers(sheet: Sheet, role: str, columns: Mapping[str, list[str]]) -> list[
     return found
 
 
-def joined_labels(parts: Sequence[pa.DictionaryArray], rows: int) -> pa.DictionaryArray:
-    if len(parts) == 1:
-        return parts[0]
-    if not parts:
-        return pa.nulls(rows, pa.string()).dictionary_encode()
-    return pc.binary_join_element_wise(
-        *(p.cast(pa.string()) for p in parts), "/"
-    ).dictionary_encode()
-
-
 def tidy_rows(sheet: Sheet, columns: Mapping[str, list[str]]) -> Rows:
     headers = {role: _headers(sheet, role, columns) for role in SPELLINGS}
     values = [sheet.numbers(name) for name in headers["value"]]
     return Rows(
         source=sheet.source,
         place=sheet.place,
-        group=joined_labels([sheet.labels(name) for name in headers["group"]], len(sheet)),
+        group=sheet.joined_labels(headers["group"]),
         cell=sheet.labels(*headers["cell"]),
         parent=sheet.labels(*headers["parent"]),
         birth=sheet.numbers(*headers["birth"]) if headers["birth"] else None,

@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pyarrow as pa
@@ -72,6 +72,16 @@ class Sheet:
             text = pc.replace_substring_regex(text, f"^'{FORMULA}", r"\1")
         return pa.DictionaryArray.from_arrays(coded.indices, text)
 
+    def joined_labels(self, names: Sequence[str]) -> pa.DictionaryArray:
+        """Several label columns as one, such as strain/movie."""
+        parts = [self.labels(name) for name in names]
+        if len(parts) == 1:
+            return parts[0]
+        if not parts:
+            return pa.nulls(len(self), pa.string()).dictionary_encode()
+        texts = [part.cast(pa.string()) for part in parts]
+        return pc.binary_join_element_wise(*texts, "/").dictionary_encode()
+
     def numbers(self, name: str) -> np.ndarray:
         """A column as finite floats, nan where missing."""
         column = self.column(name)
@@ -124,6 +134,17 @@ class Sheet:
 def _without_missing(text: pa.Array) -> pa.Array:
     text = pc.utf8_trim_whitespace(text)
     return pc.if_else(pc.is_in(pc.utf8_lower(text), pa.array(MISSING)), None, text)
+
+
+def as_sheet(table: Any) -> Sheet:
+    """From an Arrow or pandas table, or a mapping of columns."""
+    try:
+        return Sheet.of(pa.table(table), "The table")
+    except (TypeError, ValueError, pa.ArrowException) as error:
+        raise InputError(
+            f"Cannot read this {type(table).__name__} as a table ({error}). Pass a path, or a "
+            "table whose columns each have one type."
+        ) from None
 
 
 def read_arrow(path: Path) -> pa.Table | None:

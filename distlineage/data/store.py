@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from distlineage.data.inputs import Inputs
 from distlineage.data.lineages import SCHEMA, Lineages
 from distlineage.errors import InputError
 from distlineage.files import check_format, replacing
@@ -16,6 +17,8 @@ METADATA_KEY = b"distlineage.lineages"
 
 def write_store(lineages: Lineages, path: Path) -> None:
     about = {"format": FORMAT, "channels": lineages.channels, "repairs": lineages.repairs}
+    if len(lineages.inputs.time):
+        about["input"] = lineages.inputs.as_json()
     schema = SCHEMA.with_metadata({METADATA_KEY: json.dumps(about)})
     with replacing(path) as scratch, pa.ipc.new_file(str(scratch), schema) as writer:
         writer.write_batch(lineages.cells)
@@ -33,9 +36,11 @@ def open_store(table: pa.Table, path: Path) -> Lineages:
         (cells,) = table.cast(SCHEMA).combine_chunks().to_batches()
         lineages = Lineages(cells, about["channels"], about["repairs"])
         _check_consistent(lineages)
+        if "input" in about:
+            lineages = lineages.with_input(Inputs.from_json(about["input"]))
     except InputError:
         raise
-    except (ValueError, KeyError, TypeError, pa.ArrowException) as error:
+    except (ValueError, LookupError, TypeError, pa.ArrowException) as error:
         raise InputError(
             f"{path} is a damaged lineage store ({error}). Convert the source files again."
         ) from None

@@ -8,9 +8,9 @@ from scipy.special import logsumexp
 from distlineage.data.forest import extract, readings_per_division
 from distlineage.errors import InputError
 from distlineage.likelihood.estimator import Estimator, open_estimator
-from distlineage.likelihood.placement import place
+from distlineage.likelihood.plan import NOT_RECORDING
 from distlineage.likelihood.settings import Likelihood
-from distlineage.likelihood.shard import PieceFilter
+from distlineage.likelihood.shard import Effort, PieceFilter
 from distlineage.likelihood.tuning import random_keys
 from distlineage.runners.threads import Threads
 
@@ -37,31 +37,31 @@ def _watch(
     estimator: Estimator,
     divisions: np.ndarray,
     theta: np.ndarray,
-    particles: np.ndarray,
+    effort: Effort,
     rng: np.random.Generator,
 ) -> _Watch:
-    forest = extract(estimator.forest, divisions)[0]
+    forest, readings = extract(estimator.forest, divisions)
     settings = Likelihood("pairwise") if estimator.exact else estimator.settings
-    runs = PieceFilter(estimator.model, settings, place(forest, 1, can_cut=False).pieces[0])
-    effective, counts = np.full(len(forest.time), np.inf), particles[divisions]
-    thetas = np.stack([theta, np.full_like(theta, np.nan)])[None]
-    given = thetas, random_keys(rng, 1, 1), counts, "division", counts * 0, np.zeros((1, 0))
-    terms = runs.evaluate(*given, effective)[0]
+    effective, counts = np.full(len(forest.time), np.inf), effort.particles[divisions]
+    hints = effort.hints[readings] if len(effort.hints) else None
+    terms = PieceFilter.whole(estimator.model, settings, forest).once(
+        theta, counts, rng, hints, NOT_RECORDING._replace(effective=effective)
+    )
     cell = np.repeat(forest.cell, forest.stop - forest.first)
     per_reading = np.repeat(counts, readings_per_division(forest))
     return _Watch(effective, per_reading, cell, forest.time, terms, forest.cell[::2])
 
 
 def zero_likelihood_error(
-    estimator: Estimator, theta: np.ndarray, particles: np.ndarray, rng: np.random.Generator
+    estimator: Estimator, theta: np.ndarray, effort: Effort, rng: np.random.Generator
 ) -> InputError:
     remedy = (
         "Check that reading and its units, and that the parameters (or their priors) allow such "
         "values; if they do, raise `likelihood.particles`."
     )
-    by_tree = estimator.estimate(theta[None], random_keys(rng, 1, 1), particles, grain="tree")[0]
+    by_tree = estimator.estimate(theta[None], random_keys(rng, 1, 1), effort, grain="tree")[0]
     divisions = np.flatnonzero(estimator.tree == by_tree.argmin())
-    watch = _watch(estimator, divisions, theta, particles, rng)
+    watch = _watch(estimator, divisions, theta, effort, rng)
     division = int(np.argmin(watch.terms))
     offsets = np.append(0, np.cumsum(readings_per_division(estimator.forest)[divisions]))
     own = np.arange(offsets[division], offsets[division + 1])
@@ -76,13 +76,13 @@ def zero_likelihood_error(
 
 
 def defeats(
-    estimator: Estimator, theta: np.ndarray, particles: np.ndarray, rng: np.random.Generator
+    estimator: Estimator, theta: np.ndarray, effort: Effort, rng: np.random.Generator
 ) -> list[str]:
     """A warning that names the readings which leave only a particle or two, if there are any."""
     readings = np.bincount(estimator.tree, readings_per_division(estimator.forest))
     trees = max(np.searchsorted(np.cumsum(readings), WATCHED_READINGS), 1)
     divisions = np.flatnonzero(estimator.tree < trees)
-    watches = [_watch(estimator, divisions, theta, particles, rng) for _ in range(3)]
+    watches = [_watch(estimator, divisions, theta, effort, rng) for _ in range(3)]
     watch, effective = watches[0], np.median([each.effective for each in watches], axis=0)
     failing = np.flatnonzero(effective < np.clip(watch.particles / 200, 1.5, 10))
     # One reading stands for a cell: the first, as the later ones follow from it.
@@ -136,9 +136,7 @@ def approximation_gap(estimator: Estimator, theta: np.ndarray, rng: np.random.Ge
             settings = replace(estimator.settings, method=method)
             with open_estimator(sample, estimator.model, settings, Threads()) as other:
                 given = np.tile(theta, (CHECK_REPEATS, 1)), random_keys(rng, CHECK_REPEATS, 1)
-                estimates.append(
-                    other.estimate(*given, np.full(len(other.tree), count), grain="tree")
-                )
+                estimates.append(other.estimate(*given, other.uniform_effort(count), grain="tree"))
         gap, count = _compare(np.array(estimates)), count * 4
         if gap.trees == len(chosen) and gap.sd < NOTABLE_GAP / 3:
             break

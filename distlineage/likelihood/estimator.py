@@ -1,6 +1,7 @@
 """The likelihood of a data set as the driver sees it: one call, spread over a runner's workers."""
 
 import logging
+import operator
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -19,7 +20,7 @@ from distlineage.likelihood.placement import (
     tree_numbers,
 )
 from distlineage.likelihood.settings import Likelihood
-from distlineage.likelihood.shard import ExactShard, FilterShard
+from distlineage.likelihood.shard import NO_HINTS, Batch, Effort, ExactShard, FilterShard
 from distlineage.likelihood.tally import totals
 from distlineage.models.protocol import Model
 from distlineage.runners.base import Call, Pool, Runner
@@ -45,14 +46,14 @@ class Estimator:
         self.trees = int(self.tree[-1]) + 1
         self._placement, self._pool = placement, pool
         self._pieces = [*placement.pieces, *filter(None, [placement.trunk])]
-        self._particles: np.ndarray | None = None
+        self._effort: Effort | None = None
         self._shared: list[Any] = [None] * len(self._pieces)
 
     def estimate(
         self,
         thetas: np.ndarray,
         keys: np.ndarray,
-        particles: np.ndarray | None,
+        effort: Effort,
         *,
         steering: np.ndarray | None = None,
         grain: str = "total",
@@ -62,7 +63,7 @@ class Estimator:
         `keys` has one column, or one per tree. Rows of `steering` that are not nan give the
         parameters by which that row resamples.
         """
-        self._share(particles)
+        self._share(effort)
         lanes = np.stack(
             [thetas, np.full_like(thetas, np.nan) if steering is None else steering], 1
         )
@@ -78,17 +79,29 @@ class Estimator:
             sums[rows, piece.trees if grain == "tree" else slice(None)] += reply
         return totals(sums)
 
-    def _share(self, particles: np.ndarray | None) -> None:
-        if particles is not None and particles is not self._particles:
-            self._shared = [self._pool.share(particles[p.divisions]) for p in self._pieces]
-            self._particles = particles
+    def divisions_by_tree(self) -> list[np.ndarray]:
+        return np.split(np.arange(len(self.tree)), np.flatnonzero(self.forest.mother < 0)[1:])
+
+    def uniform_effort(self, particles: int) -> Effort:
+        return Effort(np.full(len(self.tree), particles), NO_HINTS)
+
+    def _share(self, effort: Effort) -> None:
+        if self.exact or (self._effort and all(map(operator.is_, effort, self._effort))):
+            return
+        particles, hints = self._effort = effort
+        self._shared = [
+            self._pool.share(
+                Effort(particles[p.divisions], hints[p.readings] if len(hints) else hints)
+            )
+            for p in self._pieces
+        ]
 
     def _calls(
         self, thetas: np.ndarray, keys: np.ndarray, grain: str
     ) -> tuple[list[Call], list[tuple[slice, Piece]]]:
         def arguments(number: int, rows: slice) -> tuple[Any, ...]:
             own_keys = keys[rows] if keys.shape[1] == 1 else keys[rows, self._pieces[number].trees]
-            return thetas[rows], own_keys, self._shared[number], grain
+            return Batch(thetas[rows], own_keys, grain), self._shared[number]
 
         calls, targets = [], []
         trunk, pieces = self._placement.trunk, self._placement.pieces
@@ -118,6 +131,7 @@ def open_estimator(
 ) -> Iterator[Estimator]:
     settings = settings.resolved(model)
     check_channels(lineages, model.channels, model.name)
+    check_inputs(lineages, model.inputs, model.name)
     forest = build_forest(lineages, linked=settings.method != "independent-cells")
     placement = place(forest, runner.size(), can_cut=settings.method == "pairwise")
     if placement.imbalance > 1.5 and np.bincount(tree_numbers(forest)).max() >= SMALLEST_CUT_TREE:
@@ -146,3 +160,12 @@ def check_channels(lineages: Lineages, wanted: int, model: str) -> None:
         )
     if not lineages.observed.any():
         raise InputError("Every value in the data is missing. Check the choice of value column.")
+
+
+def check_inputs(lineages: Lineages, wanted: int, model: str) -> None:
+    if (found := lineages.inputs.value.shape[1]) != wanted:
+        remedy = 'Name their table in the run file, as in [data] input = "input.csv".'
+        raise InputError(
+            f"Model {model!r} takes {wanted} known input(s), but the data have {found}. "
+            + (remedy if wanted else "Remove `input` from [data].")
+        )

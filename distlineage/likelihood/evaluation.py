@@ -31,7 +31,7 @@ def mean_particles(estimator: Estimator, particles: np.ndarray) -> int | None:
 def warm(estimator: Estimator, theta: np.ndarray) -> None:
     """Compile on every worker, so that timings leave it out."""
     rows = 1 if estimator.exact else 2
-    few = np.ones(len(estimator.tree), np.int64)
+    few = estimator.uniform_effort(1)
     estimator.estimate(np.tile(theta, (rows, 1)), np.zeros((rows, 1), np.uint64), few)
 
 
@@ -43,12 +43,12 @@ def evaluate(
     started = time.perf_counter()
     allotment = Allotment.initial(estimator) if estimator.exact else tune(estimator, theta, rng)
     tuned = time.perf_counter()
-    particles, keys = allotment.particles, random_keys(rng, repeats, 1)
-    estimates = estimator.estimate(np.tile(theta, (repeats, 1)), keys, particles)[:, 0]
+    effort, keys = allotment.effort, random_keys(rng, repeats, 1)
+    estimates = estimator.estimate(np.tile(theta, (repeats, 1)), keys, effort)[:, 0]
     seconds = (time.perf_counter() - tuned) / repeats
     if np.isinf(estimates).all():
-        raise zero_likelihood_error(estimator, theta, particles, rng)
-    warnings = [] if estimator.exact else defeats(estimator, theta, particles, rng)
+        raise zero_likelihood_error(estimator, theta, effort, rng)
+    warnings = [] if estimator.exact else defeats(estimator, theta, effort, rng)
     if np.isinf(estimates).any():
         warnings.append(
             f"In {np.isinf(estimates).sum()} of {repeats} repeats every particle failed, and the "
@@ -56,5 +56,5 @@ def evaluate(
         )
     if check_gap and not estimator.exact:
         warnings += approximation_gap(estimator, theta, rng).warnings()
-    method, count = estimator.settings.method, mean_particles(estimator, particles)
+    method, count = estimator.settings.method, mean_particles(estimator, effort.particles)
     return Evaluation(method, count, estimates.tolist(), seconds, tuned - started, warnings)

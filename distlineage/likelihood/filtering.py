@@ -20,7 +20,7 @@ from distlineage.compiled.jit import lean, lean_kernel, stage
 from distlineage.compiled.streams import subkey
 from distlineage.compiled.tiles import TILE, call_sweep, copy
 from distlineage.data.forest import Forest
-from distlineage.likelihood.plan import INLET, MOST_REMEMBERED, OUTLET, Plan, Workspace
+from distlineage.likelihood.plan import INLET, MOST_REMEMBERED, OUTLET, Plan, Recording, Workspace
 from distlineage.likelihood.populations import (
     add_loan,
     catch_up,
@@ -38,8 +38,10 @@ from distlineage.likelihood.resampling import (
     scale_variable,
     summarise,
 )
+from distlineage.likelihood.stepping import describe_input, describe_reading
 from distlineage.models.compiling import Engine
 
+NEXT_INPUT = -3
 # Labels of the keys within a division. Readings count up from FIRST_READING.
 START, BORN, END, SETTLE, FIRST_READING = 0, 1, 3, 5, 7
 
@@ -49,11 +51,11 @@ class Request(NamedTuple):
 
     pairwise: bool
     particles: np.ndarray  # per division; the same throughout a tree unless pairwise
+    hints: np.ndarray  # per reading, or empty
     thetas: np.ndarray  # per lane
     keys: np.ndarray  # one per tree, or one for all
     port: np.ndarray  # per division: where its particles lie in `cuts`
     cuts: np.ndarray  # what inlets read and outlets write; nan until then
-    effective: np.ndarray  # per reading: receives the ESS after it, unless this is empty
 
 
 @lean
@@ -67,10 +69,27 @@ def _sweep(
 
 
 @lean
-def _describe(info: np.ndarray, value: np.ndarray, reading: int, now: float, then: float) -> None:
-    info[0], info[1] = now, then - now
-    for channel in range(value.shape[1]):
-        info[2 + channel] = value[reading, channel] if reading >= 0 else math.nan
+def _move(
+    work: Workspace,
+    engine: Engine,
+    forest: Forest,
+    request: Request,
+    segment: int,
+    slot: int,
+    reading: int,
+    key: np.uint64,
+) -> None:
+    """Advance to a reading, or with `reading` at the segment's stop, to its end."""
+    first, seen = forest.first[segment], reading < forest.stop[segment]
+    now = forest.time[reading - 1] if reading > first else forest.start[segment]
+    then = forest.time[reading] if seen else forest.end[segment]
+    while seen or now < then:
+        now = describe_input(work.info, forest, segment, now, then)
+        if seen and now == then:
+            describe_reading(work.info, forest.value, request.hints, reading)
+            seen = False
+        _sweep(work, engine.advance, slot, slot, request.thetas, key)
+        key = subkey(key, NEXT_INPUT)
 
 
 @stage
@@ -102,10 +121,10 @@ def _start_root(
     for lane in range(len(thetas)):
         fill(work.log_weights[lane], 0.0, count)
         fill(work.states[work.buffer[slot], lane], 0.0, extent(count, engine.width))
-    seen = first < forest.stop[segment]
-    _describe(
-        work.info, forest.value, first if seen else -1, now, forest.time[first] if seen else now
-    )
+    describe_input(work.info, forest, segment, now, now)
+    if first < forest.stop[segment]:
+        describe_reading(work.info, forest.value, forest.value[:0], first)
+        work.info[1] = forest.time[first] - now
     _sweep(work, engine.root, slot, slot, thetas, key)
 
 
@@ -189,7 +208,7 @@ def _settle(
             for lane in range(len(thetas)):
                 past = work.past_states[sister, entry, lane]
                 gather(past, work.picks, count, kept, work.states[work.buffer[spare], lane])
-            _describe(work.info, value, work.past_reading[sister, entry], 0.0, 0.0)
+            describe_reading(work.info, value, value[:0], work.past_reading[sister, entry])
             _sweep(work, engine.revisit, slot, spare, thetas, key)
         if work.past_moved[sister, entry]:
             follow(work.past_picks[sister, entry], work.picks, count)
@@ -202,6 +221,7 @@ def _live(
     engine: Engine,
     forest: Forest,
     request: Request,
+    recording: Recording,
     division: int,
     slots: np.ndarray,
     in_play: np.ndarray,
@@ -219,20 +239,21 @@ def _live(
         reading, slot = next_b if sister else next_a, slots[sister]
         next_a, next_b, label = next_a + 1 - sister, next_b + sister, label + 1
         first, own_key = forest.first[a + sister], subkey(key, label)
-        now = forest.time[reading - 1] if reading > first else forest.start[a + sister]
         _wake(work, engine, sister, slot, reading)
-        _describe(work.info, forest.value, reading, now, forest.time[reading])
-        _sweep(work, engine.advance, slot, slot, thetas, own_key)
+        _move(work, engine, forest, request, a + sister, slot, reading, own_key)
         _sweep(work, engine.weigh, slot, slot, thetas, own_key)
         if engine.revisit:
             _remember(work, engine, sister, slot)
         if engine.settle and (reading - first + 1) % MOST_REMEMBERED == 0:
             _settle(work, engine, forest.value, sister, slot, thetas, subkey(own_key, SETTLE))
-        if len(request.effective):
-            request.effective[reading] = summarise(work.log_weights[0], count, work.weights)[2]
+        if len(recording.effective):
+            recording.effective[reading] = summarise(work.log_weights[0], count, work.weights)[2]
         more = next_a < forest.stop[a] or next_b < forest.stop[b]
         if engine.random_motion and more and resample(work, in_play, count, own_key) == 0:
             return False
+        if len(recording.states):
+            copy(work.states[work.buffer[slot], 0], recording.states[reading], count * engine.width)
+            copy(work.pending[slot], recording.picks[reading], count * work.is_pending[slot])
     return True
 
 
@@ -242,18 +263,17 @@ def _finish(
     engine: Engine,
     forest: Forest,
     plan: Plan,
+    request: Request,
     segment: int,
-    thetas: np.ndarray,
     key: np.uint64,
 ) -> None:
     """Take a sister from her last reading to her division."""
     sister, slot, stop = segment % 2, plan.slot[segment], forest.stop[segment]
-    now = forest.time[stop - 1] if stop > forest.first[segment] else forest.start[segment]
+    thetas = request.thetas
     if plan.has_daughters[segment] or engine.settle or engine.loan >= 0:
         _wake(work, engine, sister, slot, -1)
-    if plan.has_daughters[segment] and forest.end[segment] > now:
-        _describe(work.info, forest.value, -1, now, forest.end[segment])
-        _sweep(work, engine.advance, slot, slot, thetas, subkey(key, END + sister))
+    if plan.has_daughters[segment]:
+        _move(work, engine, forest, request, segment, slot, stop, subkey(key, END + sister))
     if engine.settle:
         _settle(work, engine, forest.value, sister, slot, thetas, subkey(key, SETTLE + sister))
 
@@ -304,6 +324,7 @@ def _division(
     forest: Forest,
     plan: Plan,
     request: Request,
+    recording: Recording,
     division: int,
 ) -> float:
     """The log of this division's factor in the likelihood."""
@@ -316,17 +337,24 @@ def _division(
     _begin(work, engine, forest, plan, request, division, key)
     if plan.role[division] == OUTLET:
         return 0.0
+    if len(recording.origin):
+        copy(work.picks, recording.origin[division], count)
     in_play = slots if request.pairwise else work.every_slot
-    if not _live(work, engine, forest, request, division, slots, in_play, key):
+    if not _live(work, engine, forest, request, recording, division, slots, in_play, key):
         return -math.inf
     sisters = 2 if work.size[slots[1]] else 1
     for sister in range(sisters):
-        _finish(work, engine, forest, plan, a + sister, request.thetas, key)
+        _finish(work, engine, forest, plan, request, a + sister, key)
         if request.pairwise or not plan.has_daughters[a + sister]:
             add_loan(work, engine, slots[sister], -1.0, work.log_weights)
     term = normalise(work, count)
     for sister in range(sisters):
         slot = slots[sister]
+        if len(recording.ends):
+            copy(work.log_weights[0], recording.log_weights[division], count)
+            copy(
+                work.states[work.buffer[slot], 0], recording.ends[a + sister], count * engine.width
+            )
         if not plan.has_daughters[a + sister]:
             work.size[slot] = 0
         elif request.pairwise:
@@ -340,10 +368,16 @@ def _division(
 
 @lean_kernel
 def run_filter(
-    work: Workspace, engine: Engine, forest: Forest, plan: Plan, request: Request, terms: np.ndarray
+    work: Workspace,
+    engine: Engine,
+    forest: Forest,
+    plan: Plan,
+    request: Request,
+    recording: Recording,
+    terms: np.ndarray,
 ) -> None:
     """Fill `terms` with the log of each division's factor. A failure passes to what needs it."""
-    scratch, model = borrow(work), borrow(engine)
+    scratch, model, trees, asked = borrow(work), borrow(engine), borrow(forest), borrow(request)
     for division in range(len(terms)):
         mother = forest.mother[division]
         if mother < 0:
@@ -354,4 +388,4 @@ def run_filter(
         if failed:
             terms[division] = -math.inf
         else:
-            terms[division] = _division(scratch, model, forest, plan, request, division)
+            terms[division] = _division(scratch, model, trees, plan, asked, recording, division)

@@ -19,6 +19,7 @@ class Piece:
 
     forest: Forest
     divisions: np.ndarray  # their numbers in the whole forest
+    readings: np.ndarray | slice
     role: np.ndarray
     tree: np.ndarray  # per division: an index into `trees`
     trees: np.ndarray
@@ -59,8 +60,8 @@ def place(forest: Forest, workers: int, *, can_cut: bool) -> Placement:
         divisions = np.flatnonzero(chosen)
         role = np.where(at_cut[divisions], cut_role, INSIDE)
         trees, local = np.unique(tree[divisions], return_inverse=True)
-        part = forest if chosen.all() else extract(forest, divisions)[0]
-        return Piece(part, divisions, role, local, trees, owner[divisions])
+        part, readings = (forest, slice(None)) if chosen.all() else extract(forest, divisions)
+        return Piece(part, divisions, readings, role, local, trees, owner[divisions])
 
     pieces = [piece(~in_trunk & (owner == number), INLET) for number in range(len(loads))]
     trunk = piece(in_trunk | at_cut, OUTLET) if in_trunk.any() else None

@@ -7,6 +7,7 @@ import numpy as np
 from distlineage.compiled.jit import kernel
 from distlineage.compiled.tiles import TILE
 from distlineage.data.forest import Forest
+from distlineage.likelihood.stepping import step_size
 from distlineage.models.compiling import Engine
 
 # A guide settles after this many readings at the latest, which bounds the memory of its past.
@@ -47,6 +48,34 @@ class Workspace(NamedTuple):
     past_length: np.ndarray
 
 
+class Recording(NamedTuple):
+    """What a run leaves for inspection. The filter fills only the arrays that are not empty."""
+
+    effective: np.ndarray  # per reading: the effective particles after it
+    states: np.ndarray  # per reading: tiles
+    picks: np.ndarray  # per reading: the resampling after it
+    origin: np.ndarray  # per division: the mother's particles that it started from
+    log_weights: np.ndarray  # per division: at its end
+    ends: np.ndarray  # per segment: tiles
+
+    @classmethod
+    def empty(cls, forest: Forest, particles: int, width: int) -> "Recording":
+        """For whole tiles of particles."""
+        readings, divisions = len(forest.time), len(forest.mother)
+        return cls(
+            np.zeros(0),
+            np.zeros((readings, particles * width)),
+            np.tile(np.arange(particles, dtype=np.uint32), (readings, 1)),
+            np.zeros((divisions, particles), np.uint32),
+            np.zeros((divisions, particles)),
+            np.zeros((2 * divisions, particles * width)),
+        )
+
+
+_NO_NUMBERS, _NO_PICKS = np.zeros((0, 0)), np.zeros((0, 0), np.uint32)
+NOT_RECORDING = Recording(np.zeros(0), _NO_NUMBERS, _NO_PICKS, _NO_PICKS, _NO_NUMBERS, _NO_NUMBERS)
+
+
 def make_plan(forest: Forest, role: np.ndarray, tree: np.ndarray, label: np.ndarray) -> Plan:
     return Plan(*assign_slots(forest.mother), role.copy(), tree.copy(), label.copy())
 
@@ -70,7 +99,7 @@ def make_workspace(
         weights=np.zeros(room),
         picks=np.zeros(room, np.uint32),
         spare_picks=np.zeros(room, np.uint32),
-        info=np.zeros(2 + forest.value.shape[1]),
+        info=np.zeros(step_size(forest, forest.value.shape[1])),
         past_states=np.zeros((2, entries, lanes, room * len(engine.remembered))),
         past_picks=np.zeros((2, entries, room), np.uint32),
         past_moved=np.zeros((2, entries), bool),

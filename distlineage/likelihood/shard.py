@@ -1,21 +1,48 @@
 """What a worker holds: its part of the data, the compiled model, and its particles."""
 
 import threading
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from distlineage.compiled.tiles import TILE
-from distlineage.data.forest import read_only
+from distlineage.data.forest import Forest, read_only
 from distlineage.likelihood.filtering import Request, run_filter
-from distlineage.likelihood.placement import Piece
-from distlineage.likelihood.plan import INLET, OUTLET, Workspace, make_plan, make_workspace
+from distlineage.likelihood.placement import Piece, place
+from distlineage.likelihood.plan import (
+    INLET,
+    NOT_RECORDING,
+    OUTLET,
+    Recording,
+    Workspace,
+    make_plan,
+    make_workspace,
+)
 from distlineage.likelihood.settings import Likelihood
 from distlineage.likelihood.tally import tally
 from distlineage.models import compiling
 from distlineage.models.protocol import Model
 
-NOTHING = np.zeros(0)
+NO_HINTS = np.zeros((0, 2))
+
+
+class Batch(NamedTuple):
+    """Evaluations that a worker is asked for, a row each."""
+
+    thetas: np.ndarray  # row, lane, parameter: its own, then those that steer it or nan
+    keys: np.ndarray  # row, tree; or one column for all trees
+    grain: str  # whether to sum in "total", by "tree", or not at all: by "division"
+
+    @property
+    def lanes(self) -> np.ndarray:
+        return 2 - np.isnan(self.thetas[:, 1, 0])
+
+
+class Effort(NamedTuple):
+    """What tuning decided, for the divisions and readings of one piece."""
+
+    particles: np.ndarray
+    hints: np.ndarray
 
 
 class ExactShard:
@@ -24,41 +51,29 @@ class ExactShard:
         self._bounds = np.append(np.flatnonzero(self._forest.mother < 0), len(piece.divisions))
         self._trees = np.arange(len(piece.trees))
 
-    def evaluate(self, thetas: np.ndarray, _keys: Any, _particles: Any, grain: str) -> np.ndarray:
-        terms = np.empty((len(thetas), len(self._trees)))
-        self._kernel(self._forest, self._bounds, np.array(thetas[:, 0], order="C"), terms)
-        return tally(terms, self._trees, len(self._trees) if grain == "tree" else 1)
+    def evaluate(self, batch: Batch, effort: Any) -> np.ndarray:
+        terms = np.empty((len(batch.thetas), len(self._trees)))
+        self._kernel(self._forest, self._bounds, np.array(batch.thetas[:, 0], order="C"), terms)
+        return tally(terms, self._trees, len(self._trees) if batch.grain == "tree" else 1)
 
 
 class FilterShard:
-    """`thetas` is (rows, 2, parameters): each row's own, then those that steer it, or nan."""
-
     def __init__(
         self, model: Model, settings: Likelihood, piece: Piece, trunk: Piece | None
     ) -> None:
         self._main = PieceFilter(model, settings, piece)
         self._trunk = PieceFilter(model, settings, trunk) if trunk else None
 
-    def evaluate(
-        self,
-        thetas: np.ndarray,
-        keys: np.ndarray,
-        particles: np.ndarray,
-        grain: str,
-        cuts: np.ndarray | None = None,
-    ) -> np.ndarray:
-        cuts = np.zeros((len(thetas), 0)) if cuts is None else np.array(cuts, order="C")
-        port = self._main.ports(particles, _lanes(thetas).max(), INLET)[0]
-        return self._main.evaluate(thetas, keys, particles, grain, port, cuts)
+    def evaluate(self, batch: Batch, effort: Effort, cuts: np.ndarray | None = None) -> np.ndarray:
+        cuts = np.zeros((len(batch.thetas), 0)) if cuts is None else np.array(cuts, order="C")
+        return self._main.evaluate(batch, effort, self._main.room(batch, effort, INLET), cuts)
 
-    def evaluate_trunk(
-        self, thetas: np.ndarray, keys: np.ndarray, particles: np.ndarray, grain: str, pieces: int
-    ) -> list[np.ndarray]:
+    def evaluate_trunk(self, batch: Batch, effort: Effort, pieces: int) -> list[np.ndarray]:
         """The reply, and then for each piece the particles that its inlets start from."""
         assert self._trunk is not None
-        port, room = self._trunk.ports(particles, _lanes(thetas).max(), OUTLET)
-        cuts = np.full((len(thetas), room.sum()), np.nan)
-        reply = self._trunk.evaluate(thetas, keys, particles, grain, port, cuts)
+        room = self._trunk.room(batch, effort, OUTLET)
+        cuts = np.full((len(batch.thetas), room.sum()), np.nan)
+        reply = self._trunk.evaluate(batch, effort, room, cuts)
         taker = np.repeat(self._trunk.piece.taker, room)
         return [reply, *(cuts[:, taker == number] for number in range(pieces))]
 
@@ -70,36 +85,61 @@ class PieceFilter:
         self._pairwise = settings.method == "pairwise"
         self.piece, self._forest = piece, read_only(piece.forest)
         self._plan = make_plan(self._forest, piece.role, piece.tree, piece.divisions)
+        self._has_cuts = bool(piece.role.any())
         self._own = threading.local()
 
-    def ports(self, particles: np.ndarray, lanes: int, role: int) -> tuple[np.ndarray, np.ndarray]:
-        """Where each cut's particles start in a row of cuts, and the room they take."""
-        tiled = -(-particles // TILE) * TILE
-        room = (self._plan.role == role) * lanes * (particles + tiled * self._engine.width)
-        return np.cumsum(room) - room, room
+    @classmethod
+    def whole(cls, model: Model, settings: Likelihood, forest: Forest) -> "PieceFilter":
+        return cls(model, settings, place(forest, 1, can_cut=False).pieces[0])
+
+    def room(self, batch: Batch, effort: Effort, role: int) -> np.ndarray:
+        """Per division, how many numbers its particles take up in a row of cuts."""
+        if not self._has_cuts:
+            return self._plan.role
+        each = effort.particles + -(-effort.particles // TILE) * TILE * self._engine.width
+        return (self._plan.role == role) * batch.lanes.max() * each
 
     def evaluate(
         self,
-        thetas: np.ndarray,
-        keys: np.ndarray,
-        particles: np.ndarray,
-        grain: str,
-        port: np.ndarray,
+        batch: Batch,
+        effort: Effort,
+        room: np.ndarray,
         cuts: np.ndarray,
-        effective: np.ndarray = NOTHING,
+        recording: Recording = NOT_RECORDING,
     ) -> np.ndarray:
         # Arrays that came through Ray are read-only, which numba would compile for anew.
-        thetas, keys, particles = (np.array(a, order="C") for a in (thetas, keys, particles))
-        terms = np.empty((len(thetas), len(particles)))
-        for row, lanes in enumerate(_lanes(thetas)):
-            own = thetas[row, :lanes], keys[row], port, cuts[row], effective
-            work = self._workspace(int(particles.max()), lanes)
-            request = Request(self._pairwise, particles, *own)
-            run_filter(work, self._engine, self._forest, self._plan, request, terms[row])
-        terms[:, self._plan.role == OUTLET] = 0
-        if grain == "division":
+        thetas, keys, particles, hints = (
+            np.require(array, requirements="CW") for array in (batch.thetas, batch.keys, *effort)
+        )
+        terms, port = np.empty((len(thetas), len(particles))), np.cumsum(room) - room
+        for row, lanes in enumerate(batch.lanes):
+            own = thetas[row, :lanes], keys[row], port, cuts[row]
+            given = (
+                self._engine,
+                self._forest,
+                self._plan,
+                Request(self._pairwise, particles, hints, *own),
+            )
+            run_filter(self._workspace(int(particles.max()), lanes), *given, recording, terms[row])
+        if self._has_cuts:
+            terms[:, self._plan.role == OUTLET] = 0
+        if batch.grain == "division":
             return terms
-        return tally(terms, self._plan.tree, len(self.piece.trees) if grain == "tree" else 1)
+        return tally(terms, self._plan.tree, len(self.piece.trees) if batch.grain == "tree" else 1)
+
+    def once(
+        self,
+        theta: np.ndarray,
+        particles: np.ndarray,
+        rng: np.random.Generator,
+        hints: np.ndarray | None,
+        recording: Recording,
+    ) -> np.ndarray:
+        """One recorded run of an uncut piece. Returns each division's term."""
+        thetas = np.stack([theta, np.full_like(theta, np.nan)])[None]
+        batch = Batch(thetas, rng.integers(0, 2**64, (1, 1), np.uint64), "division")
+        effort = Effort(particles, NO_HINTS if hints is None else hints)
+        return self.evaluate(batch, effort, self._plan.role, np.zeros((1, 0)), recording)[0]
 
     def _workspace(self, particles: int, lanes: int) -> Workspace:
         kept = vars(self._own)
@@ -108,7 +148,3 @@ class PieceFilter:
             work = make_workspace(self._forest, self._plan, self._engine, particles, lanes)
             kept.update({f"room {lanes}": particles, f"work {lanes}": work})
         return kept[f"work {lanes}"]
-
-
-def _lanes(thetas: np.ndarray) -> np.ndarray:
-    return 2 - np.isnan(thetas[:, 1, 0])

@@ -9,6 +9,7 @@ from distlineage.data.forest import Forest, build_forest
 from distlineage.data.lineages import Lineages
 from distlineage.errors import InputError
 from distlineage.likelihood.plan import assign_slots
+from distlineage.likelihood.stepping import describe_input, step_size
 from distlineage.models import compiling
 from distlineage.models.compiling import Engine
 from distlineage.models.protocol import Model
@@ -24,7 +25,16 @@ def simulate_readings(
     engine = compiling.simulator(model)
     drawn = np.empty((len(forest.time), model.channels))
     hidden = np.empty((len(forest.time), engine.width))
-    _simulate(engine, forest, assign_slots(forest.mother)[0], theta, key, drawn, hidden)
+    _simulate(
+        engine,
+        forest,
+        assign_slots(forest.mother)[0],
+        theta,
+        key,
+        step_size(forest, model.channels),
+        drawn,
+        hidden,
+    )
     if not np.isfinite(drawn).all():
         row = int(np.isfinite(drawn).all(axis=1).argmin())
         cell = shape.cell_name(shape.reading_cell[row])
@@ -42,12 +52,13 @@ def _simulate(
     slot: np.ndarray,
     theta: np.ndarray,
     key: np.uint64,
+    info_size: int,
     drawn: np.ndarray,
     hidden: np.ndarray,
 ) -> None:
     """`engine.weigh` is here the sweep that draws a reading."""
     states = np.zeros((slot.max() + 1, TILE * engine.width))
-    reading, info = np.zeros(TILE * drawn.shape[1]), np.zeros(2 + drawn.shape[1])
+    reading, info = np.zeros(TILE * drawn.shape[1]), np.zeros(info_size)
     for division, mother in enumerate(forest.mother):
         a, b, own = (
             states[slot[2 * division]],
@@ -67,8 +78,8 @@ def _simulate(
             for row in range(forest.first[segment], stop + 1):
                 then = forest.time[row] if row < stop else forest.end[segment]
                 step = subkey(own, FIRST_STEP + 2 * (row - forest.first[segment]) + segment % 2)
-                info[0], info[1], now = now, then - now, then
-                if info[1] > 0:
+                while now < then:
+                    now, step = describe_input(info, forest, segment, now, then), subkey(step, 1)
                     call_sweep(engine.advance, x, x, info, 1, theta, info, step)
                 if row < stop:
                     call_sweep(engine.weigh, x, reading, info, 1, theta, info, subkey(step, 0))

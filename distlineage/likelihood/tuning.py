@@ -5,13 +5,15 @@ each a count proportional to sqrt(variance at one particle / cost). In practice 
 where something unlikely happened, need most of the particles.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from distlineage.compiled.vector import VECTOR_BATCH
 from distlineage.likelihood.estimator import Estimator
+from distlineage.likelihood.learning import learn_hints, learns
 from distlineage.likelihood.placement import division_costs
+from distlineage.likelihood.shard import NO_HINTS, Effort
 
 TARGET_SD = 0.8  # of the log-likelihood; samplers do best at about 1, and suffer above it
 FIRST_COUNT, FEWEST, MOST = 64, 32, 1 << 17
@@ -27,6 +29,7 @@ class Allotment:
 
     particles: np.ndarray
     need: np.ndarray  # per division: variance times particles, averaged over recent rounds
+    hints: np.ndarray  # per reading, for a guide that learns; else empty
     sd: float = np.inf  # as last measured
     rounds: int = 0
     settled: bool = False
@@ -35,7 +38,11 @@ class Allotment:
     def initial(cls, estimator: Estimator) -> "Allotment":
         chosen, divisions = estimator.settings.particles, len(estimator.tree)
         count = FIRST_COUNT if chosen == "auto" else int(chosen)
-        return cls(np.full(divisions, count), np.zeros(divisions))
+        return cls(np.full(divisions, count), np.zeros(divisions), NO_HINTS)
+
+    @property
+    def effort(self) -> Effort:
+        return Effort(self.particles, self.hints)
 
 
 def random_keys(rng: np.random.Generator, *shape: int) -> np.ndarray:
@@ -43,12 +50,12 @@ def random_keys(rng: np.random.Generator, *shape: int) -> np.ndarray:
 
 
 def measure(
-    estimator: Estimator, thetas: np.ndarray, particles: np.ndarray, rng: np.random.Generator
+    estimator: Estimator, thetas: np.ndarray, effort: Effort, rng: np.random.Generator
 ) -> tuple[np.ndarray, float]:
     """The `spread` of estimates, averaged over the rows of `thetas`."""
     repeats = REPEATS // len(thetas)
     rows = np.repeat(thetas, repeats, axis=0)
-    terms = estimator.estimate(rows, random_keys(rng, len(rows), 1), particles, grain="division")
+    terms = estimator.estimate(rows, random_keys(rng, len(rows), 1), effort, grain="division")
     return spread(terms.reshape(len(thetas), repeats, -1))
 
 
@@ -74,7 +81,7 @@ def retune(
     old, cost = allotment.particles, division_costs(estimator.forest)
     sd = float(np.sqrt((total + variance.sum()) / 2))
     if estimator.settings.particles != "auto":
-        return Allotment(old, allotment.need, sd, allotment.rounds + 1, settled=True)
+        return replace(allotment, sd=sd, settled=True)
     # Far above 1, a variance reflects failure more than count, and says nothing for later rounds.
     need = _blamed(estimator, variance * max(1.0, sd**2 / max(variance.sum(), 1e-300)), old)
     need = np.where(allotment.need > 0, (need + np.minimum(allotment.need, 4 * need)) / 2, need)
@@ -90,7 +97,9 @@ def retune(
     good = sd <= 1.1 * target_sd and change > 0.7
     at_limit = change < 1.05 and (new.max() >= MOST or new @ cost > 0.9 * MOST_WORK)
     settled = good or at_limit or allotment.rounds + 1 >= MOST_ROUNDS
-    return Allotment(old if settled else new, need, sd, allotment.rounds + 1, settled)
+    return Allotment(
+        old if settled else new, need, allotment.hints, sd, allotment.rounds + 1, settled
+    )
 
 
 def _blamed(estimator: Estimator, variance: np.ndarray, particles: np.ndarray) -> np.ndarray:
@@ -109,11 +118,22 @@ def _uniform_in_trees(estimator: Estimator, counts: np.ndarray, cost: np.ndarray
     return np.sqrt(np.bincount(tree, counts**2 * cost) / np.bincount(tree, cost))[tree]
 
 
+def relearn(
+    allotment: Allotment, estimator: Estimator, thetas: np.ndarray, rng: np.random.Generator
+) -> Allotment:
+    """New hints for a guide that learns. They change the noise, so it must be measured afresh."""
+    if not learns(estimator):
+        return allotment
+    hints = learn_hints(estimator, thetas, allotment.hints if len(allotment.hints) else None, rng)
+    return replace(allotment, hints=hints, need=np.zeros_like(allotment.need))
+
+
 def tune(estimator: Estimator, theta: np.ndarray, rng: np.random.Generator) -> Allotment:
-    """All rounds of tuning at one parameter vector."""
+    """All of tuning at one parameter vector."""
     allotment = Allotment.initial(estimator)
+    for _ in range(2):  # the second smoothing is guided by the first
+        allotment = relearn(allotment, estimator, theta[None], rng)
     while estimator.settings.particles == "auto" and not allotment.settled:
-        allotment = retune(
-            allotment, estimator, *measure(estimator, theta[None], allotment.particles, rng)
-        )
+        noise = measure(estimator, theta[None], allotment.effort, rng)
+        allotment = retune(allotment, estimator, *noise)
     return allotment

@@ -11,7 +11,7 @@ from numba import cfunc, njit, typeof
 from distlineage.compiled.fingerprint import fingerprint, source_digest
 from distlineage.compiled.jit import OPTIONS, inline, specialised
 from distlineage.compiled.plain_python import Compiler
-from distlineage.compiled.tiles import SWEEP, loader, numbers_type, storer, TILE
+from distlineage.compiled.tiles import SWEEP, TILE, loader, numbers_type, storer
 from distlineage.models import sweeps
 from distlineage.models.protocol import Function, Guide, Model
 
@@ -110,7 +110,7 @@ class _Builder:
         channels, layout = self.model.channels, _layout(self.model)
         others = {sweeps.observe: channels, sweeps.revisit: len(self.guide.remembered)}
         other_width = others.get(adapter, self.width)
-        shape = (visible, self.width, other_width, channels, layout)
+        shape = (visible, self.width, other_width, channels, self.model.inputs, layout)
         key = fingerprint(sweeps.sweep, sweeps.particle, adapter, function, shape)
         if key not in _loaded:
             adapted = specialised(
@@ -128,6 +128,8 @@ class _Builder:
                 PARTICLE=inline(particle),
                 LOAD_PARAMETERS=loader(_parameters_type(layout), 1),
                 LOAD_READING=loader(numbers_type(channels), 1),
+                LOAD_INPUT=loader(numbers_type(max(self.model.inputs, 1)), 1),
+                CHANNELS=channels,
                 WIDTH=self.width,
                 OTHER_WIDTH=other_width,
             )

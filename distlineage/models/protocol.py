@@ -24,10 +24,16 @@ SUPPORTS = {
 
 
 class Step(NamedTuple):
-    """A stretch of time from `time` to `time + dt`. `dt` may be zero."""
+    """A stretch of time from `time` to `time + dt`. `dt` may be zero.
+
+    `input` is the known input, constant over the step: a tuple if there are several. `hint` is
+    for guides: the mean of the state that they learn, before and after the step, or nan.
+    """
 
     time: float
     dt: float
+    input: Any
+    hint: tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -58,9 +64,12 @@ class Guide:
     settle(x, p, rng) -> x, weight           draws what was integrated out, before a division
     revisit(x, past, y, p) -> weight         after that, once for each reading that was weighed;
                                              `past` holds the `remembered` states as they were
+    reveal(past, settled) -> x               the model's state at a reading, from NumPy arrays
+                                             of the states then and once settled
 
     `loan` names a working state that holds log weight lent to a particle, to carry it through
     resampling until readings can judge it. The filter takes back whatever is left of it.
+    `learns` names a state whose smoothed mean is found during tuning and passed as `step.hint`.
     """
 
     states: tuple[str, ...] = ()
@@ -72,7 +81,9 @@ class Guide:
     settle: Function | None = None
     revisit: Function | None = None
     remembered: tuple[str, ...] = ()
+    reveal: Function | None = None
     loan: str | None = None
+    learns: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,9 +115,11 @@ class Model:
     exact: Function | None = None
     guide: Guide | None = None
     channels: int = 1
+    inputs: int = 0
 
     def __post_init__(self) -> None:
         check_integer("channels", self.channels, 1)
+        check_integer("inputs", self.inputs, 0)
         for name in self.parameters:
             if not name.isidentifier() or keyword.iskeyword(name) or name.startswith("_"):
                 raise InputError(

@@ -25,14 +25,21 @@ LOAD_OTHER: Any = None
 STORE_OTHER: Any = None
 LOAD_PARAMETERS: Any = None
 LOAD_READING: Any = None
-WIDTH = OTHER_WIDTH = 0
+LOAD_INPUT: Any = None
+WIDTH = OTHER_WIDTH = CHANNELS = 0
 WEIGHTED = False
+
+# `info` holds the step's time and length, the hint, the reading and last the input.
+HINT, READING = 2, 4
 
 
 def sweep(
     states: Any, others: Any, log_weights: Any, count: int, theta: Any, info: Any, key: np.uint64
 ) -> None:
-    p, step, y = LOAD_PARAMETERS(theta, 0), Step(info[0], info[1]), LOAD_READING(info, 2)
+    p, y = LOAD_PARAMETERS(theta, 0), LOAD_READING(info, READING)
+    step = Step(
+        info[0], info[1], LOAD_INPUT(info, READING + CHANNELS), (info[HINT], info[HINT + 1])
+    )
     shift, stride = lattice(key)
     for start in range(0, count, TILE):
         x, other = offset(states, start * WIDTH), offset(others, start * OTHER_WIDTH)
@@ -137,6 +144,10 @@ def one_tree(forest: Forest, begin: int, end: int) -> Forest:
         forest.stop[own],
         forest.time,
         forest.value,
+        forest.schedule[begin:end],
+        forest.input_offsets,
+        forest.input_time,
+        forest.input_value,
     )
 
 

@@ -24,7 +24,7 @@ def first_chains(
     scheme: Scheme,
     rng: np.random.Generator,
 ) -> Chains:
-    """Chains on a ladder made from the search's stages. `temperatures` None leaves the count free."""
+    """Chains on a ladder made from the search's stages, of any length if `temperatures` is None."""
     found, stages = np.array(search.betas[::-1]), search.stages[::-1]
     betas = _ladder(found, np.full(len(found) - 1, SEARCH_REJECTION), temperatures)
     sources = _nearest(found, betas)

@@ -1,6 +1,6 @@
 """The Markov moves. Arrays are (chain, rung, ...), and rung 0 is the posterior itself.
 
-Rung k targets prior × estimate ** beta[k]. An estimate travels with its state and is never
+Rung k targets prior * estimate ** beta[k]. An estimate travels with its state and is never
 redrawn, which keeps rung 0 exact however noisy the estimates are.
 """
 

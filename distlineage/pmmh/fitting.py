@@ -145,7 +145,7 @@ class Sampling:
         draw, chain = divmod(ranked[len(ranked) * 3 // 4], history.loglik.shape[1])
         theta = self._target.space.theta(history.z[draw, chain, 0])
         noisy = allotment.sd > verdict.NOISY_SD
-        warnings = defeats(estimator, theta, allotment.particles, rng) if noisy else []
+        warnings = defeats(estimator, theta, allotment.effort, rng) if noisy else []
         if self._check_gap:
             gap = approximation_gap(estimator, theta, rng)
             found["approximation_gap"] = vars(gap) if gap.trees else "could not be measured"

@@ -74,6 +74,8 @@ class Sampler:
     def _tune(self, state: State, rng: np.random.Generator) -> None:
         assert state.search is not None and state.earlier is not None
         if not (self.target.estimator.exact or state.scheme.allotment.settled):
+            if not state.scheme.allotment.rounds:
+                state.scheme = self.target.relearned(state.scheme, state.earlier, rng)
             anchors = modes(fit_mixture(state.earlier))
             state.scheme = self.target.retuned(state.scheme, state.earlier, anchors, rng)
             return

@@ -49,7 +49,7 @@ def begin(target: Target, scheme: Scheme, chains: int, rng: np.random.Generator)
     failed = np.isinf(loglik)
     if failed.all():
         theta = target.space.theta(np.zeros(dimension))
-        raise zero_likelihood_error(target.estimator, theta, scheme.allotment.particles, rng)
+        raise zero_likelihood_error(target.estimator, theta, scheme.allotment.effort, rng)
     stand_ins = rng.choice((~failed).sum(), failed.sum())
     z[failed], loglik[failed] = z[~failed][stand_ins], loglik[~failed][stand_ins]
     return Search(z, loglik, target.keys(rng, scheme, 1))

@@ -8,7 +8,7 @@ Keys are renewed by a move of their own, tree by tree. Each estimate has the sam
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from distlineage.likelihood.tuning import (
     Allotment,
     measure,
     random_keys,
+    relearn,
     retune,
     spread,
 )
@@ -68,11 +69,15 @@ class Target:
         terms = self.estimator.estimate(
             self.space.theta(flat),
             keys.reshape(len(flat), -1),
-            scheme.allotment.particles,
+            scheme.allotment.effort,
             steering=steering,
             grain=grain,
         )
         return terms.reshape(*z.shape[:-1], -1)
+
+    def relearned(self, scheme: Scheme, points: np.ndarray, rng: np.random.Generator) -> Scheme:
+        thetas = self.space.theta(rng.choice(points, PILOT_POINTS))
+        return replace(scheme, allotment=relearn(scheme.allotment, self.estimator, thetas, rng))
 
     def retuned(
         self,
@@ -87,7 +92,7 @@ class Target:
         estimator, old = self.estimator, scheme.allotment
         points = points[rng.choice(len(points), PILOT_POINTS, replace=len(points) < PILOT_POINTS)]
         if estimator.trees < FEWEST_ANCHORED_TREES:
-            noise = measure(estimator, self.space.theta(points), old.particles, rng)
+            noise = measure(estimator, self.space.theta(points), old.effort, rng)
             return Scheme(retune(old, estimator, *noise, target_sd, growth))
         repeats, trial = REPEATS // PILOT_POINTS, Scheme(old, anchors)
         keys = np.tile(self.keys(rng, trial, repeats), (PILOT_POINTS, 1, 1))
@@ -104,6 +109,6 @@ class Target:
         if estimator.settings.particles != "auto":
             pays = pays and fresh[0].sum() > 2 * target_sd**2
         if pays != bool(scheme.anchors):
-            old = Allotment(old.particles, np.zeros_like(old.need), rounds=old.rounds)
+            old = replace(old, need=np.zeros_like(old.need))
         allotment = retune(old, estimator, *(anchored if pays else fresh), target_sd, growth)
         return Scheme(allotment, anchors if pays else None)

@@ -17,11 +17,14 @@ if TYPE_CHECKING:
     from distlineage.jobs.run import Run
     from distlineage.jobs.runfile import read_run
     from distlineage.likelihood.settings import Likelihood
+    from distlineage.models.catalogue import built_in
+    from distlineage.models.kinetics import Kinetics
     from distlineage.models.protocol import Guide, Model, Parameter
     from distlineage.pmmh.settings import PMMH
     from distlineage.results.result import Result, load
     from distlineage.runners.actors import Ray
     from distlineage.runners.threads import Threads
+    from distlineage.saem.settings import SAEM
 
 _HOMES = {
     "data.lineages": ["Lineages"],
@@ -37,15 +40,20 @@ _HOMES = {
     "models.protocol": ["Guide", "Model", "Parameter"],
     "pmmh.settings": ["PMMH"],
     "results.result": ["Result", "load"],
+    "models.catalogue": ["built_in"],
+    "models.kinetics": ["Kinetics"],
+    "saem.settings": ["SAEM"],
     "runners.actors": ["Ray"],
     "runners.threads": ["Threads"],
 }
 
 __all__ = [
     "PMMH",
+    "SAEM",
     "Design",
     "Guide",
     "InputError",
+    "Kinetics",
     "Likelihood",
     "Lineages",
     "Model",
@@ -54,6 +62,7 @@ __all__ = [
     "Result",
     "Run",
     "Threads",
+    "built_in",
     "fit",
     "load",
     "loglik",

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from distlineage.jobs.fixed import simulate
-from distlineage.jobs.run import Run, resolve_model
+from distlineage.jobs.run import Run, model_of
 from distlineage.jobs.runfile import build_run, overridden
 from distlineage.models.space import ParameterSpace
 from distlineage.results import text
@@ -23,7 +23,7 @@ DEMO = {
 
 def demo_run(overrides: Mapping[str, Any]) -> tuple[Run, dict[str, float]]:
     run = build_run(overridden(DEMO, overrides), Path("demo"))
-    space = ParameterSpace(resolve_model(run).parameters, run.parameters)
+    space = ParameterSpace(model_of(run).parameters, run.parameters)
     truth = dict(zip(space.names, space.typical.tolist(), strict=True))
     return replace(run, data=simulate(run)), truth
 

@@ -99,7 +99,7 @@ def loader(kind: Any, stride: int) -> Any:
     return load
 
 
-def storer(count: int, what: str) -> Any:
+def storer(count: int, what: str, stride: int = TILE) -> Any:
     """An intrinsic `store(tile, lane, numbers)` that accepts ints and bools among the floats."""
 
     @intrinsic
@@ -114,11 +114,11 @@ def storer(count: int, what: str) -> Any:
             start = builder.gep(args[0], [args[1]], inbounds=True)
             values = cgutils.unpack_tuple(builder, args[2]) if is_tuple else [args[2]]
             for position, (kind, value) in enumerate(zip(kinds, values, strict=True)):
-                target = cgutils.gep_inbounds(builder, start, position * TILE)
+                target = cgutils.gep_inbounds(builder, start, position * stride)
                 builder.store(context.cast(builder, value, kind, types.float64), target)
             return context.get_dummy_value()
 
         return types.void(POINTER, types.int64, numbers), generate
 
-    store.layout = str(count)
+    store.layout = f"{count} {stride}"
     return store

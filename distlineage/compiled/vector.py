@@ -81,7 +81,7 @@ def emit_log(builder: Any, x: Any) -> Any:
 
 
 def emit_rough_log(builder: Any, x: Any) -> Any:
-    """Continuous and within 0.001, at a third of the cost: for proposals, which need not be exact."""
+    """Continuous and within 0.001, at a third of the cost: enough for a proposal."""
     bits = builder.bitcast(x, WORD)
     biased = builder.or_(builder.lshr(bits, WORD(52)), WORD(1075 << 52))
     power = builder.fsub(builder.bitcast(biased, DOUBLE), DOUBLE(2.0**52 + 1023))

@@ -124,7 +124,7 @@ class Lineages:
             digest.update("\0".join(self.cells[name].to_pylist()).encode())
         one_nan = np.where(np.isnan(self.value), np.nan, self.value)
         for array in (self.parent, self.birth, self.offsets, self.time, one_nan):
-            digest.update(np.ascontiguousarray(array))
+            digest.update(np.ascontiguousarray(array).ravel().data)
         if len(self.inputs.time):
             digest.update(repr(self.inputs.as_json()).encode())
         return digest.hexdigest()

@@ -36,7 +36,7 @@ def expand(patterns: Sequence[str | os.PathLike[str]]) -> list[Path]:
     if not patterns:
         raise InputError("The list of data files is empty. Name at least one.")
     paths: dict[Path, Path] = {}
-    for pattern in map(os.fspath, patterns):
+    for pattern in (os.fspath(pattern) for pattern in patterns):
         found = [pattern] if Path(pattern).exists() else sorted(glob.glob(pattern))  # noqa: PTH207
         if not found:
             raise InputError(f"There is no file {pattern}. Check the path.")

@@ -1,6 +1,7 @@
 """Which column plays which role, by the user's word or by the usual spellings of headers."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,7 @@ def check_roles(columns: Columns) -> dict[str, list[str]]:
     for role, given in columns.items():
         if role not in SPELLINGS:
             raise InputError(f"{role!r} is not a column role. {suggestion(role, SPELLINGS)}")
-        names = list(given) if isinstance(given, list | tuple) else [given]
+        names: list[Any] = list(given) if isinstance(given, list | tuple) else [given]
         if not all(isinstance(n, str) for n in names) or (role not in PLURAL and len(names) != 1):
             raise InputError(f"The column for {role!r} must be one header, not {given!r}.")
         checked[role] = names

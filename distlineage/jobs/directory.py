@@ -1,6 +1,7 @@
 """A run's directory while a fit is at work in it: its lock, run file, checkpoint and journal."""
 
 import platform
+import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from importlib import metadata
@@ -12,9 +13,9 @@ import tomli_w
 
 from distlineage.errors import InputError
 from distlineage.files import write_text
-from distlineage.jobs.run import Run, require_data
+from distlineage.jobs.run import Run, data_of
 from distlineage.jobs.runfile import FORMAT, SOURCES, dotted
-from distlineage.results import storage
+from distlineage.results import checkpoint, storage
 from distlineage.results.result import plain
 from distlineage.tracking.journal import Journal
 from distlineage.tracking.recording import uploading
@@ -51,18 +52,26 @@ def locked(directory: Path) -> Iterator[None]:
         lock.release()
 
 
+def clear_false_start(directory: Path) -> None:
+    """A fit that failed at once, as on a zero likelihood, leaves nothing worth resuming."""
+    if (directory / checkpoint.FILE_NAME).exists() and not checkpoint.load(directory)[0]["begun"]:
+        shutil.rmtree(Journal(directory).folder, ignore_errors=True)
+        for name in (RUN_FILE, storage.DATA, checkpoint.FILE_NAME):
+            (directory / name).unlink(missing_ok=True)
+
+
 def refuse_foreign(directory: Path) -> None:
     """The user's own run file or store may have the name of one that a fit writes."""
     for name in (RUN_FILE, storage.DATA, storage.POSTERIOR, "report.html"):
         if (directory / name).exists():
             raise InputError(
-                f"{directory} already has a {name}, which a fit would replace. Choose a new directory."
+                f"{directory} already has a {name}, which a fit would replace. Choose another."
             )
 
 
 def write_run_file(run: Run, settings: Mapping[str, Any], directory: Path) -> None:
     """The run with every default filled in, and a copy of its data."""
-    storage.write_data(require_data(run), directory)
+    storage.write_data(data_of(run), directory)
     places = SOURCES.get(run) or {"data": {"path": storage.DATA}}
     tables = {"format": FORMAT, "data": places["data"], **settings, **places}
     write_text(directory / RUN_FILE, tomli_w.dumps(plain(tables)))

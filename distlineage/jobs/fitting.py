@@ -6,14 +6,14 @@ import time
 from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from distlineage.errors import InputError, listed
 from distlineage.jobs import directory as run_directory
 from distlineage.jobs.interrupts import Stopped, deferred_signals
 from distlineage.jobs.methods import Fitting, open_fitting
 from distlineage.jobs.progress import Progress
-from distlineage.jobs.run import Run, require_data, resolve_model, settings_of
+from distlineage.jobs.run import Run, data_of, model_of, settings_of
 from distlineage.jobs.runfile import dotted, read_run
 from distlineage.models.compiling import model_digest
 from distlineage.results import checkpoint
@@ -30,6 +30,12 @@ CHECKPOINT_EVERY = 5.0  # seconds
 EXTENDING_KEYS = ("method.draws", "method.max_iterations")
 
 
+class Manner(NamedTuple):
+    progress: bool
+    tags: Mapping[str, str] | None  # for the MLflow run, or None for no tracking
+    checks: bool
+
+
 def fit(
     run: Run,
     out: str | os.PathLike[str] | None = None,
@@ -37,35 +43,36 @@ def fit(
     runner: Runner | None = None,
     progress: bool = True,
     track: bool = True,
+    checks: bool = True,
 ) -> Result:
     """Fit a run's model to its data.
 
     With `out`, the result, its report and checkpoints go to that directory, and the run is
-    recorded in MLflow unless `track` is false. Without it, nothing is written.
+    recorded in MLflow unless `track` is false. Without it, nothing is written. With `checks`
+    false, predictive checks and hidden states are left out, which suits a simulation study.
     """
-    return start(run, out, runner, progress, {} if track else None)
+    return start(run, out, runner, Manner(progress, {} if track else None, checks))
 
 
 def start(
     run: Run,
     out: str | os.PathLike[str] | None,
     runner: Runner | None,
-    progress: bool,
-    tags: Mapping[str, str] | None,
+    manner: Manner,
 ) -> Result:
-    """`fit`, with the MLflow run's tags, or None for no tracking."""
     if out is None:
-        return _Driver(run, None, progress, None).complete(runner or Threads())
+        return _Driver(run, None, manner).complete(runner or Threads())
     directory = Path(out)
     with run_directory.locked(directory):
         results.refuse_finished(directory)
+        run_directory.clear_false_start(directory)
         if (directory / checkpoint.FILE_NAME).exists():
             raise InputError(
-                f"{directory} holds an unfinished run. Go on with `distlineage resume {directory}`, "
-                "or choose another directory."
+                f"{directory} holds an unfinished run. Choose another directory, or go on with "
+                f"`distlineage resume {directory}`."
             )
         run_directory.refuse_foreign(directory)
-        return _Driver(run, directory, progress, tags).complete(runner or Threads())
+        return _Driver(run, directory, manner).complete(runner or Threads())
 
 
 def resume(
@@ -86,7 +93,7 @@ def resume(
     with run_directory.locked(directory):
         run = run or read_run(directory / run_directory.RUN_FILE, overrides)
         journal = Journal(directory)
-        driver = _Driver(run, directory, progress, {} if about["tracked"] else None)
+        driver = _Driver(run, directory, Manner(progress, {} if about["tracked"] else None, about["checks"]))
         extended = driver.check_same(about)
         if extended or not (about["finished"] and (directory / results.SUMMARY).exists()):
             return driver.complete(runner or Threads(), about)
@@ -99,12 +106,12 @@ def resume(
 
 class _Driver:
     def __init__(
-        self, run: Run, directory: Path | None, progress: bool, tags: Mapping[str, str] | None
-    ) -> None:
-        self._run, self._directory, self._tags = run, directory, tags
-        self._data, self._progress = require_data(run), Progress(progress)
+        self, run: Run, directory: Path | None, manner: Manner) -> None:
+        self._run, self._directory, self._tags = run, directory, manner.tags
+        self._checks = manner.checks
+        self._data, self._progress = data_of(run), Progress(manner.progress)
         self._settings = plain(settings_of(run))
-        self._identity = {"data": self._data.digest, "model": model_digest(resolve_model(run))}
+        self._identity = {"data": self._data.digest, "model": model_digest(model_of(run))}
         self._seconds = {"total": 0.0, "fit": 0.0}
         self._last_time = time.perf_counter()
 
@@ -132,12 +139,16 @@ class _Driver:
                 state = checkpoint.load(self._directory, fitting.state_type)[1]
                 fitting.extend(state)
             else:
-                state = fitting.start()
-            journal = self._prepare(stack, state, runner)
+                state, self._seconds["fit"] = fitting.start(), fitting.seconds_spent
+            journal = self._prepare(stack, state, runner, about is not None)
             self._clock("total")
             self._iterate(fitting, state, journal)
             findings = fitting.finish(state)
             self._clock("total", "fit")
+            tables, warnings = findings.examine() if self._checks else ({}, [])
+            findings.tables |= tables
+            findings.warnings += warnings
+            self._clock("total")
             result = self._result(findings, runner, journal)
             if journal:
                 journal.log(fitting.status(state).step + 1, _final_metrics(result.summary))
@@ -150,11 +161,14 @@ class _Driver:
             log.warning("%s", warning)
         return result
 
-    def _prepare(self, stack: ExitStack, state: Any, runner: Runner) -> Journal | None:
+    def _prepare(
+        self, stack: ExitStack, state: Any, runner: Runner, resumed: bool
+    ) -> Journal | None:
         if self._directory is None:
             return None
         run_directory.write_run_file(self._run, self._settings, self._directory)
-        self._save(state)
+        if not resumed:
+            self._save(state, begun=False)
         if self._tags is None:
             return None
         settings = {**self._settings, "data": {"sha256": self._data.digest, **self._data.counts()}}
@@ -187,14 +201,16 @@ class _Driver:
             self._seconds[account] += now - self._last_time
         self._last_time = now
 
-    def _save(self, state: Any, finished: bool = False) -> None:
+    def _save(self, state: Any, *, begun: bool = True, finished: bool = False) -> None:
         if self._directory:
             about = {
                 **self._identity,
                 "settings": self._settings,
                 "seconds": self._seconds,
                 "tracked": self._tags is not None,
+                "checks": self._checks,
                 "finished": finished,
+                "begun": begun,
             }
             checkpoint.save(self._directory, about, state)
 
@@ -202,7 +218,7 @@ class _Driver:
         data = self._data
         summary = {
             "format": results.FORMAT,
-            "method": self._run.method.name,
+            "method": self._settings["method"]["name"],
             "model": self._settings["model"]["name"],
             "converged": findings.converged,
             "parameters": findings.parameters,

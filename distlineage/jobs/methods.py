@@ -4,13 +4,17 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
-from distlineage.jobs.run import Run, require_data, resolve_model
+from distlineage.jobs.run import Run, data_of, method_of, model_of
 from distlineage.results.result import Findings, Status
 from distlineage.runners.base import Runner
 
 
 class Fitting(Protocol):
     """A method at work. All that it knows is in the state, so any step can be the last."""
+
+    @property
+    def seconds_spent(self) -> float:
+        """On the method itself, before the first step."""
 
     @property
     def state_type(self) -> Any: ...
@@ -34,7 +38,12 @@ class Fitting(Protocol):
 
 
 def open_fitting(run: Run, runner: Runner) -> AbstractContextManager[Fitting]:
+    data, model, method = data_of(run), model_of(run), method_of(run)
+    # Imported here, so that a run loads only its own method's libraries.
+    if method.name == "saem":
+        from distlineage.saem.fitting import open_saem
+
+        return open_saem(data, model, run.parameters, method, run.seed, runner)
     from distlineage.pmmh.fitting import open_pmmh
 
-    given = require_data(run), resolve_model(run), run.parameters, run.likelihood
-    return open_pmmh(*given, run.method, run.seed, runner)
+    return open_pmmh(data, model, run.parameters, run.likelihood, method, run.seed, runner)

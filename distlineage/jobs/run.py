@@ -8,56 +8,82 @@ from distlineage.data.lineages import Lineages
 from distlineage.data.shapes import Design
 from distlineage.errors import InputError
 from distlineage.likelihood.settings import Likelihood
-from distlineage.models.catalogue import built_in
+from distlineage.models.catalogue import AnyModel, built_in
+from distlineage.models.kinetics import Kinetics
 from distlineage.models.protocol import Model
 from distlineage.models.space import ParameterSpace
 from distlineage.pmmh.settings import PMMH
+from distlineage.saem.population import Population
+from distlineage.saem.settings import SAEM
 from distlineage.settings import check_integer, to_table
+
+METHOD_FOR: dict[type, Any] = {Model: PMMH, Kinetics: SAEM}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Run:
     """Everything that decides a result. Where it is computed does not, and is given to `fit`.
 
-    `model` is a built-in model's name or a model. In `parameters`, a number fixes a parameter
-    and a prior such as "lognormal(3, 1)" has it estimated. `design` is the experiment that
-    `simulate` draws; without one it follows the shape of `data`.
+    `model` is a model, or a built-in one's name. In `parameters`, a number fixes a parameter,
+    and for `PMMH` a prior such as "lognormal(3, 1)" has it estimated. `method` defaults to the
+    one that suits the model. `design` is the experiment that `simulate` draws; without one it
+    follows the shape of `data`.
     """
 
-    model: str | Model
+    model: str | AnyModel
     data: Lineages | None = None
     parameters: Mapping[str, Any] = field(default_factory=dict)
     likelihood: Likelihood = field(default_factory=Likelihood)
-    method: PMMH = field(default_factory=PMMH)
+    method: PMMH | SAEM | None = None
     design: Design | None = None
     seed: int = 0
 
     def __post_init__(self) -> None:
         check_integer("seed", self.seed, 0, 2**63 - 1)
         if self.data is not None and not isinstance(self.data, Lineages):
-            raise InputError(
-                f"`data` is a {type(self.data).__name__}. Pass it to `read_lineages` first."
-            )
-        ParameterSpace(resolve_model(self).parameters, self.parameters)
-        self.likelihood.resolved(resolve_model(self))
+            kind = type(self.data).__name__
+            raise InputError(f"`data` is a {kind}. Pass it to `read_lineages` first.")
+        settings_of(self)
 
 
-def resolve_model(run: Run) -> Model:
-    return built_in(run.model) if isinstance(run.model, str) else run.model
+def model_of(run: Run) -> Any:
+    model = built_in(run.model) if isinstance(run.model, str) else run.model
+    if type(model) not in METHOD_FOR:
+        raise InputError(
+            f"`model` is a {type(model).__name__}. Give a model, or a built-in's name."
+        )
+    return model
 
 
-def require_data(run: Run) -> Lineages:
+def method_of(run: Run) -> Any:
+    model = model_of(run)
+    suited = METHOD_FOR[type(model)]
+    if run.method is not None and not isinstance(run.method, suited):
+        raise InputError(
+            f"Model {model.name!r} cannot be fitted by {getattr(run.method, 'name', run.method)!r}. "
+            f'Set `method.name` to "{suited.name}".'
+        )
+    return run.method or suited()
+
+
+def data_of(run: Run) -> Any:
     if run.data is None:
         raise InputError('The run has no data. Name a file under [data], as in path = "trees.csv".')
     return run.data
 
 
 def settings_of(run: Run) -> dict[str, Any]:
-    """The run as the tables of a run file, with defaults filled in, less the places of its data and model."""
-    return {
-        "seed": run.seed,
-        "model": {"name": resolve_model(run).name},
-        "parameters": ParameterSpace(resolve_model(run).parameters, run.parameters).resolved,
-        "likelihood": to_table(run.likelihood),
-        "method": {"name": run.method.name, **to_table(run.method)},
-    }
+    """The checked run as a run file's tables, less the places of its data and model."""
+    model, method = model_of(run), method_of(run)
+    tables: dict[str, Any] = {"seed": run.seed, "model": {"name": model.name}}
+    if isinstance(model, Model):
+        run.likelihood.resolved(model)
+        tables["parameters"] = ParameterSpace(model.parameters, run.parameters).resolved
+        tables["likelihood"] = to_table(run.likelihood)
+    elif run.likelihood != Likelihood():
+        raise InputError(f"`{method.name}` has no use for [likelihood]. Remove that table.")
+    else:
+        population = Population(model, method, run.parameters)
+        tables["parameters"] = {**population.constants, **population.given}
+        tables["model"]["root_state"] = model.root_state
+    return {**tables, "method": {"name": method.name, **to_table(method)}}

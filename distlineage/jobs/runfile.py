@@ -14,14 +14,14 @@ from distlineage.data.reading import expand, read_lineages
 from distlineage.data.shapes import Design
 from distlineage.errors import InputError
 from distlineage.files import check_format
-from distlineage.jobs.run import Run
+from distlineage.jobs.run import METHOD_FOR, Run
 from distlineage.likelihood.settings import Likelihood
-from distlineage.pmmh.settings import PMMH
+from distlineage.models.catalogue import built_in
 from distlineage.settings import check_choice, check_keys, from_table
 
 FORMAT = 1
 TABLES = ("format", "seed", "data", "model", "parameters", "likelihood", "method", "simulate")
-METHODS = {method.name: method for method in (PMMH,)}
+METHODS = {method.name: method for method in METHOD_FOR.values()}
 
 # For runs that came from a file: their [data] and [model] tables, with absolute paths.
 SOURCES: WeakKeyDictionary[Run, dict[str, Any]] = WeakKeyDictionary()
@@ -87,17 +87,18 @@ def build_run(tables: Mapping[str, Any], path: Path) -> Run:
 def _build(tables: Mapping[str, Any], folder: Path) -> Run:
     check_keys(tables, TABLES, "The run file")
     model, data = tables.get("model", {}), tables.get("data", {})
-    check_keys(model, ["name"], "[model]")
-    check_keys(data, ["path", "columns"], "[data]")
+    check_keys(model, model, "[model]")
+    check_keys(data, ["path", "columns", "input"], "[data]")
     if not isinstance(model.get("name"), str):
         raise InputError(
             'The model has no name. Add one under [model], as in name = "fluctuating-level".'
         )
+    built = built_in(**model)
     settings: dict[str, Any] = {
-        "model": model["name"],
+        "model": built,
         "parameters": tables.get("parameters", {}),
         "likelihood": from_table(Likelihood, tables.get("likelihood", {}), "[likelihood]"),
-        "method": _method(tables.get("method", {})),
+        "method": _method(tables.get("method", {}), METHOD_FOR[type(built)].name),
         "design": from_table(Design, tables["simulate"], "[simulate]")
         if "simulate" in tables
         else None,
@@ -106,25 +107,45 @@ def _build(tables: Mapping[str, Any], folder: Path) -> Run:
     Run(**settings)  # checks the rest before the data are read, which may take a while
     source = {"model": dict(model)}
     if data:
-        paths = _paths(data.get("path"), folder)
-        settings["data"] = read_lineages(paths, data.get("columns"))
-        source["data"] = {**data, "path": paths[0] if len(paths) == 1 else paths}
+        settings["data"], source["data"] = _data(data, folder, settings["design"])
     run = Run(**settings)
     SOURCES[run] = source
     return run
 
 
-def _method(table: Any) -> Any:
+def _data(
+    table: Mapping[str, Any], folder: Path, design: Design | None
+) -> tuple[Any, dict[str, Any]]:
+    source = dict(table)
+    if design and "path" not in table:
+        data = design.lineages()
+    else:
+        paths = _paths("path", table.get("path"), folder)
+        data, source["path"] = (
+            read_lineages(paths, table.get("columns")),
+            paths[0] if len(paths) == 1 else paths,
+        )
+    if "input" in table:
+        source["input"], *others = _paths("input", table["input"], folder)
+        if others:
+            raise InputError(
+                "`data.input` names several files. Put them in one, with a `group` column."
+            )
+        data = data.with_input(source["input"])
+    return data, source
+
+
+def _method(table: Any, default: str) -> Any:
     check_keys(table, table, "[method]")
-    name = table.get("name", "pmmh")
+    name = table.get("name", default)
     check_choice("method.name", name, METHODS)
     return from_table(METHODS[name], {k: v for k, v in table.items() if k != "name"}, "[method]")
 
 
-def _paths(given: Any, folder: Path) -> list[str]:
+def _paths(key: str, given: Any, folder: Path) -> list[str]:
     patterns = given if isinstance(given, list) else [given]
     if not all(isinstance(pattern, str) for pattern in patterns):
-        raise InputError(f'`data.path` is {given!r}. Name a file, as in path = "trees.csv".')
+        raise InputError(f'`data.{key}` is {given!r}. Name a file, as in {key} = "trees.csv".')
     anchored = [
         folder / own if (folder / own).exists() else Path(glob.escape(str(folder))) / own
         for own in (Path(pattern).expanduser() for pattern in patterns)

@@ -55,7 +55,7 @@ def _watch(
 def zero_likelihood_error(
     estimator: Estimator, theta: np.ndarray, effort: Effort, rng: np.random.Generator
 ) -> InputError:
-    remedy = (
+    remedy = estimator.model.on_failure or (
         "Check that reading and its units, and that the parameters (or their priors) allow such "
         "values; if they do, raise `likelihood.particles`."
     )
@@ -144,7 +144,7 @@ def approximation_gap(estimator: Estimator, theta: np.ndarray, rng: np.random.Ge
 
 
 def _compare(estimates: np.ndarray) -> Gap:
-    """From (method, repeat, tree). The log of a noisy mean is too low, so such trees are left out."""
+    """From (method, repeat, tree). Noisy trees are left out: their log mean is too low."""
     with np.errstate(invalid="ignore"):
         precise = estimates[:, :, (estimates.std(axis=1) < 1).all(axis=0)]
     means = logsumexp(precise, axis=1, keepdims=True) - np.log(CHECK_REPEATS)

@@ -109,7 +109,8 @@ class PieceFilter:
     ) -> np.ndarray:
         # Arrays that came through Ray are read-only, which numba would compile for anew.
         thetas, keys, particles, hints = (
-            np.require(array, requirements="CW") for array in (batch.thetas, batch.keys, *effort)
+            np.require(array, requirements=("C", "W"))
+            for array in (batch.thetas, batch.keys, *effort)
         )
         terms, port = np.empty((len(thetas), len(particles))), np.cumsum(room) - room
         for row, lanes in enumerate(batch.lanes):

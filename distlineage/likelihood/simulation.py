@@ -8,6 +8,7 @@ from distlineage.compiled.tiles import TILE, call_sweep, copy
 from distlineage.data.forest import Forest, build_forest
 from distlineage.data.lineages import Lineages
 from distlineage.errors import InputError
+from distlineage.likelihood.estimator import check_inputs
 from distlineage.likelihood.plan import assign_slots
 from distlineage.likelihood.stepping import describe_input, step_size
 from distlineage.models import compiling
@@ -17,32 +18,28 @@ from distlineage.models.protocol import Model
 ROOT, BORN, FIRST_STEP = 0, 1, 3
 
 
-def simulate_readings(
-    shape: Lineages, model: Model, theta: np.ndarray, key: np.uint64, states: bool = False
-) -> np.ndarray:
-    """A value for every time point of `shape`, or with `states` the hidden state there."""
-    forest = build_forest(shape.with_values(np.zeros((len(shape.time), 1)), ["value"]))
-    engine = compiling.simulator(model)
-    drawn = np.empty((len(forest.time), model.channels))
-    hidden = np.empty((len(forest.time), engine.width))
-    _simulate(
-        engine,
-        forest,
-        assign_slots(forest.mother)[0],
-        theta,
-        key,
-        step_size(forest, model.channels),
-        drawn,
-        hidden,
-    )
-    if not np.isfinite(drawn).all():
-        row = int(np.isfinite(drawn).all(axis=1).argmin())
-        cell = shape.cell_name(shape.reading_cell[row])
-        raise InputError(
-            f"Model {model.name!r} gave no finite reading at time {shape.time[row]:g} of {cell}. "
-            "Check the parameters."
+class Simulation:
+    def __init__(self, shape: Lineages, model: Model) -> None:
+        check_inputs(shape, model.inputs, model.name)
+        self.shape, self._model, self._engine = shape, model, compiling.simulator(model)
+        self._forest = build_forest(shape.with_values(np.zeros((len(shape.time), 1)), ["value"]))
+        self._slot = assign_slots(self._forest.mother)[0]
+
+    def readings(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A value for every time point and channel."""
+        shape, channels = self.shape, self._model.channels
+        drawn, info = (
+            np.empty((len(shape.time), channels)),
+            np.zeros(step_size(self._forest, channels)),
         )
-    return hidden if states else drawn
+        key = rng.integers(0, 2**64, dtype=np.uint64)
+        _simulate(self._engine, self._forest, self._slot, theta, key, info, drawn)
+        for row in np.flatnonzero(~np.isfinite(drawn).all(axis=1))[:1]:
+            raise InputError(
+                f"Model {self._model.name!r} gave no finite reading at time {shape.time[row]:g} of "
+                f"{shape.cell_name(shape.reading_cell[row])}. {self._model.on_failure or 'Check the parameters.'}"
+            )
+        return drawn
 
 
 @kernel
@@ -52,13 +49,12 @@ def _simulate(
     slot: np.ndarray,
     theta: np.ndarray,
     key: np.uint64,
-    info_size: int,
+    info: np.ndarray,
     drawn: np.ndarray,
-    hidden: np.ndarray,
 ) -> None:
     """`engine.weigh` is here the sweep that draws a reading."""
     states = np.zeros((slot.max() + 1, TILE * engine.width))
-    reading, info = np.zeros(TILE * drawn.shape[1]), np.zeros(info_size)
+    reading = np.zeros(TILE * drawn.shape[1])
     for division, mother in enumerate(forest.mother):
         a, b, own = (
             states[slot[2 * division]],
@@ -85,5 +81,3 @@ def _simulate(
                     call_sweep(engine.weigh, x, reading, info, 1, theta, info, subkey(step, 0))
                     for channel in range(drawn.shape[1]):
                         drawn[row, channel] = reading[channel * TILE]
-                    for variable in range(engine.width):
-                        hidden[row, variable] = x[variable * TILE]

@@ -17,7 +17,7 @@ def step_size(forest: Forest, channels: int) -> int:
 def describe_input(
     info: np.ndarray, forest: Forest, segment: int, now: float, then: float
 ) -> float:
-    """Describe a step towards `then` with no reading. Returns its end: the input may change first."""
+    """Describe a step towards `then`, and return its end: the input may change first."""
     inputs, schedule = forest.input_value.shape[1], forest.schedule[segment // 2]
     if inputs:
         low, high = forest.input_offsets[schedule], forest.input_offsets[schedule + 1]

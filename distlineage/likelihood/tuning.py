@@ -19,7 +19,7 @@ TARGET_SD = 0.8  # of the log-likelihood; samplers do best at about 1, and suffe
 FIRST_COUNT, FEWEST, MOST = 64, 32, 1 << 17
 MOST_WORK = 2e8  # particle-readings in one estimate: a few seconds
 MOST_ROUNDS = 10
-REPEATS = 48
+REPEATS = 64
 FAILED_VARIANCE = 1e3  # stands for a division that every particle failed
 
 
@@ -79,27 +79,32 @@ def retune(
 ) -> Allotment:
     """One round of tuning. The counts stay as they are once they meet the target cheaply."""
     old, cost = allotment.particles, division_costs(estimator.forest)
-    sd = float(np.sqrt((total + variance.sum()) / 2))
+    summed = max(variance.sum(), 1e-300)
+    sd = float(np.sqrt(max(total, (total + summed) / 2)))
     if estimator.settings.particles != "auto":
         return replace(allotment, sd=sd, settled=True)
-    # Far above 1, a variance reflects failure more than count, and says nothing for later rounds.
-    need = _blamed(estimator, variance * max(1.0, sd**2 / max(variance.sum(), 1e-300)), old)
+    # A huge variance shows failure, not how many particles would cure it.
+    counted = np.minimum(variance * np.clip(sd**2 / summed, 1, 1.5), 2 * target_sd**2)
+    need = _blamed(estimator, counted, old) + 1e-300
     need = np.where(allotment.need > 0, (need + np.minimum(allotment.need, 4 * need)) / 2, need)
     ideal = np.sqrt(need / cost) * np.sqrt(need * cost).sum() / target_sd**2
-    new = np.clip(ideal, old / 2, old * growth)
-    # A failure too rare to show in a few repeats is most likely where particles are few.
-    new = np.clip(
-        np.maximum(new, np.average(np.minimum(new, 4096), weights=cost) / 4), FEWEST, MOST
-    )
-    new = _uniform_in_trees(estimator, new * min(1.0, MOST_WORK / (new @ cost)), cost)
-    new = np.maximum(np.ceil(new / VECTOR_BATCH).astype(np.int64) * VECTOR_BATCH, FEWEST)
-    change = (new @ cost) / (old @ cost)
-    good = sd <= 1.1 * target_sd and change > 0.7
-    at_limit = change < 1.05 and (new.max() >= MOST or new @ cost > 0.9 * MOST_WORK)
+    new = _within_limits(estimator, np.clip(ideal, old / 3, old * growth), cost)
+    work, change = new @ cost, (new @ cost) / (old @ cost)
+    saving = (need / old).sum() / (need / new).sum() / change  # at equal variance
+    good = sd <= 1.1 * target_sd and change > 0.8 and saving < 1.12
+    at_limit = 0.9 < change < 1.1 and (new.max() >= MOST or work > 0.9 * MOST_WORK)
     settled = good or at_limit or allotment.rounds + 1 >= MOST_ROUNDS
     return Allotment(
         old if settled else new, need, allotment.hints, sd, allotment.rounds + 1, settled
     )
+
+
+def _within_limits(estimator: Estimator, counts: np.ndarray, cost: np.ndarray) -> np.ndarray:
+    # A failure too rare to show in a few repeats is most likely where particles are few.
+    floor = np.average(np.minimum(counts, 4096), weights=cost) / 4
+    counts = np.minimum(np.maximum(counts, floor), MOST)
+    counts = _uniform_in_trees(estimator, counts * min(1.0, MOST_WORK / (counts @ cost)), cost)
+    return np.maximum(np.ceil(counts / VECTOR_BATCH).astype(np.int64) * VECTOR_BATCH, FEWEST)
 
 
 def _blamed(estimator: Estimator, variance: np.ndarray, particles: np.ndarray) -> np.ndarray:

@@ -1,7 +1,9 @@
 """Compile a model's functions into sweeps over particles, cached under their fingerprint."""
 
+import dataclasses
 import dis
 from collections import namedtuple
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -70,27 +72,33 @@ def simulator(model: Model) -> Engine:
 def exact_kernel(model: Model) -> Any:
     """`sweeps.exact` for this model."""
     key = fingerprint(sweeps.exact, model.exact, _layout(model))
-    if key not in _loaded:
+    if key not in LOADED:
         kernel = specialised(
             sweeps.exact,
             FUNCTION=Compiler(key).inline(model.exact),
-            LOAD_PARAMETERS=loader(_parameters_type(_layout(model)), 1),
+            LOAD_PARAMETERS=loader(parameters_type(_layout(model)), 1),
         )
         kernel.__qualname__ = f"exact_{key}"
-        _loaded[key] = njit(cache=True, **OPTIONS)(kernel)
-    return _loaded[key]
+        LOADED[key] = njit(cache=True, **OPTIONS)(kernel)
+    return LOADED[key]
 
 
-def model_digest(model: Model) -> str:
-    """Tells whether a model was edited. A built-in one goes by name, so that upgrades can resume."""
-    functions = [value for value in vars(model).values() if callable(value)]
-    if all(function.__module__.startswith("distlineage.") for function in functions):
-        return model.name
-    return source_digest(functions, list(vars(model.guide or Guide()).values()), _layout(model))
+def model_digest(model: Any) -> str:
+    """Tells whether a model was edited. Built-in functions go by name, so upgrades can resume."""
+
+    def described(value: Any) -> Any:
+        if dataclasses.is_dataclass(value):
+            return described(vars(value))
+        if isinstance(value, Mapping):
+            return [(key, described(item)) for key, item in value.items()]
+        own = callable(value) and (value.__module__ or "").startswith("distlineage.")
+        return value.__name__ if own else value
+
+    return source_digest(described(model))
 
 
 # Compiled code by fingerprint. Holding it here keeps its addresses valid.
-_loaded: dict[str, Any] = {}
+LOADED: dict[str, Any] = {}
 
 
 class _Builder:
@@ -112,7 +120,7 @@ class _Builder:
         other_width = others.get(adapter, self.width)
         shape = (visible, self.width, other_width, channels, self.model.inputs, layout)
         key = fingerprint(sweeps.sweep, sweeps.particle, adapter, function, shape)
-        if key not in _loaded:
+        if key not in LOADED:
             adapted = specialised(
                 adapter,
                 FUNCTION=Compiler(key).inline(function),
@@ -126,7 +134,7 @@ class _Builder:
             whole = specialised(
                 sweeps.sweep,
                 PARTICLE=inline(particle),
-                LOAD_PARAMETERS=loader(_parameters_type(layout), 1),
+                LOAD_PARAMETERS=loader(parameters_type(layout), 1),
                 LOAD_READING=loader(numbers_type(channels), 1),
                 LOAD_INPUT=loader(numbers_type(max(self.model.inputs, 1)), 1),
                 CHANNELS=channels,
@@ -134,8 +142,8 @@ class _Builder:
                 OTHER_WIDTH=other_width,
             )
             whole.__qualname__ = f"{adapter.__name__}_{key}"
-            _loaded[key] = cfunc(SWEEP, cache=True, error_model="numpy")(whole)
-        return _loaded[key].address
+            LOADED[key] = cfunc(SWEEP, cache=True, error_model="numpy")(whole)
+        return LOADED[key].address
 
 
 def _layout(model: Model) -> tuple[tuple[str, int], ...]:
@@ -143,7 +151,7 @@ def _layout(model: Model) -> tuple[tuple[str, int], ...]:
 
 
 @lru_cache
-def _parameters_type(layout: tuple[tuple[str, int], ...]) -> Any:
+def parameters_type(layout: tuple[tuple[str, int], ...]) -> Any:
     parameters: Any = namedtuple("Parameters", [name for name, _ in layout])  # type: ignore[misc]
     return typeof(parameters(*((0.0,) * parts if parts else 0.0 for _, parts in layout)))
 

@@ -70,8 +70,9 @@ def guided_advance(x: float, y: float, step: Step, p: Any, rng: Random) -> tuple
 def _multiply(a: Message, b: Message) -> tuple[Message, float]:
     """The product of two messages, and the misfit (-2 log) that it leaves over."""
     precision = a[0] + b[0]
-    share, gap = b[0] / precision if precision > 0 else 0.0, b[1] - a[1]
-    return (precision, a[1] + share * gap), a[0] * share * gap * gap
+    inverse, gap = 1 / precision if precision > 0 else 0.0, b[1] - a[1]
+    centre = (a[0] * a[1] + b[0] * b[1]) * inverse
+    return (precision, centre), (a[0] * gap) * (b[0] * inverse * gap)
 
 
 def _segment_message(tree: Forest, segment: int, message: Message, p: Any) -> tuple[Message, float]:

@@ -32,7 +32,7 @@ class Law:
 
     def value(self, z: np.ndarray) -> np.ndarray:
         tail = special.ndtr(-np.abs(z))
-        return np.where(z < 0, self.from_below(tail), self.from_above(tail))
+        return np.where(z < 0, np.asarray(self.from_below(tail)), np.asarray(self.from_above(tail)))
 
     def within(self, low: float, high: float) -> "Law | None":
         cut_below = float(self.below(low)) if low > -math.inf else 0.0

@@ -6,7 +6,7 @@ a tuple), `p` has the parameters as attributes, and `rng` is a `Random`.
 
 import keyword
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -100,6 +100,9 @@ class Model:
     born(x, p, rng) -> x             draws what a newborn keeps for life; not applied to roots
     restart(y, p, rng) -> x          for `independent-cells`: a state at a cell's first reading
     exact(tree, p) -> float          the log-likelihood of one tree, given as a `Forest`
+
+    `channels` counts the numbers in a reading, and `inputs` those in `step.input`. A state or a
+    density that is nan counts as impossible; `on_failure` is advice for when that is fatal.
     """
 
     name: str
@@ -116,13 +119,22 @@ class Model:
     guide: Guide | None = None
     channels: int = 1
     inputs: int = 0
+    on_failure: str = ""
 
     def __post_init__(self) -> None:
         check_integer("channels", self.channels, 1)
         check_integer("inputs", self.inputs, 0)
-        for name in self.parameters:
-            if not name.isidentifier() or keyword.iskeyword(name) or name.startswith("_"):
+        check_names(self.name, list(self.parameters), self.states)
+
+
+def check_names(model: str, parameters: Sequence[str], states: Sequence[str]) -> None:
+    if isinstance(states, str) or not states:
+        raise InputError(f'Model {model!r} needs `states` as a tuple of names, such as ("level",).')
+    for names in (parameters, states):
+        for name in names:
+            plain = name.isidentifier() and not keyword.iskeyword(name) and name[0] != "_"
+            if not plain or list(names).count(name) > 1:
                 raise InputError(
-                    f"Model {self.name!r} cannot have a parameter called {name!r}, as its "
-                    "functions read it as `p.name`. Use letters, digits and underscores."
+                    f"Model {model!r} cannot use the name {name!r}. Give each parameter and state "
+                    "a name of its own, made of letters, digits and underscores."
                 )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from distlineage.models.protocol import Model
 from distlineage.models.space import ParameterSpace
 from distlineage.pmmh import evidence, verdict
 from distlineage.pmmh.chains import MOVE_NAMES
+from distlineage.pmmh.examining import examine
 from distlineage.pmmh.history import History
 from distlineage.pmmh.sampler import Sampler, State
 from distlineage.pmmh.settings import PMMH
@@ -57,6 +59,7 @@ def open_pmmh(
 
 class Sampling:
     state_type = State
+    seconds_spent = 0.0
 
     def __init__(self, sampler: Sampler, check_gap: bool) -> None:
         self._sampler, self._target, self._check_gap = sampler, sampler.target, check_gap
@@ -105,7 +108,8 @@ class Sampling:
         history, chains, space = state.history, state.chains, self._target.space
         assert history is not None and chains is not None
         rng, z = self._sampler.generator(0), history.cold()
-        theta = space.theta(z)[..., space.free]
+        every = space.theta(z).reshape(-1, len(space.names))
+        theta = every[:, space.free].reshape(*z.shape[:2], -1)
         diagnostics, warnings = self._likelihood_checks(state, history, rng)
         diagnostics.update(_chain_diagnostics(state, history))
         estimate, error = (
@@ -129,6 +133,9 @@ class Sampling:
                 "acceptance_rate": history.acceptance[: history.length].T,
             },
             tables={"prior": _prior_quantiles(space, rng)},
+            examine=partial(
+                examine, self._target.estimator, every, state.scheme.allotment.hints, rng
+            ),
         )
 
     def _likelihood_checks(

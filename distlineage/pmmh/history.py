@@ -28,7 +28,9 @@ class History:
         count, rungs, dimension = chains.z.shape
         return cls(
             np.zeros((iterations, count, rungs if all_rungs else 1, dimension)),
-            *np.zeros((3, iterations, count)),
+            loglik=np.zeros((iterations, count)),
+            acceptance=np.zeros((iterations, count)),
+            jump_weight=np.zeros((iterations, count)),
             moves=np.zeros(len(MOVE_NAMES), np.int64),
             accepted=np.zeros((len(MOVE_NAMES), count)),
             swaps=np.zeros((count, rungs - 1)),

@@ -103,7 +103,10 @@ class Target:
             )
         fresh, kept = spread(terms), spread(uncancelled)
         # What does not cancel must be small in all, and each tree's noise small for its own move.
-        anchored = tuple(4 * k + f / estimator.trees for k, f in zip(kept, fresh, strict=True))
+        anchored = (
+            4 * kept[0] + fresh[0] / estimator.trees,
+            4 * kept[1] + fresh[1] / estimator.trees,
+        )
         reluctance = 0.7 if scheme.anchors else 1.0
         pays = anchored[0].sum() * ANCHORED_GAIN * reluctance < fresh[0].sum()
         if estimator.settings.particles != "auto":

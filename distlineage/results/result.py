@@ -3,6 +3,7 @@
 import json
 import math
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -43,6 +44,11 @@ class Findings:
     draws: dict[str, np.ndarray] = field(default_factory=dict)
     draw_statistics: dict[str, np.ndarray] = field(default_factory=dict)
     tables: dict[str, pa.Table] = field(default_factory=dict)
+    # Checks of the fitted model, which belong to the report: more tables, and more warnings.
+    examine: Callable[[], "Examination"] = lambda: ({}, [])
+
+
+Examination = tuple[dict[str, pa.Table], list[str]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,6 +11,7 @@ HEADINGS = {
     "r_hat": "R-hat",
     "ess_bulk": "bulk ESS",
     "ess_tail": "tail ESS",
+    "mc_sd": "simulation error",
 }
 
 
@@ -53,8 +54,11 @@ def verdict(summary: Mapping[str, Any]) -> str:
 
 
 def scores(summary: Mapping[str, Any]) -> list[str]:
-    """The figures by which models are compared."""
+    """The figures by which fits are compared."""
     lines = []
+    if indirect := summary.get("indirect"):
+        found = ", ".join(f"{name} {number(own['estimate'])}" for name, own in indirect.items())
+        lines.append(f"indirect two-step estimate: {found}")
     for key in ("log_evidence", "log_likelihood"):
         score = summary.get(key)
         if score and score["estimate"] is not None:

@@ -113,11 +113,16 @@ def _key(name: str) -> str:
     return re.sub(r"[^\w .:/-]", "_", name)[:250]
 
 
+def _wait_for_close(closed: threading.Event) -> None:
+    os.read(sys.stdin.fileno(), 1)
+    closed.set()
+
+
 def main(directory: Path) -> None:
     if hasattr(os, "nice"):
         os.nice(15)  # the fit comes first
     closed = threading.Event()
-    threading.Thread(target=lambda: (sys.stdin.buffer.read(), closed.set()), daemon=True).start()
+    threading.Thread(target=_wait_for_close, args=[closed], daemon=True).start()
     journal, uploader, attempts_left = Journal(directory), None, 2
     # After a killed fit, its uploader may still be finishing when the next one starts.
     with FileLock(journal.folder / "uploading"):

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from distlineage.results.plots import posterior, trees
+from distlineage.results.plots import inheritance, posterior, predictive, states, trees
 from distlineage.results.plots.style import Panel, styled
 
 if TYPE_CHECKING:
@@ -14,4 +14,8 @@ def panels(result: "Result") -> list[Panel]:
         shown = [trees.data_panel(result.data)]
         if result.draws:
             shown += posterior.panels(result.draws, result.tables["prior"], result.summary)
-    return shown
+        if "trace" in result.tables:
+            shown += inheritance.panels(result.tables, result.summary, result.data)
+        if "states" in result.tables:
+            shown.append(states.panel(result.tables["states"], result.data))
+        return shown + predictive.panels(result.tables)

@@ -1,0 +1,242 @@
+"""SAEM as a method that `fit` can drive: its progress, and the result it ends with."""
+
+import time
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from distlineage.data.lineages import Lineages
+from distlineage.errors import listed
+from distlineage.likelihood.estimator import check_channels, check_inputs
+from distlineage.models.kinetics import Kinetics
+from distlineage.results import checks
+from distlineage.results.result import Examination, Findings, Status
+from distlineage.runners.base import Call, Runner
+from distlineage.saem import refitting, tables, verdict
+from distlineage.saem.iteration import SEARCH_SWEEPS, Chain, Iteration, State, sensitivities
+from distlineage.saem.population import Population
+from distlineage.saem.problem import Problem
+from distlineage.saem.settings import SAEM
+from distlineage.saem.simulation import simulate_cells
+from distlineage.saem.starting import chain_start, pooled_start
+from distlineage.saem.worker import Cells, Order, Worker
+
+PARTICLES, REPEATS, MOST_REPEATS, WANTED_SD = 400, 4, 16, 0.5  # of the log-likelihood
+AGREEMENT = 0.75  # standard errors that chains may lie apart, beyond their Monte Carlo error
+
+
+@contextmanager
+def open_saem(
+    data: Lineages,
+    model: Kinetics,
+    parameters: Mapping[str, Any],
+    settings: SAEM,
+    seed: int,
+    runner: Runner,
+) -> Iterator["Estimation"]:
+    check_channels(data, 1, model.name)
+    check_inputs(data, model.inputs, model.name)
+    population = Population(model, settings, parameters)
+    verdict.check_enough(data, population)
+    problem = Problem.of(data, model, population)
+    problem.predict(population.typical, problem.uniform_cells(np.zeros(population.d)))  # compiles
+    started = time.perf_counter()
+    pooled = pooled_start(problem, np.random.default_rng([seed, 2]))
+    seconds = time.perf_counter() - started
+    with runner.host([partial(Worker, problem)]) as pool:
+        _warm(Iteration(problem, pool, seed), pooled)
+        yield Estimation(data, Iteration(problem, pool, seed), pooled, seconds)
+
+
+def _warm(iteration: Iteration, pooled: np.ndarray) -> None:
+    """Compile on every worker, so that timings leave it out."""
+    theta, cells = chain_start(iteration.problem, pooled, iteration.generator(3))
+    lanes = range(min(iteration.pool.lanes(0), iteration.problem.population.settings.chains))
+    orders = [Order(theta, 4, 0, False, False)]
+    iteration.pool.run([Call(0, lane, "advance", (-1, 1, orders, cells, False)) for lane in lanes])
+    iteration.pool.run([Call(0, lane, "loglik", (theta, cells.centre, 1, 0)) for lane in lanes])
+
+
+class Estimation:
+    state_type = State
+
+    def __init__(self, data: Lineages, iteration: Iteration, pooled: np.ndarray, seconds: float) -> None:
+        self.seconds_spent = seconds
+        self._data, self._iteration, self._pooled = data, iteration, pooled
+        self._problem, self._population = iteration.problem, iteration.problem.population
+        self.step = iteration.step
+
+    def start(self) -> State:
+        return self._iteration.start(self._pooled, self._population.settings.chains)
+
+    def extend(self, state: State) -> None:
+        """A higher `max_iterations` needs no change to the state."""
+
+    def status(self, state: State) -> Status:
+        rounds = len(state.sweeps)
+        if rounds < len(SEARCH_SWEEPS):
+            return Status("search", rounds, sum(state.sweeps), sum(SEARCH_SWEEPS))
+        return Status(
+            "refine", rounds, state.averaged, state.expected, self._iteration.finished(state)
+        )
+
+    def metrics(self, state: State) -> dict[str, float]:
+        return {
+            f"chain{index}/{name}": value
+            for index, chain in enumerate(state.chains)
+            for name, value in self._population.reported(chain.theta).items()
+        }
+
+    def finish(self, state: State) -> Findings:
+        data, problem, population = self._data, self._problem, self._population
+        cells = self._iteration.cells(state)
+        chosen, warnings = self._agreeing(state, cells)
+        chains = [state.chains[index] for index in chosen]
+        theta = np.mean([chain.theta for chain in chains], axis=0)
+        parameters = self._parameters(state, chains, theta)
+        mean, square = np.mean([cells[index].moments for index in chosen], axis=0) / state.averaged
+        loglik, error = self._loglik(theta, mean)
+        free, first = int(population.free.sum()), cells[chosen[0]]
+        summary: dict[str, Any] = {
+            "log_likelihood": {"estimate": loglik, "sd": error},
+            "free_parameters": free,
+            "aic": 2 * free - 2 * loglik,
+            "bic": math.log(len(data.parent)) * free - 2 * loglik,
+            "diagnostics": {
+                "chains": len(state.chains),
+                "chains_agree": not warnings,
+                "sweeps": sum(state.sweeps),
+                "acceptance": [chain.total.acceptance for chain in state.chains if chain.total],
+                "mother_daughter_pairs": verdict.observed_pairs(data),
+            },
+        }
+        if verdict.observed_pairs(data) > 1:
+            summary["indirect"] = refitting.indirect_estimate(
+                problem, theta, first.now, self._iteration.seed
+            )
+        converged = state.converged and not warnings
+        if not state.converged:
+            warnings.append(
+                f"Not converged after {sum(state.sweeps):,} sweeps. Go on with `distlineage resume "
+                f"DIR --set method.max_iterations={4 * sum(state.sweeps)}`."
+            )
+        return Findings(
+            converged=converged,
+            parameters=parameters,
+            warnings=warnings
+            + verdict.about_data(data, problem)
+            + verdict.about_estimates(population, theta, parameters),
+            summary=summary,
+            tables={
+                "cells": tables.cell_table(
+                    data, problem, mean, np.sqrt(np.maximum(square - mean**2, 0))
+                ),
+                "trace": tables.trace_table(problem, state, list(parameters)),
+            },
+            examine=partial(self._examine, theta, first, mean),
+        )
+
+    def _parameters(
+        self, state: State, chains: list[Chain], theta: np.ndarray
+    ) -> dict[str, dict[str, float]]:
+        """Intervals by the delta method, on the log scale for what must be positive."""
+        slopes, found = sensitivities(self._problem, theta), {}
+        sds, errors = (
+            np.sqrt(np.abs(((slopes @ c) * slopes).sum(axis=1)))
+            for c in self._iteration.covariances(state, chains)
+        )
+        for (name, value), sd, error in zip(
+            self._population.reported(theta).items(), sds, errors, strict=True
+        ):
+            kind, *rates = name.split(".")
+            reach = tables.Z95 * sd * np.array([-1, 1])
+            if kind == "inheritance":
+                lower, upper = np.clip(value + reach, 0, 1)
+            else:
+                lower, upper = (
+                    value + reach
+                    if len(set(rates)) > 1
+                    else value * np.exp(np.clip(reach / value, -50, 50))
+                )
+            if sd > 0:
+                found[name] = {
+                    "estimate": value,
+                    "sd": sd,
+                    "lower": lower,
+                    "upper": upper,
+                    "mc_sd": error,
+                }
+        return found
+
+    def _agreeing(self, state: State, cells: list[Cells]) -> tuple[list[int], list[str]]:
+        """The chains that the result is taken from: all, or else those near the most likely."""
+        each = [self._parameters(state, [chain], chain.theta) for chain in state.chains]
+
+        def differences(a: Mapping[str, Any], b: Mapping[str, Any]) -> list[str]:
+            return [
+                name
+                for name in a.keys() & b.keys()
+                if abs(a[name]["estimate"] - b[name]["estimate"])
+                > AGREEMENT * max(a[name]["sd"], b[name]["sd"])
+                + 3 * math.hypot(a[name]["mc_sd"], b[name]["mc_sd"])
+            ]
+
+        apart = sorted({name for other in each for name in differences(each[0], other)})
+        if not apart:
+            return list(range(len(each))), []
+        logliks = [
+            self._loglik(chain.theta, own.centre)[0]
+            for chain, own in zip(state.chains, cells, strict=True)
+        ]
+        best = int(np.argmax(logliks))
+        return [index for index, own in enumerate(each) if not differences(each[best], own)], [
+            f"The chains disagree on {listed(apart)}, so the likelihood has several maxima; theirs "
+            f"are {', '.join(f'{value:.1f}' for value in logliks)}. The estimates are those of the "
+            "highest. Run more `method.chains`, or fix a parameter to tell the maxima apart."
+        ]
+
+    def _loglik(self, theta: np.ndarray, centre: np.ndarray) -> tuple[float, float]:
+        pool, rng, found = self._iteration.pool, self._iteration.generator(4), []
+        while True:
+            keys = rng.integers(2**63, size=REPEATS).tolist()
+            found += pool.run(
+                [
+                    Call(0, i % pool.lanes(0), "loglik", (theta, centre, PARTICLES, key))
+                    for i, key in enumerate(keys)
+                ]
+            )
+            by_tree = logsumexp(found, axis=0) - math.log(len(found))
+            error = math.sqrt(np.var(found, axis=0, ddof=1).sum() / len(found))
+            if (
+                not error > WANTED_SD * max(1, len(centre) / 200) ** 0.5
+                or len(found) >= MOST_REPEATS
+            ):
+                break
+        constant = self._problem.readings * math.log(
+            2 * math.pi * self._problem.variances(theta)[0]
+        )
+        return by_tree.sum() - constant / 2, error
+
+    def _examine(self, theta: np.ndarray, cells: Cells, mean: np.ndarray) -> Examination:
+        data, problem, seed = self._data, self._problem, self._iteration.seed
+        roots = mean[problem.is_root, self._population.d :] if problem.free_roots else None
+        rng = self._iteration.generator(5)
+
+        def simulator(sample: Lineages, at: np.ndarray) -> checks.Simulator:
+            own = Problem.of(sample, problem.model, self._population)
+            own.level = problem.level
+            return lambda: simulate_cells(own, at, rng, roots)[1][:, None]
+
+        sample = checks.sample_of(data)
+        found, warnings = checks.predictive(sample, simulator(sample, theta))
+        found["fits"] = tables.fit_table(data, problem, theta, cells, seed)
+        if left_out := refitting.held_out(data, problem, theta, cells.now, seed):
+            found["held_out_bands"] = checks.predictive(left_out[0], simulator(*left_out))[0][
+                "bands"
+            ]
+        return found, warnings

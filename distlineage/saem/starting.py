@@ -1,0 +1,112 @@
+"""Start values from the data: the best fit in which all cells have the same rates."""
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from distlineage.errors import InputError
+from distlineage.models.solving import DT, INPUT, READING, TIME
+from distlineage.saem.cells import solve_all
+from distlineage.saem.problem import Problem
+from distlineage.saem.worker import Cells
+
+MOST_CELLS = 64  # the first cells in depth-first order, which include all their mothers
+REFINED, SCATTERED = 2, 40
+APART = 0.7  # the least log ratio of exchangeable rates at the start
+HOLD = 0.02  # weakly, to the guess, so that a rate which the fit cannot see stays sensible
+
+
+def pooled_start(problem: Problem, rng: np.random.Generator) -> np.ndarray:
+    """Returns theta, and sets the problem's scale of the state variables."""
+    population, line = problem.population, problem.line
+    theta, free = population.typical.copy(), population.free[population.log_median]
+    seen = np.cumsum(np.append(0, ~np.isnan(line.steps[:, READING])))[line.step_offsets[1:]]
+    count = max(MOST_CELLS, int(np.searchsorted(seen, min(2000, seen[-1]))) + 1)
+    y, solver = (
+        line.steps[: line.step_offsets[min(count, len(seen))], READING],
+        problem.solver(theta),
+    )
+    rows = np.flatnonzero(~np.isnan(y))
+    cells = problem.uniform_cells(theta[population.log_median])
+    if problem.free_roots:
+        cells[:, population.d :] = -np.inf
+    roots = cells[problem.is_root, population.d :]
+
+    def misses(log_rates: np.ndarray) -> np.ndarray:
+        cells[:, : population.d] = np.where(free, log_rates, theta[population.log_median])
+        cells[problem.is_root, population.d :] = roots
+        solve_all(solver, line, cells[:count])
+        missed = (solver.predicted[rows] - y[rows]) / problem.level
+        return np.clip(np.nan_to_num(missed, nan=1e6), -1e6, 1e6)
+
+    def refined(guess: np.ndarray) -> tuple[float, np.ndarray]:
+        hold = HOLD * np.sqrt(len(rows))
+        fit = least_squares(
+            lambda z: np.append(misses(z), hold * (z - guess)), guess, ftol=1e-3, max_nfev=25
+        )
+        return float(np.square(misses(fit.x)).mean()), fit.x
+
+    guesses = sorted(_guesses(problem, rng), key=lambda guess: np.square(misses(guess)).sum())
+    squares, best = min(map(refined, guesses[:REFINED]), key=lambda pair: pair[0])
+    if squares > 1e6:
+        raise InputError(
+            f"Model {problem.model.name!r} gives no finite readings near its rough rates. Check "
+            "its equations and those values; a very stiff system also does this."
+        )
+    best = _separated(problem, best)
+    misses(best)
+    theta[population.log_median] = cells[0, : population.d]
+    problem.scale = _state_scale(problem, cells[: min(count, len(cells))], solver.state)
+    # Differences between neighbouring readings see the noise, and little of the signal.
+    rough = max(np.median(np.abs(np.diff(y[rows]))) if len(rows) > 1 else 0, 0.01 * problem.level)
+    noise = np.log([rough, rough / problem.level])
+    theta[population.noise] = np.where(
+        population.free[population.noise], noise, theta[population.noise]
+    )
+    return theta
+
+
+def _guesses(problem: Problem, rng: np.random.Generator) -> np.ndarray:
+    form, steps = problem.model.closed_form, problem.line.steps
+    if form is None:
+        rough = np.log(list(problem.model.rates.values()))
+        return rough + np.vstack([0 * rough, rng.standard_normal((SCATTERED, len(rough)))])
+    dt, seen = steps[:, DT], ~np.isnan(steps[:, READING])
+    interval = float(np.median(dt[seen & (dt > 0)])) if (seen & (dt > 0)).any() else 1.0
+    span = max((steps[:, TIME] + dt).max() - steps[:, TIME].min(), interval)
+    drive = np.abs(steps[:, INPUT]) @ dt / max(dt.sum(), 1e-300)
+    return np.log(
+        form.guesses(interval, span, problem.level / (drive or 1.0), problem.population.constants)
+    )
+
+
+def _separated(problem: Problem, log_rates: np.ndarray) -> np.ndarray:
+    """Put the faster of two exchangeable rates first, and off the ridge where they are equal."""
+    log_rates = log_rates.copy()
+    if form := problem.model.closed_form:
+        pair = list(form.exchangeable)
+        middle, gap = log_rates[pair].mean(), max(np.ptp(log_rates[pair]), APART)
+        log_rates[pair] = middle + gap / 2, middle - gap / 2
+    return log_rates
+
+
+def _state_scale(problem: Problem, cells: np.ndarray, last: np.ndarray) -> np.ndarray:
+    states = np.abs(
+        np.vstack([cells[~problem.is_root[: len(cells)], problem.population.d :], last])
+    )
+    scale = np.nan_to_num(states, posinf=0).mean(axis=0)
+    return np.maximum(scale, 1e-3 * scale.max() or problem.level)
+
+
+def chain_start(
+    problem: Problem, pooled: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, Cells]:
+    """Each chain starts somewhere else, so that their agreement means something."""
+    population, theta = problem.population, pooled.copy()
+    theta[population.inheritance] = rng.uniform(0.1, 0.7, population.d)
+    theta[population.log_median] = _separated(
+        problem, pooled[population.log_median] + rng.normal(0, 0.15, population.d)
+    )
+    theta[population.diagonal] = rng.uniform(0.2, 0.4, population.d)
+    theta = np.where(population.free, theta, pooled)
+    cells = problem.uniform_cells(pooled[population.log_median])
+    return theta, Cells(cells, cells.copy(), np.zeros((2, *cells.shape)))

@@ -12,15 +12,18 @@ if TYPE_CHECKING:
     from distlineage.data.shapes import Design
     from distlineage.data.writing import write_lineages
     from distlineage.errors import InputError
+    from distlineage.jobs.calibration import calibrate
     from distlineage.jobs.fitting import fit, resume
     from distlineage.jobs.fixed import loglik, simulate
     from distlineage.jobs.run import Run
     from distlineage.jobs.runfile import read_run
+    from distlineage.jobs.sweeping import sweep
     from distlineage.likelihood.settings import Likelihood
     from distlineage.models.catalogue import built_in
     from distlineage.models.kinetics import Kinetics
     from distlineage.models.protocol import Guide, Model, Parameter
     from distlineage.pmmh.settings import PMMH
+    from distlineage.results.comparison import compare
     from distlineage.results.result import Result, load
     from distlineage.runners.actors import Ray
     from distlineage.runners.threads import Threads
@@ -43,6 +46,9 @@ _HOMES = {
     "models.catalogue": ["built_in"],
     "models.kinetics": ["Kinetics"],
     "saem.settings": ["SAEM"],
+    "jobs.sweeping": ["sweep"],
+    "jobs.calibration": ["calibrate"],
+    "results.comparison": ["compare"],
     "runners.actors": ["Ray"],
     "runners.threads": ["Threads"],
 }
@@ -63,6 +69,8 @@ __all__ = [
     "Run",
     "Threads",
     "built_in",
+    "calibrate",
+    "compare",
     "fit",
     "load",
     "loglik",
@@ -70,6 +78,7 @@ __all__ = [
     "read_run",
     "resume",
     "simulate",
+    "sweep",
     "write_lineages",
 ]
 

@@ -1,7 +1,8 @@
 """The error that bad input raises, and the phrases its messages share."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -22,3 +23,15 @@ def suggestion(name: str, choices: Iterable[str]) -> str:
     if close:
         return f"Did you mean {by_lower_case[close[0]]!r}?"
     return f"Choose from {listed(by_lower_case.values(), 40)}." if by_lower_case else "Remove it."
+
+
+@contextmanager
+def needs_extra(extra: str, purpose: str) -> Iterator[None]:
+    """Around the import of an optional dependency."""
+    try:
+        yield
+    except ImportError as error:
+        raise InputError(
+            f"{purpose} needs the package {error.name!r}. Install distlineage with it: "
+            f'pip install ".[{extra}]" in its source directory.'
+        ) from None

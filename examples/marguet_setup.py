@@ -20,7 +20,9 @@ def colony(seed, parameters=TRUTH, **design):
     """By default, one tree of seven generations, read every minute."""
     design = dl.Design(**{"generations": 7, "lifetime": 90, "interval": 1, **design})
     shape = design.lineages().with_input(pulses(design.generations * design.lifetime))
-    return dl.simulate(dl.Run(model="gene-expression", data=shape, parameters=parameters, seed=seed))
+    return dl.simulate(
+        dl.Run(model="gene-expression", data=shape, parameters=parameters, seed=seed)
+    )
 
 
 def yeast_families(seed):
@@ -36,7 +38,12 @@ def yeast_families(seed):
             rows += [(family, cell, parent, birth, time) for time in range(birth + 6, 745, 6)]
     names = ("group", "cell", "parent", "birth", "time")
     shape = dl.read_lineages(dict(zip(names, zip(*rows, strict=True), strict=True)))
-    run = dl.Run(model="osmotic-response", data=shape.with_input(pulses(750, 60)), parameters=YEAST, seed=seed)
+    run = dl.Run(
+        model="osmotic-response",
+        data=shape.with_input(pulses(750, 60)),
+        parameters=YEAST,
+        seed=seed,
+    )
     table = dl.simulate(run).to_table().to_pandas()
     table = table[table["time"] >= 150].assign(birth=lambda kept: kept["birth"].clip(lower=150))
     return dl.read_lineages(table).with_input(pulses(750, 60))

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -78,3 +79,10 @@ def same_draws(a, b):
     return a.draws.keys() == b.draws.keys() and all(
         np.array_equal(a.draws[name], b.draws[name]) for name in a.draws
     )
+
+
+def wait_for(condition, seconds=180):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.05)

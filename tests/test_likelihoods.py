@@ -101,7 +101,9 @@ def test_auto_warns_of_the_gap_only_where_there_is_one():
     found = dl.loglik(dl.Run(data=sparse, model=model, parameters=SPARSE))
     assert found.method == "pairwise"
     (warning,) = found.warnings
-    assert float(warning.split("moves the log-likelihood by ")[1][:5]) == pytest.approx(-2.75, abs=0.5)
+    assert float(warning.split("moves the log-likelihood by ")[1][:5]) == pytest.approx(
+        -2.75, abs=0.5
+    )
     dense = simulated(LEVEL_MODEL, LEVEL, generations=4)
     assert not dl.loglik(dl.Run(data=dense, model=model, parameters=LEVEL)).warnings
 

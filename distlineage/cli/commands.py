@@ -111,3 +111,44 @@ def inspect(options: Namespace) -> None:
 
     found = overview(_read_data(options))
     print(json.dumps(found) if options.json else as_text(found))
+
+
+def _print_table(rows: list[dict[str, Any]]) -> None:
+    from distlineage.results.text import aligned, number
+
+    def shown(key: str, value: Any) -> str:
+        exact = key.startswith(("log_", "aic", "delta_")) and isinstance(value, float)
+        return f"{value:.2f}" if exact else number(value)
+
+    print(aligned([list(rows[0]), *([shown(*item) for item in row.items()] for row in rows)]))
+
+
+def sweep(options: Namespace) -> int:
+    given = options.sweep, options.out, _overrides(options)
+    table = dl.sweep(*given, runner=_runner(options), track=not options.no_tracking)
+    brief = [
+        n
+        for n in table.column_names
+        if n != "error" and not n.endswith((".sd", ".lower", ".upper"))
+    ]
+    _print_table(table.select(brief).to_pylist())
+    print(f"Table and plot: {options.out / 'comparison.csv'}, .parquet and .png")
+    return int("failed" in table["status"].to_pylist())
+
+
+def compare(options: Namespace) -> None:
+    rows = dl.compare(*options.directories).to_pylist()
+    for row in rows:
+        if not row["converged"]:
+            log.warning("%s has not converged, so its score cannot be trusted.", row["fit"])
+    if options.json:
+        print(json.dumps(rows))
+    else:
+        _print_table(rows)
+
+
+def calibrate(options: Namespace) -> int:
+    given = _read_run(options), options.replicates, options.out
+    found = dl.calibrate(*given, runner=_runner(options), progress=not options.quiet)
+    print(f"{found}\nRank plots: {options.out / 'ranks.png'}")
+    return int(not found.passed)

@@ -104,4 +104,18 @@ def build_parser() -> argparse.ArgumentParser:
     convert.add_argument(
         "--out", type=Path, required=True, metavar="FILE", help=".arrow, .csv or .parquet"
     )
+
+    sweep = add("sweep", "Run a grid of run files as nested MLflow runs", *fitting)
+    sweep.add_argument("sweep", type=Path, metavar="SWEEP.toml")
+    sweep.add_argument("--out", type=Path, required=True, metavar="DIR")
+
+    compare = add("compare", "Rank fitted models", _add_json)
+    compare.add_argument("directories", nargs="+", metavar="DIR")
+
+    calibrate = add(
+        "calibrate", "Check a run's intervals on simulated data", _add_overrides, _add_runner
+    )
+    calibrate.add_argument("run", type=Path, metavar="RUN.toml")
+    calibrate.add_argument("--out", type=Path, required=True, metavar="DIR")
+    calibrate.add_argument("--replicates", type=int, default=100, metavar="R", help="default: 100")
     return parser

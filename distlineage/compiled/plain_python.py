@@ -13,7 +13,7 @@ from numba import njit, types
 from numba.core.dispatcher import Dispatcher
 from numba.extending import overload
 
-from distlineage.compiled import vector
+from distlineage.compiled import counts, vector  # noqa: F401  (counts adds draws to `rng`)
 from distlineage.compiled.fingerprint import fingerprint, is_library, names_used
 from distlineage.compiled.jit import HELPER_OPTIONS, OPTIONS
 

@@ -35,6 +35,13 @@ class Random(Protocol):
     def exponential(self) -> float:
         """Exponential with mean 1."""
 
+    def gamma(self, shape: float) -> float:
+        """Gamma with scale 1."""
+
+    def poisson(self, mean: float) -> float: ...
+
+    def binomial(self, count: float, chance: float) -> float: ...
+
 
 @inline
 def scramble(word: np.uint64) -> np.uint64:

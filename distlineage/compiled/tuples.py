@@ -74,3 +74,14 @@ def largest_share(typing_context: Any, rough: Any, fine: Any) -> Any:
         return largest
 
     return types.float64(rough, fine), generate
+
+
+@intrinsic
+def as_tuple(typing_context: Any, x: Any) -> Any:
+    """A lone float as a tuple of one."""
+    result = types.UniTuple(types.float64, len(_kinds(x)))
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.make_tuple(builder, result, _floats(context, builder, x, args[0]))
+
+    return result(x), generate

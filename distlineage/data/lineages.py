@@ -118,15 +118,13 @@ class Lineages:
 
     @cached_property
     def digest(self) -> str:
-        """A hash of the content, whatever file or row order it came from."""
+        """A hash of the cells and readings, whatever file or row order it came from."""
         digest = hashlib.sha256()
         for name in ("group", "cell"):
             digest.update("\0".join(self.cells[name].to_pylist()).encode())
         one_nan = np.where(np.isnan(self.value), np.nan, self.value)
         for array in (self.parent, self.birth, self.offsets, self.time, one_nan):
             digest.update(np.ascontiguousarray(array).ravel().data)
-        if len(self.inputs.time):
-            digest.update(repr(self.inputs.as_json()).encode())
         return digest.hexdigest()
 
     def counts(self) -> dict[str, int]:

@@ -1,5 +1,7 @@
 """A run's directory while a fit is at work in it: its lock, run file, checkpoint and journal."""
 
+import logging
+import os
 import platform
 import shutil
 from collections.abc import Iterator, Mapping
@@ -12,15 +14,17 @@ import filelock
 import tomli_w
 
 from distlineage.errors import InputError
-from distlineage.files import write_text
+from distlineage.files import replacing, write_text
 from distlineage.jobs.run import Run, data_of
-from distlineage.jobs.runfile import FORMAT, SOURCES, dotted
+from distlineage.jobs.runfile import FORMAT, SOURCES, build_run, dotted, overridden, read_toml
 from distlineage.results import checkpoint, storage
 from distlineage.results.result import plain
 from distlineage.tracking.journal import Journal
 from distlineage.tracking.recording import uploading
 
-RUN_FILE = "run.toml"
+log = logging.getLogger(__name__)
+
+RUN_FILE, MODEL_COPY = "run.toml", "model"
 PACKAGES = ("distlineage", "numpy", "scipy", "numba", "pyarrow", "ray", "mlflow")
 
 
@@ -34,6 +38,14 @@ def versions() -> dict[str, str]:
 
 @contextmanager
 def locked(directory: Path) -> Iterator[None]:
+    if (
+        "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
+        and "runtime_resources" in directory.absolute().parts
+    ):
+        raise InputError(
+            f"{directory} is inside this Ray job's temporary directory, and would vanish with it. "
+            "Give --out an absolute path on storage that lasts."
+        )
     lock = filelock.FileLock(directory / ".lock", timeout=0)
     try:
         directory.mkdir(parents=True, exist_ok=True)
@@ -55,14 +67,15 @@ def locked(directory: Path) -> Iterator[None]:
 def clear_false_start(directory: Path) -> None:
     """A fit that failed at once, as on a zero likelihood, leaves nothing worth resuming."""
     if (directory / checkpoint.FILE_NAME).exists() and not checkpoint.load(directory)[0]["begun"]:
-        shutil.rmtree(Journal(directory).folder, ignore_errors=True)
+        for folder in (Journal(directory).folder, directory / MODEL_COPY):
+            shutil.rmtree(folder, ignore_errors=True)
         for name in (RUN_FILE, storage.DATA, checkpoint.FILE_NAME):
             (directory / name).unlink(missing_ok=True)
 
 
 def refuse_foreign(directory: Path) -> None:
     """The user's own run file or store may have the name of one that a fit writes."""
-    for name in (RUN_FILE, storage.DATA, storage.POSTERIOR, "report.html"):
+    for name in (RUN_FILE, storage.DATA, MODEL_COPY, storage.POSTERIOR, "report.html"):
         if (directory / name).exists():
             raise InputError(
                 f"{directory} already has a {name}, which a fit would replace. Choose another."
@@ -70,11 +83,36 @@ def refuse_foreign(directory: Path) -> None:
 
 
 def write_run_file(run: Run, settings: Mapping[str, Any], directory: Path) -> None:
-    """The run with every default filled in, and a copy of its data."""
+    """The run with every default filled in, and copies of its data and its model's files."""
     storage.write_data(data_of(run), directory)
-    places = SOURCES.get(run) or {"data": {"path": storage.DATA}}
+    places = {"data": {"path": storage.DATA}, **SOURCES.get(run, {})}
+    files = places.pop("files", [])
+    for file in files:
+        copy = directory / MODEL_COPY / file.relative_to(files[0].parent)
+        if not copy.exists():
+            with replacing(copy) as scratch:
+                shutil.copyfile(file, scratch)
     tables = {"format": FORMAT, "data": places["data"], **settings, **places}
     write_text(directory / RUN_FILE, tomli_w.dumps(plain(tables)))
+
+
+def read_own_run(directory: Path, overrides: Mapping[str, Any]) -> Run:
+    """The run in a directory. Where its files are gone, as after a Ray job, the copies stand in."""
+    tables = overridden(read_toml(directory / RUN_FILE), overrides)
+    data, model = tables.get("data", {}), tables.get("model", {})
+    named = [data[key] for key in ("path", "input") if key in data]
+    paths = [path for entry in named for path in (entry if isinstance(entry, list) else [entry])]
+    if not any(key.startswith("data.") for key in overrides) and not all(
+        (directory / path).exists() for path in paths
+    ):
+        log.info("The data files are gone; using the run's own copy.")
+        tables["data"] = {"path": storage.DATA}
+    file, colon, name = model.get("name", "").rpartition(":")
+    if colon and not (directory / file).exists():
+        model["name"] = f"{MODEL_COPY}/{Path(file).name}:{name}"
+    if "sbml" in model and not (directory / model["sbml"]).exists():
+        model["sbml"] = f"{MODEL_COPY}/{Path(model['sbml']).name}"
+    return build_run(tables, directory / RUN_FILE)
 
 
 @contextmanager

@@ -8,13 +8,14 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from distlineage.compiled.fingerprint import source_digest
 from distlineage.errors import InputError, listed
 from distlineage.jobs import directory as run_directory
 from distlineage.jobs.interrupts import Stopped, deferred_signals
 from distlineage.jobs.methods import Fitting, open_fitting
 from distlineage.jobs.progress import Progress
 from distlineage.jobs.run import Run, data_of, model_of, settings_of
-from distlineage.jobs.runfile import dotted, read_run
+from distlineage.jobs.runfile import dotted
 from distlineage.models.compiling import model_digest
 from distlineage.results import checkpoint
 from distlineage.results import result as results
@@ -51,7 +52,13 @@ def fit(
     recorded in MLflow unless `track` is false. Without it, nothing is written. With `checks`
     false, predictive checks and hidden states are left out, which suits a simulation study.
     """
-    return start(run, out, runner, Manner(progress, {} if track else None, checks))
+    return _announced(start(run, out, runner, Manner(progress, {} if track else None, checks)))
+
+
+def _announced(result: Result) -> Result:
+    for warning in result.warnings:
+        log.warning("%s", warning)
+    return result
 
 
 def start(
@@ -91,12 +98,14 @@ def resume(
     directory = Path(directory)
     about = checkpoint.load(directory)[0]
     with run_directory.locked(directory):
-        run = run or read_run(directory / run_directory.RUN_FILE, overrides)
+        run = run or run_directory.read_own_run(directory, overrides or {})
         journal = Journal(directory)
-        driver = _Driver(run, directory, Manner(progress, {} if about["tracked"] else None, about["checks"]))
+        driver = _Driver(
+            run, directory, Manner(progress, {} if about["tracked"] else None, about["checks"])
+        )
         extended = driver.check_same(about)
         if extended or not (about["finished"] and (directory / results.SUMMARY).exists()):
-            return driver.complete(runner or Threads(), about)
+            return _announced(driver.complete(runner or Threads(), about))
         if journal.exists() and journal.marked("complete") is None:
             journal.close("FINISHED")
             with uploading(journal):
@@ -105,13 +114,16 @@ def resume(
 
 
 class _Driver:
-    def __init__(
-        self, run: Run, directory: Path | None, manner: Manner) -> None:
+    def __init__(self, run: Run, directory: Path | None, manner: Manner) -> None:
         self._run, self._directory, self._tags = run, directory, manner.tags
         self._checks = manner.checks
         self._data, self._progress = data_of(run), Progress(manner.progress)
         self._settings = plain(settings_of(run))
-        self._identity = {"data": self._data.digest, "model": model_digest(model_of(run))}
+        self._identity = {
+            "data": self._data.digest,
+            "input": _input_digest(self._data),
+            "model": model_digest(model_of(run)),
+        }
         self._seconds = {"total": 0.0, "fit": 0.0}
         self._last_time = time.perf_counter()
 
@@ -157,8 +169,6 @@ class _Driver:
                 self._save(state, finished=True)
         if journal:
             result.summary["mlflow_run_id"] = journal.marked("run_id")
-        for warning in result.warnings:
-            log.warning("%s", warning)
         return result
 
     def _prepare(
@@ -233,6 +243,11 @@ class _Driver:
         return Result(
             plain(summary), data, findings.draws, findings.draw_statistics, findings.tables
         )
+
+
+def _input_digest(data: Any) -> str:
+    """Apart from the readings', so that models with and without an input can be compared."""
+    return source_digest(tuple(getattr(data, "inputs", ())))
 
 
 def _final_metrics(summary: Mapping[str, Any]) -> dict[str, Any]:

@@ -16,14 +16,16 @@ from distlineage.errors import InputError
 from distlineage.files import check_format
 from distlineage.jobs.run import METHOD_FOR, Run
 from distlineage.likelihood.settings import Likelihood
-from distlineage.models.catalogue import built_in
+from distlineage.models.catalogue import built_in, with_options
+from distlineage.models.loading import load_model
 from distlineage.settings import check_choice, check_keys, from_table
 
 FORMAT = 1
 TABLES = ("format", "seed", "data", "model", "parameters", "likelihood", "method", "simulate")
 METHODS = {method.name: method for method in METHOD_FOR.values()}
 
-# For runs that came from a file: their [data] and [model] tables, with absolute paths.
+# For runs that came from a file: their [data] and [model] tables, with absolute paths, and the
+# `files` that the model was read from.
 SOURCES: WeakKeyDictionary[Run, dict[str, Any]] = WeakKeyDictionary()
 
 
@@ -93,7 +95,7 @@ def _build(tables: Mapping[str, Any], folder: Path) -> Run:
         raise InputError(
             'The model has no name. Add one under [model], as in name = "fluctuating-level".'
         )
-    built = built_in(**model)
+    built, source = _model(model, folder)
     settings: dict[str, Any] = {
         "model": built,
         "parameters": tables.get("parameters", {}),
@@ -105,12 +107,30 @@ def _build(tables: Mapping[str, Any], folder: Path) -> Run:
         "seed": tables.get("seed", 0),
     }
     Run(**settings)  # checks the rest before the data are read, which may take a while
-    source = {"model": dict(model)}
     if data:
         settings["data"], source["data"] = _data(data, folder, settings["design"])
     run = Run(**settings)
     SOURCES[run] = source
     return run
+
+
+def _model(table: Mapping[str, Any], folder: Path) -> tuple[Any, dict[str, Any]]:
+    options = {key: value for key, value in table.items() if key != "name"}
+    file, colon, name = table["name"].rpartition(":")
+    if colon or name.endswith(".py"):
+        if not (colon and file.endswith(".py")):
+            raise InputError(
+                f'`model.name` is {table["name"]!r}. Name the file and the model in it: "my_model.py:name".'
+            )
+        model, files = load_model(folder / Path(file).expanduser(), name, tuple(METHOD_FOR))
+        return with_options(model, options), {
+            "model": {**table, "name": f"{files[0]}:{name}"},
+            "files": files,
+        }
+    if "sbml" in options:
+        options["sbml"] = _paths("model.sbml", options["sbml"], folder)[0]
+    files = [Path(options["sbml"])] if "sbml" in options else []
+    return built_in(name, **options), {"model": {"name": name, **options}, "files": files}
 
 
 def _data(
@@ -120,13 +140,13 @@ def _data(
     if design and "path" not in table:
         data = design.lineages()
     else:
-        paths = _paths("path", table.get("path"), folder)
+        paths = _paths("data.path", table.get("path"), folder)
         data, source["path"] = (
             read_lineages(paths, table.get("columns")),
             paths[0] if len(paths) == 1 else paths,
         )
     if "input" in table:
-        source["input"], *others = _paths("input", table["input"], folder)
+        source["input"], *others = _paths("data.input", table["input"], folder)
         if others:
             raise InputError(
                 "`data.input` names several files. Put them in one, with a `group` column."
@@ -145,7 +165,7 @@ def _method(table: Any, default: str) -> Any:
 def _paths(key: str, given: Any, folder: Path) -> list[str]:
     patterns = given if isinstance(given, list) else [given]
     if not all(isinstance(pattern, str) for pattern in patterns):
-        raise InputError(f'`data.{key}` is {given!r}. Name a file, as in {key} = "trees.csv".')
+        raise InputError(f"`{key}` is {given!r}. Name a file, in quotes.")
     anchored = [
         folder / own if (folder / own).exists() else Path(glob.escape(str(folder))) / own
         for own in (Path(pattern).expanduser() for pattern in patterns)

@@ -10,6 +10,8 @@ from distlineage.likelihood.estimator import Estimator
 from distlineage.likelihood.placement import division_costs
 from distlineage.likelihood.tuning import Allotment, random_keys, tune
 
+PROBES = (64, 2048)  # particles
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -35,12 +37,23 @@ def warm(estimator: Estimator, theta: np.ndarray) -> None:
     estimator.estimate(np.tile(theta, (rows, 1)), np.zeros((rows, 1), np.uint64), few)
 
 
+def _check_possible(estimator: Estimator, theta: np.ndarray, rng: np.random.Generator) -> None:
+    """Tuning would answer a likelihood of zero with ever more particles."""
+    if estimator.settings.particles == "auto":
+        for count in PROBES:
+            effort = estimator.uniform_effort(count)
+            if np.isfinite(estimator.estimate(theta[None], random_keys(rng, 1, 1), effort)).all():
+                return
+        raise zero_likelihood_error(estimator, theta, effort, rng)
+
+
 def evaluate(
     estimator: Estimator, theta: np.ndarray, repeats: int, seed: int, *, check_gap: bool
 ) -> Evaluation:
     rng = np.random.default_rng(seed)
     warm(estimator, theta)
     started = time.perf_counter()
+    _check_possible(estimator, theta, rng)
     allotment = Allotment.initial(estimator) if estimator.exact else tune(estimator, theta, rng)
     tuned = time.perf_counter()
     effort, keys = allotment.effort, random_keys(rng, repeats, 1)

@@ -1,6 +1,7 @@
 """The built-in models, by the names that run files use."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from distlineage.models.expression import GENE_EXPRESSION, OSMOTIC_RESPONSE
 from distlineage.models.kinetics import Kinetics
 from distlineage.models.level import FLUCTUATING_LEVEL
 from distlineage.models.protocol import Model
+from distlineage.models.reactions.building import reaction_model
 from distlineage.models.switching import SWITCHING_REPORTER
 from distlineage.settings import check_keys
 
@@ -25,12 +27,19 @@ BUILT_IN: dict[str, Any] = {
         OSMOTIC_RESPONSE,
     )
 }
+BUILDERS: dict[str, Callable[..., AnyModel]] = {"reactions": reaction_model}
 
 
 def built_in(name: str, **options: Any) -> AnyModel:
     """A built-in model. `options` are the other keys of a run file's [model] table."""
+    if name in BUILDERS:
+        check_keys(options, inspect.signature(BUILDERS[name]).parameters, "[model]")
+        return BUILDERS[name](**options)
     if name not in BUILT_IN:
-        raise InputError(f"There is no built-in model {name!r}. {suggestion(name, BUILT_IN)}")
+        remedy = suggestion(name, [*BUILT_IN, *BUILDERS])
+        raise InputError(
+            f'There is no built-in model {name!r}. {remedy} Your own is "file.py:name".'
+        )
     return with_options(BUILT_IN[name], options)
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import dis
+import sys
 from collections import namedtuple
 from collections.abc import Mapping
 from functools import lru_cache
@@ -14,7 +15,10 @@ from distlineage.compiled.fingerprint import fingerprint, source_digest
 from distlineage.compiled.jit import OPTIONS, inline, specialised
 from distlineage.compiled.plain_python import Compiler
 from distlineage.compiled.tiles import SWEEP, TILE, loader, numbers_type, storer
+from distlineage.data.forest import build_forest
+from distlineage.data.shapes import Design
 from distlineage.models import sweeps
+from distlineage.models.checking import compiler_errors
 from distlineage.models.protocol import Function, Guide, Model
 
 
@@ -79,8 +83,14 @@ def exact_kernel(model: Model) -> Any:
             LOAD_PARAMETERS=loader(parameters_type(_layout(model)), 1),
         )
         kernel.__qualname__ = f"exact_{key}"
-        LOADED[key] = njit(cache=True, **OPTIONS)(kernel)
+        with compiler_errors(model.name, model.exact):
+            LOADED[key] = njit(_exact_signature(), cache=True, **OPTIONS)(kernel)
     return LOADED[key]
+
+
+def _exact_signature() -> tuple[Any, ...]:
+    forest = build_forest(Design(generations=1).lineages())
+    return tuple(map(typeof, (forest, np.zeros(1, np.int64), np.zeros((1, 1)), np.zeros((1, 1)))))
 
 
 def model_digest(model: Any) -> str:
@@ -92,7 +102,8 @@ def model_digest(model: Any) -> str:
         if isinstance(value, Mapping):
             return [(key, described(item)) for key, item in value.items()]
         own = callable(value) and (value.__module__ or "").startswith("distlineage.")
-        return value.__name__ if own else value
+        generated = own and value.__globals__ is not vars(sys.modules[value.__module__])
+        return value.__name__ if own and not generated else value
 
     return source_digest(described(model))
 
@@ -142,7 +153,8 @@ class _Builder:
                 OTHER_WIDTH=other_width,
             )
             whole.__qualname__ = f"{adapter.__name__}_{key}"
-            LOADED[key] = cfunc(SWEEP, cache=True, error_model="numpy")(whole)
+            with compiler_errors(self.model.name, function):
+                LOADED[key] = cfunc(SWEEP, cache=True, error_model="numpy")(whole)
         return LOADED[key].address
 
 

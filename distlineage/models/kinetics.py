@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from distlineage.errors import InputError, listed
+from distlineage.models.checking import Trial
 from distlineage.models.protocol import Function, check_names
 from distlineage.settings import check_choice, check_integer, is_number
 
@@ -72,3 +73,13 @@ class Kinetics:
         }
         for problem in filter(problems.get, problems):
             raise InputError(f"Model {self.name!r} {problem}.")
+        self._try_out()
+
+    def _try_out(self) -> None:
+        trial = Trial(self.name, {**self.rates, **self.constants})
+        x = trial.numbers("initial", self.initial and tuple(self.initial), self.states, "the state")
+        u = (1.0,) * self.inputs if self.inputs > 1 else 1.0
+        slopes = trial.call("derivatives", self.derivatives, x=x, time=0.0, u=u, p=trial.p)
+        trial.numbers("derivatives", slopes, self.states, "the rates of change")
+        reading = trial.call("reading", self.reading, x=x, p=trial.p)
+        trial.numbers("reading", reading, ("reading",), "the reading")

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from distlineage.errors import InputError
+from distlineage.models.checking import Trial
 from distlineage.settings import check_choice, check_integer
 
 Function = Callable[..., Any]
@@ -125,6 +126,48 @@ class Model:
         check_integer("channels", self.channels, 1)
         check_integer("inputs", self.inputs, 0)
         check_names(self.name, list(self.parameters), self.states)
+        for name, parameter in self.parameters.items():
+            if not isinstance(parameter, Parameter):
+                raise InputError(
+                    f"Model {self.name!r}: parameter {name!r} is {parameter!r}. Declare it as "
+                    "Parameter(default), or as Parameter() if it has no default."
+                )
+        _try_out(self)
+
+
+def _try_out(model: Model) -> None:
+    trial = Trial(model.name, {name: _trial_value(own) for name, own in model.parameters.items()})
+    p, rng, channels = trial.p, trial.rng, tuple(f"channel {i + 1}" for i in range(model.channels))
+    step = Step(0.0, 1.0, (1.0,) * model.inputs if model.inputs > 1 else 1.0, (math.nan, math.nan))
+
+    def state(role: str, **arguments: Any) -> Any:
+        found = trial.call(role, getattr(model, role), **arguments, p=p, rng=rng)
+        return trial.numbers(role, found, model.states, "the state")
+
+    x = state("advance", x=state("root", time=0.0), step=step)
+    state("born", x=x)
+    daughters = trial.call("divide", model.divide, x=x, p=p, rng=rng) or (x, x)
+    if not (isinstance(daughters, tuple) and len(daughters) == 2):
+        raise trial.error(
+            "divide", f"must give two states, one per daughter, but gave {daughters!r}"
+        )
+    for daughter in daughters:
+        trial.numbers("divide", daughter, model.states, "each daughter's state")
+    y = trial.numbers(
+        "observe", trial.call("observe", model.observe, x=x, p=p, rng=rng), channels, "a reading"
+    )
+    density = trial.call("log_density", model.log_density, y=y, x=x, p=p)
+    trial.numbers("log_density", density, ("density",), "the log density")
+    state("restart", y=y)
+
+
+def _trial_value(parameter: Parameter) -> Any:
+    even = (1 / len(parameter.parts),) * len(parameter.parts) if parameter.parts else 0.5
+    return (
+        even
+        if parameter.default is None or isinstance(parameter.default, str)
+        else parameter.default
+    )
 
 
 def check_names(model: str, parameters: Sequence[str], states: Sequence[str]) -> None:

@@ -15,6 +15,7 @@ from distlineage.compiled.jit import inline, specialised
 from distlineage.compiled.plain_python import Compiler
 from distlineage.compiled.tiles import SWEEP, loader, numbers_type, storer
 from distlineage.compiled.tuples import largest_share, plus_scaled
+from distlineage.models.checking import compiler_errors
 from distlineage.models.compiling import LOADED, parameters_type
 from distlineage.models.kinetics import Kinetics
 
@@ -134,5 +135,6 @@ def solver(model: Kinetics) -> int:
             CLOSED_FORM=form is not None,
         )
         whole.__qualname__ = f"solve_{key}"
-        LOADED[key] = cfunc(SWEEP, cache=True, error_model="numpy")(whole)
+        with compiler_errors(model.name, model.derivatives):
+            LOADED[key] = cfunc(SWEEP, cache=True, error_model="numpy")(whole)
     return LOADED[key].address

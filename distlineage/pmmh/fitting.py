@@ -117,6 +117,9 @@ class Sampling:
             if state.pinned
             else evidence.bridge(history, chains, self._target)
         )
+        estimator = self._target.estimator
+        restarts = estimator.settings.method == "independent-cells" and estimator.model.restart
+        scored = "all but each cell's first reading" if restarts else "all readings"
         parameters = _summaries(space.free_names, theta)
         converged, doubts = verdict.judge(parameters, diagnostics, error)
         return Findings(
@@ -125,6 +128,7 @@ class Sampling:
             warnings=doubts + warnings + verdict.prior_conflicts(space, z),
             summary={
                 "log_evidence": {"estimate": estimate, "sd": error},
+                "scored": scored,
                 "diagnostics": diagnostics,
             },
             draws={name: theta[..., i] for i, name in enumerate(space.free_names)},

@@ -39,12 +39,12 @@ def begin(target: Target, scheme: Scheme, chains: int, rng: np.random.Generator)
     dimension = target.space.dimension
     members = max(-(-FEWEST_MEMBERS // chains), 5 * dimension)
     z, loglik = np.zeros((chains, members, dimension)), np.full((chains, members), -np.inf)
-    for _ in range(PRIOR_ATTEMPTS):
+    for attempt in range(PRIOR_ATTEMPTS):
         failed = np.isinf(loglik)
         z[failed] = rng.standard_normal((failed.sum(), dimension))
         keys = target.keys(rng, scheme, failed.sum())
         loglik[failed] = target.terms(z[failed], keys, scheme)[:, 0]
-        if np.isfinite(loglik).mean() > 0.5:
+        if np.isfinite(loglik).mean() > 0.5 or (attempt and np.isinf(loglik).all()):
             break
     failed = np.isinf(loglik)
     if failed.all():

@@ -15,7 +15,7 @@ from distlineage.files import check_format, replacing
 FORMAT = 1
 DATA, POSTERIOR, TABLES = "data.arrow", "posterior.nc", "tables"
 FORMAT_KEY = "distlineage_format"
-FOR_SPREADSHEETS = ("cells", "states", "types")  # tables that users work with also go out as CSV
+FOR_SPREADSHEETS = ("cells", "states")  # tables that users work with also go out as CSV
 
 
 def write_data(data: Lineages, directory: Path) -> None:
@@ -27,10 +27,13 @@ def read_data(directory: Path) -> Lineages:
     return read_lineages(directory / DATA)
 
 
+def versioned(table: pa.Table) -> pa.Table:
+    return table.replace_schema_metadata({FORMAT_KEY: str(FORMAT)})
+
+
 def write_tables(tables: dict[str, pa.Table], directory: Path) -> None:
     for name, table in tables.items():
-        versioned = table.replace_schema_metadata({FORMAT_KEY: str(FORMAT)})
-        write_table(versioned, directory / TABLES / f"{name}.parquet")
+        write_table(versioned(table), directory / TABLES / f"{name}.parquet")
         if name in FOR_SPREADSHEETS:
             write_table(table, directory / f"{name}.csv")
 

@@ -8,17 +8,21 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from distlineage.errors import InputError
 from distlineage.runners.base import Call, usable_cores
-from distlineage.runners.local_cluster import QUIET, offline, private_home
+from distlineage.runners.local_cluster import LOOPBACK, QUIET, offline, private_home
 from distlineage.settings import check_integer, check_positive
 
 log = logging.getLogger(__name__)
 
 MOST_RECOVERIES = 5  # in a row; more means that the work itself kills its worker
 SAY_WAITING_AFTER = 10.0
+FAN_OUT = 32  # with more actors than this, relays make the calls, each to this many
+
+_local_token: Path | None = None  # of a cluster that this process started
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,14 @@ class Ray:
 
     def describe(self) -> str:
         return f"{self.size()} Ray actor(s)"
+
+    def invitation(self) -> tuple[str, dict[str, str]]:
+        """The address and environment with which another process can join this cluster."""
+        address = _connect(self.address, self.workers).get_runtime_context().gcs_address
+        return address, {
+            **LOOPBACK,
+            "RAY_AUTH_TOKEN_PATH": str(_local_token),
+        } if _local_token else {}
 
     @contextmanager
     def host(self, builders: Sequence[Callable[[], Any]]) -> Iterator["_ActorPool"]:
@@ -75,6 +87,7 @@ def _connect(address: str, workers: int | None) -> Any:
 
 
 def _start_local(cpus: int) -> Any:
+    global _local_token
     home = private_home()
     atexit.register(shutil.rmtree, home, ignore_errors=True)
     with offline(home):
@@ -93,6 +106,8 @@ def _start_local(cpus: int) -> Any:
                 _temp_dir=str(home),
             )
             atexit.register(ray.shutdown)
+            token = home / ".ray" / "auth_token"
+            _local_token = token if token.exists() else None
     return ray
 
 
@@ -107,6 +122,18 @@ class _Worker:
         return getattr(self._hosted, method)(*arguments)
 
 
+class _Relay:
+    """Makes one message from the driver into calls on several actors, and their replies into one."""
+
+    def __init__(self, actors: list[Any]) -> None:
+        self._actors = actors
+
+    def call(self, orders: list[tuple[Any, ...]]) -> list[Any]:
+        import ray
+
+        return ray.get([self._actors[actor].call.remote(*rest) for actor, *rest in orders])
+
+
 class _ActorPool:
     """Actor i hosts object i modulo their number, so spare actors hold further copies."""
 
@@ -115,6 +142,7 @@ class _ActorPool:
         self._builders = [ray.put(builder) for builder in builders]
         self._worker = ray.remote(_Worker)
         self.actors: list[Any] = []
+        self._relays: list[Any] = []
 
     def start(self, count: int) -> None:
         self.actors = [self._worker.options(num_cpus=1).remote() for _ in range(count)]
@@ -129,7 +157,7 @@ class _ActorPool:
         self._retrying(lambda: self._build(range(count)))
 
     def stop(self) -> None:
-        for actor in self.actors:
+        for actor in (*self.actors, *self._relays):
             self._ray.kill(actor)
 
     def lanes(self, host: int) -> int:
@@ -139,18 +167,37 @@ class _ActorPool:
         return self._ray.put(value)
 
     def run(self, calls: Sequence[Call]) -> list[Any]:
-        return self._retrying(lambda: self._ray.get(self._submit(calls)))
+        return self._retrying(lambda: self._run_once(calls))
 
-    def _submit(self, calls: Sequence[Call]) -> list[Any]:
-        outputs: list[list[Any]] = []
-        for call in calls:
-            method = self.actors[call.host + call.lane * len(self._builders)].call
-            parcel = (outputs[call.takes[0]][1 + call.takes[1]],) if call.takes else ()
+    def _run_once(self, calls: Sequence[Call]) -> list[Any]:
+        direct: dict[int, Any] = {}
+        parcels: dict[int, list[Any]] = {}
+        relayed: dict[int, dict[int, tuple[Any, ...]]] = {}
+        for number, call in enumerate(calls):
+            actor = call.host + call.lane * len(self._builders)
+            parcel = (parcels[call.takes[0]][call.takes[1]],) if call.takes else ()
+            order = call.method, *call.arguments, *parcel
             if call.hands_over:
-                method = method.options(num_returns=1 + call.hands_over)
-            output = method.remote(call.method, *call.arguments, *parcel)
-            outputs.append(output if call.hands_over else [output])
-        return [output[0] for output in outputs]
+                method = self.actors[actor].call.options(num_returns=1 + call.hands_over)
+                direct[number], *parcels[number] = method.remote(*order)
+            elif len(self.actors) > FAN_OUT:
+                relayed.setdefault(actor // FAN_OUT, {})[number] = actor % FAN_OUT, *order
+            else:
+                direct[number] = self.actors[actor].call.remote(*order)
+        bundles = [
+            self._relay(relay).call.remote([*own.values()]) for relay, own in relayed.items()
+        ]
+        answers = self._ray.get([*direct.values(), *bundles])
+        replies = dict(zip(direct, answers, strict=False))
+        for own, bundle in zip(relayed.values(), answers[len(direct) :], strict=True):
+            replies.update(zip(own, bundle, strict=True))
+        return [replies[number] for number in range(len(calls))]
+
+    def _relay(self, number: int) -> Any:
+        while len(self._relays) <= number:
+            own = self.actors[len(self._relays) * FAN_OUT :][:FAN_OUT]
+            self._relays.append(self._ray.remote(_Relay).options(num_cpus=0).remote(own))
+        return self._relays[number]
 
     def _build(self, numbers: Sequence[int]) -> None:
         builders = [self._builders[i % len(self._builders)] for i in numbers]
@@ -178,9 +225,13 @@ class _ActorPool:
                     lost.clear()
                 return attempt()
             except self._ray.exceptions.RayError as error:
-                cause = getattr(error, "cause", None) or error
+                cause = error
+                while getattr(cause, "cause", None) is not None:
+                    cause = cause.cause
                 if not isinstance(cause, self._ray.exceptions.RayError):
                     raise cause from None
+                while self._relays:  # they may be lost too, or know actors that are
+                    self._ray.kill(self._relays.pop())
                 lost.update(i for i, actor in enumerate(self.actors) if not self._alive(actor))
         raise InputError(
             f"Ray lost workers {MOST_RECOVERIES} times in a row, most likely for lack of memory. "

@@ -17,9 +17,7 @@ class Approximation:
         self._problem, self._theta, self._d = problem, theta, problem.population.d
         line, solver, self._centre = problem.line, problem.solver(theta), centre.copy()
         solve_all(solver, line, self._centre)
-        steps = np.diff(line.step_offsets)
-        family = steps + np.bincount(line.parent[line.daughters], steps[line.daughters], len(steps))
-        self._gradient, self._curvature = linearise(solver, line, self._centre, int(family.max()))
+        self._gradient, self._curvature = linearise(solver, line, self._centre, False)
         self._a, self._mean, self._precision = problem.prior(theta)
         # Coordinates that are sampled; the others are given, and stay at the centre in the sites.
         self._free = np.ones(centre.shape, bool)

@@ -1,7 +1,7 @@
 """Solve cells' kinetics, and approximate what their readings say about their rates.
 
-A cell's coordinates are her log rates and then her state at birth. For a root whose state is
-unknown, the state is on the log scale and is sampled with the rates.
+A cell's coordinates are her log rates and then her state at birth. A root's state, if it is unknown,
+is sampled with her rates.
 """
 
 import math
@@ -43,9 +43,7 @@ def solve_cell(
     d, state = solver.rates, solver.state
     for k in range(d):
         solver.values[k] = exp(own[k])
-    unknown = solver.free_roots and line.parent[cell] < 0
-    for k in range(len(state)):
-        state[k] = exp(own[d + k]) if unknown else born_with[d + k]
+    copy(born_with[d:], state, len(state))
     solver.misfit[TOTAL], step = 0.0, line.step_offsets[cell]
     last = line.daughter_offsets[cell + 1]
     for position in range(line.daughter_offsets[cell], last + 1):
@@ -69,13 +67,35 @@ def solve_all(solver: Solver, line: Timeline, cells: np.ndarray) -> np.ndarray:
     return misfits
 
 
+@kernel
+def state_sizes(solver: Solver, line: Timeline, cells: np.ndarray) -> np.ndarray:
+    """The root mean square of each state variable over the steps of these solved cells."""
+    squares, state, d = np.zeros(len(solver.state)), solver.state, solver.rates
+    for cell in range(len(cells)):
+        for k in range(d):
+            solver.values[k] = exp(cells[cell, k])
+        copy(cells[cell, d:], state, len(state))
+        for step in range(line.step_offsets[cell], line.step_offsets[cell + 1]):
+            given = solver.misfit, 1, solver.values, line.steps[step:], np.uint64(0)
+            call_sweep(solver.address, state, solver.predicted[step:], *given)
+            for k in range(len(state)):
+                squares[k] += state[k] * state[k]
+    return np.sqrt(squares / line.step_offsets[len(cells)])
+
+
 @lean
 def _family_predictions(
-    solver: Solver, line: Timeline, cell: int, own: np.ndarray, scratch: np.ndarray, out: np.ndarray
+    solver: Solver,
+    line: Timeline,
+    cell: int,
+    own: np.ndarray,
+    scratch: np.ndarray,
+    out: np.ndarray,
+    alone: bool,
 ) -> int:
     """Predict the steps of a cell and her daughters, which carry most of what she affects."""
     count = 0
-    for position in range(line.daughter_offsets[cell] - 1, line.daughter_offsets[cell + 1]):
+    for position in range(line.daughter_offsets[cell] - 1, line.daughter_offsets[cell + 1 - alone]):
         is_own = position < line.daughter_offsets[cell]
         member = cell if is_own else line.daughters[position]
         coordinates = own if is_own else scratch[member]
@@ -93,16 +113,23 @@ def _family_predictions(
 
 @kernel
 def linearise(
-    solver: Solver, line: Timeline, centre: np.ndarray, most_steps: int
+    solver: Solver, line: Timeline, centre: np.ndarray, alone: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The gradient and Gauss-Newton curvature of the log-likelihood in each cell's coordinates."""
+    """The gradient and Gauss-Newton curvature of the log-likelihood in each cell's coordinates.
+
+    It is that of her own readings if `alone`, and otherwise of her daughters' too.
+    """
     (count, size), d = centre.shape, solver.rates
     gradient, curvature = np.zeros((count, size)), np.zeros((count, size, size))
     shared, steps, scratch, own = borrow(solver), borrow(line), centre.copy(), np.empty(size)
+    family = line.step_offsets[1:] - line.step_offsets[:-1]
+    for cell in line.daughters:
+        family[line.parent[cell]] += line.step_offsets[cell + 1] - line.step_offsets[cell]
+    most_steps = family.max()
     columns = np.empty((size + 1, 2 * most_steps))
     base = columns[size]
     for cell in range(count):
-        length = _family_predictions(shared, steps, cell, centre[cell], scratch, base)
+        length = _family_predictions(shared, steps, cell, centre[cell], scratch, base, alone)
         for step in range(length):
             miss = base[most_steps + step] - base[step]
             weight = 1 / math.sqrt(
@@ -110,11 +137,10 @@ def linearise(
             )
             base[most_steps + step] = miss * weight if abs(miss) < math.inf else math.nan
         for k in range(size):
-            on_log_scale = k < d or (solver.free_roots and line.parent[cell] < 0)
-            nudge = NUDGE if on_log_scale else NUDGE * solver.scale[k - d]
+            nudge = NUDGE if k < d else NUDGE * solver.scale[k - d]
             copy(centre[cell], own, size)
             own[k] += nudge
-            _family_predictions(shared, steps, cell, own, scratch, columns[k])
+            _family_predictions(shared, steps, cell, own, scratch, columns[k], alone)
             for step in range(length):
                 variance = solver.misfit[ADDITIVE] + solver.misfit[PROPORTIONAL] * base[step] ** 2
                 slope = (columns[k, step] - base[step]) / (nudge * math.sqrt(variance))

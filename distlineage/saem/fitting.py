@@ -1,7 +1,7 @@
 """SAEM as a method that `fit` can drive: its progress, and the result it ends with."""
 
-import time
 import math
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -65,7 +65,9 @@ def _warm(iteration: Iteration, pooled: np.ndarray) -> None:
 class Estimation:
     state_type = State
 
-    def __init__(self, data: Lineages, iteration: Iteration, pooled: np.ndarray, seconds: float) -> None:
+    def __init__(
+        self, data: Lineages, iteration: Iteration, pooled: np.ndarray, seconds: float
+    ) -> None:
         self.seconds_spent = seconds
         self._data, self._iteration, self._pooled = data, iteration, pooled
         self._problem, self._population = iteration.problem, iteration.problem.population
@@ -144,25 +146,18 @@ class Estimation:
     def _parameters(
         self, state: State, chains: list[Chain], theta: np.ndarray
     ) -> dict[str, dict[str, float]]:
-        """Intervals by the delta method, on the log scale for what must be positive."""
-        slopes, found = sensitivities(self._problem, theta), {}
+        """Standard errors by the delta method."""
+        slopes, found, reported = (
+            sensitivities(self._problem, theta),
+            {},
+            self._population.reported(theta),
+        )
         sds, errors = (
             np.sqrt(np.abs(((slopes @ c) * slopes).sum(axis=1)))
             for c in self._iteration.covariances(state, chains)
         )
-        for (name, value), sd, error in zip(
-            self._population.reported(theta).items(), sds, errors, strict=True
-        ):
-            kind, *rates = name.split(".")
-            reach = tables.Z95 * sd * np.array([-1, 1])
-            if kind == "inheritance":
-                lower, upper = np.clip(value + reach, 0, 1)
-            else:
-                lower, upper = (
-                    value + reach
-                    if len(set(rates)) > 1
-                    else value * np.exp(np.clip(reach / value, -50, 50))
-                )
+        for (name, value), sd, error in zip(reported.items(), sds, errors, strict=True):
+            lower, upper = _interval(name, sd, reported)
             if sd > 0:
                 found[name] = {
                     "estimate": value,
@@ -240,3 +235,17 @@ class Estimation:
                 "bands"
             ]
         return found, warnings
+
+
+def _interval(name: str, sd: float, values: Mapping[str, float]) -> np.ndarray:
+    """Symmetric in the log for what is positive. A covariance is skewed as a Wishart's would be."""
+    (kind, *rates), value, reach = (
+        name.split("."),
+        values[name],
+        tables.Z95 * sd * np.array([-1, 1]),
+    )
+    if kind == "inheritance":
+        return np.clip(value + reach, 0, 1)
+    variances = math.prod(values[f"{kind}.{r}.{r}"] for r in rates) if len(rates) == 2 else value**2
+    skew = 2 * value / (variances + value**2)
+    return value + (np.expm1(np.clip(skew * reach, -50, 50)) / skew if skew else reach)

@@ -16,11 +16,12 @@ from distlineage.saem.updating import damped_inverse, louis_information, newton_
 from distlineage.saem.worker import Cells, Order, Summary
 
 SEARCH_SWEEPS = (6, 6, 6, 6, 8, 8, 10, 12, 16, 24, 36, 54, 80)
-SEARCH_DAMPING, LAST_DAMPING = 0.6, 0.003
+SEARCH_DAMPING, LAST_DAMPING = 0.6, 0.001
 SWAPS_FROM = 5  # rounds; before the population has a shape, swaps would only blur it
 FIRST_SWEEPS, GROWTH, MOST_CELL_SWEEPS = 120, 1.3, 1_500_000
 FEWEST_AVERAGED, SNAPSHOT_EVERY = 3, 8
-PRECISION, SETTLED = 0.08, 0.25  # in standard errors
+PRECISION, SETTLED = 0.1, 0.25  # in standard errors
+TRAVELLING, LATEST_RESTART = 2.5, 30  # a step this long, before this round, restarts the average
 
 
 @dataclass
@@ -39,11 +40,12 @@ class State:
     chains: list[Chain]
     sweeps: list[int] = field(default_factory=list)  # of each round
     expected: int = FEWEST_AVERAGED * FIRST_SWEEPS  # averaged sweeps, for the progress bar
+    averaged_from: int = len(SEARCH_SWEEPS)  # the first round that counts
     converged: bool = False
 
     @property
     def averaged(self) -> int:
-        return sum(self.sweeps[len(SEARCH_SWEEPS) :])
+        return sum(self.sweeps[self.averaged_from :])
 
 
 class Iteration:
@@ -62,12 +64,11 @@ class Iteration:
         return state.converged or (capped and state.averaged > 0)
 
     def step(self, state: State) -> None:
-        number, counts = len(state.sweeps), len(state.sweeps) >= len(SEARCH_SWEEPS)
+        number, counts = len(state.sweeps), len(state.sweeps) >= state.averaged_from
         longest = max(MOST_CELL_SWEEPS // len(self.problem.line.parent), 24)
+        searching = SEARCH_SWEEPS[min(number, len(SEARCH_SWEEPS) - 1)]
         planned = (
-            FIRST_SWEEPS * GROWTH ** min(number - len(SEARCH_SWEEPS), 12)
-            if counts
-            else SEARCH_SWEEPS[number]
+            FIRST_SWEEPS * GROWTH ** min(number - state.averaged_from, 12) if counts else searching
         )
         sweeps = min(int(planned), longest)
         for index, chain in enumerate(state.chains):
@@ -79,8 +80,8 @@ class Iteration:
         share = sweeps / state.averaged if counts else 1.0
         for chain, summary in zip(state.chains, summaries, strict=True):
             self._maximise(chain, summary, damping, share, counts)
-        if number + 1 >= len(SEARCH_SWEEPS) + FEWEST_AVERAGED:
-            state.converged = self._has_converged(state)
+        if counts:
+            self._judge(state)
 
     def advance(self, state: State, snapshot: bool) -> list[Summary]:
         """Have the workers carry out every chain's orders."""
@@ -142,7 +143,7 @@ class Iteration:
             total.complete, information, free, 0
         ), inverse @ total.error @ inverse / sweeps
 
-    def _has_converged(self, state: State) -> bool:
+    def _judge(self, state: State) -> None:
         sampling, simulation = self.covariances(state, state.chains)
         slopes = sensitivities(
             self.problem, np.mean([chain.theta for chain in state.chains], axis=0)
@@ -154,9 +155,12 @@ class Iteration:
         shortfall = np.max(error / (PRECISION * sd + 1e-300)) ** 2
         state.expected = int(state.averaged * np.clip(shortfall, 1, 1000))
         chance = 3 * error * np.sqrt(state.averaged / state.sweeps[-1])
-        return bool(
-            (error <= PRECISION * sd).all() and (moved <= np.maximum(SETTLED * sd, chance)).all()
-        )
+        rounds = len(state.sweeps) - state.averaged_from
+        if (moved > TRAVELLING * sd).any() and len(state.sweeps) < LATEST_RESTART:
+            state.averaged_from = len(state.sweeps) + 1
+        elif rounds >= FEWEST_AVERAGED:
+            settled = moved <= np.maximum(SETTLED * sd, chance)
+            state.converged = bool((error <= PRECISION * sd).all() and settled.all())
 
 
 def average(summaries: list[Summary], weights: list[float]) -> Summary:

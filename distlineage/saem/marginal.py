@@ -107,7 +107,7 @@ def filter_cells(
                 copy(own, waiting[slot[daughter], i], d)
             for j in range(free):
                 own[j] += ahead.mean[j]
-            change -= 0.5 * solve_cell(shared, steps, cell, own, given, births)
+            change -= 0.5 * solve_cell(shared, steps, cell, own, own if free > d else given, births)
             log_weights[i] += change + ahead.log_volume[cell] if change < math.inf else -math.inf
             for daughter in daughters:
                 copy(births[daughter, d:], waiting[slot[daughter], i, d:], size - d)

@@ -89,7 +89,7 @@ class Population:
         (rows, columns), entries = self.triangle, np.arange(self.size)[self.factor]
         if self.settings.covariance == "diagonal":
             self._fix(entries[rows != columns], 0.0)
-        given = self._by_rate("omega")
+        given = self._as_rows(self._by_rate("omega"))
         if any(isinstance(row, list | tuple | np.ndarray) for row in given.values()):
             try:
                 omega = np.array([given[rate] for rate in range(self.d)], float)
@@ -107,6 +107,21 @@ class Population:
                 value = value.get(self.rates[rate])
             self._fix(entries[(rows == rate) | (columns == rate)], 0.0)
             self._fix(self.diagonal[rate], np.sqrt(_number("omega", value)))
+
+    def _as_rows(self, given: dict[int, Any]) -> dict[int, Any]:
+        """Entries by name, as a result gives them, make a matrix if any covariance is among them."""
+        named = {
+            frozenset((self.rates[row], other)): value
+            for row, entries in given.items()
+            if isinstance(entries, Mapping)
+            for other, value in entries.items()
+        }
+        if all(len(pair) == 1 for pair in named):
+            return given
+        return {
+            i: [named.get(frozenset((a, b)), np.nan) for b in self.rates]
+            for i, a in enumerate(self.rates)
+        }
 
     def unpack(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """A's diagonal, b, Omega and the stationary Sigma, for any leading axes."""

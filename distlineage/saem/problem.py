@@ -12,7 +12,7 @@ from distlineage.saem.cells import Solver, solve_all
 from distlineage.saem.population import NO_RATIO, Population
 from distlineage.saem.timeline import Timeline, build_timeline
 
-ROOT_STATE_SD = 2.5  # of the vague lognormal prior on an unknown root state
+ROOT_STATE_SD = 1.5  # of the vague normal prior on an unknown root state, over its typical size
 NOISE_FLOOR = 1e-4  # of the readings' size; purely proportional noise needs one at zero
 
 
@@ -70,17 +70,15 @@ class Problem:
     def prior(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A's diagonal; and over all coordinates the mean, and the precisions for daughters and roots."""
         (a, b, omega, sigma), d = self.population.unpack(theta), self.population.d
-        precision = np.tile(np.eye(d + len(self.scale)) / ROOT_STATE_SD**2, (2, 1, 1))
+        precision = np.tile(np.diag(np.append(b, (ROOT_STATE_SD * self.scale) ** -2.0)), (2, 1, 1))
         precision[:, :d, :d] = np.linalg.inv([omega, sigma])
-        return np.array(a), np.append(b, np.log(self.scale)), precision
+        return np.array(a), np.append(b, self.scale), precision
 
     def uniform_cells(self, log_rates: np.ndarray) -> np.ndarray:
         """Coordinates in which all cells have these rates, or a row each, and roots their usual state."""
         cells = np.zeros((len(self.line.parent), self.population.d + len(self.scale)))
         cells[:, : self.population.d] = log_rates
-        cells[:, self.population.d :] = (
-            np.log(self.scale) if self.free_roots else self.model.initial or 0
-        )
+        cells[:, self.population.d :] = self.scale if self.free_roots else self.model.initial or 0
         return cells
 
     def predict(self, theta: np.ndarray, cells: np.ndarray) -> np.ndarray:

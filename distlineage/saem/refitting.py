@@ -6,12 +6,12 @@ import numpy as np
 
 from distlineage.data.lineages import Lineages
 from distlineage.runners.threads import Threads
-from distlineage.saem.iteration import SEARCH_SWEEPS, Chain, Iteration, State
+from distlineage.saem.iteration import Chain, Iteration, State
 from distlineage.saem.population import Population
 from distlineage.saem.problem import Problem
 from distlineage.saem.worker import Cells, Worker
 
-SKIPPED_ROUNDS, AVERAGED_ROUNDS = 7, 1  # the main fit's answer is a good start
+SKIPPED_ROUNDS = 7  # the main fit's answer is a good start
 FEWEST_FAMILIES, HELD_OUT_SHARE, MOST_HELD_OUT = 6, 0.15, 20
 
 
@@ -23,7 +23,7 @@ def _refit(
     state = State([Chain(theta, snapshot)], [0] * SKIPPED_ROUNDS)
     with Threads(1).host([lambda: Worker(problem)]) as pool:
         iteration = Iteration(problem, pool, seed)
-        while len(state.sweeps) < len(SEARCH_SWEEPS) + AVERAGED_ROUNDS:
+        while not state.averaged:
             iteration.step(state)
         return state.chains[0].theta, iteration.cells(state)[0].moments[0] / state.averaged
 

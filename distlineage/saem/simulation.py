@@ -14,7 +14,7 @@ def simulate_cells(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Log rates per cell, and a reading per time point.
 
-    Unknown root states are drawn from the rows of `root_states`, which are on the log scale.
+    Unknown root states are drawn from the rows of `root_states`.
     """
     a, b, omega, sigma = problem.population.unpack(theta)
     factors = np.linalg.cholesky([omega, sigma])[problem.is_root.astype(int)]

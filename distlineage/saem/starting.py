@@ -5,13 +5,14 @@ from scipy.optimize import least_squares
 
 from distlineage.errors import InputError
 from distlineage.models.solving import DT, INPUT, READING, TIME
-from distlineage.saem.cells import solve_all
+from distlineage.saem.cells import linearise, solve_all, state_sizes
 from distlineage.saem.problem import Problem
 from distlineage.saem.worker import Cells
 
 MOST_CELLS = 64  # the first cells in depth-first order, which include all their mothers
 REFINED, SCATTERED = 2, 40
 APART = 0.7  # the least log ratio of exchangeable rates at the start
+CELL_STEPS = (0.5,) * 6 + (0.3, 0.3, 0.2, 0.2, 0.1, 0.1)  # the most that a log rate moves in each
 HOLD = 0.02  # weakly, to the guess, so that a rate which the fit cannot see stays sensible
 
 
@@ -27,13 +28,10 @@ def pooled_start(problem: Problem, rng: np.random.Generator) -> np.ndarray:
     )
     rows = np.flatnonzero(~np.isnan(y))
     cells = problem.uniform_cells(theta[population.log_median])
-    if problem.free_roots:
-        cells[:, population.d :] = -np.inf
-    roots = cells[problem.is_root, population.d :]
+    cells[:, population.d :] = problem.model.initial or 0
 
     def misses(log_rates: np.ndarray) -> np.ndarray:
         cells[:, : population.d] = np.where(free, log_rates, theta[population.log_median])
-        cells[problem.is_root, population.d :] = roots
         solve_all(solver, line, cells[:count])
         missed = (solver.predicted[rows] - y[rows]) / problem.level
         return np.clip(np.nan_to_num(missed, nan=1e6), -1e6, 1e6)
@@ -53,9 +51,14 @@ def pooled_start(problem: Problem, rng: np.random.Generator) -> np.ndarray:
             "its equations and those values; a very stiff system also does this."
         )
     best = _separated(problem, best)
-    misses(best)
+    for again in (problem.free_roots, False):
+        misses(best)
+        sizes = np.nan_to_num(state_sizes(solver, line, cells[:count]), posinf=0)
+        problem.scale = np.maximum(sizes, 1e-6 * sizes.max() or problem.level)
+        if again:  # unknown roots are more likely typical than empty
+            cells[:, population.d :] = problem.scale
+            best = _separated(problem, refined(best)[1])
     theta[population.log_median] = cells[0, : population.d]
-    problem.scale = _state_scale(problem, cells[: min(count, len(cells))], solver.state)
     # Differences between neighbouring readings see the noise, and little of the signal.
     rough = max(np.median(np.abs(np.diff(y[rows]))) if len(rows) > 1 else 0, 0.01 * problem.level)
     noise = np.log([rough, rough / problem.level])
@@ -89,14 +92,6 @@ def _separated(problem: Problem, log_rates: np.ndarray) -> np.ndarray:
     return log_rates
 
 
-def _state_scale(problem: Problem, cells: np.ndarray, last: np.ndarray) -> np.ndarray:
-    states = np.abs(
-        np.vstack([cells[~problem.is_root[: len(cells)], problem.population.d :], last])
-    )
-    scale = np.nan_to_num(states, posinf=0).mean(axis=0)
-    return np.maximum(scale, 1e-3 * scale.max() or problem.level)
-
-
 def chain_start(
     problem: Problem, pooled: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, Cells]:
@@ -108,5 +103,24 @@ def chain_start(
     )
     theta[population.diagonal] = rng.uniform(0.2, 0.4, population.d)
     theta = np.where(population.free, theta, pooled)
-    cells = problem.uniform_cells(pooled[population.log_median])
+    cells = _fitted_cells(problem, theta)
     return theta, Cells(cells, cells.copy(), np.zeros((2, *cells.shape)))
+
+
+def _fitted_cells(problem: Problem, theta: np.ndarray) -> np.ndarray:
+    """Fit each cell to her own readings by Gauss-Newton. A sampler would take long to get there."""
+    solver, d = problem.solver(theta), problem.population.d
+    _, mean, (_, precision) = problem.prior(theta)
+    cells = problem.uniform_cells(mean[:d])
+    free = np.ones(cells.shape, bool)
+    free[:, d:] = (problem.is_root & problem.free_roots)[:, None]
+    for longest in CELL_STEPS:
+        solve_all(solver, problem.line, cells)
+        gradient, curvature = linearise(solver, problem.line, cells, True)
+        system = np.where(
+            free[:, :, None] & free[:, None, :], curvature + precision, np.eye(len(mean))
+        )
+        slope = np.where(free, gradient - (cells - mean) @ precision, 0)
+        step = np.nan_to_num(np.linalg.solve(system, slope[..., None])[..., 0])
+        cells += step / np.maximum(np.abs(step[:, :d]).max(axis=1, keepdims=True) / longest, 1)
+    return cells

@@ -15,11 +15,12 @@ from distlineage.compiled.borrowing import borrow
 from distlineage.compiled.jit import kernel, lean
 from distlineage.compiled.streams import stream, subkey
 from distlineage.compiled.tiles import copy
+from distlineage.compiled.vector import log
 from distlineage.models.solving import PROPORTIONAL
 from distlineage.saem.cells import Solver, noise_statistics, solve_cell
 from distlineage.saem.timeline import Timeline
 
-JUMP_WIDENING = 1.08
+FREEDOM = 8  # of a jump's Student tails; with lighter ones a cell that is far out never leaves
 WALK_EVERY, SWAP_EVERY = 4, 4  # sweeps
 
 
@@ -101,7 +102,7 @@ def _try(
             member = line.subtree_end[member]
             continue
         own = work.proposed if member == cell else work.cells[member]
-        born_with = work.cells[member] if member == cell else work.trial_births[member]
+        born_with = work.proposed if member == cell else work.trial_births[member]
         work.trial_misfit[member] = solve_cell(
             solver, line, member, own, born_with, work.trial_births
         )
@@ -123,8 +124,12 @@ def _try(
 def _propose(given: Conditionals, work: _Work, cell: int, free: int, jump: bool, rng: Any) -> float:
     """Fill `proposed`. Returns the log of the proposal's density backwards over forwards."""
     own, factor, d = work.cells[cell], given.factor[cell], len(given.inheritance)
-    scale, ratio = JUMP_WIDENING if jump else 0.2 + 1.4 * rng.uniform(), 0.0
+    scale, away, onward = 0.1 + 1.3 * rng.uniform(), 0.0, 0.0
     if jump:
+        product = 1.0
+        for _ in range(FREEDOM // 2):
+            product *= rng.uniform()
+        scale = math.sqrt(FREEDOM / (-2 * log(product)))
         for i in range(free):
             work.proposed[i] = given.pull[cell, i] + work.tilt[i]
             for k in range(free, len(own)):
@@ -134,15 +139,15 @@ def _propose(given: Conditionals, work: _Work, cell: int, free: int, jump: bool,
             for i in range(free):
                 work.centre[j] += factor[i, j] * work.proposed[i]
                 white += given.whitening[cell, j, i] * (own[i] - given.mean[i])
-            ratio -= 0.5 * ((white - work.centre[j]) / scale) ** 2
+            away += (white - work.centre[j]) ** 2
     for i in range(free):
         work.proposed[i] = given.mean[i] if jump else own[i]
     for j in range(free):
-        noise = rng.normal()
-        ratio += 0.5 * noise * noise if jump else 0.0
+        noise = scale * rng.normal()
+        onward += noise * noise
         for i in range(free):
-            work.proposed[i] += factor[i, j] * (scale * noise + (work.centre[j] if jump else 0.0))
-    return ratio
+            work.proposed[i] += factor[i, j] * (noise + (work.centre[j] if jump else 0.0))
+    return (FREEDOM + free) / 2 * log((FREEDOM + onward) / (FREEDOM + away)) if jump else 0.0
 
 
 @lean
@@ -159,6 +164,7 @@ def _update(
     own, jumped = work.cells[cell], False
     free = len(own) if solver.free_roots and line.parent[cell] < 0 else solver.rates
     _tilt(given, line, work, cell, free)
+    copy(own, work.proposed, len(own))
     for move in range(3):
         if move == 0 or (move == 1 and (sweep + cell) % WALK_EVERY == 0):
             ratio = _propose(given, work, cell, free, move == 0, rng)

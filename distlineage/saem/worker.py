@@ -32,7 +32,7 @@ class Order:
     sweeps: int
     key: int
     may_swap: bool
-    counts: bool  # towards the cells' moments
+    counts: bool  # towards the cells' moments; if not, they start again
 
 
 @dataclass
@@ -70,7 +70,7 @@ def run_round(problem: Problem, cells: Cells, order: Order) -> tuple[Cells, Summ
     )
     error = np.cov(batches.T) * order.sweeps / len(batches)
     scatter = np.cov(scores.T, bias=True) + error / order.sweeps
-    summed = cells.moments + moments if order.counts else cells.moments
+    summed = (cells.moments + moments) * order.counts
     summary = Summary(scores.mean(axis=0), scatter, error, complete, gaussian, acceptance)
     return Cells(now, moments[0] / order.sweeps, summed, cells.rounds + 1), summary
 

@@ -12,6 +12,7 @@ from distlineage.files import check_format, write_text
 
 FORMAT = 1
 FOLDER = "tracking"
+PARENT_TAG = "distlineage.parent"  # holds the token of the run that this one is nested in
 
 
 class Journal:

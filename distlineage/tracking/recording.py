@@ -3,11 +3,10 @@
 import logging
 import os
 import subprocess
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
+from distlineage.processes import start_module
 from distlineage.tracking.journal import Journal
 
 log = logging.getLogger(__name__)
@@ -28,16 +27,8 @@ def uploading(journal: Journal) -> Iterator[None]:
 
     The uploader ends when its input closes, which also happens if this process is killed.
     """
-    package_parent = str(Path(__file__).parents[2])
-    search_path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), package_parent]))
-    uploader = subprocess.Popen(
-        [sys.executable, "-P", "-m", "distlineage.tracking.uploader", str(journal.directory)],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-        env={**ENVIRONMENT, **os.environ, "PYTHONPATH": search_path},
-        start_new_session=True,  # Ctrl-C is for the fit, which then closes the record
-    )
+    environment = {name: os.environ.get(name, value) for name, value in ENVIRONMENT.items()}
+    uploader = start_module("distlineage.tracking.uploader", str(journal.directory), environment)
     remote = os.environ.get("MLFLOW_TRACKING_URI", "sqlite").partition(":")[0] != "sqlite"
     patience = STOPPING_PATIENCE
     try:

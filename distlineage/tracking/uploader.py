@@ -12,7 +12,8 @@ from typing import Any
 from filelock import FileLock
 
 from distlineage.files import write_text
-from distlineage.tracking.journal import FOLDER, Journal
+from distlineage.processes import when_parent_leaves
+from distlineage.tracking.journal import FOLDER, PARENT_TAG, Journal
 
 EVERY = 2.0  # seconds
 MOST_METRICS, MOST_PARAMS, LONGEST_VALUE = 900, 90, 6000  # MLflow's limits, with a margin
@@ -34,7 +35,9 @@ class Uploader:
         with FileLock(f"{store}.lock" if store else journal.folder / "lock"):
             self._client = mlflow.MlflowClient(uri)
             experiment = self._experiment(store)
-        self._run_id = self._find_run(about, experiment) or self._create_run(about, experiment)
+        self._run_id = self._find_run(about["token"], experiment) or self._create_run(
+            about, experiment
+        )
         journal.mark("run_id", self._run_id)
         self._log_settings(about)
         arrived = self._client.get_metric_history(self._run_id, STEP_KEY)
@@ -47,13 +50,17 @@ class Uploader:
         artifacts = (store.parent / "mlruns").as_uri() if store else None
         return self._client.create_experiment(name, artifact_location=artifacts)
 
-    def _find_run(self, about: dict[str, Any], experiment: str) -> str | None:
-        token = re.sub(r"\W", "", about["token"])
+    def _find_run(self, token: str, experiment: str) -> str | None:
+        token = re.sub(r"\W", "", token)
         runs = self._client.search_runs([experiment], f"tags.`distlineage.token` = '{token}'")
         return runs[0].info.run_id if runs else None
 
     def _create_run(self, about: dict[str, Any], experiment: str) -> str:
         tags, name = {"distlineage.token": about["token"]}, self._journal.directory.name
+        if parent := about["tags"].get(PARENT_TAG):
+            tags["mlflow.parentRunId"] = self._find_run(parent, experiment)
+            if not tags["mlflow.parentRunId"]:
+                raise LookupError("the sweep's own run is not in MLflow yet")
         return self._client.create_run(experiment, about["started"], tags, name).info.run_id
 
     def _log_settings(self, about: dict[str, Any]) -> None:
@@ -113,16 +120,11 @@ def _key(name: str) -> str:
     return re.sub(r"[^\w .:/-]", "_", name)[:250]
 
 
-def _wait_for_close(closed: threading.Event) -> None:
-    os.read(sys.stdin.fileno(), 1)
-    closed.set()
-
-
 def main(directory: Path) -> None:
     if hasattr(os, "nice"):
         os.nice(15)  # the fit comes first
     closed = threading.Event()
-    threading.Thread(target=_wait_for_close, args=[closed], daemon=True).start()
+    when_parent_leaves(closed.set)
     journal, uploader, attempts_left = Journal(directory), None, 2
     # After a killed fit, its uploader may still be finishing when the next one starts.
     with FileLock(journal.folder / "uploading"):

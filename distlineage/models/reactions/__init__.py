@@ -1,0 +1,1 @@
+"""`reactions`: stochastic reaction networks, from reaction strings or SBML."""

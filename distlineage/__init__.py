@@ -7,11 +7,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from distlineage.data.counts import Counts, read_counts
     from distlineage.data.lineages import Lineages
     from distlineage.data.reading import read_lineages
     from distlineage.data.shapes import Design
-    from distlineage.data.writing import write_lineages
+    from distlineage.data.writing import write_data
+    from distlineage.dye.settings import QuasiLikelihood
     from distlineage.errors import InputError
+    from distlineage.generations.splitting import peaks
     from distlineage.jobs.calibration import calibrate
     from distlineage.jobs.fitting import fit, resume
     from distlineage.jobs.fixed import loglik, simulate
@@ -33,7 +36,7 @@ _HOMES = {
     "data.lineages": ["Lineages"],
     "data.reading": ["read_lineages"],
     "data.shapes": ["Design"],
-    "data.writing": ["write_lineages"],
+    "data.writing": ["write_data"],
     "errors": ["InputError"],
     "jobs.fitting": ["fit", "resume"],
     "jobs.fixed": ["loglik", "simulate"],
@@ -49,6 +52,9 @@ _HOMES = {
     "jobs.sweeping": ["sweep"],
     "jobs.calibration": ["calibrate"],
     "results.comparison": ["compare"],
+    "data.counts": ["Counts", "read_counts"],
+    "dye.settings": ["QuasiLikelihood"],
+    "generations.splitting": ["peaks"],
     "runners.actors": ["Ray"],
     "runners.threads": ["Threads"],
 }
@@ -56,6 +62,7 @@ _HOMES = {
 __all__ = [
     "PMMH",
     "SAEM",
+    "Counts",
     "Design",
     "Guide",
     "InputError",
@@ -64,6 +71,7 @@ __all__ = [
     "Lineages",
     "Model",
     "Parameter",
+    "QuasiLikelihood",
     "Ray",
     "Result",
     "Run",
@@ -74,12 +82,14 @@ __all__ = [
     "fit",
     "load",
     "loglik",
+    "peaks",
+    "read_counts",
     "read_lineages",
     "read_run",
     "resume",
     "simulate",
     "sweep",
-    "write_lineages",
+    "write_data",
 ]
 
 

@@ -1,7 +1,9 @@
 """Checks shared by the settings classes, which serve both Python and run files."""
 
+import copy
 import dataclasses
 import math
+import tomllib
 from collections.abc import Collection, Mapping
 from numbers import Integral, Real
 from typing import Any, TypeVar
@@ -56,3 +58,34 @@ def from_table(kind: type[Settings], table: Any, where: str) -> Settings:
 def to_table(settings: Any) -> dict[str, Any]:
     """TOML has no null, so what is unset is left out."""
     return {key: value for key, value in dataclasses.asdict(settings).items() if value is not None}
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value, or else the text itself."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text
+
+
+def overridden(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    changed = copy.deepcopy(dict(tables))
+    for key, value in overrides.items():
+        *outer, last = key.split(".")
+        table = changed
+        for name in outer:
+            table = table.setdefault(name, {})
+            if not isinstance(table, dict):
+                raise InputError(
+                    f"Cannot set {key}: `{name}` is a value, not a table. Set it whole."
+                )
+        table[last] = value
+    return changed
+
+
+def dotted(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in tables.items():
+        nested = isinstance(value, Mapping)
+        flat.update(dotted(value, f"{prefix}{key}.") if nested else {prefix + key: value})
+    return flat

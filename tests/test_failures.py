@@ -40,7 +40,7 @@ QUIET = {"progress": False, "track": False, "checks": False}
 
 @pytest.fixture(autouse=True)
 def run_file(own_directory):
-    dl.write_lineages(simulated("fluctuating-level", LEVEL, generations=3), "cells.csv")
+    dl.write_data(simulated("fluctuating-level", LEVEL, generations=3), "cells.csv")
     Path("run.toml").write_text(RUN)
 
 

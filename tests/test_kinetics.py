@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -28,7 +30,7 @@ def by_matrix_exponential(data, rates_of, osmotic, delay):
             line.insert(0, data.parent[line[0]])
         stops = np.unique([*data.birth[line], *changes[(changes > 0) & (changes < time)], time])
         x = np.zeros(3)
-        for start, end in zip(stops, stops[1:], strict=False):
+        for start, end in itertools.pairwise(stops):
             g_m, k_p, g_p = rates_of[line[np.searchsorted(data.birth[line], start, "right") - 1]]
             u = INPUT["value"][np.searchsorted(changes, start, "right") - 1]
             flow = np.zeros((4, 4))
@@ -81,7 +83,7 @@ def test_bad_inputs_are_refused(table, message):
 
 def test_the_store_keeps_the_input():
     data = as_lineages(irregular_cells(1)).with_input(INPUT)
-    dl.write_lineages(data, "a.arrow")
+    dl.write_data(data, "a.arrow")
     assert dl.read_lineages("a.arrow").inputs.as_json() == data.inputs.as_json()
 
 

@@ -31,7 +31,7 @@ def test_real_trees_are_counted():
 @given(st.integers(0, 10_000), st.sampled_from(["a.csv", "a.parquet", "a.arrow"]))
 def test_lineages_survive_writing_and_any_row_order(seed, name):
     lineages = as_lineages(irregular_cells(seed))
-    dl.write_lineages(lineages, name)
+    dl.write_data(lineages, name)
     assert dl.read_lineages(name).digest == lineages.digest
     table = lineages.to_table()
     shuffled = table.take(np.random.default_rng(seed).permutation(len(table)))
@@ -50,7 +50,7 @@ def test_tidy_tables_are_read_from_parquet_and_both_kinds_of_arrow_ipc():
 
 def test_store_opens_without_copying():
     shape = dl.Design(trees=40, generations=8).lineages()
-    dl.write_lineages(shape.with_values(shape.time[:, None], ["value"]), "a.arrow")
+    dl.write_data(shape.with_values(shape.time[:, None], ["value"]), "a.arrow")
     before = pa.total_allocated_bytes()
     stored = dl.read_lineages("a.arrow")
     assert pa.total_allocated_bytes() - before < stored.time.nbytes / 100
@@ -137,7 +137,7 @@ def test_a_deep_comb_needs_few_populations():
 def test_names_stay_text_in_csv():
     names = ["=1+1", "@x", "'=y", "-3", "+a,b"]
     lineages = dl.read_lineages({"cell": names, "parent": [None] * 5, "time": [0] * 5})
-    dl.write_lineages(lineages, "a.csv")
+    dl.write_data(lineages, "a.csv")
     text = Path("a.csv").read_text()
     assert '"\'=1+1"' in text and '"\'+a,b"' in text and '"-3"' in text
     assert dl.read_lineages("a.csv").digest == lineages.digest

@@ -40,7 +40,7 @@ draws = 100
 
 def write_job(folder):
     folder.mkdir(exist_ok=True)
-    dl.write_lineages(simulated(drifting, LEVEL, trees=2, generations=3), folder / "cells.csv")
+    dl.write_data(simulated(drifting, LEVEL, trees=2, generations=3), folder / "cells.csv")
     shutil.copy(ROOT / "examples/drifting_level.py", folder / "own model.py")
     (folder / "run.toml").write_text(RUN)
     return dl.fit(dl.read_run(folder / "run.toml"), **QUIET)

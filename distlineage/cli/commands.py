@@ -11,6 +11,7 @@ from typing import Any
 
 import distlineage as dl
 from distlineage.errors import InputError
+from distlineage.settings import check_keys, overridden, parse_value
 
 log = logging.getLogger(__name__)
 
@@ -20,8 +21,6 @@ def _runner(options: Namespace) -> Any:
 
 
 def _overrides(options: Namespace) -> dict[str, Any]:
-    from distlineage.jobs.runfile import parse_value
-
     return {key: parse_value(text) for key, text in options.set}
 
 
@@ -36,7 +35,12 @@ def _read_data(options: Namespace) -> "dl.Lineages":
     columns: dict[str, list[str]] = {}
     for role, header in options.column:
         columns.setdefault(role, []).append(header)
-    return dl.read_lineages(options.data, columns)
+    from distlineage.data.options import READ_OPTIONS
+
+    given = {key.removeprefix("data."): value for key, value in _overrides(options).items()}
+    settings = overridden({"columns": columns}, given)
+    check_keys(settings, READ_OPTIONS, "[data]")
+    return dl.read_lineages(options.data, **settings)
 
 
 def _refuse_existing(path: Path) -> None:
@@ -101,15 +105,20 @@ def convert(options: Namespace) -> None:
     _write(lineages, options.out)
 
 
-def _write(lineages: "dl.Lineages", out: Path) -> None:
-    dl.write_lineages(lineages, out)
-    print(f"Wrote {', '.join(f'{n:,} {what}' for what, n in lineages.counts().items())} to {out}")
+def _write(data: "dl.Lineages | dl.Counts", out: Path) -> None:
+    dl.write_data(data, out)
+    print(f"Wrote {', '.join(f'{n:,} {what}' for what, n in data.counts().items())} to {out}")
 
 
 def inspect(options: Namespace) -> None:
     from distlineage.data.inspection import as_text, overview
 
-    found = overview(_read_data(options))
+    lineages = _read_data(options)
+    found = overview(lineages)
+    if options.plot:
+        from distlineage.results.plots.trees import save_data_figure
+
+        save_data_figure(lineages, options.plot)
     print(json.dumps(found) if options.json else as_text(found))
 
 
@@ -152,3 +161,17 @@ def calibrate(options: Namespace) -> int:
     found = dl.calibrate(*given, runner=_runner(options), progress=not options.quiet)
     print(f"{found}\nRank plots: {options.out / 'ranks.png'}")
     return int(not found.passed)
+
+
+def peaks(options: Namespace) -> None:
+    _refuse_existing(options.out)
+    found = dl.peaks(
+        options.samples,
+        options.channel,
+        control=options.control,
+        gates=dict(options.gate),
+        compensate=not options.no_compensation,
+        generations=options.generations,
+    )
+    found.save(options.out)
+    print(f"{found}\n\nCounts: {options.out}. Check the fit in {options.out.with_suffix('.png')}")

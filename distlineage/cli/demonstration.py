@@ -7,10 +7,11 @@ from typing import Any
 
 from distlineage.jobs.fixed import simulate
 from distlineage.jobs.run import Run, model_of
-from distlineage.jobs.runfile import build_run, overridden
+from distlineage.jobs.runfile import build_run
 from distlineage.models.space import ParameterSpace
 from distlineage.results import text
 from distlineage.results.result import Result
+from distlineage.settings import overridden
 
 DEMO = {
     "seed": 1,

@@ -13,6 +13,15 @@ def _pair(text: str) -> tuple[str, str]:
     return key.strip(), value.strip()
 
 
+def _gate(text: str) -> tuple[str, tuple[float, float]]:
+    name, span = _pair(text)
+    try:
+        low, high = span.split(":")
+        return name, (float(low or "-inf"), float(high or "inf"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} needs the form NAME=LOW:HIGH") from None
+
+
 def _add_overrides(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--set",
@@ -98,9 +107,14 @@ def build_parser() -> argparse.ArgumentParser:
         "--out", type=Path, required=True, metavar="FILE", help=".csv, .parquet or .arrow"
     )
 
-    add("inspect", "Say what was read, and what was repaired", _add_data, _add_json)
+    inspect = add(
+        "inspect", "Say what was read, and what was repaired", _add_data, _add_overrides, _add_json
+    )
+    inspect.add_argument(
+        "--plot", type=Path, metavar="FILE", help="draw the trees and traces: .png, .pdf or .svg"
+    )
 
-    convert = add("convert", "Write the Arrow store, or a tidy table", _add_data)
+    convert = add("convert", "Write the Arrow store, or a tidy table", _add_data, _add_overrides)
     convert.add_argument(
         "--out", type=Path, required=True, metavar="FILE", help=".arrow, .csv or .parquet"
     )
@@ -118,4 +132,26 @@ def build_parser() -> argparse.ArgumentParser:
     calibrate.add_argument("run", type=Path, metavar="RUN.toml")
     calibrate.add_argument("--out", type=Path, required=True, metavar="DIR")
     calibrate.add_argument("--replicates", type=int, default=100, metavar="R", help="default: 100")
+
+    peaks = add("peaks", "Split dye histograms into generations")
+    peaks.add_argument(
+        "samples", type=Path, metavar="SAMPLES.csv", help="a list of wells, or one file of events"
+    )
+    peaks.add_argument("--channel", required=True, metavar="NAME", help="the dye's")
+    peaks.add_argument("--out", type=Path, required=True, metavar="COUNTS.csv")
+    peaks.add_argument("--control", type=Path, metavar="FILE", help="an undivided sample")
+    peaks.add_argument(
+        "--gate",
+        action="append",
+        default=[],
+        type=_gate,
+        metavar="NAME=LOW:HIGH",
+        help="keep events in this range; may be repeated",
+    )
+    peaks.add_argument(
+        "--generations", type=int, default=8, metavar="N", help="the last one; default: 8"
+    )
+    peaks.add_argument(
+        "--no-compensation", action="store_true", help="ignore the file's spillover matrix"
+    )
     return parser

@@ -47,9 +47,15 @@ def _field(context: Any, builder: Any, kind: Borrowed, pointer: Any, name: str) 
 
 @intrinsic
 def borrow(typing_context: Any, record: Any) -> Any:
-    """Valid until the caller returns, provided that something else keeps the arrays alive."""
+    """Valid until the caller returns, if a later use keeps the arrays alive: see `keep_alive`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return cgutils.alloca_once_value(builder, args[0])
 
     return Borrowed(record)(record), generate
+
+
+@intrinsic
+def keep_alive(typing_context: Any, value: Any) -> Any:
+    """numba frees a value after its last use, and does not count borrowing as one."""
+    return types.void(value), lambda context, *_: context.get_dummy_value()

@@ -2,8 +2,10 @@
 
 import codecs
 import csv
+import gzip
 import io
 import re
+import zlib
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +18,9 @@ from distlineage.errors import InputError
 DELIMITERS = ",\t;| "
 HEADER_SEARCH_LINES = 100
 HEADER_SEARCH_BYTES = 1 << 20
+MOST_COLUMNS = 20_000
+MOST_BYTES = 8 << 30
+MOST_SWELLING, HARMLESS_BYTES = 300, 64 << 20  # real tables unzip to under 30 times their size
 BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -35,6 +40,33 @@ class Header:
 def plain_name(header: str) -> str:
     """A header without its letter case, spacing and punctuation."""
     return re.sub(r"[\W_]+", "", header.casefold())
+
+
+def check_unzipped(size: int, path: Path) -> None:
+    if size > min(MOST_BYTES, max(HARMLESS_BYTES, MOST_SWELLING * path.stat().st_size)):
+        raise InputError(
+            f"{path} holds over {MOST_BYTES >> 30} GiB, or over {MOST_SWELLING} times its zipped "
+            "size. Unzip it, split it, or save it as Parquet."
+        )
+
+
+def read_text(path: Path) -> bytes:
+    """A file's text as UTF-8, unzipped if need be."""
+    check_unzipped(path.stat().st_size, path)
+    content = path.read_bytes()
+    if content.startswith(b"\x1f\x8b"):
+        unzipped = bytearray()
+        try:
+            with gzip.open(path) as file:
+                while block := file.read(1 << 24):
+                    unzipped += block
+                    check_unzipped(len(unzipped), path)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"{path} is a damaged gzip file: {error}. Copy it again.") from None
+        content = bytes(unzipped)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is in Excel's old binary format. Save it as .xlsx or as CSV.")
+    return as_utf8(content, path)
 
 
 def as_utf8(content: bytes, path: Path) -> bytes:
@@ -74,6 +106,8 @@ def find_header(content: bytes, expected: Collection[str], path: Path) -> Header
                 best, best_score = Header(names, delimiter, number, end), score
     if best is None:
         raise InputError(f"{path} is empty. It needs a header and one row per reading.")
+    if len(best.names) > MOST_COLUMNS:
+        raise InputError(f"{path} has over {MOST_COLUMNS:,} columns. Keep those that are needed.")
     return best
 
 

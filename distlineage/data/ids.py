@@ -25,10 +25,18 @@ def number_ids(columns: Sequence[pa.DictionaryArray]) -> tuple[pa.Array, list[np
     return names, numbered
 
 
+def without_label(column: pa.DictionaryArray, label: str) -> pa.DictionaryArray:
+    """The column with this whole number, however it is spelled, as missing."""
+    found = pc.match_substring_regex(column.dictionary, f"^{label}([.,]0*)?$")
+    return pa.DictionaryArray.from_arrays(
+        column.indices, pc.if_else(found, None, column.dictionary)
+    )
+
+
 def _without_float_zeros(ids: pa.Array) -> pa.Array:
     """Read 7.0 as 7, unless ids like 7.1 show that the dot is part of the name."""
-    if not pc.any(pc.match_substring(ids, ".")).as_py():
+    if not pc.any(pc.match_substring_regex(ids, "[.,]")).as_py():
         return ids
-    if pc.any(pc.match_substring_regex(ids, r"^-?\d+\.\d*[1-9.]")).as_py():
+    if pc.any(pc.match_substring_regex(ids, r"^-?\d+[.,]\d*[1-9.,]")).as_py():
         return ids
-    return pc.replace_substring_regex(ids, r"^(-?\d+)\.0*$", r"\1")
+    return pc.replace_substring_regex(ids, r"^(-?\d+)[.,]0*$", r"\1")

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from distlineage.data.delimited import plain_name
 from distlineage.data.ids import number_ids
-from distlineage.data.sheet import Sheet, as_sheet, plain_name, read_sheet
+from distlineage.data.sheet import Sheet, as_sheet, read_sheet
 from distlineage.errors import InputError, listed
 
 GROUP_HEADERS = ("group", "tree", "movie", "position")

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from distlineage.data.lineages import Lineages
+from distlineage.data.suspects import suspects
 from distlineage.data.topology import generations
 
 
@@ -21,6 +22,7 @@ def overview(lineages: Lineages) -> dict[str, Any]:
         "cells_without_readings": int((seen == 0).sum()),
         "cells_by_daughters": {str(n): int(k) for n, k in enumerate(np.bincount(daughters)) if k},
         "repairs": list(lineages.repairs),
+        "suspects": suspects(lineages),
     }
 
 

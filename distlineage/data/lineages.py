@@ -111,6 +111,11 @@ class Lineages:
         """The cell of each time point."""
         return np.repeat(np.arange(len(self.parent)), np.diff(self.offsets))
 
+    @property
+    def table_cell(self) -> np.ndarray:
+        """The cell of each row of `to_table`."""
+        return np.repeat(np.arange(len(self.parent)), np.maximum(np.diff(self.offsets), 1))
+
     @cached_property
     def observed(self) -> np.ndarray:
         """Which time points have a value. The others only show that the cell was alive."""
@@ -146,7 +151,7 @@ class Lineages:
     def to_table(self) -> pa.Table:
         """The tidy table, a row per reading. A cell without readings gets a row with no time."""
         per_cell = np.diff(self.offsets)
-        cell = np.repeat(np.arange(len(per_cell)), np.maximum(per_cell, 1))
+        cell = self.table_cell
         has_time = per_cell[cell] > 0
         reading = pa.array(np.cumsum(has_time) - 1, mask=~has_time)
         names = self.cells["cell"]

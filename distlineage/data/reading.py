@@ -10,26 +10,67 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distlineage.data.assemble import assemble
+from distlineage.data.assemble import Rows, assemble
+from distlineage.data.formats import cellprofiler, challenge, geff, tables, trackmate
+from distlineage.data.formats.roles import expected_headers
 from distlineage.data.lineages import SCHEMA, Lineages
-from distlineage.data.roles import Columns, check_roles, expected_headers, tidy_rows
-from distlineage.data.sheet import Sheet, as_sheet, read_arrow, read_text_sheet
+from distlineage.data.options import ReadOptions
+from distlineage.data.relabelling import with_daughters_relabelled, with_gaps_closed
+from distlineage.data.sheet import Sheet, as_sheet, read_source, source_sheet
 from distlineage.data.store import is_store, open_store
-from distlineage.errors import InputError
+from distlineage.errors import InputError, listed
 
 
-def read_lineages(source: Any, columns: Columns | None = None) -> Lineages:
+def read_lineages(
+    source: Any,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
+    *,
+    frame_interval: float | None = None,
+    background: float | str | None = None,
+    measurements: str | os.PathLike[str] | None = None,
+    sheet: str | None = None,
+    ids: str = "auto",
+    no_parent: int | str | None = None,
+    merges: str = "nearest",
+    continuing: str = "mother",
+    lone_daughters: str = "division",
+) -> Lineages:
     """Read lineages from a path, a glob, a list of either, or an Arrow or pandas table.
 
-    `columns` maps roles (`cell`, `parent`, `time`, `value`, `birth`, `group`) to headers that
-    are not recognised. What had to be repaired is listed in the result's `repairs`.
+    The format is recognised from the content. What was repaired is listed in `repairs`.
+
+    columns: maps roles (cell, parent, time, value, birth, group) to headers
+    frame_interval: the time between frames, where the file counts frames
+    background: a number, or a column, to subtract from the values
+    measurements: the table that goes with Cell Tracking Challenge links
+    sheet: which sheet of a workbook
+    ids: whether an id names one of the "cells" or one of the "readings"
+    no_parent: an id that always means no parent, even if a cell has it
+    merges: keep the "nearest" or the "first" link into a merge, or "cut" them all
+    continuing: whether a label that lasts through a division is the "mother" or a "daughter"
+    lone_daughters: whether an only daughter means a "division" or a "gap" in one cell's track
     """
-    roles = check_roles({} if columns is None else columns)
+    options = ReadOptions(
+        {} if columns is None else columns,
+        frame_interval,
+        background,
+        measurements,
+        sheet,
+        ids,
+        no_parent,
+        merges,
+        continuing,
+        lone_daughters,
+    )
     if not isinstance(source, str | os.PathLike | list | tuple):
-        return assemble(tidy_rows(as_sheet(source), roles))
-    paths = expand(source if isinstance(source, list | tuple) else [source])
-    parts = [_read_file(path, roles) for path in paths]
-    return parts[0] if len(parts) == 1 else _combine(parts, paths)
+        return _relabelled(assemble(_sheet_rows(as_sheet(source), None, options), options), options)
+    parts: dict[str, tuple[Path, Lineages]] = {}
+    for path in expand(source if isinstance(source, list | tuple) else [source]):
+        # Both of TrackMate's tables may be named, and stand for the same movie.
+        name, lineages = _read_file(path, options)
+        parts.setdefault(name, (path, _relabelled(lineages, options)))
+    paths, found = zip(*parts.values(), strict=True)
+    return found[0] if len(found) == 1 else _combine(found, paths)
 
 
 def expand(patterns: Sequence[str | os.PathLike[str]]) -> list[Path]:
@@ -44,13 +85,64 @@ def expand(patterns: Sequence[str | os.PathLike[str]]) -> list[Path]:
     return list(paths.values())
 
 
-def _read_file(path: Path, roles: Mapping[str, list[str]]) -> Lineages:
-    table = read_arrow(path)
-    if table is None:
-        return assemble(tidy_rows(read_text_sheet(path, expected_headers(roles)), roles))
-    if is_store(table):
-        return _with_channels(open_store(table, path), roles.get("value"), path)
-    return assemble(tidy_rows(Sheet.of(table, str(path)), roles))
+def _read_file(path: Path, options: ReadOptions) -> tuple[str, Lineages]:
+    """The name of the file that held the readings, and the lineages."""
+    source = None if path.is_dir() else read_source(path)
+    is_links = isinstance(source, bytes) and challenge.is_challenge(source)
+    if options.measurements is not None and not is_links:
+        raise InputError(
+            f"`measurements` goes with Cell Tracking Challenge links, which {path} is not. Remove it."
+        )
+    if isinstance(source, pa.Table) and is_store(source):
+        if options.frame_interval or options.background:
+            raise InputError(
+                f"{path} is a store, whose times and values are final. Remove `frame_interval` and `background`."
+            )
+        return str(path), _with_channels(open_store(source, path), options.named("value"), path)
+    if path.is_dir():
+        rows = geff.geff_rows(path, options)
+    elif isinstance(source, bytes) and is_links:
+        rows = challenge.challenge_rows(source, path, options)
+    elif isinstance(source, bytes) and source[:200].lstrip().startswith(b"<"):
+        rows = trackmate.xml_rows(source, path, options)
+    else:
+        expected = [*expected_headers(options), *trackmate.EXPECTED, *cellprofiler.EXPECTED]
+        rows = _sheet_rows(source_sheet(source, path, expected, options.sheet), path, options)
+    del source
+    return rows.source, assemble(rows, options)
+
+
+def _sheet_rows(sheet: Sheet, path: Path | None, options: ReadOptions) -> Rows:
+    if not options.named("parent"):
+        if path and (trackmate.is_edges(sheet) or trackmate.is_spots(sheet)):
+            return trackmate.pair_rows(sheet, path, options)
+        if cellprofiler.is_cellprofiler(sheet):
+            return cellprofiler.cellprofiler_rows(sheet, options)
+    return tables.table_rows(sheet, options)
+
+
+def _relabelled(lineages: Lineages, options: ReadOptions) -> Lineages:
+    changes = [
+        (
+            options.lone_daughters == "gap",
+            with_gaps_closed,
+            "Joined {} only daughters to their mothers, as gaps in one track",
+        ),
+        (
+            options.continuing == "daughter",
+            with_daughters_relabelled,
+            "Gave new labels to {} daughters that kept their mother's",
+        ),
+    ]
+    for wanted, change, repair in changes:
+        if wanted:
+            new = assemble(
+                tables.table_rows(as_sheet(change(lineages)), ReadOptions()), ReadOptions()
+            )
+            changed = abs(len(new.parent) - len(lineages.parent))
+            repairs = [*lineages.repairs, *[repair.format(changed)] * bool(changed)]
+            lineages = Lineages(new.cells, lineages.channels, repairs, lineages.inputs)
+    return lineages
 
 
 def _with_channels(stored: Lineages, wanted: list[str] | None, path: Path) -> Lineages:
@@ -61,15 +153,21 @@ def _with_channels(stored: Lineages, wanted: list[str] | None, path: Path) -> Li
     return Lineages(chosen.cells, wanted, stored.repairs, stored.inputs)
 
 
-def _combine(parts: list[Lineages], paths: list[Path]) -> Lineages:
+def _combine(parts: Sequence[Lineages], paths: Sequence[Path]) -> Lineages:
     """Ids restart in each file, so each file's name goes in front of its groups."""
+    if any(len(part.inputs.time) for part in parts):
+        raise InputError(
+            "A store that holds an input cannot be joined with others. Convert the source files together."
+        )
     shared = os.path.commonpath([path.absolute().parent for path in paths])
     batches, repairs, start = [], [], 0
     for part, path in zip(parts, paths, strict=True):
-        if len(part.channels) != len(parts[0].channels):
+        if part.channels != parts[0].channels and {len(part.channels), len(parts[0].channels)} != {
+            1
+        }:
             raise InputError(
-                f"{path} has {len(part.channels)} value columns, but {paths[0]} has "
-                f"{len(parts[0].channels)}. Choose the same ones with --column value=HEADER."
+                f"{path} has the value columns {listed(part.channels) or 'none'}, but {paths[0]} has "
+                f"{listed(parts[0].channels) or 'none'}. Choose the same ones with --column value=HEADER."
             )
         name = path.absolute().relative_to(shared).as_posix()
         group = part.cells["group"]

@@ -1,5 +1,6 @@
 """Regular lineages with no values yet: the experiments that `simulate` can fill in."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,8 @@ class Design:
 
     `shape` is "tree" (both daughters are followed), "branch" (one is, as in a mother machine)
     or "budding" (mothers live on, and bud once a lifetime).
+
+    For dye dilution: `replicates` wells are counted at each of `times`, in `generations` + 1 peaks.
     """
 
     trees: int = 1
@@ -26,10 +29,17 @@ class Design:
     lifetime: float = 30.0
     interval: float = 5.0
     shape: str = "tree"
+    times: Sequence[float] = ()
+    replicates: int = 1
 
     def __post_init__(self) -> None:
         check_integer("trees", self.trees, 1)
         check_integer("generations", self.generations, 1)
+        check_integer("replicates", self.replicates, 1, 1_000_000)
+        for time in self.times if isinstance(self.times, list | tuple) else [None]:
+            check_positive("times", time)
+        if self.times:
+            return
         check_positive("lifetime", self.lifetime)
         check_positive("interval", self.interval)
         check_choice("shape", self.shape, ("tree", "branch", "budding"))

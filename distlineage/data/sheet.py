@@ -1,9 +1,8 @@
 """One table reader for every kind of input: named columns, taken as numbers or as labels."""
 
-import gzip
-import zlib
+import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -11,14 +10,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distlineage.data.delimited import as_utf8, find_header, parse_body, plain_name
+from distlineage.data.delimited import find_header, parse_body, plain_name, read_text
+from distlineage.data.workbook import read_workbook
 from distlineage.errors import InputError, listed, suggestion
 
 MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"]
 NUMBER = r"^[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|(?i:inf|infinity))$"
 # Spreadsheets run text that starts like this, so written CSV has an apostrophe in front of it.
 FORMULA = r"('*(?:[=@\t\r]|[-+].*[^\d.]))"
-MAX_UNZIPPED_BYTES = 16 << 30
+LIKE_NUMBER = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)?")
+SUBHEADER_SEARCH = 30  # rows
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,10 @@ class Sheet:
         if not parts:
             return pa.nulls(len(self), pa.string()).dictionary_encode()
         texts = [part.cast(pa.string()) for part in parts]
-        return pc.binary_join_element_wise(*texts, "/").dictionary_encode()
+        joined = pc.binary_join_element_wise(*texts, "/", null_handling="replace")
+        return pc.if_else(
+            pc.equal(joined, "/" * (len(parts) - 1)), None, joined
+        ).dictionary_encode()
 
     def numbers(self, name: str) -> np.ndarray:
         """A column as finite floats, nan where missing."""
@@ -168,30 +172,49 @@ def read_arrow(path: Path) -> pa.Table | None:
     return None
 
 
-def read_sheet(path: Path, expected: Sequence[str] = ()) -> Sheet:
-    """Read a table, whatever its file is named. `expected` headers help to find the header row."""
+def read_source(path: Path) -> pa.Table | bytes | None:
+    """An Arrow table, or text as UTF-8, or None for a workbook; whatever the file is named."""
     table = read_arrow(path)
-    return read_text_sheet(path, expected) if table is None else Sheet.of(table, str(path))
+    if table is not None:
+        return table
+    with path.open("rb") as file:
+        return None if file.read(4) == b"PK\x03\x04" else read_text(path)
 
 
-def read_text_sheet(path: Path, expected: Sequence[str]) -> Sheet:
-    content = as_utf8(_read_bytes(path), path)
-    header = find_header(content, {plain_name(name) for name in expected}, path)
-    columns = parse_body(content, header, path)
-    return Sheet(str(path), header.names, columns, header.line, header.delimiter)
+def read_sheet(path: Path, expected: Sequence[str] = (), title: str | None = None) -> Sheet:
+    """`expected` headers help to find the header row, and `title` picks a workbook's sheet."""
+    return source_sheet(read_source(path), path, expected, title)
 
 
-def _read_bytes(path: Path) -> bytes:
-    content = path.read_bytes()
-    if not content.startswith(b"\x1f\x8b"):
-        return content
-    unzipped = bytearray()
-    try:
-        with gzip.open(path) as file:
-            while block := file.read(1 << 24):
-                unzipped += block
-                if len(unzipped) > MAX_UNZIPPED_BYTES:
-                    raise InputError(f"{path} unzips to over 16 GiB. Split it into several files.")
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{path} is a damaged gzip file: {error}. Copy it again.") from None
-    return bytes(unzipped)
+def source_sheet(
+    source: pa.Table | bytes | None, path: Path, expected: Sequence[str], title: str | None
+) -> Sheet:
+    known = {plain_name(name) for name in expected}
+    if source is None:
+        title, line, names, columns = read_workbook(path, known, title)
+        return _without_subheaders(Sheet(f"{path}, sheet {title!r}", names, columns, line))
+    if not isinstance(source, bytes):
+        return Sheet.of(source, str(path))
+    header = find_header(source, known, path)
+    columns = parse_body(source, header, path)
+    return _without_subheaders(
+        Sheet(str(path), header.names, columns, header.line, header.delimiter)
+    )
+
+
+def _without_subheaders(sheet: Sheet) -> Sheet:
+    """Drop rows of long names or units: those with no number, but text above a column of them."""
+    top = [
+        [field.strip() for field in column[:SUBHEADER_SEARCH].to_pylist()]
+        for column in sheet.columns
+    ]
+    numeric = np.array([[bool(LIKE_NUMBER.fullmatch(field)) for field in own] for own in top], bool)
+    if not numeric.any():
+        return sheet
+    text = ~numeric & np.array([[field.lower() not in MISSING for field in own] for own in top])
+    count = int(numeric.any(axis=0).argmax())
+    of_numbers = numeric.any(axis=1) & ~text[:, count:].any(axis=1)
+    labelling = np.flatnonzero(text[of_numbers, :count].any(axis=0))
+    skipped = int(labelling[-1]) + 1 if len(labelling) else 0
+    columns = [column[skipped:] for column in sheet.columns]
+    return replace(sheet, columns=columns, header_line=(sheet.header_line or 0) + skipped)

@@ -7,19 +7,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from distlineage.data.counts import Counts, write_counts_store
 from distlineage.data.lineages import Lineages
 from distlineage.data.sheet import FORMULA
 from distlineage.data.store import write_store
 from distlineage.files import replacing
 
 
-def write_lineages(lineages: Lineages, path: str | os.PathLike[str]) -> None:
+def write_data(data: Lineages | Counts, path: str | os.PathLike[str]) -> None:
     """Write the tidy table to a `.csv` or `.parquet` file, or the Arrow store to any other."""
     path = Path(path)
     if path.suffix.lower() in (".csv", ".parquet"):
-        write_table(lineages.to_table(), path)
+        write_table(data.to_table(), path)
+    elif isinstance(data, Counts):
+        write_counts_store(data, path)
     else:
-        write_store(lineages, path)
+        write_store(data, path)
 
 
 def write_table(table: pa.Table, path: Path) -> None:

@@ -19,12 +19,14 @@ import pyarrow as pa
 from scipy import stats
 
 from distlineage.data.writing import write_table
+from distlineage.dye.settings import NOISE_NAMES
 from distlineage.errors import InputError, listed
 from distlineage.files import write_text
 from distlineage.jobs.fitting import Manner, start
 from distlineage.jobs.fixed import simulate
 from distlineage.jobs.progress import Progress
 from distlineage.jobs.run import Run, model_of
+from distlineage.models.dilution import DyeDilution
 from distlineage.models.protocol import Model
 from distlineage.models.space import ParameterSpace
 from distlineage.results.result import Result, Status, plain
@@ -79,7 +81,16 @@ def calibrate(
         raise InputError(f"{out} holds a finished calibration. Choose another directory.")
     runner, bar, found = runner or Threads(), Progress(progress), []
     fitted = None if isinstance(model_of(run), Model) else start(run, None, runner, QUIETLY)
-    estimates = fitted and {name: own["estimate"] for name, own in fitted.parameters.items()}
+    estimates = (
+        {name: own["estimate"] for name, own in fitted.parameters.items()} if fitted else None
+    )
+    if fitted and isinstance(model := model_of(run), DyeDilution):
+        chosen = fitted.summary["diagnostics"]
+        run = replace(run, model=replace(model, timestep=chosen["timestep"], lag=chosen["lag"]))
+        estimates = {
+            **(estimates or {}),
+            **{name: chosen[name] for name in NOISE_NAMES if name in chosen},
+        }
     with runner.host([partial(_Replicates, run, estimates)]) as pool:
         lanes = pool.lanes(0)
         for first in range(0, replicates, 3 * lanes):
@@ -176,7 +187,8 @@ def _judge(found: list[dict[str, Any] | str]) -> Calibration:
 
 
 def _write(calibration: Calibration, directory: Path) -> None:
-    from distlineage.results.plots.studies import rank_figure, save_figure
+    from distlineage.results.plots.studies import rank_figure
+    from distlineage.results.plots.style import save_figure
 
     ranks = {name: calibration.ranks[name].drop_null().to_numpy() for name in calibration.p_values}
     save_figure(

@@ -6,6 +6,7 @@ import platform
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -16,9 +17,10 @@ import tomli_w
 from distlineage.errors import InputError
 from distlineage.files import replacing, write_text
 from distlineage.jobs.run import Run, data_of
-from distlineage.jobs.runfile import FORMAT, SOURCES, build_run, dotted, overridden, read_toml
+from distlineage.jobs.runfile import FORMAT, SOURCES, build_run, read_toml
 from distlineage.results import checkpoint, storage
 from distlineage.results.result import plain
+from distlineage.settings import dotted, overridden
 from distlineage.tracking.journal import Journal
 from distlineage.tracking.recording import uploading
 
@@ -28,6 +30,7 @@ RUN_FILE, MODEL_COPY = "run.toml", "model"
 PACKAGES = ("distlineage", "numpy", "scipy", "numba", "pyarrow", "ray", "mlflow")
 
 
+@cache
 def versions() -> dict[str, str]:
     found = {"python": platform.python_version()}
     for package in PACKAGES:
@@ -84,7 +87,7 @@ def refuse_foreign(directory: Path) -> None:
 
 def write_run_file(run: Run, settings: Mapping[str, Any], directory: Path) -> None:
     """The run with every default filled in, and copies of its data and its model's files."""
-    storage.write_data(data_of(run), directory)
+    storage.keep_data(data_of(run), directory)
     places = {"data": {"path": storage.DATA}, **SOURCES.get(run, {})}
     files = places.pop("files", [])
     for file in files:
@@ -92,7 +95,8 @@ def write_run_file(run: Run, settings: Mapping[str, Any], directory: Path) -> No
         if not copy.exists():
             with replacing(copy) as scratch:
                 shutil.copyfile(file, scratch)
-    tables = {"format": FORMAT, "data": places["data"], **settings, **places}
+    model = {**settings["model"], **places.get("model", {})}
+    tables = {"format": FORMAT, "data": places["data"], **settings, "model": model}
     write_text(directory / RUN_FILE, tomli_w.dumps(plain(tables)))
 
 
@@ -100,7 +104,7 @@ def read_own_run(directory: Path, overrides: Mapping[str, Any]) -> Run:
     """The run in a directory. Where its files are gone, as after a Ray job, the copies stand in."""
     tables = overridden(read_toml(directory / RUN_FILE), overrides)
     data, model = tables.get("data", {}), tables.get("model", {})
-    named = [data[key] for key in ("path", "input") if key in data]
+    named = [data[key] for key in ("path", "input", "measurements") if key in data]
     paths = [path for entry in named for path in (entry if isinstance(entry, list) else [entry])]
     if not any(key.startswith("data.") for key in overrides) and not all(
         (directory / path).exists() for path in paths

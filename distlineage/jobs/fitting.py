@@ -15,20 +15,20 @@ from distlineage.jobs.interrupts import Stopped, deferred_signals
 from distlineage.jobs.methods import Fitting, open_fitting
 from distlineage.jobs.progress import Progress
 from distlineage.jobs.run import Run, data_of, model_of, settings_of
-from distlineage.jobs.runfile import dotted
 from distlineage.models.compiling import model_digest
 from distlineage.results import checkpoint
 from distlineage.results import result as results
 from distlineage.results.result import Findings, Result, plain
 from distlineage.runners.base import Runner
 from distlineage.runners.threads import Threads
+from distlineage.settings import dotted
 from distlineage.tracking.journal import Journal
 from distlineage.tracking.recording import uploading
 
 log = logging.getLogger(__name__)
 
 CHECKPOINT_EVERY = 5.0  # seconds
-EXTENDING_KEYS = ("method.draws", "method.max_iterations")
+EXTENDING_KEYS = ("method.draws", "method.max_iterations", "method.resamples")
 
 
 class Manner(NamedTuple):

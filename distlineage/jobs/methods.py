@@ -44,6 +44,10 @@ def open_fitting(run: Run, runner: Runner) -> AbstractContextManager[Fitting]:
         from distlineage.saem.fitting import open_saem
 
         return open_saem(data, model, run.parameters, method, run.seed, runner)
+    if method.name == "quasi-likelihood":
+        from distlineage.dye.fitting import open_quasi_likelihood
+
+        return open_quasi_likelihood(data, model, run.parameters, method, run.seed, runner)
     from distlineage.pmmh.fitting import open_pmmh
 
     return open_pmmh(data, model, run.parameters, run.likelihood, method, run.seed, runner)

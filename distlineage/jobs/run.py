@@ -4,20 +4,23 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from distlineage.data.counts import Counts
 from distlineage.data.lineages import Lineages
 from distlineage.data.shapes import Design
+from distlineage.dye.settings import QuasiLikelihood
 from distlineage.errors import InputError
 from distlineage.likelihood.settings import Likelihood
 from distlineage.models.catalogue import AnyModel, built_in
+from distlineage.models.dilution import DyeDilution
 from distlineage.models.kinetics import Kinetics
 from distlineage.models.protocol import Model
 from distlineage.models.space import ParameterSpace
 from distlineage.pmmh.settings import PMMH
 from distlineage.saem.population import Population
 from distlineage.saem.settings import SAEM
-from distlineage.settings import check_integer, to_table
+from distlineage.settings import check_integer, check_keys, to_table
 
-METHOD_FOR: dict[type, Any] = {Model: PMMH, Kinetics: SAEM}
+METHOD_FOR: dict[type, Any] = {Model: PMMH, Kinetics: SAEM, DyeDilution: QuasiLikelihood}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -31,18 +34,21 @@ class Run:
     """
 
     model: str | AnyModel
-    data: Lineages | None = None
+    data: Lineages | Counts | None = None
     parameters: Mapping[str, Any] = field(default_factory=dict)
     likelihood: Likelihood = field(default_factory=Likelihood)
-    method: PMMH | SAEM | None = None
+    method: PMMH | SAEM | QuasiLikelihood | None = None
     design: Design | None = None
     seed: int = 0
 
     def __post_init__(self) -> None:
         check_integer("seed", self.seed, 0, 2**63 - 1)
-        if self.data is not None and not isinstance(self.data, Lineages):
-            kind = type(self.data).__name__
-            raise InputError(f"`data` is a {kind}. Pass it to `read_lineages` first.")
+        is_dye = isinstance(model_of(self), DyeDilution)
+        if self.data is not None and not isinstance(self.data, Counts if is_dye else Lineages):
+            reader = "read_counts" if is_dye else "read_lineages"
+            raise InputError(
+                f"`data` is a {type(self.data).__name__}. For this model, read it with `{reader}`."
+            )
         settings_of(self)
 
 
@@ -80,6 +86,10 @@ def settings_of(run: Run) -> dict[str, Any]:
         run.likelihood.resolved(model)
         tables["parameters"] = ParameterSpace(model.parameters, run.parameters).resolved
         tables["likelihood"] = to_table(run.likelihood)
+    elif isinstance(model, DyeDilution) and run.likelihood in (Likelihood(), Likelihood("exact")):
+        check_keys(run.parameters, run.parameters, "[parameters]")
+        tables["parameters"] = dict(run.parameters)
+        tables["model"] |= to_table(model)
     elif run.likelihood != Likelihood():
         raise InputError(f"`{method.name}` has no use for [likelihood]. Remove that table.")
     else:

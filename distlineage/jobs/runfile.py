@@ -1,6 +1,5 @@
 """Run files: TOML in, a `Run` out. Nothing in one is evaluated as Python."""
 
-import copy
 import glob
 import os
 import tomllib
@@ -9,7 +8,9 @@ from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
 
+from distlineage.data.counts import read_counts
 from distlineage.data.delimited import as_utf8
+from distlineage.data.options import READ_OPTIONS
 from distlineage.data.reading import expand, read_lineages
 from distlineage.data.shapes import Design
 from distlineage.errors import InputError
@@ -17,8 +18,9 @@ from distlineage.files import check_format
 from distlineage.jobs.run import METHOD_FOR, Run
 from distlineage.likelihood.settings import Likelihood
 from distlineage.models.catalogue import built_in, with_options
+from distlineage.models.dilution import DyeDilution
 from distlineage.models.loading import load_model
-from distlineage.settings import check_choice, check_keys, from_table
+from distlineage.settings import check_choice, check_keys, from_table, overridden
 
 FORMAT = 1
 TABLES = ("format", "seed", "data", "model", "parameters", "likelihood", "method", "simulate")
@@ -46,37 +48,6 @@ def read_toml(path: Path) -> dict[str, Any]:
         ) from None
 
 
-def parse_value(text: str) -> Any:
-    """A TOML value, or else the text itself."""
-    try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        return text
-
-
-def overridden(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
-    changed = copy.deepcopy(dict(tables))
-    for key, value in overrides.items():
-        *outer, last = key.split(".")
-        table = changed
-        for name in outer:
-            table = table.setdefault(name, {})
-            if not isinstance(table, dict):
-                raise InputError(
-                    f"Cannot set {key}: `{name}` is a value, not a table. Set it whole."
-                )
-        table[last] = value
-    return changed
-
-
-def dotted(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
-    for key, value in tables.items():
-        nested = isinstance(value, Mapping)
-        flat.update(dotted(value, f"{prefix}{key}.") if nested else {prefix + key: value})
-    return flat
-
-
 def build_run(tables: Mapping[str, Any], path: Path) -> Run:
     """`path` is where the tables came from: it anchors relative paths, and is named in errors."""
     check_format(path, tables.get("format", FORMAT), FORMAT)
@@ -90,7 +61,7 @@ def _build(tables: Mapping[str, Any], folder: Path) -> Run:
     check_keys(tables, TABLES, "The run file")
     model, data = tables.get("model", {}), tables.get("data", {})
     check_keys(model, model, "[model]")
-    check_keys(data, ["path", "columns", "input"], "[data]")
+    check_keys(data, ["path", "input", *READ_OPTIONS], "[data]")
     if not isinstance(model.get("name"), str):
         raise InputError(
             'The model has no name. Add one under [model], as in name = "fluctuating-level".'
@@ -108,7 +79,11 @@ def _build(tables: Mapping[str, Any], folder: Path) -> Run:
     }
     Run(**settings)  # checks the rest before the data are read, which may take a while
     if data:
-        settings["data"], source["data"] = _data(data, folder, settings["design"])
+        settings["data"], source["data"] = (
+            _counts(data, folder)
+            if isinstance(built, DyeDilution)
+            else _data(data, folder, settings["design"])
+        )
     run = Run(**settings)
     SOURCES[run] = source
     return run
@@ -133,6 +108,17 @@ def _model(table: Mapping[str, Any], folder: Path) -> tuple[Any, dict[str, Any]]
     return built_in(name, **options), {"model": {"name": name, **options}, "files": files}
 
 
+def _counts(table: Mapping[str, Any], folder: Path) -> tuple[Any, dict[str, Any]]:
+    check_keys(table, ["path", "columns"], "[data]")
+    check_keys(table.get("columns", {}), table.get("columns", {}), "`data.columns`")
+    path, *others = _paths("data.path", table.get("path"), folder)
+    if others:
+        raise InputError(
+            "`data.path` names several files of counts. Put them in one, with a `condition` column."
+        )
+    return read_counts(path, table.get("columns")), {**table, "path": path}
+
+
 def _data(
     table: Mapping[str, Any], folder: Path, design: Design | None
 ) -> tuple[Any, dict[str, Any]]:
@@ -141,10 +127,10 @@ def _data(
         data = design.lineages()
     else:
         paths = _paths("data.path", table.get("path"), folder)
-        data, source["path"] = (
-            read_lineages(paths, table.get("columns")),
-            paths[0] if len(paths) == 1 else paths,
-        )
+        source["path"] = paths[0] if len(paths) == 1 else paths
+        if "measurements" in table:
+            source["measurements"] = _paths("data.measurements", table["measurements"], folder)[0]
+        data = read_lineages(paths, **{key: source[key] for key in READ_OPTIONS if key in source})
     if "input" in table:
         source["input"], *others = _paths("data.input", table["input"], folder)
         if others:

@@ -18,20 +18,20 @@ import pyarrow as pa
 from distlineage.errors import InputError
 from distlineage.jobs import directory as run_directory
 from distlineage.jobs.interrupts import Stopped, deferred_signals
-from distlineage.jobs.runfile import dotted, overridden, read_toml
+from distlineage.jobs.runfile import read_toml
 from distlineage.processes import start_module
 from distlineage.results import comparison
 from distlineage.results.result import SUMMARY, read_summary
 from distlineage.runners.actors import Ray
 from distlineage.runners.base import Runner
 from distlineage.runners.threads import Threads
-from distlineage.settings import check_keys
+from distlineage.settings import check_keys, dotted, overridden
 from distlineage.tracking.journal import PARENT_TAG, Journal
 
 log = logging.getLogger(__name__)
 
 MOST_MEMBERS = 10_000
-PATH_KEYS = ("data.path", "data.input", "model.sbml")
+PATH_KEYS = ("data.path", "data.input", "data.measurements", "model.sbml")
 
 
 @dataclass(frozen=True)

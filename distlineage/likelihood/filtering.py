@@ -311,6 +311,11 @@ def _begin(
         passes_loan = request.pairwise or plan.last_of_mother[division]
         share = (0.5 if work.size[slots[1]] else 1.0) if passes_loan else 0.0
         _divide(work, engine, slots, share, thetas, subkey(key, START))
+        if not forest.newborn[a]:  # a mother that lives on always takes the second state
+            work.buffer[slots[0]], work.buffer[slots[1]] = (
+                work.buffer[slots[1]],
+                work.buffer[slots[0]],
+            )
     for sister in range(2):
         if engine.born and forest.newborn[a + sister] and (engine.restarts or not is_root):
             slot = slots[sister]

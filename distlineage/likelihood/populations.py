@@ -28,6 +28,14 @@ RESAMPLING_DRAW = -2  # the label of its key, apart from those of the model's fu
 
 
 @lean
+def _revive(log_weights: np.ndarray, count: int) -> None:
+    """A particle that the steering lane finds impossible, but lane 0 does not, must stay in play."""
+    own, steering = log_weights[0], log_weights[-1]
+    for i in range(count if len(log_weights) > 1 else 0):
+        steering[i] = own[i] if steering[i] == -math.inf else steering[i]
+
+
+@lean
 def choose(
     work: Workspace, log_weights: np.ndarray, count: int, wanted: int, key: np.uint64, always: bool
 ) -> tuple[bool, float]:
@@ -37,6 +45,7 @@ def choose(
     estimate unbiased and, for fixed keys, smooth in its parameters.
     """
     steering = len(log_weights) - 1
+    _revive(log_weights, count)
     level, total, effective = summarise(log_weights[steering], count, work.weights)
     if effective == 0 or not (always or effective < RESAMPLE_BELOW * count):
         return False, effective
@@ -102,6 +111,7 @@ def add_loan(
 def normalise(work: Workspace, count: int) -> float:
     """Scale each lane's weights to a mean of 1. Returns the log of lane 0's mean before that."""
     level = -math.inf
+    _revive(work.log_weights, count)
     for lane in range(len(work.log_weights) - 1, -1, -1):
         log_weights = work.log_weights[lane]
         level = summarise(log_weights, count, work.weights)[0]

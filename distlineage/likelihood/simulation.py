@@ -67,6 +67,8 @@ def _simulate(
         else:
             copy(states[slot[mother]], a, len(a))
             call_sweep(engine.divide, a, b, info, 1, theta, info, subkey(own, ROOT))
+            if not forest.newborn[2 * division]:
+                copy(b, a, len(a))
         for segment in range(2 * division, 2 * division + 2):
             x, now, stop = states[slot[segment]], forest.start[segment], forest.stop[segment]
             if engine.born and mother >= 0 and forest.newborn[segment]:

@@ -7,6 +7,7 @@ from typing import Any
 
 from distlineage.errors import InputError, suggestion
 from distlineage.models.branching import BRANCHING_REPORTER
+from distlineage.models.dilution import DyeDilution
 from distlineage.models.expression import GENE_EXPRESSION, OSMOTIC_RESPONSE
 from distlineage.models.kinetics import Kinetics
 from distlineage.models.level import FLUCTUATING_LEVEL
@@ -15,7 +16,7 @@ from distlineage.models.reactions.building import reaction_model
 from distlineage.models.switching import SWITCHING_REPORTER
 from distlineage.settings import check_keys
 
-AnyModel = Model | Kinetics
+AnyModel = Model | Kinetics | DyeDilution
 
 BUILT_IN: dict[str, Any] = {
     model.name: model
@@ -27,7 +28,10 @@ BUILT_IN: dict[str, Any] = {
         OSMOTIC_RESPONSE,
     )
 }
-BUILDERS: dict[str, Callable[..., AnyModel]] = {"reactions": reaction_model}
+BUILDERS: dict[str, Callable[..., AnyModel]] = {
+    "reactions": reaction_model,
+    DyeDilution.name: DyeDilution,
+}
 
 
 def built_in(name: str, **options: Any) -> AnyModel:
@@ -45,4 +49,4 @@ def built_in(name: str, **options: Any) -> AnyModel:
 
 def with_options(model: AnyModel, options: Mapping[str, Any]) -> AnyModel:
     check_keys(options, ["root_state"] if isinstance(model, Kinetics) else [], "[model]")
-    return replace(model, **options) if options else model
+    return replace(model, **options) if isinstance(model, Kinetics) and options else model

@@ -99,6 +99,8 @@ def model_digest(model: Any) -> str:
     def described(value: Any) -> Any:
         if dataclasses.is_dataclass(value):
             return described(vars(value))
+        if isinstance(value, tuple):
+            return list(value)
         if isinstance(value, Mapping):
             return [(key, described(item)) for key, item in value.items()]
         own = callable(value) and (value.__module__ or "").startswith("distlineage.")

@@ -86,6 +86,14 @@ class Guide:
     loan: str | None = None
     learns: str | None = None
 
+    def __post_init__(self) -> None:
+        if (self.revisit and not self.settle) or bool(self.revisit) != bool(self.remembered):
+            raise InputError("A guide's `revisit` needs `settle` and `remembered`. Give all three.")
+        if self.states and not (self.root and self.advance):
+            raise InputError(
+                "A guide with working `states` must set them. Give it `root` and `advance`."
+            )
+
 
 @dataclass(frozen=True, eq=False)
 class Model:

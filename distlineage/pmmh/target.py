@@ -4,7 +4,8 @@ Plainly, every proposal gets fresh random numbers. The noise then grows with the
 keeping it near 1 costs trees² a step. With many trees a chain instead keeps a key for each tree,
 and the filter resamples by the weights of a fixed anchor near the posterior mode. For fixed keys
 the estimate is then smooth in the parameters, so its noise cancels from the acceptance ratio.
-Keys are renewed by a move of their own, tree by tree. Each estimate has the same mean either way.
+Keys are renewed by a move of their own, tree by tree. The estimate's mean is the same
+either way, but for the bias of order 1 / particles that `pairwise` has in any case.
 """
 
 import math

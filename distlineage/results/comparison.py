@@ -114,7 +114,8 @@ def sweep_row(
 def write_sweep(
     rows: Sequence[Mapping[str, Any]], labels: Sequence[str], directory: Path
 ) -> pa.Table:
-    from distlineage.results.plots.studies import save_figure, sweep_figure
+    from distlineage.results.plots.studies import sweep_figure
+    from distlineage.results.plots.style import save_figure
 
     keys = dict.fromkeys(key for row in rows for key in row)
     table = pa.table({key: _column([row.get(key) for row in rows]) for key in keys})

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from distlineage.data.counts import Counts
 from distlineage.data.lineages import Lineages
 from distlineage.errors import InputError
 from distlineage.files import check_format, write_text
@@ -60,7 +61,7 @@ class Result:
     """
 
     summary: dict[str, Any]
-    data: Lineages
+    data: Lineages | Counts
     draws: dict[str, np.ndarray]
     draw_statistics: dict[str, np.ndarray]
     tables: dict[str, pa.Table]
@@ -117,7 +118,7 @@ def write_result(result: Result, directory: Path) -> None:
     """The summary goes last: it marks the run as finished."""
     from distlineage.results.report import render_report
 
-    storage.write_data(result.data, directory)
+    storage.keep_data(result.data, directory)
     storage.write_tables(result.tables, directory)
     if result.draws:
         storage.write_draws(result.draws, result.draw_statistics, directory)

@@ -6,25 +6,28 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
 
+from distlineage.data.counts import Counts, read_counts
 from distlineage.data.lineages import Lineages
 from distlineage.data.reading import read_lineages
-from distlineage.data.store import write_store
-from distlineage.data.writing import write_table
+from distlineage.data.sheet import read_arrow
+from distlineage.data.store import is_store
+from distlineage.data.writing import write_data, write_table
 from distlineage.files import check_format, replacing
 
 FORMAT = 1
 DATA, POSTERIOR, TABLES = "data.arrow", "posterior.nc", "tables"
 FORMAT_KEY = "distlineage_format"
-FOR_SPREADSHEETS = ("cells", "states")  # tables that users work with also go out as CSV
+FOR_SPREADSHEETS = ("cells", "states", "expected")  # tables that users work with also go out as CSV
 
 
-def write_data(data: Lineages, directory: Path) -> None:
+def keep_data(data: Lineages | Counts, directory: Path) -> None:
     if not (directory / DATA).exists():
-        write_store(data, directory / DATA)
+        write_data(data, directory / DATA)
 
 
-def read_data(directory: Path) -> Lineages:
-    return read_lineages(directory / DATA)
+def read_data(directory: Path) -> Lineages | Counts:
+    table = read_arrow(directory / DATA)
+    return (read_lineages if table and is_store(table) else read_counts)(directory / DATA)
 
 
 def versioned(table: pa.Table) -> pa.Table:

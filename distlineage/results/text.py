@@ -11,6 +11,7 @@ HEADINGS = {
     "r_hat": "R-hat",
     "ess_bulk": "bulk ESS",
     "ess_tail": "tail ESS",
+    "resampled_sd": "of which resampling",
     "mc_sd": "simulation error",
 }
 
@@ -55,10 +56,17 @@ def verdict(summary: Mapping[str, Any]) -> str:
 
 def scores(summary: Mapping[str, Any]) -> list[str]:
     """The figures by which fits are compared."""
-    lines = []
+    lines, found = [], summary["diagnostics"]
+    if "timestep" in found:
+        lines.append(
+            ", ".join(
+                f"{key.replace('_', ' ')} {number(found[key])}"
+                for key in ("timestep", "lag", "measurement_noise")
+            )
+        )
     if indirect := summary.get("indirect"):
-        found = ", ".join(f"{name} {number(own['estimate'])}" for name, own in indirect.items())
-        lines.append(f"indirect two-step estimate: {found}")
+        listing = ", ".join(f"{name} {number(own['estimate'])}" for name, own in indirect.items())
+        lines.append(f"indirect two-step estimate: {listing}")
     for key in ("log_evidence", "log_likelihood"):
         score = summary.get(key)
         if score and score["estimate"] is not None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from distlineage.compiled.borrowing import borrow
 from distlineage.compiled.jit import kernel, lean
-from distlineage.compiled.streams import stream, subkey
+from distlineage.compiled.streams import lattice, stream, subkey
 from distlineage.compiled.tiles import copy
 from distlineage.compiled.vector import unit_fraction
 from distlineage.likelihood.resampling import summarise, systematic
@@ -82,15 +82,17 @@ def filter_cells(
         for place, daughter in enumerate(np.sort(daughters)[::-1]):
             slot[daughter] = top + place
         cell_key = subkey(key, cell)
+        shift, stride = lattice(cell_key)
         for i in range(count):
             copy(waiting[top, i] if mother >= 0 else roots[cell], given, size)
-            rng, squares = stream(cell_key, cell_key, np.uint64(0), i), 0.0
+            rng, squares = stream(cell_key, shift, stride, i), 0.0
+            scale = WIDE if rng.uniform() < 1 / WIDE_EVERY else 1.0
             for j in range(free):
                 own[j] = ahead.offset[cell, j]
                 for k in range(size if mother >= 0 else 0):
                     own[j] += ahead.gain[cell, j, k] * given[k]
             for k in range(free):
-                noise = rng.normal() * (WIDE if (i + cell) % WIDE_EVERY == 0 else 1.0)
+                noise = rng.normal() * scale
                 squares += noise * noise
                 for j in range(free):
                     own[j] += ahead.factor[cell, j, k] * noise

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distlineage.compiled.borrowing import borrow
+from distlineage.compiled.borrowing import borrow, keep_alive
 from distlineage.compiled.jit import kernel, lean
 from distlineage.compiled.streams import stream, subkey
 from distlineage.compiled.tiles import copy
@@ -235,4 +235,5 @@ def run_sweeps(
                 moments[1, cell, k] += cells[cell, k] ** 2
         if solver.misfit[PROPORTIONAL] > 0:
             noise_statistics(shared, steps, noise[sweep])
+    keep_alive(held)
     return statistics, misfits, noise, moments, jumps / (sweeps * count)

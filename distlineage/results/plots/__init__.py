@@ -2,7 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from distlineage.results.plots import inheritance, posterior, predictive, states, trees
+from distlineage.data.counts import Counts
+from distlineage.results.plots import generations, inheritance, posterior, predictive, states, trees
 from distlineage.results.plots.style import Panel, styled
 
 if TYPE_CHECKING:
@@ -11,6 +12,8 @@ if TYPE_CHECKING:
 
 def panels(result: "Result") -> list[Panel]:
     with styled():
+        if isinstance(result.data, Counts):
+            return generations.panels(result.tables)
         shown = [trees.data_panel(result.data)]
         if result.draws:
             shown += posterior.panels(result.draws, result.tables["prior"], result.summary)

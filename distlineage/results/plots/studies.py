@@ -1,22 +1,15 @@
 """Figures of many fits: a sweep's estimates, and a calibration's ranks."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 from matplotlib.figure import Figure
 from scipy import stats
 
-from distlineage.files import replacing
 from distlineage.results.plots.style import BLUE, GREY, ORANGE, grid, styled
 
 MOST_LABELLED, MOST_PANELS, COLUMNS = 40, 24, 3
-
-
-def save_figure(figure: Figure, path: Path) -> None:
-    with replacing(path) as scratch:
-        figure.savefig(scratch, dpi=130, metadata={"Software": None})
 
 
 def sweep_figure(table: pa.Table, labels: Sequence[str]) -> Figure:

@@ -1,10 +1,14 @@
 """What all figures share. None goes through pyplot, so none needs a display or leaks."""
 
 from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import matplotlib
 from matplotlib.figure import Figure
+
+from distlineage.errors import InputError
+from distlineage.files import replacing
 
 WIDTH = 9.6
 BLUE, ORANGE, GREY = "#1f6fb2", "#d9730d", "#8a94a1"
@@ -34,3 +38,10 @@ def grid(count: int, columns: int = 3, height: float = 2.1) -> tuple[Figure, lis
     rows = -(-count // columns)
     figure = Figure(figsize=(WIDTH, height * rows + 0.2), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"Cannot draw to {path}. Name a .png, .pdf or .svg file.")
+    with replacing(path) as scratch:
+        figure.savefig(scratch, dpi=130)

@@ -1,5 +1,6 @@
 """Lineage trees coloured by a quantity, beside the traces of their cells."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 
 from distlineage.data.lineages import Lineages
-from distlineage.results.plots.style import BLUE, GREY, Panel, grid
+from distlineage.results.plots.style import BLUE, GREY, Panel, grid, save_figure, styled
 
-MOST_TREES = 4
+MOST_TREES, MOST_CHANNELS = 4, 3
 MOST_PIECES = 30_000  # of coloured line in one tree; more would not be seen
 
 
@@ -19,17 +20,23 @@ def largest_trees(lineages: Lineages, most: int = MOST_TREES) -> np.ndarray:
 
 def data_panel(lineages: Lineages) -> Panel:
     chosen = largest_trees(lineages)
-    columns = 1 + len(lineages.channels)
+    channels = lineages.channels[:MOST_CHANNELS]
+    columns = 1 + len(channels)
     figure, axes = grid(columns * len(chosen), columns, height=2.6)
     for row, number in enumerate(chosen):
         tree = lineages.select([number])
         colour = tree.value[:, 0] if tree.channels else None
         draw_tree(axes[columns * row], tree, colour, tree.channels[0] if tree.channels else "")
-        for channel, name in enumerate(tree.channels):
+        for channel, name in enumerate(channels):
             draw_traces(axes[columns * row + 1 + channel], tree, tree.value[:, channel], name)
     total = len(lineages.roots)
     which = f"The {len(chosen)} largest of {total} trees" if total > len(chosen) else "Each tree"
     return Panel("The data", f"{which}, coloured by its readings, and its cells' traces.", figure)
+
+
+def save_data_figure(lineages: Lineages, path: Path) -> None:
+    with styled():
+        save_figure(data_panel(lineages).figure, path)
 
 
 def _heights(tree: Lineages) -> np.ndarray:

@@ -1,0 +1,67 @@
+"""The choices that settle how a lineage file is read: the other keys of [data]."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from distlineage.errors import InputError, suggestion
+from distlineage.settings import check_choice, check_positive, is_number
+
+ROLES = ("cell", "parent", "time", "value", "birth", "group")
+PLURAL = ("value", "group")
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """See `read_lineages`."""
+
+    columns: Mapping[str, Any] = field(default_factory=dict)
+    frame_interval: float | None = None
+    background: float | str | None = None
+    measurements: str | os.PathLike[str] | None = None
+    sheet: str | None = None
+    ids: str = "auto"
+    no_parent: int | str | None = None
+    merges: str = "nearest"
+    continuing: str = "mother"
+    lone_daughters: str = "division"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.columns, Mapping):
+            raise InputError(
+                '`columns` maps roles to headers, as in columns = { value = "fluo1" }.'
+            )
+        for role in self.columns:
+            if role not in ROLES:
+                raise InputError(f"{role!r} is not a column role. {suggestion(str(role), ROLES)}")
+            names = self.named(role) or []
+            if not all(isinstance(n, str) for n in names) or (
+                role not in PLURAL and len(names) != 1
+            ):
+                raise InputError(
+                    f"The column for {role!r} must be one header, not {self.columns[role]!r}."
+                )
+        if self.frame_interval is not None:
+            check_positive("data.frame_interval", self.frame_interval)
+        if not (
+            self.background is None
+            or isinstance(self.background, str)
+            or is_number(self.background)
+        ):
+            raise InputError(
+                f"`data.background` is {self.background!r}. Give a number or a header."
+            )
+        check_choice("data.ids", self.ids, ("auto", "cells", "readings"))
+        check_choice("data.merges", self.merges, ("nearest", "first", "cut"))
+        check_choice("data.continuing", self.continuing, ("mother", "daughter"))
+        check_choice("data.lone_daughters", self.lone_daughters, ("division", "gap"))
+
+    def named(self, role: str) -> list[str] | None:
+        """The headers that the user gave for a role, if any."""
+        given = self.columns.get(role)
+        is_list = isinstance(given, Sequence) and not isinstance(given, str)
+        return list(given or ()) if is_list else [given] if role in self.columns else None  # type: ignore[list-item]
+
+
+READ_OPTIONS = [option.name for option in fields(ReadOptions)]

@@ -1,0 +1,65 @@
+"""The exact likelihood of small populations, from the generating function (appendix 2).
+
+The function is held as a polynomial in one variable per count, cut off above the counts seen.
+"""
+
+import math
+
+import numpy as np
+from scipy.signal import convolve
+
+from distlineage.dye.layout import Layout
+from distlineage.errors import InputError
+
+MOST_TERMS = 300_000
+
+
+def exact_loglik(layout: Layout, beta: np.ndarray) -> float:
+    seen = layout.observations
+    whole = np.append(seen.count, layout.process.first) % 1 == 0
+    terms = max(math.prod(own + 1) for own in np.split(seen.count, seen.offsets[1:-1]))
+    if layout.model.continuous or layout.noise != "none" or not whole.all() or terms > MOST_TERMS:
+        raise InputError(
+            "The exact likelihood needs discrete time steps, no measurement noise, and whole counts "
+            f'so small that their product in a well is under {MOST_TERMS:,}. Set `likelihood.method` to "auto".'
+        )
+    with np.errstate(divide="ignore"):
+        return float(
+            np.log([_probability(layout, beta, well) for well in range(len(seen.point))]).sum()
+        )
+
+
+def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return convolve(a, b)[tuple(map(slice, a.shape))].clip(0)
+
+
+def _probability(layout: Layout, beta: np.ndarray, well: int) -> float:
+    process, seen = layout.process, layout.observations
+    own, point = slice(*seen.offsets[well : well + 2]), seen.point[well]
+    one, condition = np.zeros(seen.count[own].astype(int) + 1), process.condition[point]
+    one.flat[0] = 1
+    at_end = [one] * layout.size  # for a cell of each generation; one that is not counted stays 1
+    for axis, (low, high) in enumerate(zip(seen.low[own], seen.high[own], strict=True)):
+        at_end[low : high + 1] = [np.roll(one, 1, axis) * (one.shape[axis] > 1)] * (high + 1 - low)
+    fractions, total = beta[process.fraction[condition]], one
+    for population, share in enumerate([*fractions, 1 - fractions.sum()]):
+        cell = at_end
+        for leg in range(process.leg_offsets[point + 1] - 1, process.leg_offsets[point] - 1, -1):
+            chances = (
+                beta[process.index[condition, population, process.period[leg]]]
+                * process.length[leg]
+            )
+            chances[:, 0] *= process.may_divide[leg]
+            cell = [
+                die * one + (1 - divide - die) * rests + divide * _product(daughter, daughter)
+                for (divide, die), rests, daughter in zip(
+                    chances, cell, [*cell[1:], cell[-1]], strict=True
+                )
+            ]
+        for function, cells in zip(
+            cell, np.round(process.first[condition] * share).astype(int), strict=True
+        ):
+            while cells:
+                total = _product(total, function) if cells % 2 else total
+                function, cells = _product(function, function), cells // 2
+    return float(total.flat[-1])

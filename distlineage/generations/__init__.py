@@ -1,0 +1,1 @@
+"""From flow cytometry events to cells per generation."""

@@ -1,0 +1,219 @@
+"""Fit a time course: peaks at each time, and which of them is generation 0.
+
+Peaks fix their own positions only up to whole generations. The undivided peak fades, and may
+empty, so it is followed from time to time: it never brightens by much, nothing lies above it,
+and it fades no faster than before. Each time's shape also leans on the one before.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from distlineage.generations.mixture import (
+    GROWTH,
+    LOG_BLUR,
+    LOG_WIDTH,
+    SPACING,
+    TOP,
+    Bins,
+    Peaks,
+    Prior,
+    components,
+    fit_peaks,
+    fit_shares,
+    widths,
+)
+
+FIRST_PRIOR = Prior(
+    np.array([0, 1.0, math.log(0.13), 0.0, 0.0, -1.0]), np.array([50, 0.03, 0.5, 0.04, 1.5, 1.5])
+)
+FOLLOWING_SD = np.array([50, 0.02, 0.25, 0.03, 0.7, 0.7])
+PHASES, HEADROOM = 6, 2  # generations of room above the expected top
+CLEAR_GAIN, WIDEST = 6.0, 0.37  # in log-likelihood; and a peak's sd over the spacing
+OCCUPIED_SHARE, OCCUPIED_GAIN = 0.002, 5.0
+
+
+@dataclass
+class Stage:
+    """The wells of one condition at one time, which share a shape."""
+
+    time: float
+    histogram: np.ndarray
+    peaks: Peaks
+    prior: Prior
+    resolved: bool
+    doubt: str = ""
+
+
+def fit_course(
+    bins: Bins,
+    times: list[float],
+    histograms: list[np.ndarray],
+    undivided: list[bool],
+    generations: int,
+) -> list[Stage]:
+    stages: list[Stage] = []
+    for time, histogram, is_undivided in zip(times, histograms, undivided, strict=True):
+        known = [stage for stage in stages if stage.resolved]
+        mean = known[-1].peaks.shape if known else FIRST_PRIOR.mean
+        prior = Prior(
+            mean,
+            FOLLOWING_SD if known and known[-1].peaks.shares[1:-1].sum() > 0.3 else FIRST_PRIOR.sd,
+        )
+        if is_undivided:
+            stages.append(_undivided(bins, time, histogram, prior, generations))
+        else:
+            stages.append(_divided(bins, time, histogram, prior, generations, known))
+    return stages
+
+
+def _quantile(bins: Bins, histogram: np.ndarray, level: float) -> float:
+    """In log2 of units."""
+    return math.log2(
+        max(bins.edges[1 + np.searchsorted(np.cumsum(histogram), level * histogram.sum())], 0.5)
+    )
+
+
+def _start(prior: Prior, top: float, occupied: int, generations: int) -> Peaks:
+    shares = np.append(np.arange(generations) < occupied, 0.01)
+    return Peaks(np.append(top, prior.mean[1:]), shares / shares.sum(), 0.0)
+
+
+def _undivided(
+    bins: Bins, time: float, histogram: np.ndarray, prior: Prior, generations: int
+) -> Stage:
+    held = Prior(
+        prior.mean, np.where(np.isin(np.arange(6), [TOP, LOG_WIDTH]), FIRST_PRIOR.sd, 1e-3)
+    )
+    peaks = fit_peaks(
+        bins, histogram, _start(held, _quantile(bins, histogram, 0.5), 1, generations), held
+    )
+    return Stage(time, histogram, peaks, held, _narrow(peaks))
+
+
+def _narrow(peaks: Peaks) -> bool:
+    """Whether the brighter half of the cells are in peaks that neighbours would not swamp."""
+    shape, shares = peaks.shape, peaks.shares[:-1]
+    dye = 2.0 ** (shape[TOP] - shape[SPACING] * np.arange(len(shares)))
+    blur = (
+        np.hypot(widths(shape, len(shares)), np.exp(shape[LOG_BLUR]) / dye)
+        / math.log(2)
+        / shape[SPACING]
+    )
+    return bool(blur[np.searchsorted(np.cumsum(shares), 0.2 * shares.sum())] < WIDEST)
+
+
+def _divided(
+    bins: Bins,
+    time: float,
+    histogram: np.ndarray,
+    prior: Prior,
+    generations: int,
+    known: list[Stage],
+) -> Stage:
+    ceiling = max(
+        _quantile(bins, histogram, 0.998), known[-1].peaks.shape[TOP] if known else -np.inf
+    )
+    wide = generations + HEADROOM + 1
+    # Widths count from generation 0, which is not known yet, so for now they do not grow.
+    level = Prior(
+        prior.mean * (np.arange(6) != GROWTH), np.where(np.arange(6) == GROWTH, 1e-3, prior.sd)
+    )
+    starts = [_start(level, ceiling + 0.5 + phase / PHASES, wide, wide) for phase in range(PHASES)]
+    fixed = [fit_peaks(bins, histogram, start, level, rounds=0) for start in starts]
+    lattice = fit_peaks(bins, histogram, max(fixed, key=lambda peaks: peaks.loglik), level)
+    between = lattice.shape + np.eye(6)[TOP] * lattice.shape[SPACING] / 2
+    gain = (
+        lattice.loglik
+        - fit_peaks(bins, histogram, starts[0]._replace(shape=between), level, rounds=0).loglik
+    )
+    resolved, doubt = gain > CLEAR_GAIN and _narrow(lattice), ""
+    if resolved:
+        top, doubt = _generation_zero(bins, histogram, lattice, time, known)
+    else:
+        top = known[-1].peaks.shape[TOP] - _expected_fade(time, known)[0] if known else ceiling
+        prior = Prior(np.append(top, prior.mean[1:]), np.append(0.1, prior.sd[1:] / 2))
+    start = _start(
+        Prior(lattice.shape if resolved else prior.mean, prior.sd), top, generations, generations
+    )
+    return Stage(
+        time,
+        histogram,
+        _trimmed(bins, histogram, fit_peaks(bins, histogram, start, prior)),
+        prior,
+        resolved,
+        doubt,
+    )
+
+
+def _occupied(bins: Bins, histogram: np.ndarray, peaks: Peaks, without: slice) -> bool:
+    """Whether these generations hold cells that the others, and stray events, cannot explain."""
+    chances, fewer = components(bins, peaks.shape, len(peaks.shares) - 1), peaks.shares.copy()
+    fewer[without] = 0
+    if peaks.shares[without].sum() < OCCUPIED_SHARE:
+        return False
+    both = [fit_shares(chances, histogram, shares, 150)[1] for shares in (peaks.shares, fewer)]
+    return both[0] - both[1] > OCCUPIED_GAIN
+
+
+def _expected_fade(time: float, known: list[Stage]) -> tuple[float, float]:
+    """The mean and sd, in generations, of the fade since the last resolved time."""
+    if len(known) < 2 or not np.isfinite(known[-2].time):
+        return 0.2, 0.55
+    rate = (known[-2].peaks.shape[TOP] - known[-1].peaks.shape[TOP]) / (
+        known[-1].time - known[-2].time
+    )
+    fade = max(rate, 0) * (time - known[-1].time)
+    return 0.7 * fade, 0.2 + 0.4 * fade
+
+
+def _generation_zero(
+    bins: Bins, histogram: np.ndarray, lattice: Peaks, time: float, known: list[Stage]
+) -> tuple[float, str]:
+    count = len(lattice.shares) - 1
+    tops = lattice.shape[TOP] - lattice.shape[SPACING] * np.arange(count)
+    brightest = next(
+        (k for k in range(count) if _occupied(bins, histogram, lattice, slice(k + 1))), 0
+    )
+    if not known:
+        return tops[
+            brightest
+        ], "with nothing undivided to go by, the brightest peak was taken as generation 0"
+    fade, (mean, sd), position = (
+        known[-1].peaks.shape[TOP] - tops,
+        _expected_fade(time, known),
+        np.arange(count),
+    )
+    score = -0.5 * ((fade - mean) / sd) ** 2 - 0.5 * (np.minimum(fade, 0) / 0.2) ** 2
+    score += np.where(position < brightest, math.log(0.2), 0)
+    # A few events above are doublets or unevenly stained cells, but a real share is a generation.
+    score -= np.where(
+        position > brightest, 1 + 100 * (np.cumsum(lattice.shares[:-1]) - lattice.shares[:-1]), 0
+    )
+    second, best = np.argsort(score)[-2:]
+    unsure = score[best] - score[second] < 2 or score[best] < -8
+    return tops[
+        best
+    ], "generation 0 could be one peak off; add an earlier time or an undivided control" * bool(
+        unsure
+    )
+
+
+def _trimmed(bins: Bins, histogram: np.ndarray, peaks: Peaks) -> Peaks:
+    """Drop the dim generations that only debris or a neighbour's tail would fill."""
+    count = len(peaks.shares) - 1
+    chances = components(bins, peaks.shape, count)
+    # Cells pass through every generation, so beyond an empty one there is only debris.
+    beyond_peak = np.arange(count) > peaks.shares[:-1].argmax()
+    gaps = np.flatnonzero(beyond_peak & (peaks.shares[:-1] < OCCUPIED_SHARE))
+    last = gaps[0] if len(gaps) and peaks.shares[gaps[0] : -1].sum() < 0.02 else count
+    shares = np.append(peaks.shares[:-1] * (np.arange(count) < last), peaks.shares[-1] + 1e-3)
+    return peaks._replace(shares=fit_shares(chances, histogram, shares, 300)[0])
+
+
+def well_shares(bins: Bins, histogram: np.ndarray, peaks: Peaks) -> np.ndarray:
+    """One well's own shares under its stage's shape, with that of stray events last."""
+    return fit_shares(
+        components(bins, peaks.shape, len(peaks.shares) - 1), histogram, peaks.shares, 300
+    )[0]

@@ -1,0 +1,55 @@
+"""The uncertainty of a peak fit: draw histograms from it, and fit those again (Yates, section 3)."""
+
+from pathlib import Path
+
+import numpy as np
+
+from distlineage.data.counts import Counts
+from distlineage.errors import InputError
+from distlineage.files import check_format
+from distlineage.generations.course import well_shares
+from distlineage.generations.mixture import Bins, Peaks, Prior, components, fit_peaks
+from distlineage.generations.splitting import FORMAT
+
+ROUNDS = 2  # of the shape's update; each draw starts from the truth
+
+
+class Resampler:
+    """Rows of the counts may have been removed since the peak fit, but not added."""
+
+    def __init__(self, counts: Counts) -> None:
+        fit, self._counts, self._stages = counts.peak_fit or {}, counts, []
+        check_format(Path("The peak fit"), fit.get("format"), FORMAT)
+        try:
+            self._bins = Bins(**fit["bins"])
+            for stage in fit["stages"]:
+                here = (counts.condition == stage["condition"]) & (counts.time == stage["time"])
+                rows = [
+                    np.flatnonzero(here & (counts.replicate == well["replicate"]))
+                    for well in stage["wells"]
+                ]
+                self._stages += [(stage, rows)] if here.any() else []
+            drawn = self.draw(np.random.default_rng(0))
+        except (LookupError, TypeError, ValueError):
+            drawn = np.array([np.nan])
+        if np.isnan(drawn).any():
+            raise InputError(
+                "The peak fit beside the counts does not match them. Run `distlineage peaks` again."
+            )
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        count = np.full(len(self._counts.count), np.nan)
+        for stage, rows in self._stages:
+            peaks = Peaks(np.array(stage["shape"]), np.array(stage["shares"]), 0.0)
+            chances = components(self._bins, peaks.shape, len(peaks.shares) - 1)
+            laws = [(well["shares"] @ chances).clip(0) for well in stage["wells"]]
+            histograms = [
+                rng.multinomial(well["events"], law / law.sum()).astype(float)
+                for well, law in zip(stage["wells"], laws, strict=True)
+            ]
+            prior = Prior(np.array(stage["prior_mean"]), np.array(stage["prior_sd"]))
+            again = fit_peaks(self._bins, np.sum(histograms, axis=0), peaks, prior, ROUNDS)
+            for well, histogram, own in zip(stage["wells"], histograms, rows, strict=True):
+                shares = well_shares(self._bins, histogram, again)[:-1]
+                count[own] = (well["total"] * shares / shares.sum())[self._counts.generation[own]]
+        return count

@@ -121,7 +121,7 @@ def test_a_driver_that_is_killed_leaves_no_process_and_resumes_its_mlflow_run(nu
     wait_for(
         lambda: not any(c.is_running() and c.status() != psutil.STATUS_ZOMBIE for c in children)
     )
-    assert command(capsys, "fit", "run.toml", "--out", "out")[0] == 2 or number == signal.SIGKILL
+    assert number == signal.SIGKILL or command(capsys, "fit", "run.toml", "--out", "out")[0] == 2
     if not Path("out/summary.json").exists():
         assert command(capsys, "resume", "out")[0] == 0
     result = dl.load("out")

@@ -69,7 +69,7 @@ def test_a_local_run_keeps_to_this_machine_and_gives_the_same_draws(flags):
         2,
         *flags,
         env=bare,
-        stderr=subprocess.DEVNULL,
+        stderr=open("errors.txt", "w"),
     )
     seen, addresses, homes = {}, set(), []
     while driver.poll() is None:
@@ -91,7 +91,8 @@ def test_a_local_run_keeps_to_this_machine_and_gives_the_same_draws(flags):
         except (psutil.Error, OSError, KeyError):
             continue
     driver.communicate()
-    assert driver.returncode == 0 and same_draws(dl.load("out"), expected)
+    assert driver.returncode == 0, Path("errors.txt").read_text()
+    assert same_draws(dl.load("out"), expected)
     assert addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
     found = {"gcs_server" in line: environment for line, environment in filter(None, seen.values())}
     assert found[False]["MLFLOW_DISABLE_TELEMETRY"] == "true" and (True in found) == bool(flags)
@@ -121,10 +122,8 @@ def cluster():
             "dashboard_host": "127.0.0.1",
             "dashboard_port": port,
         }
-        nodes = Cluster(
-            True, head_node_args={"num_cpus": 2, "temp_dir": str(home / "a"), **dashboard}
-        )
-        nodes.add_node(num_cpus=2, temp_dir=str(home / "b"))
+        nodes = Cluster(True, head_node_args={"num_cpus": 2, **dashboard})
+        nodes.add_node(num_cpus=2)
         nodes.jobs, nodes.home = f"http://127.0.0.1:{port}", home
         ray.init(
             nodes.address,

@@ -208,7 +208,7 @@ def test_thin_data_and_short_runs_say_so():
 def test_rates_that_the_data_cannot_identify_are_named():
     shape = dl.Design(generations=5).lineages().with_input({"time": [0], "value": [0]})
     result = fit(dl.simulate(dl.Run(model="gene-expression", data=shape)), max_iterations=400)
-    assert any("cannot identify" in text and "median.k_p" in text for text in result.warnings)
+    assert any("cannot identify" in text and "median.g_m" in text for text in result.warnings)
 
 
 @pytest.mark.parametrize(

@@ -61,6 +61,9 @@ class Compiler:
                 function.__code__, scope, function.__name__, function.__defaults__, cells
             )
             copy.__qualname__ = f"{function.__name__}_{fingerprint(function, self._salt)}"
+            copy.__module__ = (
+                __name__  # numba imports it on loading the cache; a model file is gone
+            )
             # Registered before its helpers are, which may call it back.
             self._done[function] = njit(forceinline=True, **HELPER_OPTIONS)(copy)
             scope.update({n: self._replace(scope[n], names) for n in names if n in scope})

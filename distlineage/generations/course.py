@@ -29,9 +29,13 @@ FIRST_PRIOR = Prior(
     np.array([0, 1.0, math.log(0.13), 0.0, 0.0, -1.0]), np.array([50, 0.03, 0.5, 0.04, 1.5, 1.5])
 )
 FOLLOWING_SD = np.array([50, 0.02, 0.25, 0.03, 0.7, 0.7])
+DIM_FROM = 5
+LOST_DYE, MOST_UNSTAINED = 3.0, 0.2  # in sds of the autofluorescence; and as a share of events
 PHASES, HEADROOM = 6, 2  # generations of room above the expected top
 CLEAR_GAIN, WIDEST = 6.0, 0.37  # in log-likelihood; and a peak's sd over the spacing
 OCCUPIED_SHARE, OCCUPIED_GAIN = 0.002, 5.0
+SHOULDER = 0.1  # doublets and unevenly stained cells put up to this share of a peak above it
+TRUSTED_EVENTS = 1500  # beyond these, a histogram says more about the model's misfit than the shape
 
 
 @dataclass
@@ -56,10 +60,11 @@ def fit_course(
     stages: list[Stage] = []
     for time, histogram, is_undivided in zip(times, histograms, undivided, strict=True):
         known = [stage for stage in stages if stage.resolved]
-        mean = known[-1].peaks.shape if known else FIRST_PRIOR.mean
+        # Only a time with dim peaks knows the spacing and the autofluorescence apart.
+        informed = bool(known) and known[-1].peaks.shares[DIM_FROM:-1].sum() > 0.1
+        mean, sd = (known[-1].peaks.shape, FOLLOWING_SD) if informed else FIRST_PRIOR
         prior = Prior(
-            mean,
-            FOLLOWING_SD if known and known[-1].peaks.shares[1:-1].sum() > 0.3 else FIRST_PRIOR.sd,
+            mean, np.append(sd[TOP], sd[1:] * min(1, TRUSTED_EVENTS / histogram.sum()) ** 0.5)
         )
         if is_undivided:
             stages.append(_undivided(bins, time, histogram, prior, generations))
@@ -173,8 +178,15 @@ def _generation_zero(
 ) -> tuple[float, str]:
     count = len(lattice.shares) - 1
     tops = lattice.shape[TOP] - lattice.shape[SPACING] * np.arange(count)
+    shares = lattice.shares[:-1]
+    is_shoulder = shares < SHOULDER * np.append(shares[1:], 0)
     brightest = next(
-        (k for k in range(count) if _occupied(bins, histogram, lattice, slice(k + 1))), 0
+        (
+            k
+            for k in range(count)
+            if not is_shoulder[k] and _occupied(bins, histogram, lattice, slice(k, k + 1))
+        ),
+        0,
     )
     if not known:
         return tops[
@@ -187,10 +199,7 @@ def _generation_zero(
     )
     score = -0.5 * ((fade - mean) / sd) ** 2 - 0.5 * (np.minimum(fade, 0) / 0.2) ** 2
     score += np.where(position < brightest, math.log(0.2), 0)
-    # A few events above are doublets or unevenly stained cells, but a real share is a generation.
-    score -= np.where(
-        position > brightest, 1 + 100 * (np.cumsum(lattice.shares[:-1]) - lattice.shares[:-1]), 0
-    )
+    score -= 100 * np.maximum(np.cumsum(shares) - shares * (1 + SHOULDER), 0)
     second, best = np.argsort(score)[-2:]
     unsure = score[best] - score[second] < 2 or score[best] < -8
     return tops[
@@ -214,6 +223,22 @@ def _trimmed(bins: Bins, histogram: np.ndarray, peaks: Peaks) -> Peaks:
 
 def well_shares(bins: Bins, histogram: np.ndarray, peaks: Peaks) -> np.ndarray:
     """One well's own shares under its stage's shape, with that of stray events last."""
-    return fit_shares(
-        components(bins, peaks.shape, len(peaks.shares) - 1), histogram, peaks.shares, 300
-    )[0]
+    chances = components(bins, peaks.shape, len(peaks.shares) - 1)
+    shares = fit_shares(chances, histogram, peaks.shares, 300)[0]
+    shares[:-1] *= stained_part(peaks)
+    return np.append(shares[:-1], 1 - shares[:-1].sum())
+
+
+def stained_part(peaks: Peaks) -> np.ndarray:
+    """The part of each generation's share that is not unstained cells and debris.
+
+    Those look like the generations whose dye is lost in the autofluorescence. Where the series is
+    already falling, it is taken to fall on at least as fast. A large excess is kept, as it is more
+    likely to be cells that divided many times.
+    """
+    shape, shares = peaks.shape, peaks.shares[:-1] + 1e-12
+    dye, kept = 2.0 ** (shape[TOP] - shape[SPACING] * np.arange(len(shares))), shares.copy()
+    for g in range(2, len(shares)):
+        if dye[g] < LOST_DYE * np.exp(shape[LOG_BLUR]) and kept[g - 1] < kept[g - 2]:
+            kept[g] = min(kept[g], kept[g - 1] ** 2 / kept[g - 2])
+    return kept / shares if (shares - kept).sum() < MOST_UNSTAINED else np.ones(len(shares))

@@ -21,6 +21,8 @@ TOP, SPACING, LOG_WIDTH, GROWTH, OFFSET, LOG_BLUR = range(6)
 TAIL_SHARE, TAIL_WIDTH = 0.1, 2.4  # real peaks have heavier tails than a lognormal's
 BINS_PER_GENERATION, DIM_GENERATIONS = 14, 9
 NUDGE = 1e-4
+LOWEST_SHAPE = np.array([-np.inf, 0.8, -4.0, -0.02, -3.0, -6.0])
+HIGHEST_SHAPE = np.array([np.inf, 1.03, 0.5, 0.15, 8.0, 3.0])
 
 
 @dataclass(frozen=True)
@@ -110,6 +112,7 @@ def fit_peaks(
     generations = len(start.shares) - 1
 
     def at(shape: np.ndarray, shares: np.ndarray) -> Peaks:
+        shape = shape.clip(LOWEST_SHAPE, HIGHEST_SHAPE)
         shares, loglik = fit_shares(components(bins, shape, generations), histogram, shares, 80)
         return Peaks(shape, shares, loglik - 0.5 * np.square((shape - prior.mean) / prior.sd).sum())
 

@@ -7,7 +7,7 @@ import numpy as np
 from distlineage.data.counts import Counts
 from distlineage.errors import InputError
 from distlineage.files import check_format
-from distlineage.generations.course import well_shares
+from distlineage.generations.course import stained_part, well_shares
 from distlineage.generations.mixture import Bins, Peaks, Prior, components, fit_peaks
 from distlineage.generations.splitting import FORMAT
 
@@ -42,7 +42,9 @@ class Resampler:
         for stage, rows in self._stages:
             peaks = Peaks(np.array(stage["shape"]), np.array(stage["shares"]), 0.0)
             chances = components(self._bins, peaks.shape, len(peaks.shares) - 1)
-            laws = [(well["shares"] @ chances).clip(0) for well in stage["wells"]]
+            unstained = np.append(1 - stained_part(peaks), 0) * peaks.shares
+            unstained[-1] = -unstained.sum()
+            laws = [((well["shares"] + unstained).clip(0) @ chances) for well in stage["wells"]]
             histograms = [
                 rng.multinomial(well["events"], law / law.sum()).astype(float)
                 for well, law in zip(stage["wells"], laws, strict=True)

@@ -14,7 +14,7 @@ from distlineage.data.counts import PEAKS_SUFFIX, Counts, read_counts
 from distlineage.data.writing import write_table
 from distlineage.errors import InputError
 from distlineage.files import write_text
-from distlineage.generations.course import Stage, fit_course, well_shares
+from distlineage.generations.course import Stage, fit_course, stained_part, well_shares
 from distlineage.generations.indices import FORMULAS, proliferation_indices
 from distlineage.generations.mixture import Bins, components
 from distlineage.generations.samples import Gates, Sample, read_events, read_samples
@@ -204,10 +204,10 @@ def _stored(
 
 
 def _problems(stage: Stage) -> list[str]:
-    stray = stage.peaks.shares[-1]
+    stray = 1 - stage.peaks.shares[:-1] @ stained_part(stage.peaks)
     problems = {
         "no generations can be resolved, so its counts rest on the peaks of other times": not stage.resolved,
-        f"{stray:.0%} of events lie outside every peak and were left out; gate on live single cells": stray
+        f"{stray:.0%} of events are outside every peak or unstained, and were left out; gate on live single cells": stray
         > STRAY,
         stage.doubt: stage.doubt,
     }

@@ -30,7 +30,7 @@ from distlineage.models.dilution import DyeDilution
 from distlineage.models.protocol import Model
 from distlineage.models.space import ParameterSpace
 from distlineage.results.result import Result, Status, plain
-from distlineage.runners.base import Call, Runner
+from distlineage.runners.base import Call, Runner, serial_algebra
 from distlineage.runners.threads import Threads
 from distlineage.settings import check_integer
 
@@ -91,7 +91,7 @@ def calibrate(
             **(estimates or {}),
             **{name: chosen[name] for name in NOISE_NAMES if name in chosen},
         }
-    with runner.host([partial(_Replicates, run, estimates)]) as pool:
+    with serial_algebra(), runner.host([partial(_Replicates, run, estimates)]) as pool:
         lanes = pool.lanes(0)
         for first in range(0, replicates, 3 * lanes):
             bar.show(Status("calibrate", first, first, replicates))

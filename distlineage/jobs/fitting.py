@@ -19,7 +19,7 @@ from distlineage.models.compiling import model_digest
 from distlineage.results import checkpoint
 from distlineage.results import result as results
 from distlineage.results.result import Findings, Result, plain
-from distlineage.runners.base import Runner
+from distlineage.runners.base import Runner, serial_algebra
 from distlineage.runners.threads import Threads
 from distlineage.settings import dotted
 from distlineage.tracking.journal import Journal
@@ -144,7 +144,7 @@ class _Driver:
         return bool(changed)
 
     def complete(self, runner: Runner, about: Mapping[str, Any] | None = None) -> Result:
-        with ExitStack() as stack:
+        with serial_algebra(), ExitStack() as stack:
             fitting = stack.enter_context(open_fitting(self._run, runner))
             if about is not None and self._directory:
                 self._seconds = dict(about["seconds"])

@@ -2,10 +2,9 @@
 
 Tracing a division's final particles back through its resampling gives paths for both sisters.
 Their weights are then corrected as in belief propagation: a pass up the tree brings in the
-readings of descendants, and a pass down those of other branches. With enough particles this is
-the exact smoother, even where the pairwise likelihood is not the exact one. Where too few
-particles would carry a product of such messages, the farther of them is left out; that happens
-when readings are so informative that it says little.
+readings of descendants, and a pass down those of other branches. So the result does not share
+the pairwise likelihood's approximation. A message taken particle by particle would leave almost
+none alive after a few generations, so each is averaged over particles of similar state.
 """
 
 from dataclasses import replace
@@ -21,7 +20,7 @@ from distlineage.likelihood.shard import PieceFilter
 from distlineage.models.protocol import Guide, Model
 
 MOST_BYTES = 150e6
-FEWEST_EFFECTIVE = 25
+BINS_PER_SD, FARTHEST = 5, 4  # of a message, along the direction in which it moves the state
 
 
 class TreeSmoother:
@@ -34,7 +33,7 @@ class TreeSmoother:
         self._filter = PieceFilter.whole(model, replace(settings, method="pairwise"), self._forest)
         self._guide = model.guide if settings.guided and model.guide else Guide()
         self._states, self._width = len(model.states), len(model.states) + len(self._guide.states)
-        room = MOST_BYTES / ((len(self.readings) + 2 * len(divisions)) * (8 * self._width + 4))
+        room = MOST_BYTES / ((len(self.readings) + 2 * len(divisions)) * (8 * self._width + 16))
         self.particles = int(min(most, room)) // TILE * TILE
 
     def draw(
@@ -52,7 +51,7 @@ class TreeSmoother:
         if not np.isfinite(terms).all():
             return None
         _trace_back(forest, recording.picks, recording.origin)
-        weights = _smoothed_weights(forest.mother, recording.origin, recording.log_weights)
+        weights = _smoothed_weights(forest.mother, recording, self._width)
         points = (np.arange(count) + rng.random((len(weights), 1))) / count
         totals = np.cumsum(weights, axis=1)
         chosen = np.array(
@@ -97,41 +96,41 @@ def _trace_back(forest: Forest, picks: np.ndarray, origin: np.ndarray) -> None:
             origin[division, i] = line[i]
 
 
-def _product(weights: np.ndarray, message: np.ndarray) -> np.ndarray | None:
-    product = weights * message
-    total = product.sum()
-    enough = total > 0 and np.square(product / total).sum() * FEWEST_EFFECTIVE <= 1
-    return product / total if enough else None
+def _message(states: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """The ratio of two weightings of the same particles, as a smooth function of their state."""
+    centred = states - (states @ before)[:, None]
+    centred /= np.sqrt(np.square(centred) @ before)[:, None] + 1e-150
+    covariance = (centred * before) @ centred.T + 1e-9 * np.eye(len(states))
+    index = np.linalg.solve(covariance, centred @ after) @ centred
+    index = np.nan_to_num(index / (np.sqrt(np.square(index) @ before) + 1e-150))
+    bins = ((index.clip(-FARTHEST, FARTHEST) + FARTHEST) * BINS_PER_SD).astype(np.intp)
+    return ((np.bincount(bins, after) + 1e-12) / (np.bincount(bins, before) + 1e-12))[bins]
 
 
-def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 1e-200)
+def _normalised(weights: np.ndarray) -> np.ndarray:
+    return weights / weights.sum(axis=-1, keepdims=True)
 
 
-def _smoothed_weights(
-    mother: np.ndarray, origin: np.ndarray, log_weights: np.ndarray
-) -> np.ndarray:
+def _smoothed_weights(mother: np.ndarray, recording: Recording, width: int) -> np.ndarray:
     """Per segment, the weight of each of its division's final particles."""
-    filtered = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
-    filtered /= filtered.sum(axis=1, keepdims=True)
-    joint, sent = filtered.copy(), np.empty_like(filtered)
-    own = np.repeat(filtered, 2, axis=0)  # given each sister's own descendants only
-    complete = np.ones(len(mother), bool)
+    origin, logs = recording.origin, recording.log_weights
+    filtered = _normalised(np.exp(logs - logs.max(axis=1, keepdims=True)))
+    n, from_above = origin.shape[1], np.ones_like(filtered)
+    from_below, sent_up = np.ones((2 * len(mother), n)), np.ones_like(filtered)
+
+    def message_at(segment: int, after: np.ndarray) -> np.ndarray:
+        states = recording.ends[segment].reshape(-1, width, TILE).swapaxes(0, 1).reshape(width, n)
+        return _message(states.astype(float), filtered[segment // 2], _normalised(after))
+
     for division in range(len(mother) - 1, 0, -1):
-        above = mother[division] // 2
-        source = (
-            joint[division] if complete[division] else own[2 * division : 2 * division + 2].mean(0)
-        )
-        sent[division] = own[mother[division]] = np.bincount(
-            origin[division], source, origin.shape[1]
-        )
-        product = _product(joint[above], _ratio(sent[division], filtered[above]))
-        complete[above] &= product is not None
-        joint[above] = joint[above] if product is None else product
-    smoothed = np.where(np.repeat(complete, 2)[:, None], np.repeat(joint, 2, axis=0), own)
+        joint = filtered[division] * from_below[2 * division] * from_below[2 * division + 1]
+        sent = np.bincount(origin[division], joint, n)
+        sent_up[division] = message_at(mother[division], sent)
+        from_below[mother[division]] *= sent_up[division]  # she may have more than two daughters
     for division in range(1, len(mother)):
-        elsewhere = _ratio(smoothed[mother[division]], sent[division])[origin[division]]
-        for segment in (2 * division, 2 * division + 1):
-            product = _product(smoothed[segment], elsewhere)
-            smoothed[segment] = smoothed[segment] if product is None else product
-    return smoothed
+        above, sister = mother[division] // 2, mother[division] ^ 1
+        elsewhere = filtered[above] * from_above[above] * from_below[sister]
+        elsewhere *= from_below[mother[division]] / sent_up[division]
+        from_above[division] = message_at(mother[division], elsewhere)[origin[division]]
+    joint = filtered * from_above * from_below[::2] * from_below[1::2]
+    return np.repeat(_normalised(joint), 2, axis=0)

@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 SMOOTHED_READINGS = 200_000
 PARTICLES, MOST_RUNS, FEWEST_RUNS, DRAWS = 2048, 32, 4, 32
-SMOOTHING_WORK = 1e8  # particle-readings
+SMOOTHING_WORK, DIVISION_COST = 1e8, 15  # in particle-readings, and in readings
 
 
 def examine(
@@ -52,13 +52,15 @@ def smoothed_states(
 ) -> pa.Table | None:
     """Each state's mean, sd and 95% interval at every reading, over the rows of `thetas`."""
     forest, rows, parts, done = build_forest(data), np.flatnonzero(data.observed), [], 0
-    runs = int(np.clip(SMOOTHING_WORK / (PARTICLES * len(rows)), FEWEST_RUNS, MOST_RUNS))
+    work, spent = PARTICLES * (len(rows) + DIVISION_COST * len(forest.mother)), 0
+    runs = int(np.clip(SMOOTHING_WORK / work, FEWEST_RUNS, MOST_RUNS))
     for tree, divisions in enumerate(
         np.split(np.arange(len(forest.mother)), np.flatnonzero(forest.mother < 0)[1:])
     ):
         smoother = TreeSmoother(model, settings, forest, divisions, PARTICLES)
-        if not (smoother.particles and len(smoother.readings)) or done > SMOOTHED_READINGS:
+        if not (smoother.particles and len(smoother.readings)) or spent > SMOOTHED_READINGS:
             continue
+        spent += len(smoother.readings) + DIVISION_COST * len(divisions)
         draws = [
             smoother.draw(rng.choice(thetas), DRAWS * MOST_RUNS // runs, rng, hints)
             for _ in range(runs)

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from distlineage.errors import InputError
-from distlineage.runners.base import Call, usable_cores
+from distlineage.runners.base import Call, serial_algebra, usable_cores
 from distlineage.runners.local_cluster import LOOPBACK, QUIET, offline, private_home
 from distlineage.settings import check_integer, check_positive
 
@@ -116,6 +116,7 @@ class _Worker:
         return True
 
     def build(self, builder: Callable[[], Any]) -> None:
+        serial_algebra()
         self._hosted = builder()
 
     def call(self, method: str, *arguments: Any) -> Any:

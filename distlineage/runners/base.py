@@ -44,3 +44,11 @@ class Runner(Protocol):
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def serial_algebra() -> Any:
+    """A context in which BLAS has one thread. With more, its rounding would depend on the machine."""
+    import scipy.linalg  # noqa: F401  (only libraries that are loaded can be limited)
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1, "blas")

@@ -35,6 +35,7 @@ def offline(home: Path) -> Iterator[None]:
         **QUIET,
         **LOOPBACK,
         "HOME": str(home),
+        "RAY_TMPDIR": str(home),
         "PYTHONUSERBASE": site.getuserbase(),
         "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME", str(Path.home() / ".cache")),
     }

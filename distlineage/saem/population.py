@@ -191,7 +191,7 @@ def _nested(given: Mapping[str, Any]) -> dict[str, Any]:
     for key, value in given.items():
         name, _, rest = key.partition(".")
         known = nested.get(name) if isinstance(nested.get(name), dict) else {}
-        nested[name] = {**(known or {}), **_nested({rest: value})} if rest else value
+        nested[name] = _nested({**(known or {}), rest: value}) if rest else value
     return nested
 
 

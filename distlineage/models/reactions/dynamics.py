@@ -18,7 +18,7 @@ COPIED: Any = None
 MOST_EVENTS = 0
 LEAPS = False
 
-TURNOVER = 0.1  # the share of a species that one leap may make or use
+TURNOVER = 0.05  # the share of a species that one leap may make or use
 WORTH_LEAPING = 8.0  # events in a leap, per reaction
 
 

@@ -1,4 +1,4 @@
-"""Table 1 of Yates et al., and a plain NumPy twin of the fit. The tests use both at a small size."""
+"""Table 1 of Yates et al., and a plain NumPy twin of the fit. The tests use both too."""
 
 from dataclasses import dataclass
 
@@ -54,7 +54,7 @@ def study(number, data_sets):
     (free, fixed), rng, fits = layouts(number), np.random.default_rng(number), []
     starts = dl.QuasiLikelihood().starts * len(free.model.groups())
     for _ in range(data_sets):
-        seen = free.observations._replace(count=free.summed(simulate_counts(fixed, rng).count))
+        seen = free.observations._replace(counted=free.summed(simulate_counts(fixed, rng).count))
         fit = solving.solve(free, seen, starts, rng)
         fits.append((fit.beta, np.sqrt(np.diag(solving.covariance(free, seen, fit)))))
     return Study(free.parameters.names, fixed.parameters.typical, *np.swapaxes(fits, 0, 1))

@@ -12,7 +12,7 @@ from typing import IO
 def start_module(
     module: str, argument: str, environment: Mapping[str, str], output: IO[bytes] | None = None
 ) -> "subprocess.Popen[bytes]":
-    """Run one of this package's modules. Its input closes when this process ends, however it does."""
+    """Run one of this package's modules. Its input closes however this process ends."""
     search_path = filter(None, [os.environ.get("PYTHONPATH"), str(Path(__file__).parents[1])])
     return subprocess.Popen(
         [sys.executable, "-P", "-m", module, argument],

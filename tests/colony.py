@@ -48,9 +48,11 @@ def family(data, start=0):
 
 def trackmate_xml(spots, more_edges=(), x=None):
     nodes = "".join(
-        f'<Spot ID="{i}" POSITION_T="{t}" POSITION_X="{(x or {}).get(i, 0)}" MEAN_INTENSITY_CH1="{v}"/>'
+        f'<Spot ID="{i}" POSITION_T="{t}" POSITION_X="{(x or {}).get(i, 0)}" '
+        f'MEAN_INTENSITY_CH1="{v}"/>'
         for i, _, t, v in spots
     )
     links = [*((p, i) for i, p, _, _ in spots if p), *more_edges]
     edges = "".join(f'<Edge SPOT_SOURCE_ID="{a}" SPOT_TARGET_ID="{b}"/>' for a, b in links)
-    return f'<TrackMate><Model><AllSpots>{nodes}</AllSpots><Track TRACK_ID="0">{edges}</Track></Model></TrackMate>'
+    model = f'<AllSpots>{nodes}</AllSpots><Track TRACK_ID="0">{edges}</Track>'
+    return f"<TrackMate><Model>{model}</Model></TrackMate>"

@@ -1,4 +1,6 @@
 import json
+import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -6,9 +8,10 @@ from pathlib import Path
 import h5netcdf
 import numpy as np
 import pytest
-from support import DATA, command, same_draws
+from support import DATA, ROOT, command, same_draws
 
 import distlineage as dl
+from distlineage.models.catalogue import BUILDERS, BUILT_IN
 
 RUN = f"""
 seed = 1
@@ -164,3 +167,29 @@ print(len(passes.buffer), "ray" in sys.modules, "mlflow" in sys.modules)
 """
     _python(code)
     assert _python(code).split() == ["0", "False", "False"]
+
+
+@pytest.mark.parametrize(
+    ("model", "data", "estimated"),
+    [
+        ("fluctuating-level", "level-sparse.csv", "mean"),
+        (f"{ROOT}/examples/drifting_level.py:model", "level-sparse.csv", "drift"),
+        ("dye-dilution", "generation-counts.csv", "divide.1"),
+    ],
+)
+def test_a_starter_run_file_fits_as_it_stands(model, data, estimated, capsys):
+    shutil.copy(DATA / data, 'my "cells".csv')
+    line = "init", model, 'my "cells".csv', "--out", "runs/first.toml"
+    assert command(capsys, *line)[0] == 0 and command(capsys, *line)[0] == 2
+    result = dl.fit(dl.read_run("runs/first.toml"), progress=False, checks=False)
+    assert result.converged and estimated in result.parameters
+
+
+@pytest.mark.parametrize("model", [*BUILT_IN, *BUILDERS])
+def test_every_option_in_a_starter_can_be_switched_on(model, capsys):
+    data = DATA / ("generation-counts.csv" if model == "dye-dilution" else "level-sparse.csv")
+    Path("input.csv").write_text("time,value\n0,1\n")
+    assert command(capsys, "init", model, data, "--out", "new.toml", "--set", "seed=7")[0] == 0
+    text, options = re.subn(r"(?m)^# (\w+ = )", r"\1", Path("new.toml").read_text())
+    Path("new.toml").write_text(text)
+    assert options > 3 and dl.read_run("new.toml").seed == 7

@@ -60,17 +60,9 @@ def test_a_local_run_keeps_to_this_machine_and_gives_the_same_draws(flags):
         for k, v in os.environ.items()
         if not k.startswith(("RAY_", "MLFLOW_", "PYTEST_")) and k != "CI"
     }
-    driver = spawn(
-        "fit",
-        "run.toml",
-        "--out",
-        "out",
-        "--workers",
-        2,
-        *flags,
-        env=bare,
-        stderr=open("errors.txt", "w"),
-    )
+    with Path("errors.txt").open("w") as errors:
+        line = "fit", "run.toml", "--out", "out", "--workers", 2, *flags
+        driver = spawn(*line, env=bare, stderr=errors)
     seen, addresses, homes = {}, set(), []
     while driver.poll() is None:
         try:

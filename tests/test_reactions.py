@@ -26,13 +26,15 @@ SBML = """<?xml version="1.0" encoding="UTF-8"?>
  <kineticLaw><math xmlns="http://www.w3.org/1998/Math/MathML"><ci>k</ci></math></kineticLaw>
 </reaction>
 <reaction id="lose" reversible="{reversible}" fast="false">
- <listOfReactants><speciesReference species="P" stoichiometry="1" constant="true"/></listOfReactants>
+ <listOfReactants><speciesReference species="P" stoichiometry="1" constant="true"/>
+ </listOfReactants>
  <kineticLaw><math xmlns="http://www.w3.org/1998/Math/MathML">
   <apply><times/><ci>cell</ci><ci>gamma</ci><ci>P</ci></apply></math>
   <listOfLocalParameters><localParameter id="gamma" value="0.02"/></listOfLocalParameters>
  </kineticLaw>
 </reaction></listOfReactions></model></sbml>"""
-EVENT = """<listOfEvents><event useValuesFromTriggerTime="true"><trigger initialValue="true" persistent="true">
+EVENT = """<listOfEvents><event useValuesFromTriggerTime="true">
+<trigger initialValue="true" persistent="true">
 <math xmlns="http://www.w3.org/1998/Math/MathML"><true/></math></trigger></event></listOfEvents>"""
 
 

@@ -1,4 +1,4 @@
-"""One small colony, written as each tracker would write it, and with each fault that users report."""
+"""One small colony, written as each tracker would write it, with each fault that users report."""
 
 import json
 import random
@@ -128,7 +128,10 @@ def test_merges_are_settled_by_distance_or_refused():
 def test_trackmate_files():
     Path("a.xml").write_text(trackmate_xml(SPOTS))
     spots = "".join(f"ID{i},{i},0,{t},{t},{v}\n" for i, _, t, v in SPOTS)
-    head = "LABEL,ID,TRACK_ID,POSITION_T,FRAME,MEAN_INTENSITY_CH1\nLabel,Spot ID,Track ID,T,Frame,Mean\n,,,(min),,(counts)\n"
+    head = (
+        "LABEL,ID,TRACK_ID,POSITION_T,FRAME,MEAN_INTENSITY_CH1\n"
+        "Label,Spot ID,Track ID,T,Frame,Mean\n,,,(min),,(counts)\n"
+    )
     Path("a_spots.csv").write_text(head + spots)
     with pytest.raises(dl.InputError, match="edges table is not beside it"):
         dl.read_lineages("a_spots.csv")

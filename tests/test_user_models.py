@@ -29,7 +29,8 @@ def observe(x, p, rng):
     return shapes.height(x) + {own}
 
 model = dl.Model(
-    "steps", {{"k": dl.Parameter(1.0)}}, ("x",), lambda time, p, rng: 1.0, lambda x, step, p, rng: x,
+    "steps", {{"k": dl.Parameter(1.0)}}, ("x",), lambda time, p, rng: 1.0,
+    lambda x, step, p, rng: x,
     lambda x, p, rng: (x, x), lambda y, x, p: 0.0, observe,
 )
 """

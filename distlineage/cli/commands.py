@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import json
 import logging
+import shlex
 import statistics
 from argparse import Namespace
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any
 
 import distlineage as dl
 from distlineage.errors import InputError
+from distlineage.files import write_text
 from distlineage.settings import check_keys, overridden, parse_value
 
 log = logging.getLogger(__name__)
@@ -31,14 +33,18 @@ def _read_run(options: Namespace) -> "dl.Run":
     return run
 
 
-def _read_data(options: Namespace) -> "dl.Lineages":
+def _columns(options: Namespace) -> dict[str, str | list[str]]:
     columns: dict[str, list[str]] = {}
     for role, header in options.column:
         columns.setdefault(role, []).append(header)
+    return {role: own[0] if len(own) == 1 else own for role, own in columns.items()}
+
+
+def _read_data(options: Namespace) -> "dl.Lineages":
     from distlineage.data.options import READ_OPTIONS
 
     given = {key.removeprefix("data."): value for key, value in _overrides(options).items()}
-    settings = overridden({"columns": columns}, given)
+    settings = overridden({"columns": _columns(options)}, given)
     check_keys(settings, READ_OPTIONS, "[data]")
     return dl.read_lineages(options.data, **settings)
 
@@ -52,6 +58,17 @@ def _fit(run: "dl.Run", out: Path, options: Namespace) -> "dl.Result":
     log.info("Preparing. The first use of a model compiles it, which takes up to half a minute.")
     runner, track = _runner(options), not options.no_tracking
     return dl.fit(run, out, runner=runner, progress=not options.quiet, track=track)
+
+
+def init(options: Namespace) -> None:
+    from distlineage.jobs.starter import starter
+
+    _refuse_existing(options.out)
+    given = {f"data.columns.{role}": header for role, header in _columns(options).items()}
+    text = starter(options.model, options.data, {**given, **_overrides(options)}, options.out)
+    write_text(options.out, text)
+    fit_line = shlex.join(["distlineage", "fit", str(options.out), "--out", "results"])
+    print(f"Wrote {options.out}. Check it, then run: {fit_line}")
 
 
 def fit(options: Namespace) -> None:

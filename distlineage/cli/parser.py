@@ -84,6 +84,13 @@ def build_parser() -> argparse.ArgumentParser:
     )
     demo.add_argument("--out", type=Path, metavar="DIR", help="default: a new demo directory")
 
+    init = add("init", "Write a commented run file for a model and data", _add_overrides)
+    init.add_argument("model", metavar="MODEL", help="a built-in's name, or FILE.py:NAME")
+    _add_data(init)
+    init.add_argument(
+        "--out", type=Path, default=Path("run.toml"), metavar="FILE", help="default: run.toml"
+    )
+
     fit = add("fit", "Run the method that a run file names", *fitting)
     fit.add_argument("run", type=Path, metavar="RUN.toml")
     fit.add_argument("--out", type=Path, required=True, metavar="DIR")

@@ -35,7 +35,8 @@ class Counts:
     """Generation counts, sorted. Get them from `read_counts`, `peaks` or `simulate`.
 
     A well is one culture, counted once. A generation with no row in it was not observed, which
-    is not the same as a count of zero. `or_more` marks a last generation that includes all later ones.
+    is not the same as a count of zero. `or_more` marks a last generation that includes all
+    later ones.
     """
 
     condition: np.ndarray
@@ -117,7 +118,8 @@ def read_counts(source: Any, columns: dict[str, str] | None = None) -> Counts:
             peak_fit = json.loads(beside.read_text(encoding="utf-8")) if beside.exists() else None
     except (json.JSONDecodeError, UnicodeError, KeyError) as error:
         raise InputError(
-            f"The peak fit that goes with {path} is damaged ({error}). Run `peaks` again, or remove {beside}."
+            f"The peak fit that goes with {path} is damaged ({error}). Run `peaks` again, or "
+            f"remove {beside}."
         ) from None
     expected = [
         *(name for names in SPELLINGS.values() for name in names),
@@ -137,7 +139,8 @@ def header_for(sheet: Sheet, role: str, spellings: tuple[str, ...], required: bo
     found = sheet.matching(spellings[:1]) or sheet.matching(spellings)
     if len(found) > 1 or (required and not found):
         raise InputError(
-            f"{sheet.source} needs one column for {role!r}, but has {listed(sheet.names, 30)}. Rename one."
+            f"{sheet.source} needs one column for {role!r}, but has {listed(sheet.names, 30)}. "
+            "Rename one."
         )
     return found[0] if found else None
 
@@ -168,15 +171,17 @@ def from_sheet(sheet: Sheet, columns: dict[str, str], peak_fit: dict[str, Any] |
         np.flatnonzero(~np.isnan(count)),
     )
     generation, or_more = np.zeros(len(sheet), np.int64), np.zeros(len(sheet), bool)
-    for row in rows:
+    for row in rows.tolist():
         found = GENERATION.fullmatch(labels[row] or "")
         if count[row] < 0:
             raise InputError(
-                f"{sheet.place(row)}: the count is negative ({count[row]:g}). Correct it, or leave it empty if it is unknown."
+                f"{sheet.place(row)}: the count is negative ({count[row]:g}). Correct it, or "
+                "leave it empty if it is unknown."
             )
         if not found or np.isnan(time[row]) or min(condition_rank[row], replicate_rank[row]) < 0:
             raise InputError(
-                f"{sheet.place(row)}: a count needs its condition, time, replicate and a generation such as 3 or 6+. Fill them in."
+                f"{sheet.place(row)}: a count needs its condition, time, replicate and a "
+                "generation such as 3 or 6+. Fill them in."
             )
         generation[row], or_more[row] = int(found[2]), bool(found[1] or found[3])
     if not len(rows):
@@ -185,12 +190,18 @@ def from_sheet(sheet: Sheet, columns: dict[str, str], peak_fit: dict[str, Any] |
         np.lexsort([key[rows] for key in (generation, replicate_rank, time, condition_rank)])
     ]
     counts = Counts(
-        *(column[rows] for column in (condition, time, replicate, generation, count, or_more)),
+        condition[rows],
+        time[rows],
+        replicate[rows],
+        generation[rows],
+        count[rows],
+        or_more[rows],
         peak_fit,
-    )  # type: ignore[call-arg, arg-type]
+    )
     clash = (np.diff(counts.well) == 0) & ((np.diff(counts.generation) == 0) | counts.or_more[:-1])
     for row in rows[1:][clash][:1]:
         raise InputError(
-            f"{sheet.place(row)}: this well already has a count that covers generation {generation[row]}. Tell the wells apart with a `replicate` column."
+            f"{sheet.place(row)}: this well already has a count that covers generation "
+            f"{generation[row]}. Tell the wells apart with a `replicate` column."
         )
     return counts

@@ -61,7 +61,8 @@ class FlowFile:
             or set(self._bits) - set(widths)
         ):
             self._refuse(
-                f"stores its events in an unsupported way (type {kind}, order {order}, bits {listed(sorted(set(self._bits)))})"
+                f"stores its events in an unsupported way (type {kind}, order {order}, bits "
+                f"{listed(sorted(set(self._bits)))})"
             )
         width = sum(self._bits) // 8
         count = int(self.text.get("tot", (last + 1 - start) // width))

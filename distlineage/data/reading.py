@@ -91,12 +91,14 @@ def _read_file(path: Path, options: ReadOptions) -> tuple[str, Lineages]:
     is_links = isinstance(source, bytes) and challenge.is_challenge(source)
     if options.measurements is not None and not is_links:
         raise InputError(
-            f"`measurements` goes with Cell Tracking Challenge links, which {path} is not. Remove it."
+            f"`measurements` goes with Cell Tracking Challenge links, which {path} is not. Remove "
+            "it."
         )
     if isinstance(source, pa.Table) and is_store(source):
         if options.frame_interval or options.background:
             raise InputError(
-                f"{path} is a store, whose times and values are final. Remove `frame_interval` and `background`."
+                f"{path} is a store, whose times and values are final. Remove `frame_interval` "
+                "and `background`."
             )
         return str(path), _with_channels(open_store(source, path), options.named("value"), path)
     if path.is_dir():
@@ -157,7 +159,8 @@ def _combine(parts: Sequence[Lineages], paths: Sequence[Path]) -> Lineages:
     """Ids restart in each file, so each file's name goes in front of its groups."""
     if any(len(part.inputs.time) for part in parts):
         raise InputError(
-            "A store that holds an input cannot be joined with others. Convert the source files together."
+            "A store that holds an input cannot be joined with others. Convert the source files "
+            "together."
         )
     shared = os.path.commonpath([path.absolute().parent for path in paths])
     batches, repairs, start = [], [], 0
@@ -166,8 +169,9 @@ def _combine(parts: Sequence[Lineages], paths: Sequence[Path]) -> Lineages:
             1
         }:
             raise InputError(
-                f"{path} has the value columns {listed(part.channels) or 'none'}, but {paths[0]} has "
-                f"{listed(parts[0].channels) or 'none'}. Choose the same ones with --column value=HEADER."
+                f"{path} has the value columns {listed(part.channels) or 'none'}, but {paths[0]} "
+                f"has {listed(parts[0].channels) or 'none'}. Choose the same ones with --column "
+                "value=HEADER."
             )
         name = path.absolute().relative_to(shared).as_posix()
         group = part.cells["group"]

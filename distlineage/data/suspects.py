@@ -32,7 +32,10 @@ def suspects(lineages: Lineages) -> list[str]:
     advice = 'are only daughters; if such links just close gaps, set `data.lone_daughters` to "gap"'
     found += _named(lineages, lone, advice) if len(lone) < len(daughters) / 2 else []
     budding = np.unique(lineages.reading_cell[lineages.time > divides[lineages.reading_cell]])
-    advice = 'live on after dividing, as in budding; if a daughter kept the label, set `data.continuing` to "daughter"'
+    advice = (
+        "live on after dividing, as in budding; if a daughter kept the label, set "
+        '`data.continuing` to "daughter"'
+    )
     return found + _named(lineages, budding, advice)
 
 

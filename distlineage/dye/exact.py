@@ -16,12 +16,13 @@ MOST_TERMS = 300_000
 
 def exact_loglik(layout: Layout, beta: np.ndarray) -> float:
     seen = layout.observations
-    whole = np.append(seen.count, layout.process.first) % 1 == 0
-    terms = max(math.prod(own + 1) for own in np.split(seen.count, seen.offsets[1:-1]))
+    whole = np.append(seen.counted, layout.process.first) % 1 == 0
+    terms = max(math.prod(own + 1) for own in np.split(seen.counted, seen.offsets[1:-1]))
     if layout.model.continuous or layout.noise != "none" or not whole.all() or terms > MOST_TERMS:
         raise InputError(
-            "The exact likelihood needs discrete time steps, no measurement noise, and whole counts "
-            f'so small that their product in a well is under {MOST_TERMS:,}. Set `likelihood.method` to "auto".'
+            "The exact likelihood needs discrete time steps, no measurement noise, and whole "
+            f"counts so small that their product in a well is under {MOST_TERMS:,}. Set "
+            '`likelihood.method` to "auto".'
         )
     with np.errstate(divide="ignore"):
         return float(
@@ -36,7 +37,7 @@ def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 def _probability(layout: Layout, beta: np.ndarray, well: int) -> float:
     process, seen = layout.process, layout.observations
     own, point = slice(*seen.offsets[well : well + 2]), seen.point[well]
-    one, condition = np.zeros(seen.count[own].astype(int) + 1), process.condition[point]
+    one, condition = np.zeros(seen.counted[own].astype(int) + 1), process.condition[point]
     one.flat[0] = 1
     at_end = [one] * layout.size  # for a cell of each generation; one that is not counted stays 1
     for axis, (low, high) in enumerate(zip(seen.low[own], seen.high[own], strict=True)):
@@ -46,7 +47,7 @@ def _probability(layout: Layout, beta: np.ndarray, well: int) -> float:
         cell = at_end
         for leg in range(process.leg_offsets[point + 1] - 1, process.leg_offsets[point] - 1, -1):
             chances = (
-                beta[process.index[condition, population, process.period[leg]]]
+                beta[process.position[condition, population, process.period[leg]]]
                 * process.length[leg]
             )
             chances[:, 0] *= process.may_divide[leg]

@@ -79,7 +79,7 @@ class _Worker:
         return solving.score(self._layouts[layout], seen, betas)
 
     def resample(self, number: int, fit: Fit, draw: int) -> np.ndarray:
-        """The paper's Monte Carlo: new histograms, new peak fits, noise on totals, and a new fit."""
+        """The paper's Monte Carlo: new histograms and peak fits, noise on totals, a new fit."""
         layout, rng = self._layouts[number], np.random.default_rng([self._seed, 1, draw])
         counts = layout.counts
         count = self._resampler.draw(rng) if self._resampler else counts.count
@@ -163,7 +163,8 @@ class Scoring:
         layout, fit = self._layouts[self._best(state)], state.fits[self._best(state)]
         if not math.isfinite(fit.loglik):
             raise InputError(
-                "No probabilities give these counts a finite score. Check `model.initial` and the times."
+                "No probabilities give these counts a finite score. Check `model.initial` and the "
+                "times."
             )
         seen, own = layout.observations, layout.parameters
         sd = np.sqrt(np.diag(solving.covariance(layout, seen, fit)))
@@ -178,7 +179,7 @@ class Scoring:
             np.std(state.resampled, axis=0, ddof=1)[own.limits.free] if state.resampled else None
         )
         parameters = _parameters(layout, fit, sd, resampled, reach)
-        free, observed = len(sd) + len(noise_terms), len(seen.count)
+        free, observed = len(sd) + len(noise_terms), len(seen.counted)
         diagnostics = {
             "timestep": "continuous" if layout.model.continuous else layout.timestep,
             "lag": layout.lag,
@@ -201,6 +202,7 @@ class Scoring:
             }
             for a, b in zip(self._layouts, state.fits, strict=True)
         ]
+        noise = "no" if layout.noise == "none" else "estimated"
         return Findings(
             converged=fit.settled,
             parameters=parameters,
@@ -210,7 +212,7 @@ class Scoring:
                 "free_parameters": free,
                 "aic": 2 * free - 2 * fit.loglik,
                 "bic": math.log(observed) * free - 2 * fit.loglik,
-                "scored": f"{len(seen.point)} wells with {'no' if layout.noise == 'none' else 'estimated'} measurement noise",
+                "scored": f"{len(seen.point)} wells with {noise} measurement noise",
                 "diagnostics": diagnostics,
             },
             tables={"expected": _expected(layout, fit), "timesteps": pa.Table.from_pylist(tried)},
@@ -263,7 +265,7 @@ def _expected(layout: Layout, fit: Fit) -> pa.Table:
         {
             **labels,
             "generation": seen.low,
-            "count": seen.count,
+            "count": seen.counted,
             "expected": expected,
             "sd": np.sqrt(variance.clip(0)),
         }

@@ -36,7 +36,7 @@ def start_times(counts: Counts, model: DyeDilution) -> np.ndarray:
 
 
 class Layout:
-    """For one time step and lag. `rows` maps each observation's rows in the counts to it, or to -1."""
+    """For one time step and lag. `rows` maps each row of the counts to its observation, or -1."""
 
     def __init__(
         self,
@@ -51,7 +51,8 @@ class Layout:
         self._start = start_times(counts, model)
         if not (counts.time > self._start).any():
             raise InputError(
-                "The counts have no time after the start. Add later times, or give `model.initial`, the cells at time 0."
+                "The counts have no time after the start. Add later times, or give "
+                "`model.initial`, the cells at time 0."
             )
         self.timestep = (
             float((counts.time - self._start).max()) / FASTEST if model.continuous else timestep
@@ -79,7 +80,8 @@ class Layout:
         rows = (counts.condition == condition) & (counts.time == self._start)
         if not counts.count[rows].sum():
             raise InputError(
-                f"Condition {condition!r} has no cells at the start. Set `model.start` to a time that has some."
+                f"Condition {condition!r} has no cells at the start. Set `model.start` to a time "
+                "that has some."
             )
         seen = np.bincount(counts.generation[rows], minlength=self.size)
         return np.bincount(counts.generation[rows], counts.count[rows], self.size) / np.maximum(
@@ -87,7 +89,7 @@ class Layout:
         )
 
     def _legs(self, start: float, end: float) -> list[tuple[float, int, bool]]:
-        """Steps run from the end of the lag. A last step that is cut short has scaled probabilities."""
+        """Steps run from the end of the lag. A last step cut short has scaled probabilities."""
         step, awake = self.timestep, min(max(self.lag, start), end)
         if self.model.continuous:
             edges = sorted(
@@ -102,7 +104,8 @@ class Layout:
             ]
         if (end - start) / step > MOST_STEPS:
             raise InputError(
-                f'A `timestep` of {step:g} makes over {MOST_STEPS} steps. Lengthen it, or use "continuous".'
+                f"A `timestep` of {step:g} makes over {MOST_STEPS} steps. Lengthen it, or use "
+                '"continuous".'
             )
         legs = [
             (min(span - k, 1.0), may)
@@ -150,10 +153,9 @@ class Layout:
             self._first,
             np.array([condition for condition, _ in points]),
             np.cumsum([0, *map(len, legs)]),
-            *(
-                np.array([leg[k] for leg in flat], kind)
-                for k, kind in enumerate((float, np.int64, float))
-            ),
+            np.array([length for length, _, _ in flat], float),
+            np.array([period for _, period, _ in flat], np.int64),
+            np.array([may_divide for _, _, may_divide in flat], float),
             self.model.continuous,
         )
         low, high = (
@@ -189,7 +191,7 @@ class Layout:
         other.counts = replace(self.counts, count=count)
         first = np.array([other._first_state(name) for name in self.counts.conditions])
         other.process = self.process._replace(first=first)
-        other.observations = self.observations._replace(count=self.summed(count))
+        other.observations = self.observations._replace(counted=self.summed(count))
         return other
 
     def summed(self, count: np.ndarray) -> np.ndarray:
@@ -197,7 +199,7 @@ class Layout:
         return np.bincount(self.rows[self.rows >= 0], count[self.rows >= 0])
 
     def unreachable_share(self) -> float:
-        """The largest share of a well's cells that are in generations which the steps cannot reach."""
+        """The largest share of a well's cells in generations that the steps cannot reach."""
         counts = self.counts
         totals = np.bincount(counts.well, counts.count)
         return float(

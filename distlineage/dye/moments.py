@@ -17,7 +17,7 @@ TAYLOR_TERMS, LONGEST_SUBSTEP = 12, 0.4  # for continuous time; the latter in ex
 class Process(NamedTuple):
     """A model as indices into the parameter vector. A point is a condition at a time."""
 
-    index: np.ndarray  # condition, population, period, generation, (divide, die)
+    position: np.ndarray  # condition, population, period, generation, (divide, die)
     fraction: np.ndarray  # condition, population but the last
     scale: np.ndarray  # per condition: multiplies its first state; or -1
     first: np.ndarray  # condition, generation
@@ -29,7 +29,7 @@ class Process(NamedTuple):
     continuous: bool
 
 
-class _Scratch(NamedTuple):
+class Scratch(NamedTuple):
     mean: np.ndarray  # three rows
     covariance: np.ndarray  # three matrices
     divide: np.ndarray
@@ -37,7 +37,7 @@ class _Scratch(NamedTuple):
 
 
 @lean
-def _carry(work: _Scratch, source: int, target: int, keep: float, full: bool) -> None:
+def _carry(work: Scratch, source: int, target: int, keep: float, full: bool) -> None:
     """With `keep` 1, one discrete step. With 0, the rates of change in continuous time.
 
     A cell leaves `stay` times herself and `born` in the next generation, on average.
@@ -71,7 +71,7 @@ def _carry(work: _Scratch, source: int, target: int, keep: float, full: bool) ->
 
 
 @lean
-def _blend(work: _Scratch, target: int, kept: float, source: int, added: float, full: bool) -> None:
+def _blend(work: Scratch, target: int, kept: float, source: int, added: float, full: bool) -> None:
     for i in range(len(work.divide)):
         work.mean[target, i] = kept * work.mean[target, i] + added * work.mean[source, i]
         for j in range(len(work.divide) if full else 0):
@@ -80,7 +80,7 @@ def _blend(work: _Scratch, target: int, kept: float, source: int, added: float, 
 
 
 @lean
-def _take_leg(work: _Scratch, length: float, continuous: bool, full: bool) -> None:
+def _take_leg(work: Scratch, length: float, continuous: bool, full: bool) -> None:
     """Moves row 0. In continuous time the moments obey a linear equation, solved by its series."""
     fastest = 0.0
     for i in range(len(work.divide)):
@@ -101,22 +101,22 @@ def _take_leg(work: _Scratch, length: float, continuous: bool, full: bool) -> No
 
 
 @helper
-def scratch_for(process: Process) -> _Scratch:
+def scratch_for(process: Process) -> Scratch:
     size = process.first.shape[1]
-    return _Scratch(np.zeros((3, size)), np.zeros((3, size, size)), np.zeros(size), np.zeros(size))
+    return Scratch(np.zeros((3, size)), np.zeros((3, size, size)), np.zeros(size), np.zeros(size))
 
 
 @lean
 def fill_moments(
     process: Process,
-    work: _Scratch,
+    work: Scratch,
     beta: np.ndarray,
     mean: np.ndarray,
     covariance: np.ndarray,
     full: bool,
 ) -> None:
     """Per point. Subpopulations have fixed sizes, so both moments add."""
-    size, populations = len(work.divide), process.index.shape[1]
+    size, populations = len(work.divide), process.position.shape[1]
     for point in range(len(process.condition)):
         condition, left = process.condition[point], 1.0
         scale = beta[process.scale[condition]] if process.scale[condition] >= 0 else 1.0
@@ -132,7 +132,7 @@ def fill_moments(
                 for j in range(size if full else 0):
                     work.covariance[0, i, j] = 0.0
             for leg in range(process.leg_offsets[point], process.leg_offsets[point + 1]):
-                index = process.index[condition, population, process.period[leg]]
+                index = process.position[condition, population, process.period[leg]]
                 for i in range(size):
                     work.divide[i], work.die[i] = (
                         beta[index[i, 0]] * process.may_divide[leg],

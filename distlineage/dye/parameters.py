@@ -55,7 +55,8 @@ class Parameters:
         for name in model.shared:
             if not any(_covers(name, bare) for bare in self._bare):
                 raise InputError(
-                    f"`model.shared` names {name!r}, which is no parameter. {suggestion(name, self._bare)}"
+                    f"`model.shared` names {name!r}, which is no parameter. "
+                    f"{suggestion(name, self._bare)}"
                 )
         self._fix(given, noise_terms)
         self.limits = self._limits()
@@ -106,7 +107,8 @@ class Parameters:
             values = list(value) if isinstance(value, list | tuple) else [value]
             if not all(is_number(v) and (v >= 0 or name == "noise.neighbours") for v in values):
                 raise InputError(
-                    f"Parameter `{name}` is {value!r}. Give a number of at least 0, or leave it out; this method takes no priors."
+                    f"Parameter `{name}` is {value!r}. Give a number of at least 0, or leave it "
+                    "out; this method takes no priors."
                 )
             if name in noise_terms:
                 self.fixed_noise[name] = float(values[0])
@@ -119,11 +121,13 @@ class Parameters:
             distinct = list(dict.fromkeys(self._bare[i] for i in found))
             if not found:
                 raise InputError(
-                    f"The model has no parameter {name!r}. {suggestion(name, [*self.names, *noise_terms])}"
+                    f"The model has no parameter {name!r}. "
+                    f"{suggestion(name, [*self.names, *noise_terms])}"
                 )
             if len(values) not in (1, len(distinct)):
                 raise InputError(
-                    f"Parameter `{name}` has {len(values)} values. Give one, or one for each of {listed(distinct)}."
+                    f"Parameter `{name}` has {len(values)} values. Give one, or one for each of "
+                    f"{listed(distinct)}."
                 )
             for i in found:
                 self.typical[i] = (

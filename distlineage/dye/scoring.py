@@ -8,7 +8,7 @@ import numpy as np
 from distlineage.compiled.borrowing import borrow, keep_alive
 from distlineage.compiled.jit import helper, kernel, lean
 from distlineage.compiled.tiles import copy
-from distlineage.dye.moments import Process, fill_moments, scratch_for
+from distlineage.dye.moments import Process, Scratch, fill_moments, scratch_for
 
 NUDGE = 1e-7
 MOST_ITERATIONS, SETTLED = 200, 1e-7  # the latter in squared standard errors
@@ -22,7 +22,7 @@ class Observations(NamedTuple):
     offsets: np.ndarray
     low: np.ndarray
     high: np.ndarray
-    count: np.ndarray
+    counted: np.ndarray
     noise: np.ndarray  # variances: additive, between neighbours, proportional, and of totals
 
 
@@ -73,7 +73,7 @@ def _residuals(seen: Observations, work: _Work, out: np.ndarray, whiten: bool) -
     for well in range(len(seen.point)):
         first, stop = seen.offsets[well], seen.offsets[well + 1]
         for k in range(first, stop):
-            out[k] = seen.count[k]
+            out[k] = seen.counted[k]
             for generation in range(seen.low[k], seen.high[k] + 1):
                 out[k] -= work.mean[seen.point[well], generation]
         _forward(work.factors[well], out[first:], stop - first if whiten else 0)
@@ -92,7 +92,7 @@ def _factorise(seen: Observations, work: _Work) -> float:
         spread = work.covariance[seen.point[well]]
         for a in range(first, first + size):
             for b in range(first, a + 1):
-                product = (seen.count[a] - misses[a]) * (seen.count[b] - misses[b])
+                product = (seen.counted[a] - misses[a]) * (seen.counted[b] - misses[b])
                 value = seen.noise[3] * product + (
                     seen.noise[1] if seen.low[a] == seen.high[b] + 1 else 0.0
                 )
@@ -110,7 +110,7 @@ def _work_for(process: Process, seen: Observations, parameters: int) -> _Work:
     points, size = len(process.condition), process.first.shape[1]
     factors, white = (
         np.zeros((len(seen.point), size, size)),
-        np.zeros((parameters + 2, len(seen.count))),
+        np.zeros((parameters + 2, len(seen.counted))),
     )
     return _Work(np.zeros((points, size)), np.zeros((points, size, size)), factors, white)
 
@@ -118,7 +118,7 @@ def _work_for(process: Process, seen: Observations, parameters: int) -> _Work:
 @lean
 def _linearise(
     process: Process,
-    scratch: object,
+    scratch: Scratch,
     seen: Observations,
     work: _Work,
     beta: np.ndarray,
@@ -241,7 +241,7 @@ def score_starts(
                 information[k, k] = information[k, k] * (1 + 1e-9) + 1e-6
             cholesky(information, size)
             length = _bounded_step(rule, beta, information, step, rules)
-            if length < SETTLED * max(1.0, pearson / len(seen.count)):
+            if length < SETTLED * max(1.0, pearson / len(seen.counted)):
                 outcomes[row, 2] = 1
                 break
             # The weights move with the parameters, so full steps can circle the root.

@@ -21,7 +21,8 @@ class QuasiLikelihood:
 
     `measurement_noise` is "none", "additive", "proportional", "combined", or "auto": combined
     if there are replicates, and otherwise none. `resamples` above zero widens the intervals by
-    a Monte Carlo through the peak fit, with `total_noise` as the relative error of each well's total.
+    a Monte Carlo through the peak fit, with `total_noise` as the relative error of each well's
+    total.
     """
 
     name: ClassVar[str] = "quasi-likelihood"
@@ -38,5 +39,6 @@ class QuasiLikelihood:
             self.total_noise and not self.resamples
         ):
             raise InputError(
-                "`method.total_noise` is a share from 0 to 0.5, and needs `method.resamples`, such as 200. Set both."
+                "`method.total_noise` is a share from 0 to 0.5, and needs `method.resamples`, "
+                "such as 200. Set both."
             )

@@ -34,7 +34,7 @@ def draw_generations(
             cells = np.tile(np.round(first * share).astype(np.int64), (len(wells), 1))
             for leg in range(*process.leg_offsets[point : point + 2]):
                 chances = (
-                    beta[process.index[condition, population, process.period[leg]]]
+                    beta[process.position[condition, population, process.period[leg]]]
                     * process.length[leg]
                 )
                 chances[:, 0] *= process.may_divide[leg]
@@ -62,7 +62,8 @@ def _one_step(cells: np.ndarray, chances: np.ndarray, rng: np.random.Generator) 
 def _continuously(cells: np.ndarray, rates: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     if not _gillespie(cells, rates, rng):
         raise InputError(
-            f"Simulating takes over {MOST_EVENTS:.0e} events in a well. Use fewer cells or lower rates."
+            f"Simulating takes over {MOST_EVENTS:.0e} events in a well. Use fewer cells or lower "
+            "rates."
         )
     return cells
 
@@ -93,7 +94,7 @@ def _gillespie(cells: np.ndarray, rates: np.ndarray, rng: np.random.Generator) -
 
 
 def simulate_counts(layout: Layout, rng: np.random.Generator) -> Counts:
-    """At the layout's given parameters and noise. Wells that the model starts from stay as they are."""
+    """At the layout's given parameters and noise. Wells that the model starts from are kept."""
     seen, counts = layout.observations, layout.counts
     cells = draw_generations(layout, layout.parameters.typical, seen.point, rng)
     well = np.repeat(np.arange(len(seen.point)), np.diff(seen.offsets))

@@ -51,7 +51,7 @@ def solve(
     scorer: Scorer | None = None,
 ) -> Fit:
     scorer = scorer or (lambda own, betas: score(layout, own, betas))
-    parameters, units = layout.parameters, np.array([max(seen.count.mean(), 1), 1, 1, 1])
+    parameters, units = layout.parameters, np.array([max(seen.counted.mean(), 1), 1, 1, 1])
     used = np.isin(NOISE_NAMES, NOISE_TERMS[layout.noise])
     noise = np.array(
         [
@@ -101,7 +101,7 @@ def _fit(
 ) -> Fit:
     """The score is the paper's eq. 4 without measurement noise, and its eq. 7 with."""
     pearson, log_determinant, settled = outcome
-    constant = log_determinant + len(layout.observations.count) * np.log(2 * np.pi)
+    constant = log_determinant + len(layout.observations.counted) * np.log(2 * np.pi)
     loglik = -0.5 * (pearson + (constant if layout.noise != "none" else 0))
     return Fit(beta, noise, float(loglik), float(pearson), bool(settled), agreeing)
 
@@ -109,7 +109,7 @@ def _fit(
 def _with_own_noise(
     layout: Layout, seen: Observations, fit: Fit, free: np.ndarray, units: np.ndarray
 ) -> Fit:
-    """Alternate. The noise maximises eq. 7, less what fitting the probabilities has absorbed (REML).
+    """Alternate. The noise maximises eq. 7, less what the fitted probabilities absorbed (REML).
 
     Maximising eq. 7 over the probabilities too would bend them to inflate the variances.
     """

@@ -26,12 +26,14 @@ def warnings(layout: Layout, fit: Fit, sd: np.ndarray) -> list[str]:
         )
     if (sd > VAGUE).any():
         found.append(
-            f"The counts cannot identify {listed(names[sd > VAGUE])}. Merge its group with another, or fix it."
+            f"The counts cannot identify {listed(names[sd > VAGUE])}. Merge its group with "
+            "another, or fix it."
         )
     active = limits.matrix @ fit.beta[limits.free] - limits.floor < 1e-7
     if (bounded := (limits.matrix[active] != 0).any(axis=0)).any():
         found.append(
-            f"The estimate of {listed(names[bounded])} is on a bound of the valid range, where its interval is only a rough guide."
+            f"The estimate of {listed(names[bounded])} is on a bound of the valid range, where "
+            "its interval is only a rough guide."
         )
     return found + _about_reach(layout) + _about_misfit(layout, fit, len(sd))
 
@@ -45,27 +47,29 @@ def _about_reach(layout: Layout) -> list[str]:
     )
     advice = " Shorten `model.timestep` or `model.lag`." if share > NEGLIGIBLE else ""
     return [
-        f"Up to {100 * share:.2g}% of a well's cells are in generations that a step of {layout.timestep:g} cannot reach; they were {treated}.{advice}"
+        f"Up to {100 * share:.2g}% of a well's cells are in generations that a step of "
+        f"{layout.timestep:g} cannot reach; they were {treated}.{advice}"
     ]
 
 
 def _about_misfit(layout: Layout, fit: Fit, parameters: int) -> list[str]:
     seen = layout.observations
     if layout.noise == "none":
-        freedom = len(seen.count) - parameters
+        freedom = len(seen.counted) - parameters
         if freedom > 0 and chdtrc(freedom, fit.pearson) < 1e-3:
             return [
-                f"The counts miss the fit by far more than branching alone explains (Pearson {fit.pearson:.0f} on "
-                f"{freedom} degrees of freedom), so the intervals are too narrow. Set "
-                '`method.measurement_noise` to "combined", or try a richer model.'
+                "The counts miss the fit by far more than branching alone explains (Pearson "
+                f"{fit.pearson:.0f} on {freedom} degrees of freedom), so the intervals are too "
+                'narrow. Set `method.measurement_noise` to "combined", or try a richer model.'
             ]
         return []
     ratio = _misfit_ratio(layout, fit)
     if not ratio > MISFIT:
         return []
     return [
-        f"The model misses the counts by {ratio:.1f} times the scatter between replicates. That misfit was "
-        "counted as noise, but it is systematic: try more groups, a lag or another time step."
+        f"The model misses the counts by {ratio:.1f} times the scatter between replicates. That "
+        "misfit was counted as noise, but it is systematic: try more groups, a lag or another "
+        "time step."
     ]
 
 
@@ -76,7 +80,7 @@ def _misfit_ratio(layout: Layout, fit: Fit) -> float:
         np.repeat(seen.point, np.diff(seen.offsets)),
         np.pad(np.cumsum(mean, axis=1), ((0, 0), (1, 0))),
     )
-    misses = np.sqrt(seen.count) - np.sqrt(
+    misses = np.sqrt(seen.counted) - np.sqrt(
         (totals[point, seen.high + 1] - totals[point, seen.low]).clip(0)
     )
     _, group, sizes = np.unique(

@@ -16,7 +16,7 @@ from scipy.special import ndtr
 from distlineage.compiled.jit import kernel
 
 # The shape: log2 of generation 0's dye; the drop in that per division; the log of a peak's width
-# and its growth per generation; and the autofluorescence's mean and log sd, in units of `Bins.unit`.
+# and its growth per generation; and the autofluorescence's mean and log sd, in `Bins.unit`.
 TOP, SPACING, LOG_WIDTH, GROWTH, OFFSET, LOG_BLUR = range(6)
 TAIL_SHARE, TAIL_WIDTH = 0.1, 2.4  # real peaks have heavier tails than a lognormal's
 BINS_PER_GENERATION, DIM_GENERATIONS = 14, 9

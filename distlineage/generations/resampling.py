@@ -1,4 +1,4 @@
-"""The uncertainty of a peak fit: draw histograms from it, and fit those again (Yates, section 3)."""
+"""The uncertainty of a peak fit: draw histograms from it, and refit those (Yates, section 3)."""
 
 from pathlib import Path
 

@@ -53,11 +53,13 @@ def _listed(sheet: Sheet, folder: Path) -> list[Sample]:
             continue
         if file is None or np.isnan(time[row]) or not (total is None or total >= 0):
             raise InputError(
-                f"{sheet.place(row)}: a well needs a file, a time and a total of cells that is not negative. Correct the row."
+                f"{sheet.place(row)}: a well needs a file, a time and a total of cells that is "
+                "not negative. Correct the row."
             )
         if key in samples:
             raise InputError(
-                f"{sheet.place(row)}: this condition, time and replicate are listed twice. Number the replicates."
+                f"{sheet.place(row)}: this condition, time and replicate are listed twice. Number "
+                "the replicates."
             )
         samples[key] = Sample(folder / file.replace("\\", "/"), *key, total, key[1] <= 0)
     if not samples:
@@ -82,6 +84,7 @@ def read_events(path: Path, channel: str, gates: Gates, compensate: bool) -> np.
     if (signal[kept] > 0).sum() < FEWEST_EVENTS:
         advice = "Widen the gates." if gates else "Check the channel, or leave this well out."
         raise InputError(
-            f"{path} has only {(signal[kept] > 0).sum()} events above zero in {channel!r}, too few for a histogram. {advice}"
+            f"{path} has only {(signal[kept] > 0).sum()} events above zero in {channel!r}, too "
+            f"few for a histogram. {advice}"
         )
     return signal[kept]

@@ -106,8 +106,9 @@ def peaks(
         fitted = list(zip(groups, stages, strict=True))[len(controls) :]
         if not any(stage.resolved for _, stage in fitted):
             raise InputError(
-                f"{source}: the histogram of {channel!r}{condition and ' for ' + repr(condition)} has no resolvable "
-                "generations: its peaks, if any, are too wide. Check the channel, and gate on live single cells."
+                f"{source}: the histogram of {channel!r}{condition and ' for ' + repr(condition)} "
+                "has no resolvable generations: its peaks, if any, are too wide. Check the "
+                "channel, and gate on live single cells."
             )
         for group, stage in fitted:
             label = (
@@ -126,7 +127,8 @@ def peaks(
             warnings += [f"{label}: {problem}." for problem in _problems(stage)]
     if len(samples) > 1 and samples[0].total is None:
         warnings.append(
-            "With no `total_cells` column the counts are events, which say nothing of growth or death. Add it."
+            "With no `total_cells` column the counts are events, which say nothing of growth or "
+            "death. Add it."
         )
     for warning in warnings:
         log.warning("%s", warning)
@@ -206,9 +208,10 @@ def _stored(
 def _problems(stage: Stage) -> list[str]:
     stray = 1 - stage.peaks.shares[:-1] @ stained_part(stage.peaks)
     problems = {
-        "no generations can be resolved, so its counts rest on the peaks of other times": not stage.resolved,
-        f"{stray:.0%} of events are outside every peak or unstained, and were left out; gate on live single cells": stray
-        > STRAY,
+        "no generations can be resolved, so its counts rest on the peaks of "
+        "other times": not stage.resolved,
+        f"{stray:.0%} of events are outside every peak or unstained, and were left out; "
+        "gate on live single cells": stray > STRAY,
         stage.doubt: stage.doubt,
     }
     return [problem for problem, applies in problems.items() if applies]

@@ -75,7 +75,7 @@ def calibrate(
     runner: Runner | None = None,
     progress: bool = True,
 ) -> Calibration:
-    """Simulate and fit `replicates` data sets, as `simulate` would draw them, one per worker at a time."""
+    """Simulate and fit `replicates` data sets, drawn as by `simulate`, one per worker at a time."""
     check_integer("replicates", replicates, 10)
     if out is not None and (Path(out) / "calibration.json").exists():
         raise InputError(f"{out} holds a finished calibration. Choose another directory.")

@@ -66,8 +66,9 @@ def method_of(run: Run) -> Any:
     suited = METHOD_FOR[type(model)]
     if run.method is not None and not isinstance(run.method, suited):
         raise InputError(
-            f"Model {model.name!r} cannot be fitted by {getattr(run.method, 'name', run.method)!r}. "
-            f'Set `method.name` to "{suited.name}".'
+            f"Model {model.name!r} cannot be fitted by "
+            f"{getattr(run.method, 'name', run.method)!r}. Set `method.name` to "
+            f'"{suited.name}".'
         )
     return run.method or suited()
 

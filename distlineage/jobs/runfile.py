@@ -60,13 +60,7 @@ def build_run(tables: Mapping[str, Any], path: Path) -> Run:
 def _build(tables: Mapping[str, Any], folder: Path) -> Run:
     check_keys(tables, TABLES, "The run file")
     model, data = tables.get("model", {}), tables.get("data", {})
-    check_keys(model, model, "[model]")
-    check_keys(data, ["path", "input", *READ_OPTIONS], "[data]")
-    if not isinstance(model.get("name"), str):
-        raise InputError(
-            'The model has no name. Add one under [model], as in name = "fluctuating-level".'
-        )
-    built, source = _model(model, folder)
+    built, source = read_model_table(model, folder)
     settings: dict[str, Any] = {
         "model": built,
         "parameters": tables.get("parameters", {}),
@@ -79,23 +73,26 @@ def _build(tables: Mapping[str, Any], folder: Path) -> Run:
     }
     Run(**settings)  # checks the rest before the data are read, which may take a while
     if data:
-        settings["data"], source["data"] = (
-            _counts(data, folder)
-            if isinstance(built, DyeDilution)
-            else _data(data, folder, settings["design"])
-        )
+        settings["data"], source["data"] = read_data_table(data, folder, built, settings["design"])
     run = Run(**settings)
     SOURCES[run] = source
     return run
 
 
-def _model(table: Mapping[str, Any], folder: Path) -> tuple[Any, dict[str, Any]]:
+def read_model_table(table: Mapping[str, Any], folder: Path) -> tuple[Any, dict[str, Any]]:
+    """The model, and its entries for SOURCES."""
+    check_keys(table, table, "[model]")
+    if not isinstance(table.get("name"), str):
+        raise InputError(
+            'The model has no name. Add one under [model], as in name = "fluctuating-level".'
+        )
     options = {key: value for key, value in table.items() if key != "name"}
     file, colon, name = table["name"].rpartition(":")
     if colon or name.endswith(".py"):
         if not (colon and file.endswith(".py")):
             raise InputError(
-                f'`model.name` is {table["name"]!r}. Name the file and the model in it: "my_model.py:name".'
+                f"`model.name` is {table['name']!r}. Name the file and the model in it: "
+                '"my_model.py:name".'
             )
         model, files = load_model(folder / Path(file).expanduser(), name, tuple(METHOD_FOR))
         return with_options(model, options), {
@@ -106,6 +103,15 @@ def _model(table: Mapping[str, Any], folder: Path) -> tuple[Any, dict[str, Any]]
         options["sbml"] = _paths("model.sbml", options["sbml"], folder)[0]
     files = [Path(options["sbml"])] if "sbml" in options else []
     return built_in(name, **options), {"model": {"name": name, **options}, "files": files}
+
+
+def read_data_table(
+    table: Mapping[str, Any], folder: Path, model: Any, design: Design | None
+) -> tuple[Any, dict[str, Any]]:
+    """The data that this model takes, and the table with absolute paths."""
+    if isinstance(model, DyeDilution):
+        return _counts(table, folder)
+    return _lineages(table, folder, design)
 
 
 def _counts(table: Mapping[str, Any], folder: Path) -> tuple[Any, dict[str, Any]]:
@@ -119,9 +125,10 @@ def _counts(table: Mapping[str, Any], folder: Path) -> tuple[Any, dict[str, Any]
     return read_counts(path, table.get("columns")), {**table, "path": path}
 
 
-def _data(
+def _lineages(
     table: Mapping[str, Any], folder: Path, design: Design | None
 ) -> tuple[Any, dict[str, Any]]:
+    check_keys(table, ["path", "input", *READ_OPTIONS], "[data]")
     source = dict(table)
     if design and "path" not in table:
         data = design.lineages()

@@ -29,7 +29,7 @@ RESAMPLING_DRAW = -2  # the label of its key, apart from those of the model's fu
 
 @lean
 def _revive(log_weights: np.ndarray, count: int) -> None:
-    """A particle that the steering lane finds impossible, but lane 0 does not, must stay in play."""
+    """A particle that is impossible in the steering lane, but not in lane 0, must stay in play."""
     own, steering = log_weights[0], log_weights[-1]
     for i in range(count if len(log_weights) > 1 else 0):
         steering[i] = own[i] if steering[i] == -math.inf else steering[i]

@@ -36,8 +36,9 @@ class Simulation:
         _simulate(self._engine, self._forest, self._slot, theta, key, info, drawn)
         for row in np.flatnonzero(~np.isfinite(drawn).all(axis=1))[:1]:
             raise InputError(
-                f"Model {self._model.name!r} gave no finite reading at time {shape.time[row]:g} of "
-                f"{shape.cell_name(shape.reading_cell[row])}. {self._model.on_failure or 'Check the parameters.'}"
+                f"Model {self._model.name!r} gave no finite reading at time {shape.time[row]:g} "
+                f"of {shape.cell_name(shape.reading_cell[row])}. "
+                f"{self._model.on_failure or 'Check the parameters.'}"
             )
         return drawn
 

@@ -154,5 +154,6 @@ def compiler_errors(model: str, function: Callable[..., Any] | None) -> Iterator
         ]
         name = getattr(function, "__name__", "a function")
         raise InputError(
-            f"Model {model!r}: `{name}` cannot be compiled{own[0] if own else ''}: {reason}. {COMPILABLE}"
+            f"Model {model!r}: `{name}` cannot be compiled{own[0] if own else ''}: {reason}. "
+            f"{COMPILABLE}"
         ) from None

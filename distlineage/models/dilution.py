@@ -87,5 +87,6 @@ def _check_groups(key: str, firsts: Any) -> None:
         or list(firsts) != sorted(set(firsts))
     ):
         raise InputError(
-            f"`model.{key}` is {firsts!r}. List the first of each group, rising from 0, as in [0, 1, 4]."
+            f"`model.{key}` is {firsts!r}. List the first of each group, rising from 0, as in [0, "
+            "1, 4]."
         )

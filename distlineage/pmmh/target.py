@@ -114,5 +114,6 @@ class Target:
             pays = pays and fresh[0].sum() > 2 * target_sd**2
         if pays != bool(scheme.anchors):
             old = replace(old, need=np.zeros_like(old.need))
-        allotment = retune(old, estimator, *(anchored if pays else fresh), target_sd, growth)
+        variance, total = anchored if pays else fresh
+        allotment = retune(old, estimator, variance, total, target_sd, growth)
         return Scheme(allotment, anchors if pays else None)

@@ -19,7 +19,7 @@ MISFIT = 3.5  # standard deviations of a simulated statistic
 def sample_of(data: Lineages) -> Lineages:
     """The first trees, up to enough readings for a check."""
     readings = np.cumsum(np.bincount(data.tree, np.diff(data.offsets)))
-    return data.select(np.arange(max(np.searchsorted(readings, MOST_READINGS, side="right"), 1)))
+    return data.select(np.arange(max(int(np.searchsorted(readings, MOST_READINGS, "right")), 1)))
 
 
 def predictive(data: Lineages, simulate: Simulator) -> tuple[dict[str, pa.Table], list[str]]:
@@ -36,7 +36,7 @@ def predictive(data: Lineages, simulate: Simulator) -> tuple[dict[str, pa.Table]
                 rows += _compared(name, channel, found)
     missed = [row for row in rows if row["misfit"]]
     described = "; ".join(
-        f"the {row['check']}{' of ' + row['channel'] if len(data.channels) > 1 else ''} is "
+        f"the {row['check']}{' of ' + str(row['channel']) if len(data.channels) > 1 else ''} is "
         f"{row['observed']:.3g}, where it gives {row['lower']:.3g} to {row['upper']:.3g}"
         for row in missed
     )
@@ -84,7 +84,7 @@ def _correlation(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _statistics(data: Lineages, seen: np.ndarray, values: np.ndarray) -> dict[str, np.ndarray]:
-    """Each for the data (row 0) and every replicate. Relatives are compared by their mean readings."""
+    """For the data (row 0) and every replicate. Relatives are compared by their mean readings."""
     cell, time = data.reading_cell[seen], data.time[seen]
     read, starts, counts = np.unique(cell, return_index=True, return_counts=True)
     means = np.full((len(values), len(data.parent)), np.nan)

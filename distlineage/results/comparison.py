@@ -47,7 +47,10 @@ def _check_comparable(names: list[str], summaries: list[dict[str, Any]]) -> None
         elif summary["method"] != first["method"]:
             problem = "were fitted by different methods, whose scores have different meanings"
         elif summary.get("scored") != first.get("scored"):
-            problem = f"score the data differently: {first.get('scored')}, against {summary.get('scored')}. Make these agree"
+            problem = (
+                f"score the data differently: {first.get('scored')}, against "
+                f"{summary.get('scored')}. Make these agree"
+            )
         elif (summary.get("log_evidence") or summary["log_likelihood"])["estimate"] is None:
             raise InputError(
                 f"{name} has no score to compare, as its fit failed. See its warnings."

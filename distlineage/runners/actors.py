@@ -124,7 +124,7 @@ class _Worker:
 
 
 class _Relay:
-    """Makes one message from the driver into calls on several actors, and their replies into one."""
+    """Turns one message from the driver into calls on several actors, and joins their replies."""
 
     def __init__(self, actors: list[Any]) -> None:
         self._actors = actors

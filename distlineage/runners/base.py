@@ -47,7 +47,7 @@ def usable_cores() -> int:
 
 
 def serial_algebra() -> Any:
-    """A context in which BLAS has one thread. With more, its rounding would depend on the machine."""
+    """A context in which BLAS has one thread. With more, rounding would depend on the machine."""
     import scipy.linalg  # noqa: F401  (only libraries that are loaded can be limited)
     from threadpoolctl import threadpool_limits
 

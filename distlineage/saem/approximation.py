@@ -99,7 +99,7 @@ class Approximation:
         )
 
     def information(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """Louis's identity in closed form, given `Population.derivatives`, for all but the noise."""
+        """Louis's identity in closed form, from `Population.derivatives`, for all but noise."""
         population, parent = self._problem.population, self._problem.line.parent
         free = np.flatnonzero(population.free[:-2])
         a, b, omega, sigma = population.unpack(

@@ -1,6 +1,6 @@
 """Solve cells' kinetics, and approximate what their readings say about their rates.
 
-A cell's coordinates are her log rates and then her state at birth. A root's state, if it is unknown,
+A cell's coordinates are her log rates and then her state at birth. A root's state, if unknown,
 is sampled with her rates.
 """
 

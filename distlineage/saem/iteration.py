@@ -6,6 +6,7 @@ estimate is small beside its standard error and the last round no longer moves i
 """
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -138,7 +139,7 @@ class Iteration:
         information = louis_information(
             total.complete, total.scatter, total.gaussian, free, effective
         )
-        inverse = np.mean([chain.inverse for chain in chains], axis=0)
+        inverse = np.mean([np.asarray(chain.inverse) for chain in chains], axis=0)
         return damped_inverse(
             total.complete, information, free, 0
         ), inverse @ total.error @ inverse / sweeps
@@ -151,7 +152,7 @@ class Iteration:
         sd, error = (
             np.sqrt(np.abs(((slopes @ c) * slopes).sum(axis=1))) for c in (sampling, simulation)
         )
-        moved = np.abs(slopes @ np.mean([chain.step for chain in state.chains], axis=0))
+        moved = np.abs(slopes @ np.mean([np.asarray(chain.step) for chain in state.chains], axis=0))
         shortfall = np.max(error / (PRECISION * sd + 1e-300)) ** 2
         state.expected = int(state.averaged * np.clip(shortfall, 1, 1000))
         chance = 3 * error * np.sqrt(state.averaged / state.sweeps[-1])
@@ -165,9 +166,10 @@ class Iteration:
 
 def average(summaries: list[Summary], weights: list[float]) -> Summary:
     parts = zip(*(vars(summary).values() for summary in summaries), strict=True)
-    return Summary(
-        *(sum(w * item for w, item in zip(weights, part, strict=True)) for part in parts)
-    )
+    means: list[Any] = [
+        sum(w * item for w, item in zip(weights, part, strict=True)) for part in parts
+    ]
+    return Summary(*means)
 
 
 def sensitivities(problem: Problem, theta: np.ndarray) -> np.ndarray:

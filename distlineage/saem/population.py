@@ -62,7 +62,8 @@ class Population:
         ):
             if kind == absent and name in self.given:
                 raise InputError(
-                    f'{kind.title()} noise has no `{name}`. Remove it, or set `method.noise` to "combined".'
+                    f"{kind.title()} noise has no `{name}`. Remove it, or set `method.noise` to "
+                    '"combined".'
                 )
             self.typical[position] = np.log(_number(name, self.given.get(name, defaults[name])))
             self.free[position] = name not in self.given
@@ -109,7 +110,7 @@ class Population:
             self._fix(self.diagonal[rate], np.sqrt(_number("omega", value)))
 
     def _as_rows(self, given: dict[int, Any]) -> dict[int, Any]:
-        """Entries by name, as a result gives them, make a matrix if any covariance is among them."""
+        """Entries by name, as a result gives them, make a matrix if any is a covariance."""
         named = {
             frozenset((self.rates[row], other)): value
             for row, entries in given.items()

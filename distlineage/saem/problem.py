@@ -68,14 +68,14 @@ class Problem:
         )
 
     def prior(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A's diagonal; and over all coordinates the mean, and the precisions for daughters and roots."""
+        """A's diagonal; then for all coordinates the mean, and daughters' and roots' precision."""
         (a, b, omega, sigma), d = self.population.unpack(theta), self.population.d
         precision = np.tile(np.diag(np.append(b, (ROOT_STATE_SD * self.scale) ** -2.0)), (2, 1, 1))
         precision[:, :d, :d] = np.linalg.inv([omega, sigma])
         return np.array(a), np.append(b, self.scale), precision
 
     def uniform_cells(self, log_rates: np.ndarray) -> np.ndarray:
-        """Coordinates in which all cells have these rates, or a row each, and roots their usual state."""
+        """Coordinates that give cells these rates, or a row each, and roots their usual state."""
         cells = np.zeros((len(self.line.parent), self.population.d + len(self.scale)))
         cells[:, : self.population.d] = log_rates
         cells[:, self.population.d :] = self.scale if self.free_roots else self.model.initial or 0

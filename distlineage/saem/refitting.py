@@ -31,7 +31,7 @@ def _refit(
 def indirect_estimate(
     problem: Problem, theta: np.ndarray, cells: np.ndarray, seed: int
 ) -> dict[str, dict[str, float]]:
-    """The conventional two steps (eq. S1): fit cells as if unrelated, then correlate their rates."""
+    """The conventional two steps (eq. S1): fit cells as if unrelated, then correlate them."""
     population, parent = problem.population, problem.line.parent
     unrelated = Population(
         problem.model, population.settings, {**population.given, "inheritance": 0}

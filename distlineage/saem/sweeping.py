@@ -91,7 +91,7 @@ def _try(
     free: int,
     allowance: float,
 ) -> bool:
-    """Accept `proposed` if it raises the misfit of the cell and her descendants by less than this."""
+    """Accept `proposed` if it raises her and her descendants' misfit by less than this."""
     d, member, count, rise = solver.rates, cell, 0, 0.0
     while member < line.subtree_end[cell]:
         changed = member == cell

@@ -42,7 +42,7 @@ def newton_step(
     observed: np.ndarray,
     damping: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A step within the limits and of cautious length, and the matrix that made it from the score."""
+    """A cautious step within the limits, and the matrix that made it from the score."""
     moving = population.free.copy()
     while True:
         inverse = damped_inverse(complete, observed, moving, damping)

@@ -22,12 +22,14 @@ def observed_pairs(data: Lineages) -> int:
 def check_enough(data: Lineages, population: Population) -> None:
     if len(np.unique(data.reading_cell[data.observed])) < FEWEST_CELLS:
         raise InputError(
-            f"`saem` estimates how cells differ, so it needs readings of {FEWEST_CELLS} cells at the very least."
+            f"`saem` estimates how cells differ, so it needs readings of {FEWEST_CELLS} cells at "
+            "the very least."
         )
     if population.free[population.inheritance].any() and observed_pairs(data) < 2:
         raise InputError(
-            f"The data have {observed_pairs(data)} mother-daughter pair(s) with readings, too few to "
-            "estimate inheritance. Check the parent column, or set `inheritance = 0` under [parameters]."
+            f"The data have {observed_pairs(data)} mother-daughter pair(s) with readings, too few "
+            "to estimate inheritance. Check the parent column, or set `inheritance = 0` under "
+            "[parameters]."
         )
 
 
@@ -45,8 +47,9 @@ def about_data(data: Lineages, problem: Problem) -> list[str]:
             "delay", 0
         ):
             warnings.append(
-                f"The input's last row is at time {times[-1]:g}, and does not cover the readings, which "
-                f"go on to {end:g}. Its last value was held; if that is right, add a row at the end."
+                f"The input's last row is at time {times[-1]:g}, and does not cover the readings, "
+                f"which go on to {end:g}. Its last value was held; if that is right, add a row at "
+                "the end."
             )
             break
     return warnings
@@ -76,8 +79,8 @@ def about_estimates(
     ]
     if bounded:
         warnings.append(
-            f"The estimate of {listed(bounded)} is on its bound, where its interval is only a rough "
-            "guide. Fit again with it fixed, and compare the two fits."
+            f"The estimate of {listed(bounded)} is on its bound, where its interval is only a "
+            "rough guide. Fit again with it fixed, and compare the two fits."
         )
     omega = population.unpack(theta)[2]
     if (
@@ -86,6 +89,7 @@ def about_estimates(
     ):
         warnings.append(
             "The covariance `omega` is nearly singular: one rate follows almost exactly from the "
-            'others, so its intervals are rough. More cells, or `covariance = "diagonal"`, would help.'
+            'others, so its intervals are rough. More cells, or `covariance = "diagonal"`, would '
+            "help."
         )
     return warnings

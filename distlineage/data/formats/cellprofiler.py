@@ -28,8 +28,8 @@ def cellprofiler_rows(sheet: Sheet, options: ReadOptions) -> Rows:
     images, objects = _headers(sheet, PARENT_IMAGE), _headers(sheet, PARENT_OBJECT)
     if len(images) != 1 or len(objects) != 1:
         raise InputError(
-            f"{sheet.source} needs one ParentImageNumber and one ParentObjectNumber column, but has "
-            f"{listed(images + objects)}. Export the measurements of one TrackObjects module."
+            f"{sheet.source} needs one ParentImageNumber and one ParentObjectNumber column, but "
+            f"has {listed(images + objects)}. Export the measurements of one TrackObjects module."
         )
     spots, parents = _spot_ids(sheet, *EXPECTED), _spot_ids(sheet, images[0], objects[0])
     links = Links(parents, spots, np.arange(len(sheet)))

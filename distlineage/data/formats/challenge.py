@@ -1,4 +1,4 @@
-"""Cell Tracking Challenge links (label, first frame, last frame, parent), and their measurements."""
+"""Cell Tracking Challenge links (label, first frame, last frame, parent), with measurements."""
 
 import re
 from dataclasses import replace

@@ -17,7 +17,7 @@ POSITIONS = ("positionx", "positiony", "positionz", "x", "y", "z", "cellx", "cel
 
 @dataclass
 class Links:
-    """From `source` to `target`, by spot id. `rows` is each one's row among the spots, if it has one."""
+    """From `source` to `target`, by spot id. `rows` is each one's row among the spots, if any."""
 
     source: pa.DictionaryArray
     target: pa.DictionaryArray

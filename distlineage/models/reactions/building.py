@@ -33,13 +33,15 @@ def reaction_model(
     species, formulas = list(network.initial), [observe] if isinstance(observe, str) else observe
     if not isinstance(formulas, Sequence) or not formulas:
         raise InputError(
-            f"The model needs `observe`: what is read, such as {species[0]!r}, or a list of such formulas."
+            f"The model needs `observe`: what is read, such as {species[0]!r}, or a list of such "
+            "formulas."
         )
     signals = [parse_law(str(formula), network.resolve) for formula in formulas]
     for formula, signal in zip(formulas, signals, strict=True):
         if not leaves(signal, "species") or leaves(signal, "input"):
             raise InputError(
-                f"`observe` is {formula!r}. It must depend on the species, {listed(species)}, and not on `input`."
+                f"`observe` is {formula!r}. It must depend on the species, {listed(species)}, and "
+                "not on `input`."
             )
     check_keys(dict.fromkeys([copied] if isinstance(copied, str) else copied), species, "`copied`")
     noises = ["noise"] if len(signals) == 1 else [f"noise_{i + 1}" for i in range(len(signals))]
@@ -86,7 +88,8 @@ def _parameter(default: float | None) -> Parameter:
 def _network(reactions: Any, sbml: Any, initial: Mapping[str, int]) -> Network:
     if (reactions is None) == (sbml is None):
         raise InputError(
-            'The model needs either `reactions`, such as ["-> P : k", "P -> : gamma"], or `sbml`, a file.'
+            'The model needs either `reactions`, such as ["-> P : k", "P -> : gamma"], or `sbml`, '
+            "a file."
         )
     check_keys(initial, initial, "`initial`")
     network = from_sbml(Path(sbml)) if reactions is None else from_strings(reactions, list(initial))
@@ -103,6 +106,7 @@ def _network(reactions: Any, sbml: Any, initial: Mapping[str, int]) -> Network:
         network.initial[name] = whole
     if not 0 < len(network.initial) <= MOST_SPECIES or len(network.reactions) > MOST_REACTIONS:
         raise InputError(
-            f"A network may have 1 to {MOST_SPECIES} species and up to {MOST_REACTIONS} reactions. Reduce it."
+            f"A network may have 1 to {MOST_SPECIES} species and up to {MOST_REACTIONS} "
+            "reactions. Reduce it."
         )
     return network

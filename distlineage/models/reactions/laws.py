@@ -77,7 +77,8 @@ def _convert(node: ast.expr, resolve: Callable[[str], Law], depth: int) -> Law:
             operation, count = FUNCTIONS.get(name := name.removeprefix("n_"), ("", -1))
             if count != len(arguments):
                 raise InputError(
-                    f"{name} with {len(arguments)} argument(s) is not supported. Use {listed(FUNCTIONS)}."
+                    f"{name} with {len(arguments)} argument(s) is not supported. Use "
+                    f"{listed(FUNCTIONS)}."
                 )
             return operation, *operands(*arguments)
     raise SyntaxError

@@ -85,7 +85,8 @@ def _mass_action(constant: Law, reactants: Mapping[str, int], network: Network) 
     for name, count in reactants.items():
         if count > 10:
             raise InputError(
-                f"Mass action of order {count} in {name!r} is not supported. Write the rate law out."
+                f"Mass action of order {count} in {name!r} is not supported. Write the rate law "
+                "out."
             )
         law = "fmul", law, ("number", 1 / math.factorial(count))
         for taken in range(count):

@@ -47,9 +47,10 @@ def _read(libsbml: Any, path: Path) -> Any:
         _refuse(path, "a DOCTYPE, which could define entities")
     document = libsbml.readSBMLFromString(text)
     errors = [document.getError(i) for i in range(document.getNumErrors())]
-    for error in (error for error in errors if error.isError() or error.isFatal()):
+    for fault in (fault for fault in errors if fault.isError() or fault.isFatal()):
         raise InputError(
-            f"{path}, line {error.getLine()} is not valid SBML: {error.getShortMessage()}. Export it again."
+            f"{path}, line {fault.getLine()} is not valid SBML: {fault.getShortMessage()}. Export "
+            "it again."
         )
     if document.getModel() is None or not document.getModel().getNumReactions():
         raise InputError(f"{path} has no reactions. Name a file with a reaction network.")
@@ -107,7 +108,8 @@ class _Reader:
             if species is None or reference.isSetStoichiometryMath() or count % 1 or count < 0:
                 _refuse(
                     self._path,
-                    f"an unknown species or a stoichiometry that is not a whole number ({reference.getSpecies()!r})",
+                    "an unknown species or a stoichiometry that is not a whole number "
+                    f"({reference.getSpecies()!r})",
                 )
             if not (species.getBoundaryCondition() or species.getConstant()):
                 side[species.getId()] += int(count)

@@ -17,7 +17,7 @@ def peaks_figure(
     curves: Sequence[tuple[str, np.ndarray, np.ndarray]],
     channel: str,
 ) -> Figure:
-    """Each curve is a title, a histogram, and the fitted events of each generation and of strays."""
+    """Each curve is a title, a histogram, and the fitted events by generation, then strays."""
     centres = (edges[1:] + edges[:-1]) / 2
     with styled():
         figure, axes = grid(

@@ -39,7 +39,7 @@ def _convergence(trace: pa.Table, parameters: Mapping[str, Any]) -> Panel:
             linewidth=0,
         )
         plot.set(title=name, xscale="log", ylim=limits)
-    caption = "Each chain against the number of sweeps. They should meet well inside the grey 95% interval."
+    caption = "Each chain against its sweeps. They should meet well inside the grey 95% interval."
     return Panel("Convergence", caption, figure)
 
 
@@ -85,5 +85,8 @@ def _mothers_and_daughters(
         plot.set(xlabel=f"mother's log {rate}", ylabel="daughter's")
         if plot.get_legend_handles_labels()[0]:
             plot.legend(loc="upper left")
-    caption = "The slope is the inheritance. Fitting cells first and correlating afterwards tends to understate it."
+    caption = (
+        "The slope is the inheritance. Fitting cells first and correlating afterwards tends to "
+        "understate it."
+    )
     return Panel("Mother against daughter", caption, figure)

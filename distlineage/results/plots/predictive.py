@@ -14,15 +14,18 @@ RED = "#b82e2e"
 def panels(tables: Mapping[str, pa.Table]) -> list[Panel]:
     shown = []
     if "bands" in tables:
-        caption = "The middle 95% and the median of the readings, against data simulated from the fit on the same trees."
+        caption = (
+            "The middle 95% and the median of the readings, against data simulated from the fit "
+            "on the same trees."
+        )
         shown.append(Panel("Predictive bands", caption, _bands(tables["bands"])))
     if "held_out_bands" in tables:
-        caption = "The same for families that were left out of a second fit, which therefore never saw them."
+        caption = "The same for families left out of a second fit, which never saw them."
         shown.append(Panel("Held-out families", caption, _bands(tables["held_out_bands"])))
     if len(tables.get("checks", ())):
         caption = (
-            "Bars hold 95% of the simulated values and dots are observed; red marks a clear misfit. "
-            "Relatives are compared by their mean readings."
+            "Bars hold 95% of the simulated values and dots are observed; red marks a clear "
+            "misfit. Relatives are compared by their mean readings."
         )
         shown.append(Panel("Predictive checks", caption, _checks(tables["checks"].to_pylist())))
     return shown

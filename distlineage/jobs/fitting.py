@@ -176,9 +176,9 @@ class _Driver:
     ) -> Journal | None:
         if self._directory is None:
             return None
-        run_directory.write_run_file(self._run, self._settings, self._directory)
-        if not resumed:
+        if not resumed:  # first, so that whatever a kill leaves is known to be ours
             self._save(state, begun=False)
+        run_directory.write_run_file(self._run, self._settings, self._directory)
         if self._tags is None:
             return None
         settings = {**self._settings, "data": {"sha256": self._data.digest, **self._data.counts()}}

@@ -11,7 +11,7 @@ from typing import Any
 
 from filelock import FileLock
 
-from distlineage.files import write_text
+from distlineage.files import replacing, write_text
 from distlineage.processes import when_parent_leaves
 from distlineage.tracking.journal import FOLDER, PARENT_TAG, Journal
 
@@ -33,6 +33,8 @@ class Uploader:
         )
         # Processes that create one SQLite store at once corrupt it.
         with FileLock(f"{store}.lock" if store else journal.folder / "lock"):
+            if store and not store.exists() and "?" not in uri:
+                _create_store(mlflow, store)
             self._client = mlflow.MlflowClient(uri)
             experiment = self._experiment(store)
         self._run_id = self._find_run(about["token"], experiment) or self._create_run(
@@ -114,6 +116,12 @@ class Uploader:
             write_text(
                 path, json.dumps({**summary, "mlflow_run_id": self._run_id}, indent=2) + "\n"
             )
+
+
+def _create_store(mlflow: Any, store: Path) -> None:
+    """Under another name first: MLflow cannot repair a store whose creation was cut short."""
+    with replacing(store) as scratch:
+        mlflow.MlflowClient(f"sqlite:///{scratch}").search_experiments()
 
 
 def _key(name: str) -> str:

@@ -35,42 +35,50 @@ def observe(level, p, rng):
 
 
 # The rest is optional. It gives the exact likelihood, by passing Gaussian messages up the tree.
-# A message (c, h, j) stands for exp(c + h x - j x² / 2), where x is the deviation from the mean.
+# A message (c, m, j) stands for exp(c - j (x - m)² / 2), where x is the deviation from the mean.
+# Expanding that square is shorter, but a sampler would find its rounding errors at tiny noise.
 
 
-def blurred(c, h, j, left, variance):
+def product(a, b):
+    j = a[2] + b[2]
+    share, gap = b[2] / j if j > 0 else 0.0, b[1] - a[1]
+    centre = (a[2] * a[1] + b[2] * b[1]) / j if j > 0 else 0.0
+    return a[0] + b[0] - 0.5 * a[2] * share * gap * gap, centre, j
+
+
+def blurred(message, left, variance):
     """The message about x, given one about left * x + N(0, variance)."""
+    (c, m, j), left = message, max(left, 1e-30)
     widening = 1 + j * variance
-    c += 0.5 * (h * h * variance / widening - math.log(widening))
-    return c, left * h / widening, left * left * j / widening
+    return c - 0.5 * math.log(widening), m / left, left * left * j / widening
 
 
 def at_birth(tree, segment, below, p):
-    (c, h, j), now = below[segment], tree.end[segment]
+    message, now = (below[segment, 0], below[segment, 1], below[segment, 2]), tree.end[segment]
     for row in range(tree.stop[segment] - 1, tree.first[segment] - 2, -1):
         is_reading = row >= tree.first[segment]
         then = tree.time[row] if is_reading else tree.start[segment]
         left, now = math.exp(-p.rate * (now - then)), then
-        c, h, j = blurred(c, h, j, left, p.sd**2 * (1 - left * left))
+        message = blurred(message, left, p.sd**2 * (1 - left * left))
         if is_reading:
             y = tree.value[row, 0] - p.mean - p.drift * then
-            c, h, j = c + log_density(y, 0.0, p), h + y / p.noise**2, j + 1 / p.noise**2
-    return c, h, j
+            message = product(message, (log_density(0.0, 0.0, p), y, 1 / p.noise**2))
+    return message
 
 
 def exact(tree, p):
     below = np.zeros((len(tree.cell), 3))
     for division in range(len(tree.mother) - 1, 0, -1):
-        ca, ha, ja = at_birth(tree, 2 * division, below, p)
-        cb, hb, jb = at_birth(tree, 2 * division + 1, below, p)
-        spread, mother = p.split**2 / (1 + p.split**2 * (ja + jb)), tree.mother[division]
-        below[mother, 0] += (
-            ca + cb + 0.5 * (spread * (ha - hb) ** 2 + math.log(spread / p.split**2))
-        )
-        below[mother, 1] += ha + hb - spread * (ha - hb) * (ja - jb)
-        below[mother, 2] += ja + jb - spread * (ja - jb) ** 2
-    c, h, j = at_birth(tree, 0, below, p)
-    return blurred(c, h, j, 0.0, p.sd**2)[0]
+        ca, ma, ja = at_birth(tree, 2 * division, below, p)
+        cb, mb, jb = at_birth(tree, 2 * division + 1, below, p)
+        # Integrating out the split leaves a message from each sister, and one from their mean.
+        widening, mother = 1 + p.split**2 * (ja + jb), tree.mother[division]
+        both = -0.5 * math.log(widening), (ma + mb) / 2, 4 * p.split**2 * ja * jb / widening
+        message = product(product((ca, ma, ja / widening), (cb, mb, jb / widening)), both)
+        so_far = below[mother, 0], below[mother, 1], below[mother, 2]
+        below[mother, 0], below[mother, 1], below[mother, 2] = product(so_far, message)
+    c, m, j = blurred(at_birth(tree, 0, below, p), 1.0, p.sd**2)
+    return c - 0.5 * j * m * m
 
 
 model = dl.Model(

@@ -172,8 +172,8 @@ print(len(passes.buffer), "ray" in sys.modules, "mlflow" in sys.modules)
 @pytest.mark.parametrize(
     ("model", "data", "estimated"),
     [
-        ("fluctuating-level", "level-sparse.csv", "mean"),
-        (f"{ROOT}/examples/drifting_level.py:model", "level-sparse.csv", "drift"),
+        ("fluctuating-level", "level.csv", "mean"),
+        (f"{ROOT}/examples/drifting_level.py:model", "level.csv", "drift"),
         ("dye-dilution", "generation-counts.csv", "divide.1"),
     ],
 )

@@ -115,7 +115,7 @@ def cluster():
             "dashboard_port": port,
         }
         nodes = Cluster(True, head_node_args={"num_cpus": 2, **dashboard})
-        nodes.add_node(num_cpus=2)
+        nodes.add_node(num_cpus=2, temp_dir=str(home / "b"))
         nodes.jobs, nodes.home = f"http://127.0.0.1:{port}", home
         ray.init(
             nodes.address,

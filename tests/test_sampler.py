@@ -8,7 +8,7 @@ import distlineage as dl
 from distlineage.likelihood.estimator import open_estimator
 from distlineage.models.catalogue import BUILT_IN
 from distlineage.models.space import ParameterSpace
-from distlineage.pmmh import chains
+from distlineage.pmmh import chains, sampler
 
 PRIORS = {**LEVEL, "mean": "normal(8, 3)", "noise": "lognormal(2, 0.5)"}
 
@@ -137,7 +137,7 @@ def test_branching_posterior_matches_the_reference():
 
 @needs_shared
 def test_real_posterior_matches_the_reference():
-    result = dl.fit(dl.read_run(SHARED / "runs/rpos.toml"), progress=False)
+    result = dl.fit(dl.read_run(SHARED / "runs/rpos.toml"), progress=False, checks=False)
     means, sds = [334.4, 55.5, 0.001359, 12.5, 3.402], [14.6, 3.06, 0.000146, 0.496, 0.0548]
     moments = dict(zip(result.parameters, zip(means, sds, strict=True), strict=True))
     assert result.converged and not result.warnings and matches(result, moments, -41037.63)
@@ -154,3 +154,20 @@ def test_a_hopeless_fit_says_so(small):
 def test_a_prior_that_fights_the_data_is_named(small):
     result = fit(small[0], {**LEVEL, "mean": "normal(200, 3)"}, draws=50)
     assert any("'mean' lies far in the tail of the prior" in text for text in result.warnings)
+
+
+def test_slow_draws_become_warm_up_and_the_answer_is_still_right(small, monkeypatch):
+    monkeypatch.setattr(sampler, "FIRST_REFIT", 400)
+    monkeypatch.setattr(sampler, "SLOW", 1.1)
+    monkeypatch.setattr(sampler, "WANTED_ESS", 2000)
+    run = dl.Run(data=small[0], model="fluctuating-level", parameters=PRIORS)
+    result = dl.fit(run, progress=False, checks=False)
+    assert result.summary["diagnostics"]["warm_up"] > 800 and matches(result, *small[1])
+
+
+def test_a_funnel_converges_unaided():
+    vague = dict.fromkeys(("sd", "split", "noise"), "lognormal(10, 2)")
+    priors = {**vague, "mean": "normal(90, 180)", "rate": "lognormal(0.02, 2)"}
+    data = dl.read_lineages(DATA / "level-sparse.csv")
+    run = dl.Run(data=data, model="fluctuating-level", parameters=priors, method=dl.PMMH(4, 1))
+    assert dl.fit(run, progress=False, checks=False).converged

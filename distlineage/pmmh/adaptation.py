@@ -6,7 +6,7 @@ import numpy as np
 
 from distlineage.pmmh.chains import JUMP, RENEW, WALK, Chains, Record
 from distlineage.pmmh.history import History
-from distlineage.pmmh.mixture import Mixture, fit_mixture, modes, stack
+from distlineage.pmmh.mixture import Mixture, fit_in_detail, fit_mixture, modes, stack
 from distlineage.pmmh.search import Search
 from distlineage.pmmh.settings import MOST_TEMPERATURES
 from distlineage.pmmh.target import Scheme, Target
@@ -73,6 +73,12 @@ def adapt_proposals(chains: Chains, history: History, earlier: np.ndarray, schem
     jumps = history.acceptance_of(JUMP).mean() > USEFUL_JUMPS
     moves = [WALK, JUMP, JUMP, JUMP] if jumps else [WALK, WALK, WALK, JUMP]
     chains.schedule = _with_renewal(np.array(moves), scheme)
+
+
+def refit_cold_proposal(chains: Chains, history: History, rng: np.random.Generator) -> None:
+    hot = [chains.proposals.row(rung) for rung in range(1, len(chains.betas))]
+    chains.proposals = stack([fit_in_detail(history.cold(), rng), *hot])
+    chains.schedule = np.append([WALK, JUMP, JUMP, JUMP], chains.schedule[chains.schedule == RENEW])
 
 
 def _fit_rungs(draws: list[np.ndarray]) -> Mixture:

@@ -79,7 +79,8 @@ class Sampling:
                 f"warm-up of {len(history.z)}", state.steps, history.length, len(history.z)
             )
         finished = state.phase == "done"
-        return Status("sample", state.steps, history.length, state.expected_draws, finished)
+        stage = f"sample, try {state.refits + 1}" if state.refits else "sample"
+        return Status(stage, state.steps, history.length, state.expected_draws, finished)
 
     def metrics(self, state: State) -> dict[str, float]:
         history, space = state.history, self._target.space

@@ -14,6 +14,7 @@ from sklearn.mixture import GaussianMixture
 FREEDOM = 7.0  # of the components' Student tails, which must outlast the posterior's
 MOST_COMPONENTS = 6
 MOST_POINTS = 600
+DETAILED_COMPONENTS, DETAILED_POINTS, WIDE_SHARE = 12, 4000, 0.15
 VALLEY = math.log(20)  # modes are separate if the density between them falls this far
 SMALLEST_MODE = 0.02
 
@@ -119,6 +120,29 @@ def fit_mixture(draws: np.ndarray, most: int = MOST_COMPONENTS) -> Mixture:
     shapes = zip(best.covariances_, best.weights_ * len(points), strict=True)
     scales = np.array([_scale(back @ covariance @ back.T, size) for covariance, size in shapes])
     return Mixture(best.weights_, best.means_ @ back.T + whole.means, scales)
+
+
+def fit_in_detail(draws: np.ndarray, rng: np.random.Generator) -> Mixture:
+    """For a posterior that bends or funnels. Here repeats do count: where chains stay too long,
+    the proposal was too thin. A wide component keeps any region from being left out again.
+    """
+    flat = draws.reshape(-1, draws.shape[-1])
+    whole, points = single(flat), rng.choice(flat, DETAILED_POINTS)
+    back = whole.scales[0]
+    standard = np.linalg.solve(back, (points - whole.means).T).T
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        fit = GaussianMixture(
+            DETAILED_COMPONENTS,
+            reg_covar=3e-3,
+            max_iter=60,
+            init_params="k-means++",
+            random_state=0,
+        ).fit(standard)
+    return Mixture(
+        np.append((1 - WIDE_SHARE) * fit.weights_, WIDE_SHARE),
+        np.vstack([fit.means_ @ back.T + whole.means, whole.means]),
+        np.concatenate([back @ np.linalg.cholesky(fit.covariances_), 1.5 * whole.scales]),
+    )
 
 
 def modes(mixture: Mixture) -> Mixture:

@@ -22,6 +22,7 @@ from distlineage.results.convergence import GOOD_R_HAT, mixing
 FIRST_ROUND, SHORTEST_LAST_ROUND, LONGEST_ROUND = 64, 256, 2048
 WARM_R_HAT, DISAGREEING_R_HAT = 1.1, 1.25
 FIRST_CHECK, MOST_DRAWS = 400, 20_000
+FIRST_REFIT, SLOW = 1500, 4  # start over if this many draws are under 1 / SLOW of those needed
 WANTED_ESS = 1000  # posterior means are then within 3% of a posterior sd
 
 
@@ -36,6 +37,7 @@ class State:
     earlier: np.ndarray | None = None  # posterior draws from before this round
     warm_up: int = 0  # iterations so far
     expected_draws: int = 0
+    refits: int = 0
     pinned: Pinned | None = None
 
 
@@ -133,7 +135,7 @@ class Sampler:
         chains, history = state.chains, state.history
         assert chains is not None and history is not None
         # Keyed by the draw, so that extending a finished run equals asking for more at the start.
-        rng = self.generator(2**62 + history.length)
+        rng = self.generator(2**62 + state.warm_up + history.length)
         history.add(chains, iterate(chains, self.target, state.scheme, history.length, rng))
         if not history.full:
             return
@@ -142,11 +144,23 @@ class Sampler:
             effective = min(mixed.ess_bulk.min(), 2 * mixed.ess_tail.min())
             if not (mixed.r_hat.max() <= GOOD_R_HAT and effective >= WANTED_ESS):
                 needed = history.length * max(WANTED_ESS / max(effective, 1), 1) * 1.05
+                if needed > SLOW * history.length >= SLOW * FIRST_REFIT * 2**state.refits:
+                    self._start_over(state, chains, history, rng)
+                    return
                 state.expected_draws = int(min(max(needed, 1.15 * history.length), MOST_DRAWS))
                 history.resize(min(state.expected_draws, 2 * history.length))
                 return
         state.pinned = Pinned.empty(chains) if state.scheme.anchors else None
         state.phase = "weigh" if state.pinned else "done"
+
+    def _start_over(
+        self, state: State, chains: Chains, history: History, rng: np.random.Generator
+    ) -> None:
+        """Slow draws are worth more as warm-up: they show the shape that the proposal missed."""
+        adaptation.refit_cold_proposal(chains, history, rng)
+        state.warm_up, state.refits = state.warm_up + history.length, state.refits + 1
+        state.expected_draws = history.length
+        state.history = History.empty(chains, history.length // 2, all_rungs=False)
 
     def _weigh(self, state: State, rng: np.random.Generator) -> None:
         assert state.pinned is not None and state.chains is not None

@@ -1,7 +1,6 @@
 """report.html: one file, with its figures inside and no script."""
 
 import base64
-import io
 from typing import TYPE_CHECKING, Any
 
 import jinja2
@@ -9,8 +8,6 @@ import jinja2
 from distlineage.results import text
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
     from distlineage.results.result import Result
 
 TEMPLATES = jinja2.Environment(
@@ -38,12 +35,7 @@ def render_summary(result: "Result") -> str:
 
 def render_report(result: "Result") -> str:
     from distlineage.results.plots import panels
+    from distlineage.results.plots.style import as_png
 
-    shown = [(panel, _embedded(panel.figure)) for panel in panels(result)]
+    shown = [(panel, base64.b64encode(as_png(panel.figure)).decode()) for panel in panels(result)]
     return TEMPLATES.get_template("report.html").render(_context(result), panels=shown)
-
-
-def _embedded(figure: "Figure") -> str:
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
-    return base64.b64encode(image.getvalue()).decode()

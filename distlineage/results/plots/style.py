@@ -1,5 +1,6 @@
 """What all figures share. None goes through pyplot, so none needs a display or leaks."""
 
+import io
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ from matplotlib.figure import Figure
 from distlineage.errors import InputError
 from distlineage.files import replacing
 
-WIDTH = 9.6
+WIDTH, DPI = 9.6, 130
 BLUE, ORANGE, GREY = "#1f6fb2", "#d9730d", "#8a94a1"
 
 
@@ -18,6 +19,19 @@ class Panel(NamedTuple):
     title: str
     caption: str
     figure: Figure
+
+
+class ShownFigure(Figure):
+    """A notebook shows a plain `Figure` only after pyplot has been set up."""
+
+    def _repr_png_(self) -> bytes:
+        return as_png(self, dpi=100)
+
+
+def as_png(figure: Figure, dpi: int = DPI) -> bytes:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=dpi, metadata={"Software": None})
+    return image.getvalue()
 
 
 def styled() -> AbstractContextManager[Any]:
@@ -36,7 +50,7 @@ def styled() -> AbstractContextManager[Any]:
 
 def grid(count: int, columns: int = 3, height: float = 2.1) -> tuple[Figure, list[Any]]:
     rows = -(-count // columns)
-    figure = Figure(figsize=(WIDTH, height * rows + 0.2), layout="constrained")
+    figure = ShownFigure(figsize=(WIDTH, height * rows + 0.2), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
@@ -44,4 +58,4 @@ def save_figure(figure: Figure, path: Path) -> None:
     if path.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"Cannot draw to {path}. Name a .png, .pdf or .svg file.")
     with replacing(path) as scratch:
-        figure.savefig(scratch, dpi=130)
+        figure.savefig(scratch, dpi=DPI)

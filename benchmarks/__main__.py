@@ -1,0 +1,82 @@
+"""Run the benchmarks, each in a process of its own. Leave the machine otherwise idle."""
+
+import argparse
+import inspect
+import multiprocessing
+import os
+import platform
+import re
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+from benchmarks import cluster, dye, failures, filters, inheritance, reading, samplers, starting
+from benchmarks.measuring import ROOT, Unavailable
+from distlineage.jobs.directory import versions
+from distlineage.runners.base import usable_cores
+
+PAGE = ROOT / "docs" / "performance.md"
+SECTIONS = {
+    "reporters": filters.reporters,
+    "general-filter": filters.general_filter,
+    "switching-fit": samplers.switching_fit,
+    "tempering": samplers.tempering,
+    "many-trees": samplers.many_trees,
+    "saem": inheritance.saem,
+    "table-1": dye.table_1,
+    "peaks": dye.peak_fitting,
+    "reading": reading.reading,
+    "starting": starting.starting,
+    "two-workers": cluster.two_workers,
+    "fan-out": cluster.fan_out,
+    "kills": failures.kills,
+}
+
+
+def machine():
+    cpus = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", cpus.read_text()) if cpus.exists() else None
+    software = ", ".join(f"{name} {versions()[name]}" for name in ("python", "numba", "ray"))
+    return f"{usable_cores()} cores of {named[1] if named else platform.machine()}; {software}"
+
+
+def measure(name):
+    """The section as Markdown: its method, which is its docstring, and its figures."""
+    lines = ["| Figure | Measured | Target | Met |", "|---|---|---|---|"]
+    for figure in SECTIONS[name]():
+        met = "" if figure.met is None else "yes" if figure.met else "**no**"
+        lines.append(f"| {figure.what} | {figure.measured} | {figure.target} | {met} |")
+        print(lines[-1], flush=True)
+    source = f"From `python -m benchmarks {name}`, on {machine()}."
+    return "\n\n".join([inspect.getdoc(SECTIONS[name]), "\n".join(lines), source])
+
+
+def write(name, text):
+    before, start, rest = PAGE.read_text().partition(f"<!-- {name} -->\n")
+    PAGE.write_text(f"{before}{start}{text}\n{rest[rest.index('<!-- end -->') :]}")
+
+
+def main():
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"default: all of {', '.join(SECTIONS)}")
+    parser.add_argument("--write", action="store_true", help="update docs/performance.md")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"no section {min(unknown)!r}; choose from {', '.join(SECTIONS)}")
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    os.environ.pop("MLFLOW_TRACKING_URI", None)
+    from benchmarks.__main__ import measure  # by a name that the new process can import
+
+    for name in options.sections or SECTIONS:
+        print(f"\n{name}", flush=True)
+        try:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+                text = process.submit(measure, name).result()
+        except Unavailable as reason:
+            print(f"Skipped: {reason}")
+            continue
+        if options.write:
+            write(name, text)
+
+
+if __name__ == "__main__":
+    main()

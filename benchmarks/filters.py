@@ -1,0 +1,149 @@
+"""One estimate of the likelihood, on one thread."""
+
+import json
+import re
+import subprocess
+import sys
+from contextlib import contextmanager
+from functools import partial
+
+import numpy as np
+from numba import njit
+
+import distlineage as dl
+from benchmarks.measuring import (
+    BUILD,
+    DATA,
+    LEVEL,
+    ROOT,
+    Figure,
+    Unavailable,
+    at_least,
+    at_most,
+    baseline,
+    baseline_seconds,
+    in_turn,
+    own_process,
+    scratch,
+    seconds,
+    simulated,
+)
+from distlineage.compiled import vector
+from distlineage.compiled.jit import inline
+from distlineage.compiled.streams import stream
+from distlineage.likelihood.estimator import open_estimator
+from distlineage.likelihood.tuning import random_keys, tune
+from distlineage.models.space import ParameterSpace
+
+PRINT_LOOPS = """
+import distlineage as dl
+from distlineage.models import compiling
+compiling.engine(dl.built_in("fluctuating-level"), guided=False)
+for sweep in compiling.LOADED.values():
+    if sweep.__wrapped__.__qualname__.startswith(("advance", "log_density")):
+        print(sweep._library.get_asm_str())
+"""
+
+
+@contextmanager
+def tuned(data, model, parameters, likelihood):
+    """A function that makes some estimates, one call each."""
+    model, rng = dl.built_in(model) if isinstance(model, str) else model, np.random.default_rng(0)
+    theta = ParameterSpace(model.parameters, parameters).typical
+    with open_estimator(data, model, likelihood, dl.Threads(1)) as estimator:
+        effort = tune(estimator, theta, rng).effort
+        yield lambda repeats: [
+            estimator.estimate(theta[None], random_keys(rng, 1, 1), effort)[0, 0]
+            for _ in range(repeats)
+        ]
+
+
+def timer(estimates, repeats):
+    estimates(1)
+    return lambda: seconds(partial(estimates, repeats)) / repeats
+
+
+def reporters():
+    """The `pairwise` filter against `benchmarks/baseline.cpp`, which is Kuzmanovska's Algorithm 1
+    as published, in C++. Both run on one thread at the true parameters, on the trees in
+    `examples/data` and on freshly simulated ones. An sd is of 200 estimates, after tuning."""
+    data = dl.read_lineages(DATA / "branching.csv")
+    with tuned(data, "branching-reporter", {}, dl.Likelihood("pairwise", 1000)) as estimates:
+        ours, theirs = in_turn(
+            7, timer(estimates, 20), partial(baseline_seconds, "branching", 1000)
+        )
+        sd, their_sd = np.std(estimates(200)), baseline("branching", 1000, 200)["sd"]
+    note = f"sd {sd:.2g} in {ours * 1e3:.1f} ms, against {their_sd:.2g} in {theirs * 1e3:.1f} ms"
+    gain = their_sd**2 * theirs / (sd**2 * ours)
+    yield at_least("`branching.csv`: gain in variance times time", gain, 10, "x", note)
+    trees = {"`switching.csv`": dl.read_lineages(DATA / "switching.csv")}
+    trees |= {
+        f"Fresh switching tree {s}": simulated("switching-reporter", {}, s) for s in (1, 2, 3)
+    }
+    for name, data in trees.items():
+        with tuned(data, "switching-reporter", {}, dl.Likelihood("pairwise")) as estimates:
+            ours, theirs = in_turn(
+                7, timer(estimates, 20), partial(baseline_seconds, "switching", 2000)
+            )
+            sd = np.std(estimates(200))
+        found = f"sd {sd:.2f} in {ours / theirs:.2f}x ({ours * 1e3:.1f} ms)"
+        target = "sd 1 in the baseline's time for 2,000 particles"
+        yield Figure(name, found, target, bool(sd <= 1 and ours <= theirs))
+
+
+def _particles_python():
+    python = BUILD / "particles" / "bin" / "python"
+    if subprocess.call(["sh", "-c", '"$0" -c "import particles" 2>/dev/null', python]):
+        subprocess.run([sys.executable, "-m", "venv", BUILD / "particles"], check=True)
+        if subprocess.call([python, "-m", "pip", "install", "--quiet", "particles==0.4"]):
+            raise Unavailable("the `particles` package could not be installed")
+    return python
+
+
+@inline
+def _draw_and_exponentiate(i, shared):
+    out, key = shared
+    out[i] = vector.exp(stream(key, key, key, i).normal())
+
+
+@njit(error_model="numpy")
+def _bare_draws(out, readings):
+    for reading in range(readings):
+        vector.vector_loop(_draw_and_exponentiate, len(out), (out, np.uint64(reading)))
+
+
+def general_filter():
+    """The unguided filter, which is what a user's model gets, on `fluctuating-level` along one
+    branch of 600 readings with 4,096 particles. The `particles` package (0.4) runs its bootstrap
+    filter on the same readings. The floor is one normal draw and one exponential per particle and
+    reading, with this package's own vector routines."""
+    from drifting_level import model as users_copy
+
+    count, python = 4096, _particles_python()
+    data = simulated("fluctuating-level", LEVEL, generations=100, shape="branch")
+    settings, out = dl.Likelihood("pairwise", count, guided=False), np.zeros(count)
+    given = [count, *(LEVEL[name] for name in ("mean", "sd", "rate", "noise")), 5]
+    line = [python, ROOT / "benchmarks/particles_filter.py", "readings.txt", *map(str, given)]
+    with (
+        scratch(),
+        tuned(data, "fluctuating-level", LEVEL, settings) as built_in,
+        tuned(data, users_copy, LEVEL, settings) as own,
+    ):
+        np.savetxt("readings.txt", data.value)
+        _bare_draws(out, 1)
+        times = in_turn(
+            7,
+            timer(built_in, 10),
+            timer(own, 10),
+            lambda: seconds(partial(_bare_draws, out, 10 * len(data.time))) / 10,
+            lambda: json.loads(subprocess.check_output(line))["seconds"],
+        )
+        code = own_process("-c", PRINT_LOOPS, NUMBA_CACHE_DIR="empty")[2]
+    ours, users, floor, theirs = np.array(times) * 1e9 / (count * len(data.time))
+    yield at_most("Time per particle and reading", ours, 10, " ns")
+    yield at_least("Speed against `particles`", theirs / ours, 10, "x", f"{theirs:.0f} ns")
+    yield at_most("A user's copy against the built-in", users / ours, 1.3, "x")
+    yield Figure("Against the floor", f"{ours / floor:.1f}x ({floor:.1f} ns)")
+    packed = re.findall(r"v(?:add|sub|mul|div|fn?m\w+)p[sd]\s.*%[yz]mm|f\w+\s+v\d+\.2d", code)
+    found = f"{len(packed):,}, in the assembly of `advance` and `log_density`"
+    yield Figure("Vector arithmetic instructions", found, "some", len(packed) > 0)

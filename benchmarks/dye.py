@@ -1,7 +1,9 @@
 """Dye dilution: fits to counts, and peak fits."""
 
+import multiprocessing
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -41,20 +43,28 @@ def _against_twin():
     return in_turn(15, partial(seconds, ours), partial(seconds, twin))
 
 
+def _study(number, processes):
+    first, second = processes.map(partial(yates.study, number, DATA_SETS // 2), (0, 1))
+    first.estimates = np.vstack([first.estimates, second.estimates])
+    first.errors = np.vstack([first.errors, second.errors])
+    return first
+
+
 def table_1():
     """Table 1 of Yates et al.: 10,000 simulated data sets for each of three models, fitted from
-    the default number of starts on two threads. A fit on a bound counts like any other, with its
+    the default number of starts in two processes. A fit on a bound counts like any other, with its
     interval from the information matrix. The twin is Fisher scoring in plain NumPy, on model 1,
     from the same eight starts and on one thread."""
     ours, twin = _against_twin()
     yield at_least("Speed against the twin", twin / ours, 20, "x", f"{ours * 1e3:.2f} ms a fit")
     started = time.perf_counter()
-    studies = {number: yates.study(number, DATA_SETS) for number in yates.MODELS}
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as processes:
+        studies = {number: _study(number, processes) for number in yates.MODELS}
     spent = time.perf_counter() - started
     yield Figure("All 30,000 fits, with simulation", f"{spent:.0f} s", "about a minute", spent < 90)
     for number, study in studies.items():
         bias = np.abs(study.estimates.mean(axis=0) - study.truth).max()
-        yield at_most(f"Model {number}: largest error of a mean", round(bias, 4), 0.015)
+        yield at_most(f"Model {number}: largest error of a mean", round(bias, 5), 0.015)
         for level in (0.95, 0.99):
             covered = study.coverage(ndtri(0.5 + level / 2))
             yield Figure(

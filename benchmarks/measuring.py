@@ -12,6 +12,8 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 import distlineage as dl
 
 ROOT = Path(__file__).parents[1]
@@ -43,7 +45,9 @@ def at_least(what, value, limit, unit="", note=""):
 
 
 def _shown(value, unit, note):
-    return f"{value:{',.0f' if value >= 100 else '.3g'}}{unit}" + f" ({note})" * bool(note)
+    digits = np.format_float_positional(value, 3, fractional=False, trim="-")
+    digits = f"{value:,.0f}" if value >= 100 else digits
+    return f"{digits}{unit}" + f" ({note})" * bool(note)
 
 
 def seconds(work):

@@ -50,8 +50,8 @@ def layouts(number):
     ]
 
 
-def study(number, data_sets):
-    (free, fixed), rng, fits = layouts(number), np.random.default_rng(number), []
+def study(number, data_sets, part=0):
+    (free, fixed), rng, fits = layouts(number), np.random.default_rng([number, part]), []
     starts = dl.QuasiLikelihood().starts * len(free.model.groups())
     for _ in range(data_sets):
         seen = free.observations._replace(counted=free.summed(simulate_counts(fixed, rng).count))

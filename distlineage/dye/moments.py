@@ -80,8 +80,22 @@ def _blend(work: Scratch, target: int, kept: float, source: int, added: float, f
 
 
 @lean
+def _step_means(work: Scratch, length: float) -> None:
+    """A discrete `_carry` of row 0 alone, in place."""
+    arriving = 0.0
+    for i in range(len(work.divide)):
+        cells, divide = work.mean[0, i], work.divide[i] * length
+        work.mean[0, i] = arriving + (1 - (divide + work.die[i] * length)) * cells
+        arriving = 2 * divide * cells
+    work.mean[0, len(work.divide) - 1] += arriving
+
+
+@lean
 def _take_leg(work: Scratch, length: float, continuous: bool, full: bool) -> None:
     """Moves row 0. In continuous time the moments obey a linear equation, solved by its series."""
+    if not (continuous or full):  # most calls, as slopes need only the means
+        _step_means(work, length)
+        return
     fastest = 0.0
     for i in range(len(work.divide)):
         fastest = max(fastest, length * (work.divide[i] + work.die[i]))
@@ -107,6 +121,39 @@ def scratch_for(process: Process) -> Scratch:
 
 
 @lean
+def _legs_in_common(process: Process, point: int) -> int:
+    """All the legs of the point before, if this one goes on from there; otherwise none."""
+    if point == 0 or process.condition[point] != process.condition[point - 1]:
+        return 0
+    own, count = (
+        process.leg_offsets[point],
+        process.leg_offsets[point] - process.leg_offsets[point - 1],
+    )
+    if count > process.leg_offsets[point + 1] - own:
+        return 0
+    for leg in range(own, own + count):
+        if (
+            process.length[leg] != process.length[leg - count]
+            or process.period[leg] != process.period[leg - count]
+            or process.may_divide[leg] != process.may_divide[leg - count]
+        ):
+            return 0
+    return count
+
+
+@lean
+def _first_size(process: Process, beta: np.ndarray, condition: int, population: int) -> float:
+    """What multiplies a condition's first state to give this subpopulation's."""
+    share = 1.0
+    if population < process.fraction.shape[1]:
+        share = beta[process.fraction[condition, population]]
+    else:
+        for other in range(population):
+            share -= beta[process.fraction[condition, other]]
+    return share * beta[process.scale[condition]] if process.scale[condition] >= 0 else share
+
+
+@lean
 def fill_moments(
     process: Process,
     work: Scratch,
@@ -116,22 +163,16 @@ def fill_moments(
     full: bool,
 ) -> None:
     """Per point. Subpopulations have fixed sizes, so both moments add."""
-    size, populations = len(work.divide), process.position.shape[1]
-    for point in range(len(process.condition)):
-        condition, left = process.condition[point], 1.0
-        scale = beta[process.scale[condition]] if process.scale[condition] >= 0 else 1.0
-        for population in range(populations):
-            share = (
-                beta[process.fraction[condition, population]]
-                if population < populations - 1
-                else left
-            )
-            left -= share
-            for i in range(size):
-                work.mean[0, i] = process.first[condition, i] * scale * share
+    size = len(work.divide)
+    for population in range(process.position.shape[1]):
+        for point in range(len(process.condition)):
+            condition, taken = process.condition[point], _legs_in_common(process, point)
+            share = _first_size(process, beta, condition, population)
+            for i in range(0 if taken else size):
+                work.mean[0, i] = process.first[condition, i] * share
                 for j in range(size if full else 0):
                     work.covariance[0, i, j] = 0.0
-            for leg in range(process.leg_offsets[point], process.leg_offsets[point + 1]):
+            for leg in range(process.leg_offsets[point] + taken, process.leg_offsets[point + 1]):
                 index = process.position[condition, population, process.period[leg]]
                 for i in range(size):
                     work.divide[i], work.die[i] = (

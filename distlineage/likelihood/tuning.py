@@ -15,7 +15,7 @@ from distlineage.likelihood.learning import learn_hints, learns
 from distlineage.likelihood.placement import division_costs
 from distlineage.likelihood.shard import NO_HINTS, Effort
 
-TARGET_SD = 0.8  # of the log-likelihood; samplers do best at about 1, and suffer above it
+TARGET_SD = 0.85  # of the log-likelihood; samplers do best at about 1, and suffer above it
 FIRST_COUNT, FEWEST, MOST = 64, 32, 1 << 17
 MOST_WORK = 2e8  # particle-readings in one estimate: a few seconds
 MOST_ROUNDS = 10
@@ -91,7 +91,7 @@ def retune(
     new = _within_limits(estimator, np.clip(ideal, old / 3, old * growth), cost)
     work, change = new @ cost, (new @ cost) / (old @ cost)
     saving = (need / old).sum() / (need / new).sum() / change  # at equal variance
-    good = sd <= 1.1 * target_sd and change > 0.8 and saving < 1.12
+    good = sd <= 1.05 * target_sd and change > 0.8 and saving < 1.12
     at_limit = 0.9 < change < 1.1 and (new.max() >= MOST or work > 0.9 * MOST_WORK)
     settled = good or at_limit or allotment.rounds + 1 >= MOST_ROUNDS
     return Allotment(

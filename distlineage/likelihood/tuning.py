@@ -88,6 +88,8 @@ def retune(
     need = _blamed(estimator, counted, old) + 1e-300
     need = np.where(allotment.need > 0, (need + np.minimum(allotment.need, 4 * need)) / 2, need)
     ideal = np.sqrt(need / cost) * np.sqrt(need * cost).sum() / target_sd**2
+    # The limits add particles where few were wanted, so the others can do with fewer.
+    ideal *= min((need / _within_limits(estimator, ideal, cost)).sum() / target_sd**2, 1.0)
     new = _within_limits(estimator, np.clip(ideal, old / 3, old * growth), cost)
     work, change = new @ cost, (new @ cost) / (old @ cost)
     saving = (need / old).sum() / (need / new).sum() / change  # at equal variance

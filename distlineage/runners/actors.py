@@ -13,7 +13,7 @@ from typing import Any
 
 from distlineage.errors import InputError
 from distlineage.runners.base import Call, serial_algebra, usable_cores
-from distlineage.runners.local_cluster import LOOPBACK, QUIET, offline, private_home
+from distlineage.runners.local_cluster import LOOPBACK, QUIET, TOKEN, offline, private_home
 from distlineage.settings import check_integer, check_positive
 
 log = logging.getLogger(__name__)
@@ -106,8 +106,7 @@ def _start_local(cpus: int) -> Any:
                 _temp_dir=str(home),
             )
             atexit.register(ray.shutdown)
-            token = home / ".ray" / "auth_token"
-            _local_token = token if token.exists() else None
+            _local_token = home / TOKEN
     return ray
 
 

@@ -1,6 +1,7 @@
 """The environment in which a Ray cluster on this machine contacts no other host."""
 
 import os
+import secrets
 import site
 import tempfile
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ QUIET = {
 }
 # Otherwise Ray learns its address by aiming a socket at a public resolver, and listens there.
 LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+TOKEN = Path(".ray", "auth_token")  # within HOME
 LONGEST_TEMPORARY_PATH = 25  # Ray's socket paths grow from it, and are limited to 107 bytes
 
 
@@ -25,6 +27,9 @@ def private_home() -> Path:
     home = Path(tempfile.mkdtemp(prefix="dl", dir=short))
     # Ray asks cloud metadata services where it runs, unless this file exists.
     (home / "ray_bootstrap_config.yaml").write_text("{}\n")
+    # Ray would make a token itself, but announces that on the terminal.
+    (home / TOKEN).parent.mkdir()
+    (home / TOKEN).write_text(secrets.token_hex(32))
     return home
 
 

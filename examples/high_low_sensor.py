@@ -78,12 +78,12 @@ PRIORS = {
 }
 
 
-def main(path=None, out=None, draws=1000):
+def main(path=None, out=None, draws=1000, generations=4):
     if path:
         raw = dl.read_lineages(path, columns={"value": "fluo1"}, frame_interval=5)
         data = raw.with_values(np.log(raw.value), ["log fluo1"])
     else:
-        data = dl.simulate(dl.Run(model=model, design=dl.Design(generations=4)))
+        data = dl.simulate(dl.Run(model=model, design=dl.Design(generations=generations)))
     method = dl.PMMH(draws=int(draws), temperatures=1)
     result = dl.fit(
         dl.Run(data=data, model=model, parameters=PRIORS, method=method), out, track=False

@@ -14,7 +14,9 @@ from distlineage.pmmh.target import Scheme, Target
 SEARCH_REJECTION = 0.5  # about what a swap between two stages of the search would have
 LADDER_REJECTION = 0.45  # per pair, when the number of rungs is free
 WORST_REJECTION = 0.65  # too few rungs then stop short of the prior, rather than never swap
-USEFUL_JUMPS = 0.08  # the acceptance above which jumps beat a random walk
+MOSTLY_JUMPS = (WALK, JUMP, JUMP, JUMP)
+# By the least acceptance of jumps. Some walks always remain, to leave places that jumps miss.
+SCHEDULES = ((0.35, (WALK, *[JUMP] * 7)), (0.08, MOSTLY_JUMPS), (0.0, (WALK, WALK, WALK, JUMP)))
 
 
 def first_chains(
@@ -54,7 +56,8 @@ def change_scheme(chains: Chains, target: Target, scheme: Scheme, rng: np.random
 
 
 def _with_renewal(moves: np.ndarray, scheme: Scheme) -> np.ndarray:
-    return np.append(moves, RENEW) if scheme.anchors else moves
+    """After every second move, as the parameters mix no faster than the keys do."""
+    return np.insert(moves, np.arange(2, len(moves) + 1, 2), RENEW) if scheme.anchors else moves
 
 
 def adapt_step(chains: Chains, record: Record, number: int, noisy: bool) -> None:
@@ -70,15 +73,17 @@ def adapt_proposals(chains: Chains, history: History, earlier: np.ndarray, schem
     draws = [history.z[:, :, rung] for rung in range(len(chains.betas))]
     draws[0] = np.concatenate([earlier, draws[0].reshape(-1, earlier.shape[-1])])
     chains.proposals = _fit_rungs(draws)
-    jumps = history.acceptance_of(JUMP).mean() > USEFUL_JUMPS
-    moves = [WALK, JUMP, JUMP, JUMP] if jumps else [WALK, WALK, WALK, JUMP]
+    jumps = history.acceptance_of(JUMP).mean()
+    moves = next(moves for least, moves in SCHEDULES if jumps >= least)
     chains.schedule = _with_renewal(np.array(moves), scheme)
 
 
-def refit_cold_proposal(chains: Chains, history: History, rng: np.random.Generator) -> None:
+def refit_cold_proposal(
+    chains: Chains, history: History, scheme: Scheme, rng: np.random.Generator
+) -> None:
     hot = [chains.proposals.row(rung) for rung in range(1, len(chains.betas))]
     chains.proposals = stack([fit_in_detail(history.cold(), rng), *hot])
-    chains.schedule = np.append([WALK, JUMP, JUMP, JUMP], chains.schedule[chains.schedule == RENEW])
+    chains.schedule = _with_renewal(np.array(MOSTLY_JUMPS), scheme)
 
 
 def _fit_rungs(draws: list[np.ndarray]) -> Mixture:

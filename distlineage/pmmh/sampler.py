@@ -19,7 +19,7 @@ from distlineage.pmmh.settings import PMMH
 from distlineage.pmmh.target import Scheme, Target
 from distlineage.results.convergence import GOOD_R_HAT, mixing
 
-FIRST_ROUND, SHORTEST_LAST_ROUND, LONGEST_ROUND = 64, 256, 2048
+FIRST_ROUND, SHORTEST_LAST_ROUND, PATIENT_ROUND, LONGEST_ROUND = 64, 256, 1024, 2048
 WARM_R_HAT, DISAGREEING_R_HAT = 1.1, 1.25
 FIRST_CHECK, MOST_DRAWS = 400, 20_000
 FIRST_REFIT, SLOW = 1500, 4  # start over if this many draws are under 1 / SLOW of those needed
@@ -108,7 +108,7 @@ class Sampler:
         adaptation.adapt_proposals(chains, history, state.earlier, state.scheme)
         state.earlier = history.cold().reshape(-1, state.earlier.shape[-1])
         untempered = self._rungs is None and len(chains.betas) == 1
-        if untempered and length >= SHORTEST_LAST_ROUND and self._needs_heat(chains, r_hat):
+        if untempered and length >= SHORTEST_LAST_ROUND and self._needs_heat(chains, length, r_hat):
             state.chains = adaptation.first_chains(
                 state.search, None, self.target, state.scheme, rng
             )
@@ -128,8 +128,10 @@ class Sampler:
             state.scheme.allotment = replace(state.scheme.allotment, settled=False, rounds=0)
             state.phase = "tune"
 
-    def _needs_heat(self, chains: Chains, r_hat: float) -> bool:
-        return not r_hat < DISAGREEING_R_HAT or len(modes(chains.proposals.row(0)).weights) > 1
+    def _needs_heat(self, chains: Chains, length: int, r_hat: float) -> bool:
+        """Chains that merely disagree get longer first, which costs far less than a ladder."""
+        disagree = length >= PATIENT_ROUND and not r_hat < DISAGREEING_R_HAT
+        return disagree or len(modes(chains.proposals.row(0)).weights) > 1
 
     def _sample(self, state: State, rng: np.random.Generator) -> None:
         chains, history = state.chains, state.history
@@ -157,7 +159,7 @@ class Sampler:
         self, state: State, chains: Chains, history: History, rng: np.random.Generator
     ) -> None:
         """Slow draws are worth more as warm-up: they show the shape that the proposal missed."""
-        adaptation.refit_cold_proposal(chains, history, rng)
+        adaptation.refit_cold_proposal(chains, history, state.scheme, rng)
         state.warm_up, state.refits = state.warm_up + history.length, state.refits + 1
         state.expected_draws = history.length
         state.history = History.empty(chains, history.length // 2, all_rungs=False)

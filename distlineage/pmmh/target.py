@@ -28,8 +28,9 @@ from distlineage.models.space import ParameterSpace
 from distlineage.pmmh.mixture import Mixture
 
 FEWEST_ANCHORED_TREES = 6
-ANCHORED_GAIN = 3.5  # steering doubles the work of an estimate, and renewing keys takes steps
-PILOT_POINTS = 4
+ANCHORED_GAIN = 3.0  # steering doubles the work of an estimate, and renewing keys takes steps
+TREE_NOISE_WEIGHT = 0.5  # a refused key holds back one tree, a refused step the whole chain
+PILOT_POINTS = 8
 
 
 @dataclass
@@ -104,10 +105,8 @@ class Target:
             )
         fresh, kept = spread(terms), spread(uncancelled)
         # What does not cancel must be small in all, and each tree's noise small for its own move.
-        anchored = (
-            4 * kept[0] + fresh[0] / estimator.trees,
-            4 * kept[1] + fresh[1] / estimator.trees,
-        )
+        share = TREE_NOISE_WEIGHT / estimator.trees
+        anchored = kept[0] + share * fresh[0], kept[1] + share * fresh[1]
         reluctance = 0.7 if scheme.anchors else 1.0
         pays = anchored[0].sum() * ANCHORED_GAIN * reluctance < fresh[0].sum()
         if estimator.settings.particles != "auto":

@@ -2,13 +2,16 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.special import logsumexp
-from support import DATA, LEVEL, SHARED, needs_shared, same_draws, simulated
+from support import DATA, LEVEL, SHARED, estimates, needs_shared, same_draws, simulated
 
 import distlineage as dl
 from distlineage.likelihood.estimator import open_estimator
+from distlineage.likelihood.tuning import Allotment
 from distlineage.models.catalogue import BUILT_IN
 from distlineage.models.space import ParameterSpace
 from distlineage.pmmh import chains, sampler
+from distlineage.pmmh.mixture import Mixture
+from distlineage.pmmh.target import Scheme, Target
 
 PRIORS = {**LEVEL, "mean": "normal(8, 3)", "noise": "lognormal(2, 0.5)"}
 
@@ -171,3 +174,15 @@ def test_a_funnel_converges_unaided():
     data = dl.read_lineages(DATA / "level-sparse.csv")
     run = dl.Run(data=data, model="fluctuating-level", parameters=priors, method=dl.PMMH(4, 1))
     assert dl.fit(run, progress=False, checks=False).converged
+
+
+def test_anchors_that_steer_badly_are_dropped_and_do_not_inflate_the_particles():
+    data = simulated("fluctuating-level", LEVEL, trees=8, generations=3)
+    model, rng = dl.built_in("fluctuating-level"), np.random.default_rng(0)
+    space = ParameterSpace(model.parameters, {**LEVEL, "noise": "lognormal(2, 1)"})
+    far = Mixture(np.ones(1), np.array([[-3.0]]), np.ones((1, 1, 1)))
+    with open_estimator(data, model, dl.Likelihood("pairwise"), dl.Threads()) as estimator:
+        start = Scheme(Allotment.initial(estimator))
+        tuned = Target(space, estimator).retuned(start, rng.normal(0, 0.03, (20, 1)), far, rng)
+    plain = estimates(data, "fluctuating-level", LEVEL, "pairwise", 64, 200).std()
+    assert tuned.anchors is None and tuned.allotment.sd == pytest.approx(plain, rel=0.3)

@@ -93,20 +93,10 @@ class Target:
         """One round of tuning at typical points, which also decides whether anchors pay."""
         estimator, old = self.estimator, scheme.allotment
         points = points[rng.choice(len(points), PILOT_POINTS, replace=len(points) < PILOT_POINTS)]
+        fresh = measure(estimator, self.space.theta(points), old.effort, rng)
         if estimator.trees < FEWEST_ANCHORED_TREES:
-            noise = measure(estimator, self.space.theta(points), old.effort, rng)
-            return Scheme(retune(old, estimator, *noise, target_sd, growth))
-        repeats, trial = REPEATS // PILOT_POINTS, Scheme(old, anchors)
-        keys = np.tile(self.keys(rng, trial, repeats), (PILOT_POINTS, 1, 1))
-        terms = self._estimate(np.repeat(points[:, None], repeats, axis=1), keys, trial, "division")
-        with np.errstate(invalid="ignore"):
-            uncancelled = (terms - terms.mean(axis=0)) * math.sqrt(
-                PILOT_POINTS / (PILOT_POINTS - 1)
-            )
-        fresh, kept = spread(terms), spread(uncancelled)
-        # What does not cancel must be small in all, and each tree's noise small for its own move.
-        share = TREE_NOISE_WEIGHT / estimator.trees
-        anchored = kept[0] + share * fresh[0], kept[1] + share * fresh[1]
+            return Scheme(retune(old, estimator, *fresh, target_sd, growth))
+        anchored = self._anchored_noise(Scheme(old, anchors), points, rng)
         reluctance = 0.7 if scheme.anchors else 1.0
         pays = anchored[0].sum() * ANCHORED_GAIN * reluctance < fresh[0].sum()
         if estimator.settings.particles != "auto":
@@ -116,3 +106,16 @@ class Target:
         variance, total = anchored if pays else fresh
         allotment = retune(old, estimator, variance, total, target_sd, growth)
         return Scheme(allotment, anchors if pays else None)
+
+    def _anchored_noise(
+        self, trial: Scheme, points: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, float]:
+        """What does not cancel must be small in all, and each tree's noise small for its move."""
+        repeats = REPEATS // len(points)
+        keys = np.tile(self.keys(rng, trial, repeats), (len(points), 1, 1))
+        terms = self._estimate(np.repeat(points[:, None], repeats, axis=1), keys, trial, "division")
+        with np.errstate(invalid="ignore"):
+            uncancelled = (terms - terms.mean(axis=0)) * math.sqrt(len(points) / (len(points) - 1))
+        whole, kept = spread(terms), spread(uncancelled)
+        share = TREE_NOISE_WEIGHT / self.estimator.trees
+        return kept[0] + share * whole[0], kept[1] + share * whole[1]

@@ -1,5 +1,6 @@
 """Smoothed hidden states, drawn on the tree."""
 
+import numpy as np
 import pyarrow as pa
 
 from distlineage.data.lineages import Lineages
@@ -13,12 +14,17 @@ def panel(states: pa.Table, data: Lineages) -> Panel:
     tree = data.select([states["tree"][0].as_py()])
     figure, axes = grid(2 * len(names), 2, height=2.4)
     for row, name in enumerate(names):
-        for column, (source, label) in enumerate([(name, name), (f"{name}.sd", f"sd of {name}")]):
-            colour = tree.value[:, 0] * float("nan")
-            colour[tree.observed] = states[source].to_numpy()[: tree.observed.sum()]
-            draw_tree(axes[2 * row + column], tree, colour, label)
+        mean, sd = np.full((2, len(tree.time)), np.nan)
+        for own, column in ((mean, name), (sd, f"{name}.sd")):
+            own[tree.observed] = states[column].to_numpy()[: tree.observed.sum()]
+        draw_tree(axes[2 * row], tree, mean, name)
+        # The floor keeps the rounding error of a state that is certain from filling the scale.
+        top = max(np.nanquantile(sd, 0.99), 0.05 * np.nanstd(mean), 1e-9)
+        draw_tree(axes[2 * row + 1], tree, sd, f"sd of {name}", vmin=0, vmax=top)
+        axes[2 * row].set_title(f"{name}: mean")
+        axes[2 * row + 1].set_title(f"{name}: uncertainty")
     caption = (
-        "Each state's posterior mean and uncertainty. For a state that is 0 or 1, such as a type, "
-        "the mean is its probability. states.csv has the numbers."
+        f"Each state's posterior mean and uncertainty, on {tree.tree_name(0)}. For a state that is "
+        "0 or 1, such as a type, the mean is its probability. states.csv has the numbers."
     )
     return Panel("Hidden states", caption, figure)

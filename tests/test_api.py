@@ -1,0 +1,79 @@
+"""The released interface. Programs rely on all of public.txt: add lines, never change them."""
+
+import argparse
+import inspect
+from importlib import resources
+from pathlib import Path
+
+import distlineage as dl
+from distlineage.cli.parser import build_parser
+from distlineage.data.options import READ_OPTIONS
+from distlineage.generations.splitting import Generations
+from distlineage.jobs.calibration import Calibration
+from distlineage.jobs.runfile import TABLES
+from distlineage.likelihood.evaluation import Evaluation
+from distlineage.models.catalogue import BUILDERS, BUILT_IN
+
+# Classes that only the package builds, with their public members.
+MEMBERS = {
+    dl.Lineages: "counts to_table select with_input with_values",
+    dl.Counts: "counts to_table conditions",
+    dl.Result: "converged warnings parameters summary table plots draws tables data save",
+    Generations: "counts indices warnings plot save",
+    Calibration: "passed p_values ranks not_converged failed",
+    Evaluation: "estimates method particles seconds_per_estimate seconds_tuning warnings",
+}
+
+
+def arguments(name, function):
+    """A line each, with its position and default, so that a new one changes no other's line."""
+    for position, own in enumerate(inspect.signature(function).parameters.values()):
+        place = position if own.kind == own.POSITIONAL_OR_KEYWORD else own.kind.name.lower()
+        default = "" if own.default is own.empty else f"={own.default!r}"
+        if own.name not in ("self", "closed_form"):
+            yield f"{name}({place}: {own.name}{default})"
+
+
+def python_surface():
+    for name in dl.__all__:
+        yield name
+        if (found := getattr(dl, name)) not in (*MEMBERS, dl.InputError):
+            yield from arguments(name, found)
+    for kind, members in {**MEMBERS, dl.Design: "lineages"}.items():
+        for member in members.split():
+            assert hasattr(kind, member) or member in kind.__dataclass_fields__
+            yield f"{kind.__name__}.{member}"
+            if inspect.isfunction(method := getattr(kind, member, None)):
+                yield from arguments(f"{kind.__name__}.{member}", method)
+
+
+def command_surface():
+    (commands,) = [a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction)]
+    for name, parser in commands.choices.items():
+        for action in parser._actions[1:]:
+            word = action.option_strings[0] if action.option_strings else action.metavar
+            yield f"distlineage {name} {word}{' (required)' * action.required}"
+
+
+def run_file_surface():
+    """The keys of the other tables are the arguments of their settings classes."""
+    yield from (f"run file: {key}" for key in (*TABLES, *(f"data.{key}" for key in READ_OPTIONS)))
+    for name, build in BUILDERS.items():
+        yield from arguments(name, build)
+    for name, model in BUILT_IN.items():
+        own = model.parameters if isinstance(model, dl.Model) else model.constants
+        yield from (
+            f"{name}: {key}={getattr(value, 'default', value)}" for key, value in own.items()
+        )
+
+
+def test_the_public_surface_is_the_pinned_one():
+    pinned = set(Path(__file__).with_name("public.txt").read_text().splitlines())
+    found = {*python_surface(), *command_surface(), *run_file_surface()}
+    assert pinned - found == set(), "these are promised to users"
+    assert found - pinned == set(), "these would become promises: add them to public.txt if meant"
+
+
+def test_the_package_is_typed_and_every_name_has_help():
+    assert resources.files("distlineage").joinpath("py.typed").is_file()
+    assert all(inspect.getdoc(getattr(dl, name)) for name in dl.__all__)

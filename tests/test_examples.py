@@ -1,0 +1,50 @@
+"""The scripts and run files in examples/, at a small size. Tests of methods use the others."""
+
+import importlib
+
+import pytest
+from support import ROOT
+
+import distlineage as dl
+from distlineage.jobs.sweeping import read_members
+
+RUNS = ROOT / "examples" / "runs"
+
+
+@pytest.mark.parametrize("path", sorted(RUNS.glob("*.toml")), ids=lambda path: path.stem)
+def test_a_run_file_reads_with_its_data_and_model(path):
+    runs = (
+        [(m.run_file, m.overrides) for m in read_members(path, {})]
+        if "sweep" in path.name
+        else [(path,)]
+    )
+    assert all(dl.read_run(*run).data is not None for run in runs)
+
+
+@pytest.mark.parametrize(
+    ("script", "size", "printed"),
+    [
+        ("inheritance_findings", [2], "triplets: indirect"),
+        ("inheritance_coverage", [2], "2 of 2 fits converged"),
+        ("budding_yeast", [1], "inheritance.g_p"),
+        ("intrinsic_noise", [1], "k_m = 1 "),
+        ("trees_or_cells", [2, 20], "independent-cells"),
+        ("high_low_sensor", [None, None, 20, 2], "asymmetry"),
+    ],
+)
+def test_a_study_runs_to_its_table(script, size, printed, capsys):
+    importlib.import_module(script).main(*size)
+    assert printed in capsys.readouterr().out
+
+
+def test_noise_on_counts_widens_the_estimates_as_in_figure_3():
+    spreads = importlib.import_module("dye_noise").main(15)
+    for where in ("each count", "the total"):
+        assert spreads[where, 0.1].sum() > 2 * spreads[where, 0.02].sum()
+
+
+def test_smith_martin_cells_give_the_papers_step_and_probabilities():
+    result = importlib.import_module("smith_martin").main()
+    assert result.summary["diagnostics"]["timestep"] == 16
+    assert result.parameters["divide.0"]["estimate"] == pytest.approx(0.24, abs=0.015)
+    assert result.parameters["die.0"]["estimate"] == pytest.approx(0.064, abs=0.01)

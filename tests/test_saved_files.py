@@ -127,3 +127,25 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(seed, edits):
     Path("file").write_bytes(content)
     with suppress(dl.InputError):
         assert SEEDS[seed]("file") is not None
+
+
+def test_a_row_of_totals_is_left_out_but_a_condition_of_that_name_is_kept(caplog):
+    rows = "condition,time,generation,count\nWT,1,0,5\nWT,1,1,7\n"
+    Path("counts.csv").write_text(rows + "Total,2,1,12\n,,,\nMean,1,0.5,6\n")
+    assert dl.read_counts("counts.csv").count.tolist() == [5, 7]
+    assert "line 4 was left out" in caplog.text
+    Path("counts.csv").write_text(rows + "Total,1,0,2\nTotal,1,1,3\n")
+    assert dl.read_counts("counts.csv").counts()["conditions"] == 2
+
+
+def test_a_guessed_code_page_and_near_twins_among_conditions_are_pointed_out(caplog):
+    text = "condition,time,generation,count\nWT,1,0,5\nwt,1,1,7\nКО,1,0,3\n"  # noqa: RUF001
+    Path("counts.csv").write_text(text, encoding="cp1251")
+    assert dl.read_counts("counts.csv").counts()["conditions"] == 3
+    assert "is not UTF-8" in caplog.text and "'WT' and 'wt'" in caplog.text
+
+
+def test_remarks_beside_an_input_are_ignored():
+    Path("input.csv").write_text("time,value,Remarks\n0,0,checked\n5,1.5,\n")
+    cells = dl.Design(generations=1).lineages().with_input("input.csv")
+    assert cells.inputs.value.tolist() == [[0], [1.5]]

@@ -2,12 +2,14 @@
 
 import hashlib
 import json
+import logging
 import os
 import re
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
@@ -16,6 +18,8 @@ from distlineage.data.ids import number_ids
 from distlineage.data.sheet import Sheet, as_sheet, read_source, source_sheet
 from distlineage.errors import InputError, listed
 from distlineage.files import check_format, replacing
+
+log = logging.getLogger(__name__)
 
 FORMAT = 1
 METADATA_KEY = b"distlineage.counts"
@@ -150,6 +154,17 @@ def label_column(sheet: Sheet, header: str | None, default: str) -> tuple[np.nda
     if header is None:
         return np.full(len(sheet), default, object), np.zeros(len(sheet), np.int64)
     names, (rank,) = number_ids([sheet.labels(header)])
+    spelled: dict[str, str] = {}
+    for name in names.to_pylist():
+        other = spelled.setdefault(normalize("NFKC", name).casefold().rstrip("."), name)
+        if other != name:
+            log.warning(
+                "%s: %r and %r in %r are kept apart. If they are the same, spell them alike.",
+                sheet.source,
+                other,
+                name,
+                header,
+            )
     return np.array([*names.to_pylist(), default], object)[rank], rank if len(names) else 0 * rank
 
 

@@ -4,6 +4,7 @@ import codecs
 import csv
 import gzip
 import io
+import logging
 import re
 import zlib
 from collections.abc import Collection
@@ -14,6 +15,8 @@ import pyarrow as pa
 import pyarrow.csv
 
 from distlineage.errors import InputError
+
+log = logging.getLogger(__name__)
 
 DELIMITERS = ",\t;| "
 HEADER_SEARCH_LINES = 100
@@ -77,9 +80,16 @@ def as_utf8(content: bytes, path: Path) -> bytes:
         return content
     for candidate in [encoding] if encoding else ["utf-8-sig", "cp1252"]:
         try:
-            return content.decode(candidate).encode()
+            text = content.decode(candidate)
         except UnicodeDecodeError:
             continue
+        if candidate == "cp1252":  # nothing in a file says which code page it has
+            log.warning(
+                "%s is not UTF-8, and was read as Western European Windows text. If names look "
+                "wrong, save it as CSV in UTF-8.",
+                path,
+            )
+        return text.encode()
     raise InputError(f"{path} is not text in a known encoding. Save it as CSV in UTF-8.")
 
 

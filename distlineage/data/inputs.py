@@ -63,6 +63,7 @@ def read_inputs(source: Any) -> Inputs:
         sheet = as_sheet(source)
     times, groups = sheet.matching(TIME_HEADERS), sheet.matching(GROUP_HEADERS)
     names = [n for n in sheet.names if plain_name(n) and n not in (*times, *groups)]
+    names = [name for name in names if not sheet.is_text(name)] or names
     if len(times) != 1 or not names:
         raise InputError(
             f"{sheet.source} has the columns {listed(sheet.names)}. An input needs `time`, a "

@@ -1,5 +1,6 @@
 """One table reader for every kind of input: named columns, taken as numbers or as labels."""
 
+import logging
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -14,12 +15,15 @@ from distlineage.data.delimited import find_header, parse_body, plain_name, read
 from distlineage.data.workbook import read_workbook
 from distlineage.errors import InputError, listed, suggestion
 
+log = logging.getLogger(__name__)
+
 MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"]
 NUMBER = r"^[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|(?i:inf|infinity))$"
 # Spreadsheets run text that starts like this, so written CSV has an apostrophe in front of it.
 FORMULA = r"('*(?:[=@\t\r]|[-+].*[^\d.]))"
 LIKE_NUMBER = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)?")
-SUBHEADER_SEARCH = 30  # rows
+SUBHEADER_SEARCH = FOOTER_SEARCH = 30  # rows
+FOOTERS = ("total", "totals", "grandtotal", "sum", "mean", "average")
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,11 @@ class Sheet:
         if self.delimiter and pc.any(pc.starts_with(text, "'")).as_py():
             text = pc.replace_substring_regex(text, f"^'{FORMULA}", r"\1")
         return pa.DictionaryArray.from_arrays(coded.indices, text)
+
+    def is_text(self, name: str) -> bool:
+        """Whether a column has words and no number, as remarks do."""
+        words = self.labels(name).dictionary.drop_null()
+        return len(words) > 0 and not pc.any(pc.match_substring_regex(words, r"^[-+.]*\d")).as_py()
 
     def joined_labels(self, names: Sequence[str]) -> pa.DictionaryArray:
         """Several label columns as one, such as strain/movie."""
@@ -192,14 +201,31 @@ def source_sheet(
     known = {plain_name(name) for name in expected}
     if source is None:
         title, line, names, columns = read_workbook(path, known, title)
-        return _without_subheaders(Sheet(f"{path}, sheet {title!r}", names, columns, line))
-    if not isinstance(source, bytes):
+        sheet = Sheet(f"{path}, sheet {title!r}", names, columns, line)
+    elif isinstance(source, bytes):
+        header = find_header(source, known, path)
+        columns = parse_body(source, header, path)
+        sheet = Sheet(str(path), header.names, columns, header.line, header.delimiter)
+    else:
         return Sheet.of(source, str(path))
-    header = find_header(source, known, path)
-    columns = parse_body(source, header, path)
-    return _without_subheaders(
-        Sheet(str(path), header.names, columns, header.line, header.delimiter)
-    )
+    return _without_footers(_without_subheaders(sheet))
+
+
+def _without_footers(sheet: Sheet) -> Sheet:
+    """Drop the totals that a spreadsheet has below a table. A label that recurs is a real one."""
+    end = len(sheet)
+    for row in range(end - 1, max(end - FOOTER_SEARCH, 0), -1):
+        fields = [column[row].as_py().strip() for column in sheet.columns]
+        if not any(fields):
+            continue
+        first = sheet.columns[0]
+        if plain_name(fields[0]) not in FOOTERS or pc.index(first, first[row]).as_py() < row:
+            break
+        log.warning(
+            "%s was left out, as a row headed %r is a summary.", sheet.place(row), fields[0]
+        )
+        end = row
+    return replace(sheet, columns=[column[:end] for column in sheet.columns])
 
 
 def _without_subheaders(sheet: Sheet) -> Sheet:

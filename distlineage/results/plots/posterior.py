@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from scipy.ndimage import gaussian_filter1d
 
 from distlineage.results.plots.style import BLUE, GREY, ORANGE, Panel, grid
 
@@ -34,7 +35,9 @@ def _against_priors(draws: Mapping[str, np.ndarray], prior: pa.Table) -> Panel:
         plot.hist(values.ravel(), edges, density=True, color=BLUE, label="posterior")
         below = np.interp(edges, quantiles, (np.arange(len(quantiles)) + 0.5) / len(quantiles))
         centres = (edges[1:] + edges[:-1]) / 2
-        plot.plot(centres, np.diff(below) / np.diff(edges), color=ORANGE, label="prior")
+        # A Dirichlet's quantiles come from draws, so their slope is rough.
+        density = gaussian_filter1d(np.diff(below) / np.diff(edges), 1.5, mode="nearest")
+        plot.plot(centres, density, color=ORANGE, label="prior")
         plot.set(title=name, yticks=[])
         plot.locator_params(axis="x", nbins=4)
         plot.spines["left"].set_visible(False)

@@ -1,9 +1,12 @@
 import os
+import sysconfig
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
+# Ray jobs call `ray` and `distlineage` by name, and the environment may not be activated.
+os.environ["PATH"] = sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]
 os.environ.pop("MLFLOW_TRACKING_URI", None)
 
 settings.register_profile(

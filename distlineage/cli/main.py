@@ -27,6 +27,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         from distlineage.cli import commands
 
         return getattr(commands, options.command)(options) or 0
+    except BrokenPipeError:  # the reader has seen enough, as `head` does
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141  # as if ended by SIGPIPE
     except (InputError, OSError) as error:
         print(f"distlineage: {error}", file=sys.stderr)
         return 2

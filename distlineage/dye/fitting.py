@@ -226,10 +226,8 @@ def _parameters(
     own, found = layout.parameters, {}
     for k, position in enumerate(own.limits.free):
         name, unit = own.names[position], own.units[position]
-        value, error = (
-            fit.beta[position],
-            math.hypot(sd[k], 0 if resampled is None else resampled[k]),
-        )
+        value = round(float(fit.beta[position]), 14)  # so that a bound reads 0, and not 6e-21
+        error = math.hypot(sd[k], 0 if resampled is None else resampled[k])
         lower, upper = np.clip(
             [value - reach * error, value + reach * error],
             0,

@@ -26,8 +26,8 @@ def warnings(layout: Layout, fit: Fit, sd: np.ndarray) -> list[str]:
         )
     if (sd > VAGUE).any():
         found.append(
-            f"The counts cannot identify {listed(names[sd > VAGUE])}. Merge its group with "
-            "another, or fix it."
+            f"The counts cannot identify {listed(names[sd > VAGUE])}. Fix such a parameter under "
+            "[parameters], or change the model's groups or lag."
         )
     active = limits.matrix @ fit.beta[limits.free] - limits.floor < 1e-7
     if (bounded := (limits.matrix[active] != 0).any(axis=0)).any():

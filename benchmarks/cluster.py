@@ -30,7 +30,7 @@ def stepper(data, particles, runner):
 
 def two_workers():
     """One step is an estimate for each of four chains: `fluctuating-level`, pairwise, with 256
-    particles. The runners take turns, and each time is the median of 40 steps."""
+    particles. The runners take turns, and each time is the median of 120 steps."""
     dl.Ray("local", 3).size()  # room for both pools at once
     runners = [dl.Threads(1), dl.Threads(2), dl.Ray("local", 1), dl.Ray("local", 2)]
     designs = {"64 trees": {"trees": 64}, "One tree of 12 generations, cut": {"generations": 12}}
@@ -38,7 +38,7 @@ def two_workers():
         data = simulated("fluctuating-level", LEVEL, **design)
         with ExitStack() as stack:
             steps = [stack.enter_context(stepper(data, 256, runner))[0] for runner in runners]
-            thread, threads, actor, actors = in_turn(40, *(partial(seconds, s) for s in steps))
+            thread, threads, actor, actors = in_turn(120, *(partial(seconds, s) for s in steps))
         note = f"{threads * 1e3:.0f} ms a step"
         yield at_least(f"{name}: two threads against one", thread / threads, 1.7, "x", note)
         yield at_least(f"{name}: two actors against one", actor / actors, 1.7, "x")

@@ -85,7 +85,8 @@ def test_a_fit_recovers_the_rates():
     )
     found = dl.fit(run, progress=False, checks=False).parameters
     assert all(found[name]["lower"] < RATES[name] < found[name]["upper"] for name in found)
-    assert found["k"]["sd"] < 1.08 / 3  # a third of the prior's
+    # The exact posterior's, from a finite-state likelihood on a grid.
+    assert found["k"]["sd"] == pytest.approx(0.201, rel=0.15)
 
 
 @pytest.mark.parametrize(("simulation", "k"), [("exact", 3), ("leap", 3), ("leap", 3000)])

@@ -9,8 +9,7 @@ from distlineage.data.forest import Forest, extract, readings_per_division, subt
 from distlineage.likelihood.plan import INLET, INSIDE, OUTLET
 
 SMALLEST_CUT_TREE = 128  # divisions; below this, spreading chains over the workers is better
-PIECES_PER_WORKER = 1, 2, 4  # finer pieces balance better, but all wait for their trunk and cuts
-WELL_BALANCED = 1.02
+PIECES_PER_WORKER = 4  # finer pieces balance better, and lengthen the trunk that all wait for
 LARGEST_TRUNK = 0.25  # of its tree's cost; a single long branch gains nothing from cuts
 
 
@@ -47,14 +46,11 @@ def tree_numbers(forest: Forest) -> np.ndarray:
 def place(forest: Forest, workers: int, *, can_cut: bool) -> Placement:
     cost, tree = division_costs(forest), tree_numbers(forest)
     below = subtree_totals(forest.mother, cost)
-    share, in_trunk = cost.sum() / workers, np.zeros(len(cost), bool)
-    for fineness in PIECES_PER_WORKER:
-        if can_cut and workers > 1:
-            in_trunk = _trunk(cost, below, tree, share, fineness)
-        heads = np.flatnonzero(~in_trunk & ((forest.mother < 0) | in_trunk[forest.mother // 2]))
-        head_owner, loads = _balance(below[heads], workers, cost[in_trunk].sum())
-        if max(loads) < WELL_BALANCED * share:
-            break
+    in_trunk = np.zeros(len(cost), bool)
+    if can_cut and workers > 1:
+        in_trunk = _trunk(cost, below, tree, cost.sum() / workers)
+    heads = np.flatnonzero(~in_trunk & ((forest.mother < 0) | in_trunk[forest.mother // 2]))
+    head_owner, loads = _balance(below[heads], workers, cost[in_trunk].sum())
     # Depth-first order puts each head's subtree directly after it.
     owner = head_owner[np.searchsorted(heads, np.arange(len(cost)), side="right") - 1]
     at_cut = np.zeros(len(cost), bool)
@@ -69,15 +65,13 @@ def place(forest: Forest, workers: int, *, can_cut: bool) -> Placement:
 
     pieces = [piece(~in_trunk & (owner == number), INLET) for number in range(len(loads))]
     trunk = piece(in_trunk | at_cut, OUTLET) if in_trunk.any() else None
-    return Placement(pieces, trunk, max(loads) / share)
+    return Placement(pieces, trunk, max(loads) * workers / cost.sum())
 
 
-def _trunk(
-    cost: np.ndarray, below: np.ndarray, tree: np.ndarray, share: float, fineness: int
-) -> np.ndarray:
+def _trunk(cost: np.ndarray, below: np.ndarray, tree: np.ndarray, share: float) -> np.ndarray:
     tree_cost = np.bincount(tree, cost)
     too_large = (tree_cost > share / 2) & (np.bincount(tree) >= SMALLEST_CUT_TREE)
-    finest = max(share / fineness, cost.mean() * 8, cost.max())
+    finest = max(share / PIECES_PER_WORKER, cost.mean() * 8, cost.max())
     in_trunk = too_large[tree] & (below > finest)
     worthwhile = np.bincount(tree, cost * in_trunk) < LARGEST_TRUNK * tree_cost
     return in_trunk & worthwhile[tree]

@@ -10,9 +10,9 @@ import numpy as np
 
 import distlineage as dl
 from benchmarks.measuring import LEVEL, Figure, at_least, at_most, in_turn, seconds, simulated
-from distlineage.likelihood.estimator import open_estimator
-from distlineage.models.space import ParameterSpace
 from distlineage.runners.actors import FAN_OUT
+from distlineage.stochastic.likelihood.estimator import open_estimator
+from distlineage.stochastic.space import ParameterSpace
 
 CHAINS, ACTORS = 4, (1, 2, 4, 8, 16)
 

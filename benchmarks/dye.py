@@ -21,8 +21,8 @@ from benchmarks.measuring import (
     scratch,
     seconds,
 )
-from distlineage.dye import solving
-from distlineage.dye.simulation import simulate_counts
+from distlineage.dye.branching import multistart
+from distlineage.dye.branching.simulation import simulate_counts
 
 DATA_SETS = 10_000
 
@@ -33,8 +33,8 @@ def _against_twin():
     seen, starts = free.observations._replace(counted=counts), rng.uniform(0.05, 0.45, (8, 4))
 
     def ours():
-        betas = solving.score(free, seen, starts)[0]
-        solving.covariance(free, seen, solving.Fit(betas[0], np.zeros(4), 0, 0, True, 0))
+        betas = multistart.score(free, seen, starts)[0]
+        multistart.covariance(free, seen, multistart.Fit(betas[0], np.zeros(4), 0, 0, True, 0))
 
     def twin():
         return [yates.twin_fit(counts, start) for start in starts]

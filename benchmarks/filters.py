@@ -31,17 +31,18 @@ from benchmarks.measuring import (
 from distlineage.compiled import vector
 from distlineage.compiled.jit import inline
 from distlineage.compiled.streams import stream
-from distlineage.likelihood.estimator import open_estimator
-from distlineage.likelihood.tuning import random_keys, tune
-from distlineage.models.space import ParameterSpace
+from distlineage.stochastic.likelihood.estimator import open_estimator
+from distlineage.stochastic.likelihood.tuning import random_keys, tune
+from distlineage.stochastic.space import ParameterSpace
 
 PRINT_LOOPS = """
 import distlineage as dl
-from distlineage.models import compiling
-compiling.engine(dl.built_in("fluctuating-level"), guided=False)
-for sweep in compiling.LOADED.values():
-    if sweep.__wrapped__.__qualname__.startswith(("advance", "log_density")):
-        print(sweep._library.get_asm_str())
+from distlineage.compiled.tiles import LOADED
+from distlineage.stochastic import engine
+engine.engine(dl.built_in("fluctuating-level"), guided=False)
+for routine in LOADED.values():
+    if routine.__wrapped__.__qualname__.startswith(("advance", "log_density")):
+        print(routine._library.get_asm_str())
 """
 
 

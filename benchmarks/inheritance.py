@@ -30,7 +30,7 @@ def _fit_seconds(data):
 
 
 def _as_command(data):
-    """Seconds per cell and sweep, seconds, and peak memory."""
+    """Seconds per cell and iteration, seconds, and peak memory."""
     with scratch():
         dl.write_data(data, "cells.arrow")
         Path("run.toml").write_text(RUN)
@@ -66,6 +66,6 @@ def saem():
     for shape, designs in SHAPES.items():
         small, large = (_as_command(colony(0, **design)) for design in designs.values())
         name = f"A {shape} of {max(designs):,} cells"
-        what = f"{name}: time per cell and sweep, against 127"
+        what = f"{name}: time per cell and iteration, against 127"
         yield at_most(what, large[0] / small[0], 1.5, "x", f"{large[1]:.0f} s in all")
         yield at_most(f"{name}: memory", large[2], 1, " GB")

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 import distlineage as dl
-from distlineage.dye import solving
-from distlineage.dye.layout import Layout
-from distlineage.dye.simulation import empty_counts, simulate_counts
+from distlineage.dye.branching import multistart
+from distlineage.dye.branching.layout import Layout
+from distlineage.dye.branching.simulation import empty_counts, simulate_counts
 
 STEPS, CELLS = (2, 4, 6), 10_000
 CHANGE = {"divide": [0.2, 0.7], "die": [0.1, 0.05]}
@@ -55,8 +55,8 @@ def study(number, data_sets, part=0):
     starts = dl.QuasiLikelihood().starts * len(free.model.groups())
     for _ in range(data_sets):
         seen = free.observations._replace(counted=free.summed(simulate_counts(fixed, rng).count))
-        fit = solving.solve(free, seen, starts, rng)
-        fits.append((fit.beta, np.sqrt(np.diag(solving.covariance(free, seen, fit)))))
+        fit = multistart.solve(free, seen, starts, rng)
+        fits.append((fit.beta, np.sqrt(np.diag(multistart.covariance(free, seen, fit)))))
     return Study(free.parameters.names, fixed.parameters.typical, *np.swapaxes(fits, 0, 1))
 
 

@@ -89,3 +89,14 @@ def dotted(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
         nested = isinstance(value, Mapping)
         flat.update(dotted(value, f"{prefix}{key}.") if nested else {prefix + key: value})
     return flat
+
+
+def plain(value: Any) -> Any:
+    """As JSON holds it: no NumPy types, and null for what is not finite."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import distlineage as dl
 from distlineage.cli.parser import build_parser
-from distlineage.data.options import READ_OPTIONS
-from distlineage.generations.splitting import Generations
+from distlineage.door.fitting import Evaluation
+from distlineage.dye.flow.peaks import Generations
 from distlineage.jobs.calibration import Calibration
 from distlineage.jobs.runfile import TABLES
-from distlineage.likelihood.evaluation import Evaluation
-from distlineage.models.catalogue import BUILDERS, BUILT_IN
+from distlineage.jobs.wings import catalogue, is_model
+from distlineage.lineages.options import READ_OPTIONS
 
 # Classes that only the package builds, with their public members.
 MEMBERS = {
@@ -58,9 +58,10 @@ def command_surface():
 def run_file_surface():
     """The keys of the other tables are the arguments of their settings classes."""
     yield from (f"run file: {key}" for key in (*TABLES, *(f"data.{key}" for key in READ_OPTIONS)))
-    for name, build in BUILDERS.items():
-        yield from arguments(name, build)
-    for name, model in BUILT_IN.items():
+    for name, model in catalogue().items():
+        if not is_model(model):
+            yield from arguments(name, model)
+            continue
         own = model.parameters if isinstance(model, dl.Model) else model.constants
         yield from (
             f"{name}: {key}={getattr(value, 'default', value)}" for key, value in own.items()

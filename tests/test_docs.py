@@ -11,7 +11,7 @@ from support import ROOT, command
 
 import distlineage as dl
 from distlineage.cli.parser import build_parser
-from distlineage.jobs.sweeping import read_members
+from distlineage.jobs.sweep import read_members
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.M | re.S)

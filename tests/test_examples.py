@@ -6,7 +6,7 @@ import pytest
 from support import ROOT
 
 import distlineage as dl
-from distlineage.jobs.sweeping import read_members
+from distlineage.jobs.sweep import read_members
 
 RUNS = ROOT / "examples" / "runs"
 

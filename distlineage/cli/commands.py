@@ -41,7 +41,7 @@ def _columns(options: Namespace) -> dict[str, str | list[str]]:
 
 
 def _read_data(options: Namespace) -> "dl.Lineages":
-    from distlineage.data.options import READ_OPTIONS
+    from distlineage.lineages.options import READ_OPTIONS
 
     given = {key.removeprefix("data."): value for key, value in _overrides(options).items()}
     settings = overridden({"columns": _columns(options)}, given)
@@ -93,7 +93,7 @@ def demo(options: Namespace) -> None:
 
 
 def loglik(options: Namespace) -> None:
-    from distlineage.results.result import plain
+    from distlineage.settings import plain
 
     found = dl.loglik(_read_run(options), options.repeats, runner=_runner(options))
     if options.json:
@@ -122,18 +122,18 @@ def convert(options: Namespace) -> None:
     _write(lineages, options.out)
 
 
-def _write(data: "dl.Lineages | dl.Counts", out: Path) -> None:
+def _write(data: Any, out: Path) -> None:
     dl.write_data(data, out)
     print(f"Wrote {', '.join(f'{n:,} {what}' for what, n in data.counts().items())} to {out}")
 
 
 def inspect(options: Namespace) -> None:
-    from distlineage.data.inspection import as_text, overview
+    from distlineage.lineages.inspection import as_text, overview
 
     lineages = _read_data(options)
     found = overview(lineages)
     if options.plot:
-        from distlineage.results.plots.trees import save_data_figure
+        from distlineage.lineages.tree_plots import save_data_figure
 
         save_data_figure(lineages, options.plot)
     print(json.dumps(found) if options.json else as_text(found))

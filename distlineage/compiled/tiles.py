@@ -5,18 +5,20 @@ variables, then all their second, and so on. Within a tile every variable is at 
 distance from the next, so LLVM can prove that a loop over particles is safe to vectorise.
 """
 
+from collections import namedtuple
+from functools import lru_cache
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import typeof, types
 from numba.core import cgutils
 from numba.core.errors import TypingError
 from numba.extending import intrinsic
 
 TILE = 128
 POINTER = types.CPointer(types.float64)
-# sweep(states, other_states, log_weights, particles, parameters, step, key)
-SWEEP = types.void(POINTER, POINTER, POINTER, types.int64, POINTER, POINTER, types.uint64)
+# routine(states, other_states, log_weights, particles, parameters, step, key)
+ROUTINE = types.void(POINTER, POINTER, POINTER, types.int64, POINTER, POINTER, types.uint64)
 
 
 @intrinsic
@@ -49,7 +51,7 @@ def copy(typing_context: Any, source: Any, target: Any, count: Any) -> Any:
 
 
 @intrinsic
-def call_sweep(
+def call_routine(
     typing_context: Any,
     address: Any,
     states: Any,
@@ -60,7 +62,7 @@ def call_sweep(
     step: Any,
     key: Any,
 ) -> Any:
-    """Call a model's compiled sweep by address, so that the engine compiles once for all models."""
+    """Call a model's compiled routine by address, so that kernels compile once for all models."""
     arguments = (states, others, log_weights, types.int64, parameters, step, types.uint64)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -122,3 +124,13 @@ def storer(count: int, what: str, stride: int = TILE) -> Any:
 
     store.layout = f"{count} {stride}"
     return store
+
+
+# Compiled code by fingerprint. Holding it here keeps its addresses valid.
+LOADED: dict[str, Any] = {}
+
+
+@lru_cache
+def parameters_type(layout: tuple[tuple[str, int], ...]) -> Any:
+    parameters: Any = namedtuple("Parameters", [name for name, _ in layout])  # type: ignore[misc]
+    return typeof(parameters(*((0.0,) * parts if parts else 0.0 for _, parts in layout)))

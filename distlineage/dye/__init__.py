@@ -1,1 +1,1 @@
-"""Branching processes fitted to generation counts by quasi-likelihood (Yates et al. 2007)."""
+"""How often cells divide and die, from the dilution of a dye."""

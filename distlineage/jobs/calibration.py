@@ -9,7 +9,7 @@ normal approximation. Either way the ranks should be uniform.
 import json
 import logging
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,21 +18,18 @@ import numpy as np
 import pyarrow as pa
 from scipy import stats
 
-from distlineage.data.writing import write_table
-from distlineage.dye.settings import NOISE_NAMES
+from distlineage.door.fitting import Status
+from distlineage.door.wing import Checked, Truths
 from distlineage.errors import InputError, listed
 from distlineage.files import write_text
-from distlineage.jobs.fitting import Manner, start
-from distlineage.jobs.fixed import simulate
+from distlineage.jobs.driver import Manner, start
 from distlineage.jobs.progress import Progress
-from distlineage.jobs.run import Run, model_of
-from distlineage.models.dilution import DyeDilution
-from distlineage.models.protocol import Model
-from distlineage.models.space import ParameterSpace
-from distlineage.results.result import Result, Status, plain
+from distlineage.jobs.run import Run, checked
+from distlineage.results.result import Result
 from distlineage.runners.base import Call, Runner, serial_algebra
 from distlineage.runners.threads import Threads
-from distlineage.settings import check_integer
+from distlineage.settings import check_integer, plain
+from distlineage.tables.writing import write_table
 
 log = logging.getLogger(__name__)
 
@@ -80,18 +77,9 @@ def calibrate(
     if out is not None and (Path(out) / "calibration.json").exists():
         raise InputError(f"{out} holds a finished calibration. Choose another directory.")
     runner, bar, found = runner or Threads(), Progress(progress), []
-    fitted = None if isinstance(model_of(run), Model) else start(run, None, runner, QUIETLY)
-    estimates = (
-        {name: own["estimate"] for name, own in fitted.parameters.items()} if fitted else None
-    )
-    if fitted and isinstance(model := model_of(run), DyeDilution):
-        chosen = fitted.summary["diagnostics"]
-        run = replace(run, model=replace(model, timestep=chosen["timestep"], lag=chosen["lag"]))
-        estimates = {
-            **(estimates or {}),
-            **{name: chosen[name] for name in NOISE_NAMES if name in chosen},
-        }
-    with serial_algebra(), runner.host([partial(_Replicates, run, estimates)]) as pool:
+    own = checked(run)
+    rehearsal = own.wing.rehearsal(own, lambda: start(own, None, runner, QUIETLY).summary)
+    with serial_algebra(), runner.host([partial(_Replicates, *rehearsal)]) as pool:
         lanes = pool.lanes(0)
         for first in range(0, replicates, 3 * lanes):
             bar.show(Status("calibrate", first, first, replicates))
@@ -105,23 +93,18 @@ def calibrate(
 
 
 class _Replicates:
-    def __init__(self, run: Run, estimates: dict[str, float] | None) -> None:
-        self._run, self._estimates = run, estimates
+    def __init__(self, run: Checked, truths: Truths) -> None:
+        self._run, self._truths = run, truths
 
     def rank(self, number: int) -> dict[str, Any] | str:
         """The rank of each parameter's truth, or what went wrong."""
         rng = np.random.default_rng([self._run.seed, number])
-        truth, parameters = self._truth(rng)
+        truth, parameters = self._truths(rng)
         try:
-            data = simulate(
-                replace(self._run, parameters=parameters, seed=int(rng.integers(2**62)))
-            )
-            result = start(
-                replace(self._run, data=data, seed=int(rng.integers(2**62))),
-                None,
-                Threads(1),
-                QUIETLY,
-            )
+            run, own_rng = self._run, np.random.default_rng(int(rng.integers(2**62)))
+            data = run.wing.simulate(run.but(parameters=parameters), own_rng)
+            again = run.but(given_data=data, seed=int(rng.integers(2**62)))
+            result = start(again, None, Threads(1), QUIETLY)
         except InputError as error:
             return str(error)
         ranks = {
@@ -130,23 +113,6 @@ class _Replicates:
             if name in truth
         }
         return {"converged": result.converged, **ranks}
-
-    def _truth(self, rng: np.random.Generator) -> tuple[dict[str, float], dict[str, Any]]:
-        if self._estimates is not None:
-            given = {
-                name: value
-                for name, value in self._estimates.items()
-                if not name.startswith("sigma.")
-            }
-            return self._estimates, {**self._run.parameters, **given}
-        declared = model_of(self._run).parameters
-        space = ParameterSpace(declared, self._run.parameters)
-        theta = space.theta(rng.standard_normal(space.dimension)) if space.free else space.typical
-        truth = dict(zip(space.names, theta.tolist(), strict=True))
-        return truth, {
-            name: [truth[f"{name}.{part}"] for part in parameter.parts] or truth[name]
-            for name, parameter in declared.items()
-        }
 
 
 def _rank(result: Result, name: str, truth: float, rng: np.random.Generator) -> float:
@@ -163,10 +129,8 @@ def _bins(replicates: int) -> int:
 
 
 def _judge(found: list[dict[str, Any] | str]) -> Calibration:
-    rows, failed = (
-        [row for row in found if isinstance(row, dict)],
-        [row for row in found if isinstance(row, str)],
-    )
+    rows = [row for row in found if isinstance(row, dict)]
+    failed = [row for row in found if isinstance(row, str)]
     if len(rows) < len(found) / 2:
         raise InputError(
             f"Most replicates failed, with {listed(dict.fromkeys(failed), 1)}: {failed[0]}"
@@ -187,14 +151,12 @@ def _judge(found: list[dict[str, Any] | str]) -> Calibration:
 
 
 def _write(calibration: Calibration, directory: Path) -> None:
-    from distlineage.results.plots.studies import rank_figure
-    from distlineage.results.plots.style import save_figure
+    from distlineage.figures import save_figure
+    from distlineage.results.study_plots import rank_figure
 
     ranks = {name: calibration.ranks[name].drop_null().to_numpy() for name in calibration.p_values}
-    save_figure(
-        rank_figure(ranks, calibration.p_values, _bins(len(calibration.ranks))),
-        directory / "ranks.png",
-    )
+    figure = rank_figure(ranks, calibration.p_values, _bins(len(calibration.ranks)))
+    save_figure(figure, directory / "ranks.png")
     write_table(calibration.ranks, directory / "ranks.csv")
     summary = {"format": FORMAT, **vars(calibration), "ranks": len(calibration.ranks)}
     write_text(directory / "calibration.json", json.dumps(plain(summary), indent=2) + "\n")

@@ -8,25 +8,28 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import cache
 from importlib import metadata
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import filelock
 import tomli_w
 
+from distlineage.door.wing import Checked
 from distlineage.errors import InputError
 from distlineage.files import replacing, write_text
-from distlineage.jobs.run import Run, data_of
-from distlineage.jobs.runfile import FORMAT, SOURCES, build_run, read_toml
+from distlineage.jobs.run import Run
+from distlineage.jobs.runfile import FORMAT, build_run, read_toml
+from distlineage.jobs.wings import path_keys
 from distlineage.results import checkpoint, storage
-from distlineage.results.result import plain
-from distlineage.settings import dotted, overridden
+from distlineage.settings import dotted, overridden, plain
 from distlineage.tracking.journal import Journal
 from distlineage.tracking.recording import uploading
 
 log = logging.getLogger(__name__)
 
 RUN_FILE, MODEL_COPY = "run.toml", "model"
+RAY_UNPACKS_INTO = ("runtime_resources", "working_dir_files")
 PACKAGES = ("distlineage", "numpy", "scipy", "numba", "pyarrow", "ray", "mlflow")
 
 
@@ -41,10 +44,8 @@ def versions() -> dict[str, str]:
 
 @contextmanager
 def locked(directory: Path) -> Iterator[None]:
-    if (
-        "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
-        and "runtime_resources" in directory.absolute().parts
-    ):
+    in_job = "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
+    if in_job and RAY_UNPACKS_INTO in pairwise(directory.resolve().parts):
         raise InputError(
             f"{directory} is inside this Ray job's temporary directory, and would vanish with it. "
             "Give --out an absolute path on storage that lasts."
@@ -85,18 +86,18 @@ def refuse_foreign(directory: Path) -> None:
             )
 
 
-def write_run_file(run: Run, settings: Mapping[str, Any], directory: Path) -> None:
+def write_run_file(run: Checked, directory: Path) -> None:
     """The run with every default filled in, and copies of its data and its model's files."""
-    storage.keep_data(data_of(run), directory)
-    places = {"data": {"path": storage.DATA}, **SOURCES.get(run, {})}
+    storage.keep_data(run.wing.store_data, run.data, directory)
+    places = {"data": {"path": storage.DATA}, **run.source}
     files = places.pop("files", [])
     for file in files:
         copy = directory / MODEL_COPY / file.relative_to(files[0].parent)
         if not copy.exists():
             with replacing(copy) as scratch:
                 shutil.copyfile(file, scratch)
-    model = {**settings["model"], **places.get("model", {})}
-    tables = {"format": FORMAT, "data": places["data"], **settings, "model": model}
+    model = {**run.tables["model"], **places.get("model", {})}
+    tables = {"format": FORMAT, "data": places["data"], **run.tables, "model": model}
     write_text(directory / RUN_FILE, tomli_w.dumps(plain(tables)))
 
 
@@ -104,7 +105,7 @@ def read_own_run(directory: Path, overrides: Mapping[str, Any]) -> Run:
     """The run in a directory. Where its files are gone, as after a Ray job, the copies stand in."""
     tables = overridden(read_toml(directory / RUN_FILE), overrides)
     data, model = tables.get("data", {}), tables.get("model", {})
-    named = [data[key] for key in ("path", "input", "measurements") if key in data]
+    named = [data[key] for key in path_keys("data") if key in data]
     paths = [path for entry in named for path in (entry if isinstance(entry, list) else [entry])]
     if not any(key.startswith("data.") for key in overrides) and not all(
         (directory / path).exists() for path in paths
@@ -114,8 +115,9 @@ def read_own_run(directory: Path, overrides: Mapping[str, Any]) -> Run:
     file, colon, name = model.get("name", "").rpartition(":")
     if colon and not (directory / file).exists():
         model["name"] = f"{MODEL_COPY}/{Path(file).name}:{name}"
-    if "sbml" in model and not (directory / model["sbml"]).exists():
-        model["sbml"] = f"{MODEL_COPY}/{Path(model['sbml']).name}"
+    for key in path_keys("model"):
+        if key in model and not (directory / model[key]).exists():
+            model[key] = f"{MODEL_COPY}/{Path(model[key]).name}"
     return build_run(tables, directory / RUN_FILE)
 
 

@@ -1,26 +1,16 @@
 """A run: data, a model, what is known of its parameters, and a method."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
-from distlineage.data.counts import Counts
-from distlineage.data.lineages import Lineages
-from distlineage.data.shapes import Design
-from distlineage.dye.settings import QuasiLikelihood
+from distlineage.door.likelihood import Likelihood
+from distlineage.door.wing import Checked
 from distlineage.errors import InputError
-from distlineage.likelihood.settings import Likelihood
-from distlineage.models.catalogue import AnyModel, built_in
-from distlineage.models.dilution import DyeDilution
-from distlineage.models.kinetics import Kinetics
-from distlineage.models.protocol import Model
-from distlineage.models.space import ParameterSpace
-from distlineage.pmmh.settings import PMMH
-from distlineage.saem.population import Population
-from distlineage.saem.settings import SAEM
-from distlineage.settings import check_integer, check_keys, to_table
-
-METHOD_FOR: dict[type, Any] = {Model: PMMH, Kinetics: SAEM, DyeDilution: QuasiLikelihood}
+from distlineage.jobs.wings import built_in, wing_of
+from distlineage.lineages.design import Design
+from distlineage.settings import check_integer, plain
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -28,73 +18,55 @@ class Run:
     """Everything that decides a result. Where it is computed does not, and is given to `fit`.
 
     `model` is a model, or a built-in one's name. In `parameters`, a number fixes a parameter,
-    and for `PMMH` a prior such as "lognormal(3, 1)" has it estimated. `method` defaults to the
+    and for a sampler a prior such as "lognormal(3, 1)" has it estimated. `method` defaults to the
     one that suits the model. `design` is the experiment that `simulate` draws; without one it
     follows the shape of `data`.
     """
 
-    model: str | AnyModel
-    data: Lineages | Counts | None = None
+    model: Any
+    data: Any = None
     parameters: Mapping[str, Any] = field(default_factory=dict)
     likelihood: Likelihood = field(default_factory=Likelihood)
-    method: PMMH | SAEM | QuasiLikelihood | None = None
+    method: Any = None
     design: Design | None = None
     seed: int = 0
 
     def __post_init__(self) -> None:
-        check_integer("seed", self.seed, 0, 2**63 - 1)
-        is_dye = isinstance(model_of(self), DyeDilution)
-        if self.data is not None and not isinstance(self.data, Counts if is_dye else Lineages):
-            reader = "read_counts" if is_dye else "read_lineages"
-            raise InputError(
-                f"`data` is a {type(self.data).__name__}. For this model, read it with `{reader}`."
-            )
-        settings_of(self)
+        checked(self)
 
 
-def model_of(run: Run) -> Any:
+# Kept beside each run, so that a run stays plain data that can be copied and pickled. With it go
+# the parameters as they were, since their owner can still change that mapping.
+_CHECKED: WeakKeyDictionary[Run, tuple[Checked, Any]] = WeakKeyDictionary()
+
+
+def checked(run: Run) -> Checked:
+    """The value that everything below works from. It is made when the run is."""
+    found, parameters = _CHECKED.get(run, (None, None))
+    if found is None or parameters != plain(run.parameters):
+        found = (found or _asked(run)).but()
+        _CHECKED[run] = found, plain(run.parameters)
+    return found
+
+
+def attach(run: Run, data: Any, source: Mapping[str, Any]) -> None:
+    """Complete a run from a file, which is checked before its data take their time to read."""
+    object.__setattr__(run, "data", data)
+    _CHECKED[run] = replace(checked(run), given_data=data, source=source), plain(run.parameters)
+
+
+def _asked(run: Run) -> Checked:
+    check_integer("seed", run.seed, 0, 2**63 - 1)
     model = built_in(run.model) if isinstance(run.model, str) else run.model
-    if type(model) not in METHOD_FOR:
+    wing = wing_of(model)
+    if run.data is not None and not isinstance(run.data, wing.data_type):
         raise InputError(
-            f"`model` is a {type(model).__name__}. Give a model, or a built-in's name."
+            f"`data` is a {type(run.data).__name__}. For this model, read it with `{wing.reader}`."
         )
-    return model
-
-
-def method_of(run: Run) -> Any:
-    model = model_of(run)
-    suited = METHOD_FOR[type(model)]
-    if run.method is not None and not isinstance(run.method, suited):
+    if not isinstance(method := run.method or wing.method(), wing.method):
         raise InputError(
-            f"Model {model.name!r} cannot be fitted by "
-            f"{getattr(run.method, 'name', run.method)!r}. Set `method.name` to "
-            f'"{suited.name}".'
+            f"Model {model.name!r} cannot be fitted by {getattr(method, 'name', method)!r}. Set "
+            f'`method.name` to "{wing.method.name}".'
         )
-    return run.method or suited()
-
-
-def data_of(run: Run) -> Any:
-    if run.data is None:
-        raise InputError('The run has no data. Name a file under [data], as in path = "trees.csv".')
-    return run.data
-
-
-def settings_of(run: Run) -> dict[str, Any]:
-    """The checked run as a run file's tables, less the places of its data and model."""
-    model, method = model_of(run), method_of(run)
-    tables: dict[str, Any] = {"seed": run.seed, "model": {"name": model.name}}
-    if isinstance(model, Model):
-        run.likelihood.resolved(model)
-        tables["parameters"] = ParameterSpace(model.parameters, run.parameters).resolved
-        tables["likelihood"] = to_table(run.likelihood)
-    elif isinstance(model, DyeDilution) and run.likelihood in (Likelihood(), Likelihood("exact")):
-        check_keys(run.parameters, run.parameters, "[parameters]")
-        tables["parameters"] = dict(run.parameters)
-        tables["model"] |= to_table(model)
-    elif run.likelihood != Likelihood():
-        raise InputError(f"`{method.name}` has no use for [likelihood]. Remove that table.")
-    else:
-        population = Population(model, method, run.parameters)
-        tables["parameters"] = {**population.constants, **population.given}
-        tables["model"]["root_state"] = model.root_state
-    return {**tables, "method": {"name": method.name, **to_table(method)}}
+    asked = run.parameters, run.likelihood, run.design, run.seed, run.data
+    return Checked(wing, model, method, *asked)

@@ -1,1 +1,1 @@
-"""What a fit leaves: the result, its checkpoint, its report and its record in MLflow."""
+"""What a fit leaves: the result, its checkpoint and its report."""

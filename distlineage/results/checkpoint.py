@@ -47,9 +47,14 @@ def load(directory: Path, state_type: Any = None) -> tuple[dict[str, Any], Any]:
         ) from None
 
 
+def _keys(kind: Any) -> dict[str, str]:
+    """Each field by its key in the file, which `stored_as` keeps when the field is renamed."""
+    return {f.metadata.get("stored_as", f.name): f.name for f in dataclasses.fields(kind)}
+
+
 def _flatten(value: Any, arrays: dict[str, Any]) -> Any:
     if dataclasses.is_dataclass(value):
-        return {f.name: _flatten(getattr(value, f.name), arrays) for f in dataclasses.fields(value)}
+        return {key: _flatten(getattr(value, name), arrays) for key, name in _keys(value).items()}
     if isinstance(value, np.ndarray):
         name = f"array{len(arrays)}"
         arrays[name] = value
@@ -66,7 +71,8 @@ def _rebuild(value: Any, kind: Any, arrays: Any) -> Any:
         (kind,) = set(typing.get_args(kind)) - {types.NoneType}
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
         hints = typing.get_type_hints(kind)
-        return kind(**{name: _rebuild(item, hints[name], arrays) for name, item in value.items()})
+        items = {_keys(kind)[key]: item for key, item in value.items()}
+        return kind(**{name: _rebuild(item, hints[name], arrays) for name, item in items.items()})
     if typing.get_origin(kind) is list:
         return [_rebuild(item, typing.get_args(kind)[0], arrays) for item in value]
     return arrays[value] if kind is np.ndarray else value

@@ -10,10 +10,10 @@ from typing import Any
 import pyarrow as pa
 from scipy.special import chdtrc, softmax
 
-from distlineage.data.writing import write_table
 from distlineage.errors import InputError
 from distlineage.results import storage
 from distlineage.results.result import Result, read_summary
+from distlineage.tables.writing import write_table
 
 
 def compare(*fits: Result | str | os.PathLike[str]) -> pa.Table:
@@ -117,8 +117,8 @@ def sweep_row(
 def write_sweep(
     rows: Sequence[Mapping[str, Any]], labels: Sequence[str], directory: Path
 ) -> pa.Table:
-    from distlineage.results.plots.studies import sweep_figure
-    from distlineage.results.plots.style import save_figure
+    from distlineage.figures import save_figure
+    from distlineage.results.study_plots import sweep_figure
 
     keys = dict.fromkeys(key for row in rows for key in row)
     table = pa.table({key: _column([row.get(key) for row in rows]) for key in keys})

@@ -1,14 +1,12 @@
 """report.html: one file, with its figures inside and no script."""
 
 import base64
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jinja2
 
 from distlineage.results import text
-
-if TYPE_CHECKING:
-    from distlineage.results.result import Result
 
 TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("distlineage.results"),
@@ -20,22 +18,19 @@ TEMPLATES = jinja2.Environment(
 TEMPLATES.filters["number"] = text.number
 
 
-def _context(result: "Result") -> dict[str, Any]:
+def _context(summary: Mapping[str, Any], notes: Sequence[str]) -> dict[str, Any]:
     return {
-        "summary": result.summary,
-        "verdict": text.verdict(result.summary),
-        "rows": text.parameter_rows(result.parameters),
-        "scores": text.scores(result.summary),
+        "summary": summary,
+        "verdict": text.verdict(summary),
+        "rows": text.parameter_rows(summary["parameters"]),
+        "scores": [*notes, *text.scores(summary)],
     }
 
 
-def render_summary(result: "Result") -> str:
-    return TEMPLATES.get_template("summary.html").render(_context(result))
+def render_summary(summary: Mapping[str, Any], notes: Sequence[str]) -> str:
+    return TEMPLATES.get_template("summary.html").render(_context(summary, notes))
 
 
-def render_report(result: "Result") -> str:
-    from distlineage.results.plots import panels
-    from distlineage.results.plots.style import as_png
-
-    shown = [(panel, base64.b64encode(as_png(panel.figure)).decode()) for panel in panels(result)]
-    return TEMPLATES.get_template("report.html").render(_context(result), panels=shown)
+def render_report(summary: Mapping[str, Any], notes: Sequence[str], panels: Sequence[Any]) -> str:
+    shown = [(panel, base64.b64encode(panel.png()).decode()) for panel in panels]
+    return TEMPLATES.get_template("report.html").render(_context(summary, notes), panels=shown)

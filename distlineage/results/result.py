@@ -1,55 +1,41 @@
 """The result of a fit, which has the same form for every method."""
 
 import json
-import math
 import os
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pyarrow as pa
 
-from distlineage.data.counts import Counts
-from distlineage.data.lineages import Lineages
 from distlineage.errors import InputError
 from distlineage.files import check_format, write_text
-from distlineage.results import storage
+from distlineage.results import report, storage, text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from distlineage.figures import Panel
 
 FORMAT = 1
 SUMMARY = "summary.json"
 
 
-class Status(NamedTuple):
-    """How far a method has come. `step` only ever grows."""
+class Presenter(Protocol):
+    """What a result needs from the wing that made it."""
 
-    stage: str
-    step: int
-    done: float = 0
-    total: float | None = None
-    finished: bool = False
+    exported: tuple[str, ...] = ()  # tables that users work with, which also go out as CSV
 
+    def store_data(self, data: Any, path: Path, /) -> None: ...
 
-@dataclass
-class Findings:
-    """What a method contributes to a result."""
+    def panels(self, result: "Result") -> list["Panel"]:
+        """The report's figures, drawn from the result alone so that a loaded one has them too."""
 
-    converged: bool
-    parameters: dict[str, dict[str, float]]
-    warnings: list[str]
-    summary: dict[str, Any]
-    draws: dict[str, np.ndarray] = field(default_factory=dict)
-    draw_statistics: dict[str, np.ndarray] = field(default_factory=dict)
-    tables: dict[str, pa.Table] = field(default_factory=dict)
-    # Checks of the fitted model, which belong to the report: more tables, and more warnings.
-    examine: Callable[[], "Examination"] = lambda: ({}, [])
-
-
-Examination = tuple[dict[str, pa.Table], list[str]]
+    def notes(self, summary: Mapping[str, Any]) -> list[str]:
+        """Lines to show above the scores."""
+        return []
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,10 +47,11 @@ class Result:
     """
 
     summary: dict[str, Any]
-    data: Lineages | Counts
+    data: Any
     draws: dict[str, np.ndarray]
     draw_statistics: dict[str, np.ndarray]
     tables: dict[str, pa.Table]
+    _presenter: Presenter
 
     @property
     def converged(self) -> bool:
@@ -85,9 +72,16 @@ class Result:
 
     def plots(self) -> dict[str, "Figure"]:
         """The report's figures, by title."""
-        from distlineage.results.plots import panels
+        return {panel.title: panel.figure for panel in self._panels()}
 
-        return {panel.title: panel.figure for panel in panels(self)}
+    def _panels(self) -> list["Panel"]:
+        from distlineage.figures import styled
+
+        with styled():
+            return self._presenter.panels(self)
+
+    def _notes(self) -> list[str]:
+        return self._presenter.notes(self.summary)
 
     def save(self, directory: str | os.PathLike[str]) -> None:
         """Write the summary, report, draws and tables into a directory that holds no result."""
@@ -96,14 +90,10 @@ class Result:
         write_result(self, directory)
 
     def __repr__(self) -> str:
-        from distlineage.results.text import describe
-
-        return describe(self.summary)
+        return text.describe(self.summary, self._notes())
 
     def _repr_html_(self) -> str:
-        from distlineage.results.report import render_summary
-
-        return render_summary(self)
+        return report.render_summary(self.summary, self._notes())
 
 
 def refuse_finished(directory: Path) -> None:
@@ -116,13 +106,12 @@ def refuse_finished(directory: Path) -> None:
 
 def write_result(result: Result, directory: Path) -> None:
     """The summary goes last: it marks the run as finished."""
-    from distlineage.results.report import render_report
-
-    storage.keep_data(result.data, directory)
-    storage.write_tables(result.tables, directory)
+    storage.keep_data(result._presenter.store_data, result.data, directory)
+    storage.write_tables(result.tables, result._presenter.exported, directory)
     if result.draws:
         storage.write_draws(result.draws, result.draw_statistics, directory)
-    write_text(directory / "report.html", render_report(result))
+    page = report.render_report(result.summary, result._notes(), result._panels())
+    write_text(directory / "report.html", page)
     write_summary(result.summary, directory)
 
 
@@ -143,26 +132,3 @@ def read_summary(directory: Path) -> dict[str, Any]:
             "finished fit; `distlineage resume` completes one that was stopped."
         ) from None
     return summary
-
-
-def load(directory: str | os.PathLike[str]) -> Result:
-    """Open a result that `fit` or `Result.save` wrote."""
-    directory = Path(directory)
-    summary = read_summary(directory)
-    try:
-        draws, statistics = storage.read_draws(directory)
-        data, tables = storage.read_data(directory), storage.read_tables(directory)
-    except (OSError, KeyError, pa.ArrowException) as error:
-        raise InputError(f"A file in {directory} is damaged ({error}). Restore a copy.") from None
-    return Result(summary, data, draws, statistics, tables)
-
-
-def plain(value: Any) -> Any:
-    """As JSON holds it: no NumPy types, and null for what is not finite."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

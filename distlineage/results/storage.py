@@ -1,43 +1,34 @@
 """The files of a result besides its summary and report. Each carries a format version."""
 
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
 
-from distlineage.data.counts import Counts, read_counts
-from distlineage.data.lineages import Lineages
-from distlineage.data.reading import read_lineages
-from distlineage.data.sheet import read_arrow
-from distlineage.data.store import is_store
-from distlineage.data.writing import write_data, write_table
 from distlineage.files import check_format, replacing
+from distlineage.tables.writing import write_table
 
 FORMAT = 1
 DATA, POSTERIOR, TABLES = "data.arrow", "posterior.nc", "tables"
 FORMAT_KEY = "distlineage_format"
-FOR_SPREADSHEETS = ("cells", "states", "expected")  # tables that users work with also go out as CSV
 
 
-def keep_data(data: Lineages | Counts, directory: Path) -> None:
+def keep_data(store: Callable[[Any, Path], None], data: Any, directory: Path) -> None:
     if not (directory / DATA).exists():
-        write_data(data, directory / DATA)
-
-
-def read_data(directory: Path) -> Lineages | Counts:
-    table = read_arrow(directory / DATA)
-    return (read_lineages if table and is_store(table) else read_counts)(directory / DATA)
+        store(data, directory / DATA)
 
 
 def versioned(table: pa.Table) -> pa.Table:
     return table.replace_schema_metadata({FORMAT_KEY: str(FORMAT)})
 
 
-def write_tables(tables: dict[str, pa.Table], directory: Path) -> None:
+def write_tables(tables: dict[str, pa.Table], exported: Sequence[str], directory: Path) -> None:
     for name, table in tables.items():
         write_table(versioned(table), directory / TABLES / f"{name}.parquet")
-        if name in FOR_SPREADSHEETS:
+        if name in exported:
             write_table(table, directory / f"{name}.csv")
 
 

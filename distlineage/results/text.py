@@ -56,17 +56,7 @@ def verdict(summary: Mapping[str, Any]) -> str:
 
 def scores(summary: Mapping[str, Any]) -> list[str]:
     """The figures by which fits are compared."""
-    lines, found = [], summary["diagnostics"]
-    if "timestep" in found:
-        lines.append(
-            ", ".join(
-                f"{key.replace('_', ' ')} {number(found[key])}"
-                for key in ("timestep", "lag", "measurement_noise")
-            )
-        )
-    if indirect := summary.get("indirect"):
-        listing = ", ".join(f"{name} {number(own['estimate'])}" for name, own in indirect.items())
-        lines.append(f"indirect two-step estimate: {listing}")
+    lines = []
     for key in ("log_evidence", "log_likelihood"):
         score = summary.get(key)
         if score and score["estimate"] is not None:
@@ -75,6 +65,6 @@ def scores(summary: Mapping[str, Any]) -> list[str]:
     return lines + [f"{k.upper()} {summary[k]:.1f}" for k in ("aic", "bic") if summary.get(k)]
 
 
-def describe(summary: Mapping[str, Any]) -> str:
+def describe(summary: Mapping[str, Any], notes: Sequence[str] = ()) -> str:
     table = aligned(parameter_rows(summary["parameters"]))
-    return "\n".join([table, "", *scores(summary), verdict(summary)])
+    return "\n".join([table, "", *notes, *scores(summary), verdict(summary)])

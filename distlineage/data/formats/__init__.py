@@ -1,1 +1,0 @@
-"""One module for each way that trackers write lineages. Each ends in tidy `Rows`."""

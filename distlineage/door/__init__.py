@@ -1,0 +1,1 @@
+"""What `jobs` and a wing know of each other. Start at `wing.py`."""

@@ -1,0 +1,65 @@
+"""What `fit` asks of a method at work, and what a method hands back."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pyarrow as pa
+
+
+class Status(NamedTuple):
+    """How far a method has come. `step` only ever grows."""
+
+    stage: str
+    step: int
+    done: float = 0
+    total: float | None = None
+    finished: bool = False
+
+
+Examination = tuple[dict[str, pa.Table], list[str]]
+
+
+@dataclass
+class Findings:
+    """What a method contributes to a result."""
+
+    converged: bool
+    parameters: dict[str, dict[str, float]]
+    warnings: list[str]
+    summary: dict[str, Any]
+    draws: dict[str, np.ndarray] = field(default_factory=dict)
+    draw_statistics: dict[str, np.ndarray] = field(default_factory=dict)
+    tables: dict[str, pa.Table] = field(default_factory=dict)
+    # Checks of the fitted model, which belong to the report: more tables, and more warnings.
+    examine: Callable[[], Examination] = lambda: ({}, [])
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Repeated estimates of a log-likelihood. `particles` is the mean count, or None if exact."""
+
+    method: str
+    particles: int | None
+    estimates: list[float]
+    seconds_per_estimate: float
+    seconds_tuning: float
+    warnings: list[str]
+
+
+class Fitting(Protocol):
+    """A method at work. All that it knows is in the state, so any step can be the last."""
+
+    state_type: Any
+    seconds_spent: float  # on the method itself, before the first step
+    start: Callable[[], Any]
+    step: Callable[[Any], None]
+    extend: Callable[[Any], None]  # prepares a loaded state for settings that may ask for more
+
+    def status(self, state: Any) -> Status: ...
+
+    def metrics(self, state: Any) -> Mapping[str, float]:
+        """What to record of the step just taken, often nothing."""
+
+    def finish(self, state: Any) -> Findings: ...

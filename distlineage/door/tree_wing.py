@@ -1,0 +1,76 @@
+"""What the wings that take lineage trees have in common."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import ClassVar
+
+import numpy as np
+
+from distlineage.door.wing import Checked, Options, Table, Wing
+from distlineage.errors import InputError, listed
+from distlineage.lineages.design import Design
+from distlineage.lineages.lineages import Lineages
+from distlineage.lineages.options import READ_OPTIONS
+from distlineage.lineages.reading import read_lineages
+from distlineage.lineages.store import write_store
+from distlineage.settings import check_keys
+from distlineage.tables.paths import named_paths
+
+# Per table, optional keys with a value to show and what each does.
+READING = {
+    "frame_interval": (5, "the time between frames, if the file counts frames"),
+    "background": (0, "a number or a column to subtract"),
+}
+
+
+class TreeWing(Wing):
+    data_type, reader = Lineages, "read_lineages"
+    path_keys: ClassVar[tuple[str, ...]] = ("data.path", "data.input", "data.measurements")
+    store_data, open_data = staticmethod(write_store), staticmethod(read_lineages)
+
+    def read_data(
+        self, table: Table, folder: Path, design: Design | None
+    ) -> tuple[Lineages, Table]:
+        check_keys(table, ["path", "input", *READ_OPTIONS], "[data]")
+        source = dict(table)
+        if design and "path" not in table:
+            data = design.lineages()
+        else:
+            paths = named_paths("data.path", table.get("path"), folder)
+            source["path"] = paths[0] if len(paths) == 1 else paths
+            if (measured := table.get("measurements")) is not None:
+                source["measurements"] = named_paths("data.measurements", measured, folder)[0]
+            data = read_lineages(
+                paths, **{key: source[key] for key in READ_OPTIONS if key in source}
+            )
+        if "input" in table:
+            source["input"], *others = named_paths("data.input", table["input"], folder)
+            if others:
+                raise InputError(
+                    "`data.input` names several files. Put them in one, with a `group` column."
+                )
+            data = data.with_input(source["input"])
+        return data, source
+
+
+def reading_options(data: Lineages, model: str, channels: int, inputs: int) -> Options:
+    if len(data.channels) != channels:
+        raise InputError(
+            f"Model {model!r} reads {channels} value column(s), but the data have "
+            f"{listed(data.channels) or 'none'}. Choose with --column value=HEADER."
+        )
+    needed = {"input": ("input.csv", "needed: a table of time and value")} if inputs else {}
+    return {**needed, **READING}
+
+
+def filled_in(run: Checked, readings: Callable[[Lineages], np.ndarray]) -> Lineages:
+    """The run's design, or else the shape of its data, with values drawn for it."""
+    data = run.given_data
+    shape = data if data and not run.design else (run.design or Design()).lineages()
+    if data and len(data.inputs.time):
+        shape = shape.with_input(data.inputs)
+    values = readings(shape)
+    if len(shape.channels) == values.shape[1]:
+        return shape.with_values(np.where(np.isnan(shape.value), np.nan, values), shape.channels)
+    names = [str(channel + 1) for channel in range(values.shape[1])]
+    return shape.with_values(values, ["value"] if values.shape[1] == 1 else names)

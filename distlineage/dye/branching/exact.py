@@ -1,0 +1,79 @@
+"""The exact likelihood of small populations, from the generating function (appendix 2).
+
+Give each count a variable. The generating function is the polynomial in which the coefficient of
+x ** i * y ** j * ... is the chance of the counts i, j, ... For independent cells these multiply.
+
+So work back from the time of counting, when a cell's function is just the variable of her count,
+or 1 if she is not counted. One step earlier, that of a cell of generation g is
+
+    die + (1 - divide - die) * f[g] + divide * f[g + 1] ** 2,
+
+as she dies, rests, or leaves two independent daughters. A well's function is the product of those
+of its first cells, and its likelihood is one coefficient.
+
+The function is held as a polynomial in one variable per count, cut off above the counts seen. That
+loses nothing, as a higher power never adds to a lower one. But its size is about the product of
+the counts, so only small ones are possible, in discrete time and without measurement noise.
+"""
+
+import math
+
+import numpy as np
+from scipy.signal import convolve
+
+from distlineage.dye.branching.layout import Layout
+from distlineage.errors import InputError
+
+MOST_TERMS = 300_000
+
+
+def exact_loglik(layout: Layout, beta: np.ndarray) -> float:
+    seen = layout.observations
+    whole = np.append(seen.counted, layout.process.first) % 1 == 0
+    terms = max(math.prod(own + 1) for own in np.split(seen.counted, seen.offsets[1:-1]))
+    if layout.model.continuous or layout.noise != "none" or not whole.all() or terms > MOST_TERMS:
+        raise InputError(
+            "The exact likelihood needs discrete time steps, no measurement noise, and whole "
+            f"counts so small that their product in a well is under {MOST_TERMS:,}. Set "
+            '`likelihood.method` to "auto".'
+        )
+    with np.errstate(divide="ignore"):
+        return float(
+            np.log([_probability(layout, beta, well) for well in range(len(seen.point))]).sum()
+        )
+
+
+def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return convolve(a, b)[tuple(map(slice, a.shape))].clip(0)
+
+
+def _probability(layout: Layout, beta: np.ndarray, well: int) -> float:
+    process, seen = layout.process, layout.observations
+    own, point = slice(*seen.offsets[well : well + 2]), seen.point[well]
+    one, condition = np.zeros(seen.counted[own].astype(int) + 1), process.condition[point]
+    one.flat[0] = 1
+    at_end = [one] * layout.size  # for a cell of each generation; one that is not counted stays 1
+    for axis, (low, high) in enumerate(zip(seen.low[own], seen.high[own], strict=True)):
+        at_end[low : high + 1] = [np.roll(one, 1, axis) * (one.shape[axis] > 1)] * (high + 1 - low)
+    fractions, total = beta[process.fraction[condition]], one
+    for population, share in enumerate([*fractions, 1 - fractions.sum()]):
+        cell = at_end
+        for leg in range(process.leg_offsets[point + 1] - 1, process.leg_offsets[point] - 1, -1):
+            chances = (
+                beta[process.position[condition, population, process.period[leg]]]
+                * process.length[leg]
+            )
+            chances[:, 0] *= process.may_divide[leg]
+            cell = [
+                die * one + (1 - divide - die) * rests + divide * _product(daughter, daughter)
+                for (divide, die), rests, daughter in zip(
+                    chances, cell, [*cell[1:], cell[-1]], strict=True
+                )
+            ]
+        for function, cells in zip(
+            cell, np.round(process.first[condition] * share).astype(int), strict=True
+        ):
+            while cells:
+                total = _product(total, function) if cells % 2 else total
+                function, cells = _product(function, function), cells // 2
+    return float(total.flat[-1])

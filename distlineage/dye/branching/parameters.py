@@ -1,0 +1,173 @@
+"""The parameter vector of a dye-dilution model: its names, limits and fixed values."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from distlineage.dye.branching.model import DyeDilution
+from distlineage.dye.branching.scoring import Limits
+from distlineage.errors import InputError, listed, suggestion
+from distlineage.settings import check_keys, dotted, is_number
+
+DEFAULTS = {"divide": 0.3, "die": 0.1}
+
+
+class Parameters:
+    """Names are [condition.][population.]divide.G[.stepK], likewise `die`; `fraction.P`; `start`.
+
+    Continuous rates are held per time step of `unit`, so that the same limits serve them too.
+    """
+
+    def __init__(
+        self,
+        model: DyeDilution,
+        conditions: Sequence[str],
+        given: Mapping[str, Any],
+        noise_terms: Sequence[str],
+        fits_start: bool,
+        unit: float,
+    ) -> None:
+        self._model, self._conditions, self._fits_start = model, conditions, fits_start
+        self.names: list[str] = []
+        self._bare: list[str] = []  # without the condition
+        self._simplexes: set[tuple[int, ...]] = set()
+        self.indices([0, *(first for own in model.groups().values() for first in own[1])], 100)
+        kinds = [
+            next(
+                part
+                for part in name.split(".")[::-1]
+                if part in ("divide", "die", "fraction", "start")
+            )
+            for name in self._bare
+        ]
+        self.units = np.array(
+            [1 / unit if model.continuous and kind in DEFAULTS else 1.0 for kind in kinds]
+        )
+        others = {"start": 1.0, "fraction": 1 / len(model.groups())}
+        self.typical = np.array(
+            [
+                DEFAULTS[k] / (5 if model.continuous else 1) if k in DEFAULTS else others[k]
+                for k in kinds
+            ]
+        )
+        self.is_free, self.fixed_noise = np.ones(len(self.names), bool), dict[str, float]()
+        for name in model.shared:
+            if not any(_covers(name, bare) for bare in self._bare):
+                raise InputError(
+                    f"`model.shared` names {name!r}, which is no parameter. "
+                    f"{suggestion(name, self._bare)}"
+                )
+        self._fix(given, noise_terms)
+        self.limits = self._limits()
+
+    def _position(self, condition: str, bare: str) -> int:
+        alone = len(self._conditions) == 1 or any(
+            _covers(name, bare) for name in self._model.shared
+        )
+        name = bare if alone else f"{condition}.{bare}"
+        if name not in self.names:
+            self.names.append(name)
+            self._bare.append(bare)
+        return self.names.index(name)
+
+    def indices(
+        self, periods: Sequence[int], size: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The first three arrays of a `Process`."""
+        groups = self._model.groups()
+        index = np.zeros((len(self._conditions), len(groups), len(periods), size, 2), np.int64)
+        fraction, scale = (
+            np.zeros((len(self._conditions), len(groups) - 1), np.int64),
+            np.full(len(self._conditions), -1),
+        )
+        for c, condition in enumerate(self._conditions):
+            for p, (population, (generations, steps)) in enumerate(groups.items()):
+                for k, period in enumerate(periods):
+                    step = f".step{max(s for s in steps if s <= period)}" * (len(steps) > 1)
+                    for first in generations:
+                        names = [
+                            f"{population}.{kind}.{first}{step}".lstrip(".") for kind in DEFAULTS
+                        ]
+                        index[c, p, k, first:] = pair = [
+                            self._position(condition, name) for name in names
+                        ]
+                        self._simplexes.add(tuple(pair))
+            fraction[c] = [
+                self._position(condition, f"fraction.{name}") for name in list(groups)[:-1]
+            ]
+            self._simplexes.add(tuple(fraction[c].tolist()))
+            scale[c] = self._position(condition, "start") if self._fits_start else -1
+        return index, fraction, scale
+
+    def _fix(self, given: Mapping[str, Any], noise_terms: Sequence[str]) -> None:
+        """A name fixes that parameter in every condition, and a prefix or a list fixes several."""
+        check_keys(given, given, "[parameters]")
+        for name, value in dotted(given).items():
+            values = list(value) if isinstance(value, list | tuple) else [value]
+            if not all(is_number(v) and (v >= 0 or name == "noise.neighbours") for v in values):
+                raise InputError(
+                    f"Parameter `{name}` is {value!r}. Give a number of at least 0, or leave it "
+                    "out; this method takes no priors."
+                )
+            if name in noise_terms:
+                self.fixed_noise[name] = float(values[0])
+                continue
+            found = [
+                i
+                for i, own in enumerate(self.names)
+                if _covers(name, own) or _covers(name, self._bare[i])
+            ]
+            distinct = list(dict.fromkeys(self._bare[i] for i in found))
+            if not found:
+                raise InputError(
+                    f"The model has no parameter {name!r}. "
+                    f"{suggestion(name, [*self.names, *noise_terms])}"
+                )
+            if len(values) not in (1, len(distinct)):
+                raise InputError(
+                    f"Parameter `{name}` has {len(values)} values. Give one, or one for each of "
+                    f"{listed(distinct)}."
+                )
+            for i in found:
+                self.typical[i] = (
+                    values[distinct.index(self._bare[i]) % len(values)] / self.units[i]
+                )
+                self.is_free[i] = False
+
+    def _limits(self) -> Limits:
+        free = np.flatnonzero(self.is_free)
+        rules, floors = list(np.eye(len(free))), [0.0] * len(free)
+        for members in map(list, sorted(self._simplexes)):
+            room = 1 - self.typical[members] @ ~self.is_free[members] if members else 1.0
+            if room < -1e-9:
+                total = f"over the limit of {self.units[members[0]]:g}"
+                raise InputError(
+                    f"{listed(self.names[i] for i in members)} add up to {total}. Lower them."
+                )
+            if own := [i for i in members if self.is_free[i]]:
+                rules.append(-np.isin(free, own).astype(float))
+                floors.append(-max(room, 0.0))
+                self.typical[own] *= min(1, max(room, 0) / self.typical[own].sum())
+        return Limits(free, np.array(rules).reshape(len(floors), len(free)), np.array(floors))
+
+    def random_starts(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Spread over the valid range, and denser where probabilities are small."""
+        limits, betas = self.limits, np.tile(self.typical, (count, 1))
+        values = rng.random((count, len(limits.free))) ** rng.choice(
+            [1, 2, 3] if self._model.continuous else [1, 1, 2], (count, 1)
+        )
+        for rule, floor in zip(
+            limits.matrix[len(limits.free) :], limits.floor[len(limits.free) :], strict=True
+        ):
+            total = values[:, rule < 0].sum(axis=1, keepdims=True)
+            values[:, rule < 0] *= -floor * np.where(
+                total > 0.98, rng.uniform(0.5, 0.98, total.shape) / total, 1
+            )
+        bounded = (limits.matrix < 0).any(axis=0)
+        betas[:, limits.free[bounded]] = values[:, bounded]
+        return betas
+
+
+def _covers(prefix: str, name: str) -> bool:
+    return name == prefix or name.startswith(f"{prefix}.")

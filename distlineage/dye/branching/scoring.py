@@ -1,0 +1,298 @@
+"""Fisher scoring of the quasi-likelihood (the paper's eq. 1 and 2), within valid probabilities.
+
+Let r be the counts less their means, V their covariance, and D the slopes of the means by the
+parameters. The estimate is a root of the quasi-score D' V^-1 r, which has mean zero at the true
+parameters whatever the law of the counts. The information is D' V^-1 D, and its inverse is the
+estimate's covariance. V is that of the branching plus any measurement noise, with a block for
+each well.
+
+Fisher scoring holds V still, takes the means as linear, solves that weighted least-squares
+problem, and repeats. The step is shortened until it does not raise the Pearson statistic
+r' V^-1 r under the same V. As V then moves too, the root is not that statistic's minimum.
+
+The paper's fits are unconstrained. Here no probability is negative, and those of dividing and
+dying add up to at most 1, as do the fractions of subpopulations. These limits are linear, so each
+step is the best one within them, found by Hildreth's method: correct for one limit at a time until
+none calls for a change. An estimate may therefore end on a limit, short of a root.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from distlineage.compiled.borrowing import borrow, keep_alive
+from distlineage.compiled.jit import helper, kernel, lean
+from distlineage.compiled.tiles import copy
+from distlineage.dye.branching.moments import Process, Scratch, fill_moments, scratch_for
+
+NUDGE = 1e-7
+MOST_ITERATIONS, SETTLED = 200, 1e-7  # the latter in squared standard errors
+LEAST_VARIANCE = 1e-4
+
+
+class Observations(NamedTuple):
+    """A count is of generations low to high, inclusive."""
+
+    point: np.ndarray  # per well
+    offsets: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    counted: np.ndarray
+    noise: np.ndarray  # variances: additive, between neighbours, proportional, and of totals
+
+
+class Limits(NamedTuple):
+    """Free parameters, and the rule matrix @ beta[free] >= floor."""
+
+    free: np.ndarray
+    matrix: np.ndarray
+    floor: np.ndarray
+
+
+class _Work(NamedTuple):
+    mean: np.ndarray
+    covariance: np.ndarray
+    factors: np.ndarray  # per well: of its counts' covariance
+    white: np.ndarray  # row 0: whitened residuals; then their slopes; last: a trial's residuals
+
+
+@lean
+def cholesky(matrix: np.ndarray, size: int) -> float:
+    """In place, in the lower triangle. Returns the log determinant."""
+    log_determinant = 0.0
+    for i in range(size):
+        for j in range(i + 1):
+            value = matrix[i, j]
+            for k in range(j):
+                value -= matrix[i, k] * matrix[j, k]
+            if j < i:
+                matrix[i, j] = value / matrix[j, j]
+            else:
+                value = max(value, 1e-12 * matrix[i, i], 1e-200)
+                matrix[i, i], log_determinant = math.sqrt(value), log_determinant + math.log(value)
+    return log_determinant
+
+
+@lean
+def _forward(factor: np.ndarray, vector: np.ndarray, size: int) -> None:
+    for i in range(size):
+        value = vector[i]
+        for k in range(i):
+            value -= factor[i, k] * vector[k]
+        vector[i] = value / factor[i, i]
+
+
+@lean
+def _residuals(seen: Observations, work: _Work, out: np.ndarray, whiten: bool) -> float:
+    squares = 0.0
+    for well in range(len(seen.point)):
+        first, stop = seen.offsets[well], seen.offsets[well + 1]
+        for k in range(first, stop):
+            out[k] = seen.counted[k]
+            for generation in range(seen.low[k], seen.high[k] + 1):
+                out[k] -= work.mean[seen.point[well], generation]
+        _forward(work.factors[well], out[first:], stop - first if whiten else 0)
+        for k in range(first, stop):
+            squares += out[k] * out[k]
+    return squares
+
+
+@lean
+def _factorise(seen: Observations, work: _Work) -> float:
+    """The covariance of each well's counts: branching, and measurement noise."""
+    misses, log_determinant = work.white[0], 0.0
+    _residuals(seen, work, misses, False)
+    for well in range(len(seen.point)):
+        first, size = seen.offsets[well], seen.offsets[well + 1] - seen.offsets[well]
+        spread = work.covariance[seen.point[well]]
+        for a in range(first, first + size):
+            for b in range(first, a + 1):
+                product = (seen.counted[a] - misses[a]) * (seen.counted[b] - misses[b])
+                value = seen.noise[3] * product + (
+                    seen.noise[1] if seen.low[a] == seen.high[b] + 1 else 0.0
+                )
+                value += LEAST_VARIANCE + seen.noise[0] + seen.noise[2] * product if a == b else 0.0
+                for i in range(seen.low[a], seen.high[a] + 1):
+                    for j in range(seen.low[b], seen.high[b] + 1):
+                        value += spread[i, j]
+                work.factors[well, a - first, b - first] = value
+        log_determinant += cholesky(work.factors[well], size)
+    return log_determinant
+
+
+@helper
+def _work_for(process: Process, seen: Observations, parameters: int) -> _Work:
+    points, size = len(process.condition), process.first.shape[1]
+    factors, white = (
+        np.zeros((len(seen.point), size, size)),
+        np.zeros((parameters + 2, len(seen.counted))),
+    )
+    return _Work(np.zeros((points, size)), np.zeros((points, size, size)), factors, white)
+
+
+@lean
+def _linearise(
+    process: Process,
+    scratch: Scratch,
+    seen: Observations,
+    work: _Work,
+    beta: np.ndarray,
+    free: np.ndarray,
+) -> tuple[float, float]:
+    """Returns the Pearson statistic and the log determinant."""
+    fill_moments(process, scratch, beta, work.mean, work.covariance, True)
+    log_determinant = _factorise(seen, work)
+    pearson = _residuals(seen, work, work.white[0], True)
+    for k in range(len(free)):
+        own, slope = beta[free[k]], work.white[1 + k]
+        beta[free[k]] = own + NUDGE
+        fill_moments(process, scratch, beta, work.mean, work.covariance, False)
+        beta[free[k]] = own
+        _residuals(seen, work, slope, True)
+        for i in range(len(slope)):
+            slope[i] = (work.white[0, i] - slope[i]) / NUDGE
+    return pearson, log_determinant
+
+
+@lean
+def _fill_information(white: np.ndarray, information: np.ndarray, score: np.ndarray) -> None:
+    for a in range(len(score)):
+        for b in range(-1, a + 1):
+            total = 0.0
+            for i in range(white.shape[1]):
+                total += white[1 + a, i] * white[1 + b, i]
+            if b < 0:
+                score[a] = total
+            else:
+                information[a, b] = information[b, a] = total
+
+
+@lean
+def _bounded_step(
+    limits: Limits, beta: np.ndarray, factor: np.ndarray, step: np.ndarray, rules: np.ndarray
+) -> float:
+    """Turn the score in `step` into the best step within the limits, by Hildreth's method.
+
+    Returns its squared length in standard errors. Each row of `rules` is scratch for one rule:
+    its whitened normal, then its slack, squared length and multiplier.
+    """
+    size = len(step)
+    _forward(factor, step, size)
+    for r in range(len(rules)):
+        copy(limits.matrix[r], rules[r], size)
+        _forward(factor, rules[r], size)
+        rules[r, size], rules[r, size + 1], rules[r, size + 2] = -limits.floor[r], 0.0, 0.0
+        for k in range(size):
+            rules[r, size] += limits.matrix[r, k] * beta[limits.free[k]]
+            rules[r, size + 1] += rules[r, k] * rules[r, k]
+    for _ in range(500):
+        moved = 0.0
+        for rule in rules:
+            slack = rule[size]
+            for k in range(size):
+                slack += rule[k] * step[k]
+            change = max(-slack / rule[size + 1], -rule[size + 2])
+            rule[size + 2], moved = (
+                rule[size + 2] + change,
+                moved + change * change * rule[size + 1],
+            )
+            for k in range(size):
+                step[k] += change * rule[k]
+        if moved < 1e-16:
+            break
+    length = 0.0
+    for i in range(size - 1, -1, -1):
+        length += step[i] * step[i]
+        for k in range(i + 1, size):
+            step[i] -= factor[k, i] * step[k]
+        step[i] /= factor[i, i]
+    return length
+
+
+@lean
+def _repair(limits: Limits, beta: np.ndarray) -> None:
+    """Remove what rounding, or an unfinished projection, leaves outside the limits."""
+    for r in range(2 * len(limits.floor)):
+        rule, slack, length = (
+            limits.matrix[r % len(limits.floor)],
+            -limits.floor[r % len(limits.floor)],
+            0.0,
+        )
+        for k in range(len(rule)):
+            slack += rule[k] * beta[limits.free[k]]
+            length += rule[k] * rule[k] if rule[k] > 0 or beta[limits.free[k]] > 0 else 0.0
+        for k in range(len(rule) if slack < 0 else 0):
+            beta[limits.free[k]] = max(beta[limits.free[k]] - slack / length * rule[k], 0.0)
+
+
+@kernel
+def score_starts(
+    process: Process, seen: Observations, limits: Limits, betas: np.ndarray, iterations: int
+) -> np.ndarray:
+    """Move each row of `betas` to a root of the score. With no iterations, only judge it.
+
+    Returns per row the Pearson statistic, the log determinant, and whether it settled.
+    """
+    free, size = limits.free[: len(limits.free) if iterations else 0], len(limits.free)
+    held, held_scratch = _work_for(process, seen, size), scratch_for(process)
+    information, step, trial = np.zeros((size, size)), np.zeros(size), np.zeros(betas.shape[1])
+    rules, outcomes = np.zeros((len(limits.floor), size + 3)), np.zeros((len(betas), 3))
+    model, data, rule, work, scratch = (
+        borrow(process),
+        borrow(seen),
+        borrow(limits),
+        borrow(held),
+        borrow(held_scratch),
+    )
+    for row in range(len(betas)):
+        beta, stride, last_length = betas[row], 1.0, math.inf
+        for iteration in range(iterations + 1):
+            pearson, log_determinant = _linearise(model, scratch, data, work, beta, free)
+            outcomes[row, 0], outcomes[row, 1] = pearson, log_determinant
+            if iteration == iterations or not pearson < math.inf:
+                break
+            _fill_information(held.white, information, step)
+            for k in range(size):
+                information[k, k] = information[k, k] * (1 + 1e-9) + 1e-6
+            cholesky(information, size)
+            length = _bounded_step(rule, beta, information, step, rules)
+            if length < SETTLED * max(1.0, pearson / len(seen.counted)):
+                outcomes[row, 2] = 1
+                break
+            # The weights move with the parameters, so full steps can circle the root.
+            stride = (
+                max(stride * 0.6, 0.05)
+                if length > last_length and iteration > 10
+                else min(stride * 1.1, 1.0)
+            )
+            share, last_length = stride, length
+            for _ in range(20):
+                copy(beta, trial, len(beta))
+                for k in range(size):
+                    trial[free[k]] += share * step[k]
+                _repair(rule, trial)
+                fill_moments(model, scratch, trial, held.mean, held.covariance, False)
+                if _residuals(data, work, held.white[-1], True) <= pearson * (1 + 1e-12):
+                    break
+                share /= 3
+            copy(trial, beta, len(beta))
+    keep_alive((held, held_scratch))
+    return outcomes
+
+
+@kernel
+def curvature(
+    process: Process, seen: Observations, free: np.ndarray, beta: np.ndarray
+) -> tuple[float, float, np.ndarray]:
+    """The Pearson statistic, the log determinant and the information matrix."""
+    held, held_scratch, information = (
+        _work_for(process, seen, len(free)),
+        scratch_for(process),
+        np.zeros((len(free), len(free))),
+    )
+    given = borrow(process), borrow(held_scratch), borrow(seen), borrow(held)
+    pearson, log_determinant = _linearise(*given, beta.copy(), free)
+    _fill_information(held.white, information, np.zeros(len(free)))
+    keep_alive(held_scratch)
+    return pearson, log_determinant, information

@@ -1,0 +1,214 @@
+"""Cells per generation from dye dilution: `condition, time, replicate, generation, count`."""
+
+import hashlib
+import json
+import logging
+import os
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+from unicodedata import normalize
+
+import numpy as np
+import pyarrow as pa
+
+from distlineage.errors import InputError, listed
+from distlineage.files import check_format, replacing
+from distlineage.tables.ids import number_ids
+from distlineage.tables.sheet import Sheet, as_sheet, read_source, source_sheet
+
+log = logging.getLogger(__name__)
+
+FORMAT = 1
+METADATA_KEY = b"distlineage.counts"
+PEAKS_SUFFIX = ".peaks.json"  # of the file, beside the counts, that holds their peak fit
+SPELLINGS = {
+    "condition": ("condition", "treatment", "genotype"),
+    "time": ("time", "timeh", "hours", "hour", "day", "days", "t"),
+    "replicate": ("replicate", "rep", "well"),
+    "generation": ("generation", "gen", "division", "divisions"),
+    "count": ("count", "counts", "cells", "cellcount"),
+}
+GENERATION = re.compile(r"(>=|≥)?\s*(\d{1,2})(?:[.,]0*)?\s*(\+|or more)?", re.IGNORECASE)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Counts:
+    """Generation counts, sorted. Get them from `read_counts`, `peaks` or `simulate`.
+
+    A well is one culture, counted once. A generation with no row in it was not observed, which
+    is not the same as a count of zero. `or_more` marks a last generation that includes all
+    later ones.
+    """
+
+    condition: np.ndarray
+    time: np.ndarray
+    replicate: np.ndarray
+    generation: np.ndarray
+    count: np.ndarray
+    or_more: np.ndarray
+    peak_fit: dict[str, Any] | None = None
+    repairs: tuple[str, ...] = ()
+
+    @cached_property
+    def well(self) -> np.ndarray:
+        keys = self.condition, self.time, self.replicate
+        return np.append(0, np.cumsum(np.any([key[1:] != key[:-1] for key in keys], axis=0)))
+
+    @cached_property
+    def conditions(self) -> list[str]:
+        return list(dict.fromkeys(self.condition.tolist()))
+
+    @cached_property
+    def digest(self) -> str:
+        columns = self.condition, self.time, self.replicate, self.generation, self.count
+        listed_columns = [column.tolist() for column in (*columns, self.or_more)]
+        return hashlib.sha256(json.dumps(listed_columns).encode()).hexdigest()
+
+    def counts(self) -> dict[str, int]:
+        return {
+            "conditions": len(self.conditions),
+            "wells": int(self.well[-1]) + 1,
+            "counts": len(self.count),
+        }
+
+    def to_table(self) -> pa.Table:
+        labels = [
+            f"{g}{'+' * more}"
+            for g, more in zip(self.generation.tolist(), self.or_more.tolist(), strict=True)
+        ]
+        generation = labels if self.or_more.any() else self.generation
+        columns = (
+            self.condition.tolist(),
+            self.time,
+            self.replicate.tolist(),
+            generation,
+            self.count,
+        )
+        return pa.table(dict(zip(SPELLINGS, columns, strict=True)))
+
+    def __repr__(self) -> str:
+        return "<Counts: {conditions} conditions, {wells} wells, {counts} counts>".format(
+            **self.counts()
+        )
+
+
+def read_counts(source: Any, columns: dict[str, str] | None = None) -> Counts:
+    """Read generation counts from a file, or an Arrow or pandas table.
+
+    `condition` and `replicate` are optional. A generation written as "6+" pools all from 6 on.
+    `columns` maps those roles, and `time`, `generation` and `count`, to other headers.
+    """
+    if not isinstance(source, str | os.PathLike):
+        return from_sheet(as_sheet(source), columns or {}, None)
+    path = Path(source)
+    content, beside = read_source(path), path.with_suffix(PEAKS_SUFFIX)
+    try:
+        if isinstance(content, pa.Table) and METADATA_KEY in (content.schema.metadata or {}):
+            about = json.loads(content.schema.metadata[METADATA_KEY])
+            check_format(path, about["format"], FORMAT)
+            peak_fit = about["peak_fit"]
+        else:
+            peak_fit = json.loads(beside.read_text(encoding="utf-8")) if beside.exists() else None
+    except (json.JSONDecodeError, UnicodeError, KeyError) as error:
+        raise InputError(
+            f"The peak fit that goes with {path} is damaged ({error}). Run `peaks` again, or "
+            f"remove {beside}."
+        ) from None
+    expected = [
+        *(name for names in SPELLINGS.values() for name in names),
+        *(columns or {}).values(),
+    ]
+    return from_sheet(source_sheet(content, path, expected, None), columns or {}, peak_fit)
+
+
+def write_counts_store(counts: Counts, path: Path) -> None:
+    about = json.dumps({"format": FORMAT, "peak_fit": counts.peak_fit})
+    table = counts.to_table().replace_schema_metadata({METADATA_KEY: about})
+    with replacing(path) as scratch, pa.ipc.new_file(str(scratch), table.schema) as writer:
+        writer.write_table(table)
+
+
+def header_for(sheet: Sheet, role: str, spellings: tuple[str, ...], required: bool) -> str | None:
+    found = sheet.matching(spellings[:1]) or sheet.matching(spellings)
+    if len(found) > 1 or (required and not found):
+        raise InputError(
+            f"{sheet.source} needs one column for {role!r}, but has {listed(sheet.names, 30)}. "
+            "Rename one."
+        )
+    return found[0] if found else None
+
+
+def label_column(sheet: Sheet, header: str | None, default: str) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's label, and its rank among them: -1 where it is empty."""
+    if header is None:
+        return np.full(len(sheet), default, object), np.zeros(len(sheet), np.int64)
+    names, (rank,) = number_ids([sheet.labels(header)])
+    spelled: dict[str, str] = {}
+    for name in names.to_pylist():
+        other = spelled.setdefault(normalize("NFKC", name).casefold().rstrip("."), name)
+        if other != name:
+            log.warning(
+                "%s: %r and %r in %r are kept apart. If they are the same, spell them alike.",
+                sheet.source,
+                other,
+                name,
+                header,
+            )
+    return np.array([*names.to_pylist(), default], object)[rank], rank if len(names) else 0 * rank
+
+
+def from_sheet(sheet: Sheet, columns: dict[str, str], peak_fit: dict[str, Any] | None) -> Counts:
+    for role in set(columns) - set(SPELLINGS):
+        raise InputError(
+            f"{role!r} is not a column role of counts. Choose from {listed(SPELLINGS)}."
+        )
+    optional = ("condition", "replicate")
+    headers = {
+        role: columns.get(role) or header_for(sheet, role, names, role not in optional)
+        for role, names in SPELLINGS.items()
+    }
+    time, count = (sheet.numbers(str(headers[role])) for role in ("time", "count"))
+    condition, condition_rank = label_column(sheet, headers["condition"], "")
+    replicate, replicate_rank = label_column(sheet, headers["replicate"], "1")
+    labels, rows = (
+        sheet.labels(str(headers["generation"])).to_pylist(),
+        np.flatnonzero(~np.isnan(count)),
+    )
+    generation, or_more = np.zeros(len(sheet), np.int64), np.zeros(len(sheet), bool)
+    for row in rows.tolist():
+        found = GENERATION.fullmatch(labels[row] or "")
+        if count[row] < 0:
+            raise InputError(
+                f"{sheet.place(row)}: the count is negative ({count[row]:g}). Correct it, or "
+                "leave it empty if it is unknown."
+            )
+        if not found or np.isnan(time[row]) or min(condition_rank[row], replicate_rank[row]) < 0:
+            raise InputError(
+                f"{sheet.place(row)}: a count needs its condition, time, replicate and a "
+                "generation such as 3 or 6+. Fill them in."
+            )
+        generation[row], or_more[row] = int(found[2]), bool(found[1] or found[3])
+    if not len(rows):
+        raise InputError(f"{sheet.source} has no counts. It needs a row per well and generation.")
+    rows = rows[
+        np.lexsort([key[rows] for key in (generation, replicate_rank, time, condition_rank)])
+    ]
+    counts = Counts(
+        condition[rows],
+        time[rows],
+        replicate[rows],
+        generation[rows],
+        count[rows],
+        or_more[rows],
+        peak_fit,
+    )
+    clash = (np.diff(counts.well) == 0) & ((np.diff(counts.generation) == 0) | counts.or_more[:-1])
+    for row in rows[1:][clash][:1]:
+        raise InputError(
+            f"{sheet.place(row)}: this well already has a count that covers generation "
+            f"{generation[row]}. Tell the wells apart with a `replicate` column."
+        )
+    return counts

@@ -1,0 +1,180 @@
+"""Solve cells' kinetics, and approximate what their readings say about their rates.
+
+A cell's coordinates are her log rates and then her state at birth. Together they fix her whole
+curve, and the state that she hands to each daughter, so solving mothers first solves a tree. A
+root's state, if unknown, has a vague normal prior and is sampled with her rates.
+
+A reading is normal about the curve, with variance noise ** 2 + (noise_ratio * curve) ** 2. A
+cell's misfit is -2 times the log density of her readings, less a term that no rate affects.
+
+If the curve were linear in the coordinates and the variances fixed, the log-likelihood would be
+quadratic. `linearise` finds that quadratic about a given point (Gauss-Newton): with J the slopes
+of the curve and r the residuals, both in units of the noise, its gradient is J' r and its
+curvature J' J. This takes only first differences, and the curvature is never negative.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from distlineage.compiled.borrowing import borrow
+from distlineage.compiled.jit import kernel, lean
+from distlineage.compiled.tiles import call_routine, copy
+from distlineage.compiled.vector import exp
+from distlineage.inheritance.solver import ADDITIVE, PROPORTIONAL, READING, TOTAL
+from distlineage.inheritance.timeline import Timeline
+
+NUDGE = 1e-3
+
+
+class Solver(NamedTuple):
+    address: int
+    rates: int
+    free_roots: bool
+    values: np.ndarray  # scratch for the rates, followed by the constants
+    misfit: np.ndarray  # scratch for the total, followed by the noise variances
+    state: np.ndarray  # scratch
+    scale: np.ndarray  # the typical size of each state variable
+    predicted: np.ndarray  # per step, as last solved
+
+
+@lean
+def solve_cell(
+    solver: Solver,
+    line: Timeline,
+    cell: int,
+    own: np.ndarray,
+    born_with: np.ndarray,
+    births: np.ndarray,
+) -> float:
+    """Returns her misfit, and writes her daughters' states into their rows of `births`."""
+    d, state = solver.rates, solver.state
+    for k in range(d):
+        solver.values[k] = exp(own[k])
+    copy(born_with[d:], state, len(state))
+    solver.misfit[TOTAL], step = 0.0, line.step_offsets[cell]
+    last = line.daughter_offsets[cell + 1]
+    for position in range(line.daughter_offsets[cell], last + 1):
+        daughter = line.daughters[position] if position < last else -1
+        stop = line.born_after[daughter] if position < last else line.step_offsets[cell + 1]
+        if stop > step:
+            given = solver.misfit, stop - step, solver.values, line.steps[step:], np.uint64(0)
+            call_routine(solver.address, state, solver.predicted[step:], *given)
+        if position < last:
+            copy(state, births[daughter, d:], len(state))
+        step = stop
+    return solver.misfit[TOTAL] if solver.misfit[TOTAL] < math.inf else math.inf
+
+
+@kernel
+def solve_all(solver: Solver, line: Timeline, cells: np.ndarray) -> np.ndarray:
+    """Fill in every daughter's state and all predictions. Returns each cell's misfit."""
+    misfits, shared, steps = np.empty(len(cells)), borrow(solver), borrow(line)
+    for cell in range(len(cells)):
+        misfits[cell] = solve_cell(shared, steps, cell, cells[cell], cells[cell], cells)
+    return misfits
+
+
+@kernel
+def state_sizes(solver: Solver, line: Timeline, cells: np.ndarray) -> np.ndarray:
+    """The root mean square of each state variable over the steps of these solved cells."""
+    squares, state, d = np.zeros(len(solver.state)), solver.state, solver.rates
+    for cell in range(len(cells)):
+        for k in range(d):
+            solver.values[k] = exp(cells[cell, k])
+        copy(cells[cell, d:], state, len(state))
+        for step in range(line.step_offsets[cell], line.step_offsets[cell + 1]):
+            given = solver.misfit, 1, solver.values, line.steps[step:], np.uint64(0)
+            call_routine(solver.address, state, solver.predicted[step:], *given)
+            for k in range(len(state)):
+                squares[k] += state[k] * state[k]
+    return np.sqrt(squares / line.step_offsets[len(cells)])
+
+
+@lean
+def _family_predictions(
+    solver: Solver,
+    line: Timeline,
+    cell: int,
+    own: np.ndarray,
+    scratch: np.ndarray,
+    out: np.ndarray,
+    alone: bool,
+) -> int:
+    """Predict the steps of a cell and her daughters, which carry most of what she affects."""
+    count = 0
+    for position in range(line.daughter_offsets[cell] - 1, line.daughter_offsets[cell + 1 - alone]):
+        is_own = position < line.daughter_offsets[cell]
+        member = cell if is_own else line.daughters[position]
+        coordinates = own if is_own else scratch[member]
+        solve_cell(solver, line, member, coordinates, coordinates, scratch)
+        first, steps = (
+            line.step_offsets[member],
+            line.step_offsets[member + 1] - line.step_offsets[member],
+        )
+        copy(solver.predicted[first:], out[count:], steps)
+        for step in range(steps):
+            out[len(out) // 2 + count + step] = line.steps[first + step, READING]
+        count += steps
+    return count
+
+
+@kernel
+def linearise(
+    solver: Solver, line: Timeline, centre: np.ndarray, alone: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The gradient and Gauss-Newton curvature of the log-likelihood in each cell's coordinates.
+
+    It is that of her own readings if `alone`, and otherwise of her daughters' too.
+    """
+    (count, size), d = centre.shape, solver.rates
+    gradient, curvature = np.zeros((count, size)), np.zeros((count, size, size))
+    shared, steps, scratch, own = borrow(solver), borrow(line), centre.copy(), np.empty(size)
+    family = line.step_offsets[1:] - line.step_offsets[:-1]
+    for cell in line.daughters:
+        family[line.parent[cell]] += line.step_offsets[cell + 1] - line.step_offsets[cell]
+    most_steps = family.max()
+    columns = np.empty((size + 1, 2 * most_steps))
+    base = columns[size]
+    for cell in range(count):
+        length = _family_predictions(shared, steps, cell, centre[cell], scratch, base, alone)
+        for step in range(length):
+            miss = base[most_steps + step] - base[step]
+            weight = 1 / math.sqrt(
+                solver.misfit[ADDITIVE] + solver.misfit[PROPORTIONAL] * base[step] ** 2
+            )
+            base[most_steps + step] = miss * weight if abs(miss) < math.inf else math.nan
+        for k in range(size):
+            nudge = NUDGE if k < d else NUDGE * solver.scale[k - d]
+            copy(centre[cell], own, size)
+            own[k] += nudge
+            _family_predictions(shared, steps, cell, own, scratch, columns[k], alone)
+            for step in range(length):
+                variance = solver.misfit[ADDITIVE] + solver.misfit[PROPORTIONAL] * base[step] ** 2
+                slope = (columns[k, step] - base[step]) / (nudge * math.sqrt(variance))
+                usable = abs(slope * base[most_steps + step]) < math.inf
+                columns[k, step] = slope if usable else 0.0
+                gradient[cell, k] += slope * base[most_steps + step] if usable else 0.0
+            for j in range(k + 1):
+                curvature[cell, k, j] = curvature[cell, j, k] = np.dot(
+                    columns[k, :length], columns[j, :length]
+                )
+    return gradient, curvature
+
+
+@lean
+def noise_statistics(solver: Solver, line: Timeline, out: np.ndarray) -> None:
+    """The score by log noise and log noise_ratio, and then its expected information."""
+    for step in range(len(line.steps)):
+        miss = line.steps[step, READING] - solver.predicted[step]
+        if not math.isnan(miss):
+            variance = (
+                solver.misfit[ADDITIVE] + solver.misfit[PROPORTIONAL] * solver.predicted[step] ** 2
+            )
+            share, excess = solver.misfit[ADDITIVE] / variance, miss * miss / variance - 1
+            out[0] += share * excess
+            out[1] += (1 - share) * excess
+            out[2] += 2 * share * share
+            out[3] += 2 * share * (1 - share)
+            out[4] += 2 * (1 - share) * (1 - share)

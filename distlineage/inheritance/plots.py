@@ -1,0 +1,95 @@
+"""Figures of a SAEM fit."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distlineage.figures import BLUE, GREY, ORANGE, Panel, grid
+from distlineage.lineages import check_plots
+from distlineage.lineages.tree_plots import data_panel
+from distlineage.results.result import Result
+
+
+def panels(result: Result) -> list[Panel]:
+    tables, summary, data = result.tables, result.summary, result.data
+    shown = [data_panel(data), _convergence(tables["trace"], summary["parameters"])]
+    if "fits" in tables:
+        shown.append(_fits(tables["fits"]))
+    if (data.parent >= 0).any():
+        shown.append(_mothers_and_daughters(tables["cells"], summary, data.parent))
+    return shown + check_plots.panels(tables)
+
+
+def _convergence(trace: pa.Table, parameters: Mapping[str, Any]) -> Panel:
+    names = [name for name in parameters if not name.startswith("sigma.")]
+    figure, axes = grid(len(names), 3, height=1.6)
+    chains = int(trace["chain"].to_numpy().max()) + 1
+    iterations = trace["sweep"].to_numpy().reshape(chains, -1).T + 1
+    for plot, name in zip(axes, names, strict=True):
+        values = trace[name].to_numpy().reshape(chains, -1).T
+        plot.plot(iterations, values, linewidth=1)
+        limits = plot.get_ylim()
+        plot.axhspan(
+            parameters[name]["lower"],
+            parameters[name]["upper"],
+            color=GREY,
+            alpha=0.15,
+            linewidth=0,
+        )
+        plot.set(title=name, xscale="log", ylim=limits)
+    caption = (
+        "Each chain against its iterations. They should meet well inside the grey 95% interval."
+    )
+    return Panel("Convergence", caption, figure)
+
+
+def _fits(table: pa.Table) -> Panel:
+    by_cell = itertools.groupby(table.to_pylist(), lambda row: (row["group"], row["cell"]))
+    cells = [(key, pa.Table.from_pylist(list(rows)).to_pydict()) for key, rows in by_cell]
+    figure, axes = grid(len(cells), 3, height=1.8)
+    for plot, ((group, cell), own) in zip(axes, cells, strict=True):
+        plot.plot(own["time"], own["value"], ".", color=GREY, markersize=3)
+        plot.fill_between(
+            own["time"], own["lower"], own["upper"], color=BLUE, alpha=0.3, linewidth=0
+        )
+        plot.plot(own["time"], own["fit"], color=BLUE, linewidth=1)
+        plot.set(title=(f"cell {cell}" + (f", group {group}" if group else ""))[:45])
+    return Panel(
+        "Single-cell fits", "Readings, and the curves that each cell's likely rates give.", figure
+    )
+
+
+def _mothers_and_daughters(
+    cells: pa.Table, summary: Mapping[str, Any], parent: np.ndarray
+) -> Panel:
+    rates = [
+        name.removesuffix(".log_sd") for name in cells.column_names if name.endswith(".log_sd")
+    ]
+    figure, axes = grid(len(rates), 3, height=2.9)
+    for plot, rate in zip(axes, rates, strict=True):
+        logs = np.log(cells[rate].to_numpy())
+        plot.plot(logs[parent[parent >= 0]], logs[parent >= 0], ".", color=GREY, alpha=0.6)
+        ends = np.array([logs.min(), logs.max()])
+        for source, label, colour in (
+            ("parameters", "direct", BLUE),
+            ("indirect", "two-step", ORANGE),
+        ):
+            if found := summary.get(source, {}).get(f"inheritance.{rate}"):
+                slope = found["estimate"] or 0
+                plot.plot(
+                    ends,
+                    logs.mean() + slope * (ends - logs.mean()),
+                    color=colour,
+                    label=f"{label} {slope:.2f}",
+                )
+        plot.set(xlabel=f"mother's log {rate}", ylabel="daughter's")
+        if plot.get_legend_handles_labels()[0]:
+            plot.legend(loc="upper left")
+    caption = (
+        "The slope is the inheritance. Fitting cells first and correlating afterwards tends to "
+        "understate it."
+    )
+    return Panel("Mother against daughter", caption, figure)

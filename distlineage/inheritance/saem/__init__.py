@@ -1,0 +1,1 @@
+"""Stochastic approximation EM. Start at `rounds.py`."""

@@ -1,0 +1,78 @@
+"""Short further fits that a result reports beside the main one.
+
+The indirect estimate is the conventional way to measure inheritance: fit the cells as if their
+rates were unrelated, then correlate each daughter's fitted log rates with her mother's. It treats
+fitted rates as if they were true, so their errors bias it, usually towards zero. It is reported
+only for comparison.
+
+The held-out fit leaves out some families, so that their readings can be set against the
+predictions of a population that never saw them.
+
+Both start from the main fit's answer, so they skip the first rounds, run one chain, and stop after
+the first round that is averaged.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from distlineage.inheritance.population import Population
+from distlineage.inheritance.problem import Problem
+from distlineage.inheritance.saem.rounds import Chain, Rounds, State
+from distlineage.inheritance.saem.worker import Cells, Worker
+from distlineage.lineages.lineages import Lineages
+from distlineage.runners.threads import Threads
+
+SKIPPED_ROUNDS = 7  # the main fit's answer is a good start
+FEWEST_FAMILIES, HELD_OUT_SHARE, MOST_HELD_OUT = 6, 0.15, 20
+
+
+def _refit(
+    problem: Problem, theta: np.ndarray, cells: np.ndarray, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Theta, and the cells' mean coordinates."""
+    snapshot = Cells(cells, cells.copy(), np.zeros((2, *cells.shape)), SKIPPED_ROUNDS)
+    state = State([Chain(theta, snapshot)], [0] * SKIPPED_ROUNDS)
+    with Threads(1).host([lambda: Worker(problem)]) as pool:
+        rounds = Rounds(problem, pool, seed)
+        while not state.averaged:
+            rounds.step(state)
+        return state.chains[0].theta, rounds.cells(state)[0].moments[0] / state.averaged
+
+
+def indirect_estimate(
+    problem: Problem, theta: np.ndarray, cells: np.ndarray, seed: int
+) -> dict[str, dict[str, float]]:
+    """The conventional two steps (eq. S1): fit cells as if unrelated, then correlate them."""
+    population, parent = problem.population, problem.line.parent
+    unrelated = Population(
+        problem.model, population.settings, {**population.given, "inheritance": 0}
+    )
+    start = theta.copy()
+    start[population.inheritance] = 0
+    start[population.factor] = np.linalg.cholesky(population.unpack(theta)[3])[population.triangle]
+    start = np.where(unrelated.free, start, unrelated.typical)
+    means = _refit(replace(problem, population=unrelated), start, cells, seed)[1][:, : population.d]
+    deviations = means - means.mean(axis=0)
+    products = deviations[parent >= 0] * deviations[parent[parent >= 0]] / deviations.var(axis=0)
+    estimate = products.mean(axis=0)
+    sd = np.sqrt(np.maximum(1 - estimate**2, 0) / len(products))
+    return {
+        f"inheritance.{rate}": {"estimate": estimate[i], "sd": sd[i]}
+        for i, rate in enumerate(population.rates)
+    }
+
+
+def held_out(
+    data: Lineages, problem: Problem, theta: np.ndarray, cells: np.ndarray, seed: int
+) -> tuple[Lineages, np.ndarray] | None:
+    """Some families, and theta as fitted without them (S5.2); None if there are too few."""
+    trees = len(data.roots)
+    if trees < FEWEST_FAMILIES:
+        return None
+    count = min(max(round(trees * HELD_OUT_SHARE), 1), MOST_HELD_OUT)
+    left, kept = np.split(np.random.default_rng(seed).permutation(trees), [count])
+    rest = replace(
+        Problem.of(data.select(kept), problem.model, problem.population), scale=problem.scale
+    )
+    return data.select(left), _refit(rest, theta, cells[np.isin(data.tree, kept)], seed)[0]

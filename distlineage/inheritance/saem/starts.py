@@ -1,0 +1,138 @@
+"""Start values from the data: the best fit in which all cells have the same rates.
+
+SAEM climbs to a nearby maximum, and rates that are far out give curves too wrong to show the way.
+With the same rates in every cell the problem is ordinary least squares, which is cheap. So we try
+many guesses on the first cells, and refine the best two. Built-in models guess from the time scales
+and level of the data, and others scatter about their rough rates. A weak pull towards the guess
+keeps a rate sensible if the fit cannot see it. The noise starts from the differences between
+neighbouring readings, which hold little of the signal.
+
+Each chain then gets its own medians near that fit, and a random inheritance and spread, so that
+their agreement at the end means something. Last, every cell is fitted to her own readings under
+that population, by Gauss-Newton steps, as the sampler would take long to get there.
+"""
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from distlineage.errors import InputError
+from distlineage.inheritance.cells import linearise, solve_all, state_sizes
+from distlineage.inheritance.problem import Problem
+from distlineage.inheritance.saem.worker import Cells
+from distlineage.inheritance.solver import DT, INPUT, READING, TIME
+
+MOST_CELLS = 64  # the first cells in depth-first order, which include all their mothers
+REFINED, SCATTERED = 2, 40
+APART = 0.7  # the least log ratio of exchangeable rates at the start
+CELL_STEPS = (0.5,) * 6 + (0.3, 0.3, 0.2, 0.2, 0.1, 0.1)  # the most that a log rate moves in each
+HOLD = 0.02  # weakly, to the guess, so that a rate which the fit cannot see stays sensible
+
+
+def pooled_start(problem: Problem, rng: np.random.Generator) -> np.ndarray:
+    """Returns theta, and sets the problem's scale of the state variables."""
+    population, line = problem.population, problem.line
+    theta, free = population.typical.copy(), population.free[population.log_median]
+    seen = np.cumsum(np.append(0, ~np.isnan(line.steps[:, READING])))[line.step_offsets[1:]]
+    count = max(MOST_CELLS, int(np.searchsorted(seen, min(2000, seen[-1]))) + 1)
+    y, solver = (
+        line.steps[: line.step_offsets[min(count, len(seen))], READING],
+        problem.solver(theta),
+    )
+    rows = np.flatnonzero(~np.isnan(y))
+    cells = problem.uniform_cells(theta[population.log_median])
+    cells[:, population.d :] = problem.model.initial or 0
+
+    def misses(log_rates: np.ndarray) -> np.ndarray:
+        cells[:, : population.d] = np.where(free, log_rates, theta[population.log_median])
+        solve_all(solver, line, cells[:count])
+        missed = (solver.predicted[rows] - y[rows]) / problem.level
+        return np.clip(np.nan_to_num(missed, nan=1e6), -1e6, 1e6)
+
+    def refined(guess: np.ndarray) -> tuple[float, np.ndarray]:
+        hold = HOLD * np.sqrt(len(rows))
+        fit = least_squares(
+            lambda z: np.append(misses(z), hold * (z - guess)), guess, ftol=1e-3, max_nfev=25
+        )
+        return float(np.square(misses(fit.x)).mean()), fit.x
+
+    guesses = sorted(_guesses(problem, rng), key=lambda guess: np.square(misses(guess)).sum())
+    squares, best = min(map(refined, guesses[:REFINED]), key=lambda pair: pair[0])
+    if squares > 1e6:
+        raise InputError(
+            f"Model {problem.model.name!r} gives no finite readings near its rough rates. Check "
+            "its equations and those values; a very stiff system also does this."
+        )
+    best = _separated(problem, best)
+    for again in (problem.free_roots, False):
+        misses(best)
+        sizes = np.nan_to_num(state_sizes(solver, line, cells[:count]), posinf=0)
+        problem.scale = np.maximum(sizes, 1e-6 * sizes.max() or problem.level)
+        if again:  # unknown roots are more likely typical than empty
+            cells[:, population.d :] = problem.scale
+            best = _separated(problem, refined(best)[1])
+    theta[population.log_median] = cells[0, : population.d]
+    # Differences between neighbouring readings see the noise, and little of the signal.
+    rough = max(np.median(np.abs(np.diff(y[rows]))) if len(rows) > 1 else 0, 0.01 * problem.level)
+    noise = np.log([rough, rough / problem.level])
+    theta[population.noise] = np.where(
+        population.free[population.noise], noise, theta[population.noise]
+    )
+    return theta
+
+
+def _guesses(problem: Problem, rng: np.random.Generator) -> np.ndarray:
+    form, steps = problem.model.closed_form, problem.line.steps
+    if form is None:
+        rough = np.log(list(problem.model.rates.values()))
+        return rough + np.vstack([0 * rough, rng.standard_normal((SCATTERED, len(rough)))])
+    dt, seen = steps[:, DT], ~np.isnan(steps[:, READING])
+    interval = float(np.median(dt[seen & (dt > 0)])) if (seen & (dt > 0)).any() else 1.0
+    span = max((steps[:, TIME] + dt).max() - steps[:, TIME].min(), interval)
+    drive = np.abs(steps[:, INPUT]) @ dt / max(dt.sum(), 1e-300)
+    return np.log(
+        form.guesses(interval, span, problem.level / (drive or 1.0), problem.population.constants)
+    )
+
+
+def _separated(problem: Problem, log_rates: np.ndarray) -> np.ndarray:
+    """Put the faster of two exchangeable rates first, and off the ridge where they are equal."""
+    log_rates = log_rates.copy()
+    if form := problem.model.closed_form:
+        pair = list(form.exchangeable)
+        middle, gap = log_rates[pair].mean(), max(np.ptp(log_rates[pair]), APART)
+        log_rates[pair] = middle + gap / 2, middle - gap / 2
+    return log_rates
+
+
+def chain_start(
+    problem: Problem, pooled: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, Cells]:
+    """Each chain starts somewhere else, so that their agreement means something."""
+    population, theta = problem.population, pooled.copy()
+    theta[population.inheritance] = rng.uniform(0.1, 0.7, population.d)
+    theta[population.log_median] = _separated(
+        problem, pooled[population.log_median] + rng.normal(0, 0.15, population.d)
+    )
+    theta[population.diagonal] = rng.uniform(0.2, 0.4, population.d)
+    theta = np.where(population.free, theta, pooled)
+    cells = _fitted_cells(problem, theta)
+    return theta, Cells(cells, cells.copy(), np.zeros((2, *cells.shape)))
+
+
+def _fitted_cells(problem: Problem, theta: np.ndarray) -> np.ndarray:
+    """Fit each cell to her own readings by Gauss-Newton. A sampler would take long to get there."""
+    solver, d = problem.solver(theta), problem.population.d
+    _, mean, (_, precision) = problem.prior(theta)
+    cells = problem.uniform_cells(mean[:d])
+    free = np.ones(cells.shape, bool)
+    free[:, d:] = (problem.is_root & problem.free_roots)[:, None]
+    for longest in CELL_STEPS:
+        solve_all(solver, problem.line, cells)
+        gradient, curvature = linearise(solver, problem.line, cells, True)
+        system = np.where(
+            free[:, :, None] & free[:, None, :], curvature + precision, np.eye(len(mean))
+        )
+        slope = np.where(free, gradient - (cells - mean) @ precision, 0)
+        step = np.nan_to_num(np.linalg.solve(system, slope[..., None])[..., 0])
+        cells += step / np.maximum(np.abs(step[:, :d]).max(axis=1, keepdims=True) / longest, 1)
+    return cells

@@ -1,0 +1,103 @@
+"""What a worker holds: the data, and the cells' rates in each of its chains.
+
+A round runs iterations at fixed population parameters and returns summaries of the sufficient
+statistics. The rates stay here. They are a function of a snapshot and the orders since, so a
+worker that has lost them says so and is sent those.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from distlineage.inheritance.cells import solve_all
+from distlineage.inheritance.problem import Problem
+from distlineage.inheritance.saem.approximation import Approximation
+from distlineage.inheritance.saem.marginal import filter_cells
+from distlineage.inheritance.saem.metropolis import run_iterations
+
+BATCHES = 6  # of a round's iterations, whose means show the Monte Carlo error
+
+
+@dataclass
+class Cells:
+    now: np.ndarray  # cell, coordinate
+    centre: np.ndarray  # their mean over the last round
+    moments: np.ndarray  # sums of the coordinates and their squares, over the rounds that count
+    rounds: int = 0
+
+
+@dataclass
+class Order:
+    theta: np.ndarray
+    iterations: int = field(metadata={"stored_as": "sweeps"})
+    key: int
+    may_swap: bool
+    counts: bool  # towards the cells' moments; if not, they start again
+
+
+@dataclass
+class Summary:
+    """Of one round. Matrices are over all of theta."""
+
+    score: np.ndarray  # the mean, which estimates the gradient of the log-likelihood
+    scatter: np.ndarray  # the score's covariance: the missing information
+    error: np.ndarray  # the covariance of its mean, times the iterations
+    complete: np.ndarray  # the information if the rates were known
+    gaussian: np.ndarray  # the observed information under the Gaussian approximation
+    acceptance: float
+
+
+def run_round(problem: Problem, cells: Cells, order: Order) -> tuple[Cells, Summary]:
+    theta, solver, now = order.theta, problem.solver(order.theta), cells.now.copy()
+    approximation = Approximation(problem, theta, cells.centre)
+    given = approximation.conditionals(order.may_swap), problem.line, now
+    statistics, misfits, noise, moments, acceptance = run_iterations(
+        solver, *given, solve_all(solver, problem.line, now), order.iterations, np.uint64(order.key)
+    )
+    if not problem.variances(theta)[1]:
+        noise[:, 0], noise[:, 2] = misfits - problem.readings, 2 * problem.readings
+    # The first iterations still remember the last round's parameters.
+    kept = slice(min(order.iterations // 2, 4), None)
+    statistics, noise = statistics[kept].reshape(len(noise[kept]), -1), noise[kept]
+    first, second = problem.population.derivatives(theta)
+    scores = np.hstack([statistics @ first.T, noise[:, :2]])
+    complete, gaussian = np.zeros((2, len(theta), len(theta)))
+    complete[:-2, :-2] = -second @ statistics.mean(axis=0)
+    gaussian[:-2, :-2] = approximation.information(first, second)
+    complete[-2:, -2:] = gaussian[-2:, -2:] = noise.mean(axis=0)[[[2, 3], [3, 4]]]
+    batches = np.array(
+        [part.mean(axis=0) for part in np.array_split(scores, min(BATCHES, len(scores)))]
+    )
+    error = np.cov(batches.T) * order.iterations / len(batches)
+    scatter = np.cov(scores.T, bias=True) + error / order.iterations
+    summed = (cells.moments + moments) * order.counts
+    summary = Summary(scores.mean(axis=0), scatter, error, complete, gaussian, acceptance)
+    return Cells(now, moments[0] / order.iterations, summed, cells.rounds + 1), summary
+
+
+class Worker:
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._chains: dict[int, tuple[Cells, Summary]] = {}
+
+    def advance(
+        self, chain: int, rounds: int, orders: list[Order], snapshot: Cells | None, send_cells: bool
+    ) -> tuple[Summary, Cells | None] | None:
+        """Bring a chain to the end of `orders`, which is round number `rounds`."""
+        cells, summary = (snapshot, None) if snapshot else self._chains.get(chain, (None, None))
+        if cells is None or not 0 <= rounds - cells.rounds <= len(orders):
+            return None
+        for order in orders[len(orders) - (rounds - cells.rounds) :]:
+            cells, summary = self._chains[chain] = run_round(self._problem, cells, order)
+        assert summary is not None
+        return summary, cells if send_cells else None
+
+    def loglik(self, theta: np.ndarray, centre: np.ndarray, particles: int, key: int) -> np.ndarray:
+        """One estimate for each tree, less the constant."""
+        problem, line = self._problem, self._problem.line
+        ahead = Approximation(problem, theta, np.array(centre)).lookahead()
+        depth = int(np.cumsum(np.diff(line.daughter_offsets) - ~problem.is_root).max()) + 1
+        roots = problem.uniform_cells(theta[problem.population.log_median])
+        return filter_cells(
+            problem.solver(theta), line, ahead, roots, depth, particles, np.uint64(key)
+        )

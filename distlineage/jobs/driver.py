@@ -1,0 +1,255 @@
+"""`fit` and `resume`: drive any method to its end, with checkpoints, progress and tracking."""
+
+import logging
+import os
+import time
+from collections.abc import Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from distlineage.compiled.fingerprint import source_digest
+from distlineage.door.fitting import Findings, Fitting
+from distlineage.door.wing import Checked
+from distlineage.errors import InputError, listed
+from distlineage.jobs import directory as run_directory
+from distlineage.jobs.interrupts import Stopped, deferred_signals
+from distlineage.jobs.progress import Progress
+from distlineage.jobs.run import Run, checked
+from distlineage.jobs.stored import load
+from distlineage.results import checkpoint
+from distlineage.results import result as results
+from distlineage.results.result import Result
+from distlineage.runners.base import Runner, serial_algebra
+from distlineage.runners.threads import Threads
+from distlineage.settings import dotted, plain
+from distlineage.tracking.journal import Journal
+from distlineage.tracking.recording import uploading
+from distlineage.user_code.digest import model_digest
+
+log = logging.getLogger(__name__)
+
+CHECKPOINT_EVERY = 5.0  # seconds
+
+
+class Manner(NamedTuple):
+    progress: bool
+    tags: Mapping[str, str] | None  # for the MLflow run, or None for no tracking
+    checks: bool
+
+
+def fit(
+    run: Run,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    runner: Runner | None = None,
+    progress: bool = True,
+    track: bool = True,
+    checks: bool = True,
+) -> Result:
+    """Fit a run's model to its data.
+
+    With `out`, the result, its report and checkpoints go to that directory, and the run is
+    recorded in MLflow unless `track` is false. Without it, nothing is written. With `checks`
+    false, predictive checks and hidden states are left out, which suits a simulation study.
+    """
+    manner = Manner(progress, {} if track else None, checks)
+    return _announced(start(checked(run), out, runner, manner))
+
+
+def _announced(result: Result) -> Result:
+    for warning in result.warnings:
+        log.warning("%s", warning)
+    return result
+
+
+def start(
+    run: Checked, out: str | os.PathLike[str] | None, runner: Runner | None, manner: Manner
+) -> Result:
+    if out is None:
+        return _Driver(run, None, manner).complete(runner or Threads())
+    directory = Path(out)
+    with run_directory.locked(directory):
+        results.refuse_finished(directory)
+        run_directory.clear_false_start(directory)
+        if (directory / checkpoint.FILE_NAME).exists():
+            raise InputError(
+                f"{directory} holds an unfinished run. Choose another directory, or go on with "
+                f"`distlineage resume {directory}`."
+            )
+        run_directory.refuse_foreign(directory)
+        return _Driver(run, directory, manner).complete(runner or Threads())
+
+
+def resume(
+    directory: str | os.PathLike[str],
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    run: Run | None = None,
+    runner: Runner | None = None,
+    progress: bool = True,
+) -> Result:
+    """Go on from the last checkpoint, to the same result as a run that was never stopped.
+
+    Raising `method.draws` in `overrides` extends a finished run. Pass `run` if its model was
+    defined in Python and not in a file. A finished run only has its MLflow record completed.
+    """
+    directory = Path(directory)
+    about = checkpoint.load(directory)[0]
+    with run_directory.locked(directory):
+        own = checked(run or run_directory.read_own_run(directory, overrides or {}))
+        journal = Journal(directory)
+        driver = _Driver(
+            own, directory, Manner(progress, {} if about["tracked"] else None, about["checks"])
+        )
+        extended = driver.check_same(about)
+        if extended or not (about["finished"] and (directory / results.SUMMARY).exists()):
+            return _announced(driver.complete(runner or Threads(), about))
+        if journal.exists() and journal.marked("complete") is None:
+            journal.close("FINISHED")
+            with uploading(journal):
+                log.info("The run is finished; completing its MLflow record.")
+        return load(directory)
+
+
+class _Driver:
+    def __init__(self, run: Checked, directory: Path | None, manner: Manner) -> None:
+        self._run, self._directory, self._tags = run, directory, manner.tags
+        self._checks = manner.checks
+        self._data, self._progress = run.data, Progress(manner.progress)
+        self._settings = plain(run.tables)
+        self._identity = {
+            "data": self._data.digest,
+            "input": _input_digest(self._data),
+            "model": model_digest(run.model),
+        }
+        self._seconds = {"total": 0.0, "fit": 0.0}
+        self._last_time = time.perf_counter()
+
+    def check_same(self, about: Mapping[str, Any]) -> bool:
+        """Refuse anything that would change the past. Returns whether the run is to be extended."""
+        for part, digest in self._identity.items():
+            if about[part] != digest:
+                raise InputError(
+                    f"The {part} changed since the run in {self._directory} began, so it cannot go "
+                    f"on. Restore the {part}, or fit afresh in a new directory."
+                )
+        old, new = dotted(about["settings"]), dotted(self._settings)
+        changed = [key for key in {**old, **new} if old.get(key) != new.get(key)]
+        if fixed := [key for key in changed if key not in self._run.wing.extending_keys]:
+            raise InputError(
+                f"A run cannot change {listed(fixed)} once begun. Fit afresh in a new directory."
+            )
+        return bool(changed)
+
+    def complete(self, runner: Runner, about: Mapping[str, Any] | None = None) -> Result:
+        with serial_algebra(), ExitStack() as stack:
+            fitting = stack.enter_context(self._run.wing.open_fitting(self._run, runner))
+            if about is not None and self._directory:
+                self._seconds = dict(about["seconds"])
+                state = checkpoint.load(self._directory, fitting.state_type)[1]
+                fitting.extend(state)
+            else:
+                state, self._seconds["fit"] = fitting.start(), fitting.seconds_spent
+            journal = self._prepare(stack, state, runner, about is not None)
+            self._clock("total")
+            self._iterate(fitting, state, journal)
+            findings = fitting.finish(state)
+            self._clock("total", "fit")
+            tables, warnings = findings.examine() if self._checks else ({}, [])
+            findings.tables |= tables
+            findings.warnings += warnings
+            self._clock("total")
+            result = self._result(findings, runner, journal)
+            if journal:
+                journal.log(fitting.status(state).step + 1, _final_metrics(result.summary))
+            if self._directory:
+                results.write_result(result, self._directory)
+                self._save(state, finished=True)
+        if journal:
+            result.summary["mlflow_run_id"] = journal.marked("run_id")
+        return result
+
+    def _prepare(
+        self, stack: ExitStack, state: Any, runner: Runner, resumed: bool
+    ) -> Journal | None:
+        if self._directory is None:
+            return None
+        if not resumed:  # first, so that whatever a kill leaves is known to be ours
+            self._save(state, begun=False)
+        run_directory.write_run_file(self._run, self._directory)
+        if self._tags is None:
+            return None
+        settings = {**self._settings, "data": {"sha256": self._data.digest, **self._data.counts()}}
+        tags = {**self._tags, "runner": runner.describe()}
+        return stack.enter_context(run_directory.tracked(self._directory, settings, tags))
+
+    def _iterate(self, fitting: Fitting, state: Any, journal: Journal | None) -> None:
+        saved = time.perf_counter()
+        try:
+            with deferred_signals() as signals:
+                while not (status := fitting.status(state)).finished:
+                    self._progress.show(status)
+                    fitting.step(state)
+                    if journal:
+                        journal.log(fitting.status(state).step, fitting.metrics(state))
+                    if signals or time.perf_counter() - saved > CHECKPOINT_EVERY:
+                        self._clock("total", "fit")
+                        self._save(state)
+                        saved = time.perf_counter()
+                    if signals:
+                        advice = f" Go on with `distlineage resume {self._directory}`."
+                        raise Stopped(signals[0], "Stopped." + (advice if self._directory else ""))
+            self._progress.close(completed=True)
+        finally:
+            self._progress.close()
+
+    def _clock(self, *accounts: str) -> None:
+        now = time.perf_counter()
+        for account in accounts:
+            self._seconds[account] += now - self._last_time
+        self._last_time = now
+
+    def _save(self, state: Any, *, begun: bool = True, finished: bool = False) -> None:
+        if self._directory:
+            about = {
+                **self._identity,
+                "settings": self._settings,
+                "seconds": self._seconds,
+                "tracked": self._tags is not None,
+                "checks": self._checks,
+                "finished": finished,
+                "begun": begun,
+            }
+            checkpoint.save(self._directory, about, state)
+
+    def _result(self, findings: Findings, runner: Runner, journal: Journal | None) -> Result:
+        data = self._data
+        summary = {
+            "format": results.FORMAT,
+            "method": self._settings["method"]["name"],
+            "model": self._settings["model"]["name"],
+            "converged": findings.converged,
+            "parameters": findings.parameters,
+            **findings.summary,
+            "warnings": findings.warnings,
+            "seconds": self._seconds,
+            "mlflow_run_id": journal and journal.marked("run_id"),
+            "data": {"sha256": data.digest, "counts": data.counts(), "repairs": data.repairs},
+            "settings": {**dotted(self._settings), "runner": runner.describe()},
+            "versions": run_directory.versions(),
+        }
+        found = findings.draws, findings.draw_statistics, findings.tables
+        return Result(plain(summary), data, *found, self._run.wing)
+
+
+def _input_digest(data: Any) -> str:
+    """Apart from the readings', so that models with and without an input can be compared."""
+    return source_digest(tuple(getattr(data, "inputs", ())))
+
+
+def _final_metrics(summary: Mapping[str, Any]) -> dict[str, Any]:
+    scores = ("converged", "log_evidence", "log_likelihood", "aic", "bic", "seconds")
+    found = {key: summary[key] for key in scores if key in summary}
+    flat = dotted({**found, "result": summary["parameters"], "diagnostics": summary["diagnostics"]})
+    return {key: value for key, value in flat.items() if isinstance(value, int | float)}

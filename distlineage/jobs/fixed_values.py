@@ -1,0 +1,36 @@
+"""`loglik` and `simulate`: what can be done with a model at fixed parameters."""
+
+import logging
+from typing import Any
+
+import numpy as np
+
+from distlineage.door.fitting import Evaluation
+from distlineage.jobs.run import Run, checked
+from distlineage.runners.base import Runner
+from distlineage.runners.threads import Threads
+from distlineage.settings import check_integer
+
+log = logging.getLogger(__name__)
+
+
+def loglik(run: Run, repeats: int = 1, *, runner: Runner | None = None) -> Evaluation:
+    """Estimate the log-likelihood `repeats` times, independently.
+
+    A parameter that has a prior takes the model's default, or else the prior's median.
+    """
+    check_integer("repeats", repeats, 1, 10_000_000)
+    own = checked(run)
+    evaluation = own.wing.loglik(own, repeats, runner or Threads())
+    for warning in evaluation.warnings:
+        log.warning("%s", warning)
+    return evaluation
+
+
+def simulate(run: Run) -> Any:
+    """Draw a data set, on the run's `design`, or else in the shape of its data.
+
+    A parameter that has a prior takes the model's default, or else the prior's median.
+    """
+    own = checked(run)
+    return own.wing.simulate(own, np.random.default_rng(own.seed))

@@ -1,0 +1,86 @@
+"""Regular lineages with no values yet: the experiments that `simulate` can fill in."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from distlineage.errors import InputError
+from distlineage.lineages.lineages import Lineages
+from distlineage.lineages.topology import depth_first
+from distlineage.settings import check_choice, check_integer, check_positive
+
+MAX_READINGS = 200_000_000
+
+
+@dataclass(frozen=True)
+class Design:
+    """An experiment in which all cells divide at the same age and are read at even intervals.
+
+    `shape` is "tree" (both daughters are followed), "branch" (one is, as in a mother machine)
+    or "budding" (mothers live on, and bud once a lifetime).
+
+    For dye dilution: `replicates` wells are counted at each of `times`, in `generations` + 1 peaks.
+    """
+
+    trees: int = 1
+    generations: int = 6
+    lifetime: float = 30.0
+    interval: float = 5.0
+    shape: str = "tree"
+    times: Sequence[float] = ()
+    replicates: int = 1
+
+    def __post_init__(self) -> None:
+        check_integer("trees", self.trees, 1)
+        check_integer("generations", self.generations, 1)
+        check_integer("replicates", self.replicates, 1, 1_000_000)
+        for time in self.times if isinstance(self.times, list | tuple) else [None]:
+            check_positive("times", time)
+        if self.times:
+            return
+        check_positive("lifetime", self.lifetime)
+        check_positive("interval", self.interval)
+        check_choice("shape", self.shape, ("tree", "branch", "budding"))
+        cells = self.generations if self.shape == "branch" else 2 ** min(self.generations, 64)
+        if not 1 <= self.lifetime / self.interval <= MAX_READINGS / (self.trees * cells):
+            raise InputError(
+                f"A design needs from one reading per cell to {MAX_READINGS:,} in all. Change "
+                "`interval`, or lower `generations` or `trees`."
+            )
+
+    def lineages(self) -> Lineages:
+        parent, born, lives = self._one_tree()
+        order = depth_first(parent)
+        position = np.argsort(order)
+        parent = np.where(parent < 0, -1, position[parent])[order]
+        edges = np.stack([born, born + lives])[:, order] * self.lifetime
+        frames = np.floor(edges / self.interval + 1e-9).astype(np.int64)
+        counts = frames[1] - frames[0]
+        frame = np.arange(counts.sum()) + np.repeat(frames[1] + 1 - np.cumsum(counts), counts)
+        time = np.minimum(frame * float(self.interval), np.repeat(edges[1], counts))
+        tree = np.repeat(np.arange(self.trees), len(order))
+        parents = np.tile(parent, self.trees)
+        return Lineages.from_arrays(
+            group=pa.array(tree + 1).cast(pa.string()),
+            cell=pa.array(np.tile(order + 1, self.trees)).cast(pa.string()),
+            parent=np.where(parents < 0, -1, parents + tree * len(order)),
+            birth=np.tile(edges[0].astype(float), self.trees),
+            offsets=np.append(0, np.cumsum(np.tile(counts, self.trees))),
+            time=np.tile(time, self.trees),
+            value=np.empty((len(time) * self.trees, 0)),
+            channels=(),
+        )
+
+    def _one_tree(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each cell's mother, and her birth and life span in lifetimes."""
+        if self.shape == "branch":
+            born = np.arange(self.generations)
+            return born - 1, born, np.ones_like(born)
+        if self.shape == "tree":
+            number = np.arange(1, 2**self.generations)
+            return number // 2 - 1, np.frexp(number)[1] - 1, np.ones_like(number)
+        number = np.arange(2 ** (self.generations - 1))
+        born = np.frexp(number)[1].astype(np.int64)
+        return np.where(number, number - 2**born // 2, -1), born, self.generations - born

@@ -1,0 +1,164 @@
+"""Lineages as flat arrays of divisions and segments, which is what the kernels walk.
+
+A segment is a stretch of one cell's life with no division in it. A division starts two: those
+of two sisters, or of a bud and the mother that lives on. Division d holds segments 2d and
+2d + 1; the second is absent when the sister was not observed. A root counts as a division
+with no mother.
+
+Divisions are in depth-first order with the largest subtree last, so a walk has at most about
+log2(cells) mothers waiting for it at any time, however deep the tree.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distlineage.compiled.jit import helper, kernel
+from distlineage.lineages.lineages import Lineages
+from distlineage.lineages.topology import depth_first
+
+PER_SEGMENT = ("cell", "newborn", "start", "end", "first", "stop")
+
+
+class Forest(NamedTuple):
+    mother: np.ndarray  # per division: her segment, or -1 for a root
+    cell: np.ndarray  # per segment, like the next five: the row in `Lineages`, or -1 if absent
+    newborn: np.ndarray  # false for a mother that lives on
+    start: np.ndarray
+    end: np.ndarray
+    first: np.ndarray  # its readings are first:stop
+    stop: np.ndarray
+    time: np.ndarray  # per reading
+    value: np.ndarray  # per reading and channel
+    schedule: np.ndarray  # per division: its input is rows input_offsets[s]:input_offsets[s + 1]
+    input_offsets: np.ndarray
+    input_time: np.ndarray
+    input_value: np.ndarray  # per row and input
+
+
+def build_forest(lineages: Lineages, *, linked: bool = True) -> Forest:
+    """With `linked` false, every cell is a root of her own."""
+    parent = lineages.parent if linked else np.full(len(lineages.parent), -1)
+    by_birth = np.lexsort((lineages.birth, parent))
+    daughter_offsets = np.searchsorted(parent[by_birth], np.arange(len(parent) + 1))
+    mother, cell, newborn, start, end, first, stop = _segments(
+        by_birth, daughter_offsets, parent, lineages.birth, lineages.offsets, lineages.time
+    )
+    time, value = lineages.time, lineages.value
+    if not lineages.observed.all():
+        kept_before = np.append(0, np.cumsum(lineages.observed))
+        first, stop = kept_before[first], kept_before[stop]
+        time, value = time[lineages.observed], value[lineages.observed]
+    schedule = lineages.inputs.schedule_of(lineages.cells["group"])[cell[::2]]
+    segments = cell, newborn, start, end, first, stop
+    forest = Forest(mother, *segments, time, value, schedule, *lineages.inputs[1:])
+    return read_only(take_divisions(forest, _smallest_first(mother)))
+
+
+def take_divisions(forest: Forest, divisions: np.ndarray) -> Forest:
+    """These divisions in this order, with all the readings. Mothers left behind become -1."""
+    segments = (2 * divisions[:, None] + np.arange(2)).ravel()
+    renumbered = np.full(len(forest.cell) + 1, -1)
+    renumbered[segments] = np.arange(len(segments))
+    own = {name: getattr(forest, name)[segments] for name in PER_SEGMENT}
+    mother = renumbered[forest.mother[divisions]]
+    return forest._replace(mother=mother, schedule=forest.schedule[divisions], **own)
+
+
+def extract(forest: Forest, divisions: np.ndarray) -> tuple[Forest, np.ndarray]:
+    """These divisions with their own readings only, and where those readings came from."""
+    part = take_divisions(forest, divisions)
+    counts = part.stop - part.first
+    stop = np.cumsum(counts)
+    readings = np.arange(stop[-1]) + np.repeat(part.stop - stop, counts)
+    own = {"time": forest.time[readings], "value": forest.value[readings]}
+    return read_only(part._replace(first=stop - counts, stop=stop, **own)), readings
+
+
+def read_only(forest: Forest) -> Forest:
+    """Mapped and shipped arrays are read-only; making all so keeps to one compiled signature."""
+    views = [np.ascontiguousarray(array).view() for array in forest]
+    for view in views:
+        view.flags.writeable = False
+    return Forest(*views)
+
+
+def readings_per_division(forest: Forest) -> np.ndarray:
+    return (forest.stop - forest.first).reshape(-1, 2).sum(axis=1)
+
+
+@kernel
+def subtree_totals(mother: np.ndarray, amount: np.ndarray) -> np.ndarray:
+    """For each division, the sum of `amount` over it and all below it."""
+    total = amount.copy()
+    for division in range(len(mother) - 1, -1, -1):
+        if mother[division] >= 0:
+            total[mother[division] // 2] += total[division]
+    return total
+
+
+def _smallest_first(mother: np.ndarray) -> np.ndarray:
+    size = subtree_totals(mother, np.ones(len(mother)))
+    ranked = np.argsort(np.where(mother < 0, 0, size), kind="stable")
+    rank = np.empty_like(ranked)
+    rank[ranked] = np.arange(len(ranked))
+    return ranked[depth_first(np.where(mother < 0, -1, rank[mother // 2])[ranked])]
+
+
+@helper
+def _count_until(time: np.ndarray, first: int, stop: int, moment: float) -> int:
+    while first < stop and time[first] <= moment:
+        first += 1
+    return first
+
+
+@kernel
+def _segments(
+    by_birth: np.ndarray,
+    daughter_offsets: np.ndarray,
+    parent: np.ndarray,
+    birth: np.ndarray,
+    offsets: np.ndarray,
+    time: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    most = 2 * len(parent)
+    mother, cell = np.full(most, -1), np.full(2 * most, -1)
+    newborn = np.zeros(2 * most, np.bool_)
+    start, end = np.zeros(2 * most), np.zeros(2 * most)
+    first, stop = np.zeros(2 * most, np.int64), np.zeros(2 * most, np.int64)
+    born_into, free = np.empty(len(parent), np.int64), 0
+    for this in range(len(parent)):
+        if parent[this] < 0:
+            born_into[this] = free
+            free += 2
+        segment, now, reading, last = born_into[this], birth[this], offsets[this], offsets[this + 1]
+        newborn[segment] = True
+        daughter, after_daughters = daughter_offsets[this], daughter_offsets[this + 1]
+        while True:
+            cell[segment], start[segment], first[segment] = this, now, reading
+            if daughter == after_daughters:
+                end[segment], stop[segment] = time[last - 1] if reading < last else now, last
+                break
+            now = birth[by_birth[daughter]]
+            reading = _count_until(time, reading, last, now)
+            end[segment], stop[segment] = now, reading
+            while daughter < after_daughters and birth[by_birth[daughter]] == now:
+                born_into[by_birth[daughter]], mother[free // 2] = free, segment
+                free += 1
+                daughter += 1
+            lives_on = reading < last or daughter < after_daughters
+            if lives_on:
+                mother[free // 2], segment = segment, free
+                free += 1
+            free += free % 2
+            if not lives_on:
+                break
+    return (
+        mother[: free // 2],
+        cell[:free],
+        newborn[:free],
+        start[:free],
+        end[:free],
+        first[:free],
+        stop[:free],
+    )

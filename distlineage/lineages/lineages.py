@@ -1,0 +1,173 @@
+"""Lineage trees as one Arrow table, with a row per cell."""
+
+import hashlib
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distlineage.errors import InputError
+from distlineage.lineages.inputs import NO_INPUTS, Inputs, read_inputs
+
+SCHEMA = pa.schema(
+    [
+        ("group", pa.string()),
+        ("cell", pa.string()),
+        ("parent", pa.int64()),
+        ("birth", pa.float64()),
+        ("time", pa.large_list(pa.float64())),
+        ("value", pa.large_list(pa.float64())),
+    ]
+)
+
+
+class Lineages:
+    """Tracked cells and their readings. Get one from `read_lineages` or `simulate`.
+
+    Cells are in depth-first order with sisters by id, so a tree is a run of rows and a mother
+    comes before her daughters. `parent` is her row, or -1. The NumPy views share Arrow's memory.
+    """
+
+    def __init__(
+        self,
+        cells: pa.RecordBatch,
+        channels: Sequence[str],
+        repairs: Sequence[str] = (),
+        inputs: Inputs = NO_INPUTS,
+    ) -> None:
+        self.cells = cells
+        self.channels = tuple(channels)
+        self.repairs = tuple(repairs)
+        self.inputs = inputs
+        self.parent: np.ndarray = cells["parent"].to_numpy()
+        self.birth: np.ndarray = cells["birth"].to_numpy()
+        offsets = cells["time"].offsets.to_numpy()
+        self.offsets: np.ndarray = offsets - offsets[0]
+        self.time: np.ndarray = cells["time"].flatten().to_numpy()
+        self.value: np.ndarray = (
+            cells["value"].flatten().to_numpy().reshape(len(self.time), len(self.channels))
+        )
+
+    @classmethod
+    def from_arrays(
+        cls,
+        *,
+        group: pa.Array,
+        cell: pa.Array,
+        parent: np.ndarray,
+        birth: np.ndarray,
+        offsets: np.ndarray,
+        time: np.ndarray,
+        value: np.ndarray,
+        channels: Sequence[str],
+        repairs: Sequence[str] = (),
+    ) -> "Lineages":
+        times = pa.LargeListArray.from_arrays(offsets, time)
+        values = pa.LargeListArray.from_arrays(offsets * len(channels), value.reshape(-1))
+        columns = [group, cell, parent, birth, times, values]
+        return cls(pa.record_batch(columns, schema=SCHEMA), channels, repairs)
+
+    def with_values(self, value: np.ndarray, channels: Sequence[str]) -> "Lineages":
+        values = pa.LargeListArray.from_arrays(self.offsets * len(channels), value.reshape(-1))
+        return Lineages(
+            self.cells.set_column(5, SCHEMA.field("value"), values), channels, (), self.inputs
+        )
+
+    def with_input(self, source: Any) -> "Lineages":
+        """These lineages under a known input: a file or table of `time`, values and any `group`."""
+        inputs = source if isinstance(source, Inputs) else read_inputs(source)
+        begins = inputs.time[
+            inputs.offsets[inputs.schedule_of(self.cells["group"].take(self.roots))]
+        ]
+        for tree in np.flatnonzero(begins > self.birth[self.roots])[:1]:
+            raise InputError(
+                f"The input starts at time {begins[tree]:g}, and so does not cover "
+                f"{self.tree_name(tree)}, which starts at {self.birth[self.roots[tree]]:g}. Add a "
+                "row for that time; each row holds until the next."
+            )
+        return Lineages(self.cells, self.channels, self.repairs, inputs)
+
+    def select(self, trees: Sequence[int] | np.ndarray) -> "Lineages":
+        """The trees with these numbers, counted from 0."""
+        rows = np.flatnonzero(np.isin(self.tree, trees))
+        mother = self.parent[rows]
+        parent = pa.array(np.where(mother < 0, -1, np.searchsorted(rows, mother)))
+        cells = self.cells.take(rows).set_column(2, SCHEMA.field("parent"), parent)
+        return Lineages(cells, self.channels, self.repairs, self.inputs)
+
+    @cached_property
+    def roots(self) -> np.ndarray:
+        return np.flatnonzero(self.parent < 0)
+
+    @cached_property
+    def tree(self) -> np.ndarray:
+        """The number of each cell's tree."""
+        return np.cumsum(self.parent < 0) - 1
+
+    @cached_property
+    def reading_cell(self) -> np.ndarray:
+        """The cell of each time point."""
+        return np.repeat(np.arange(len(self.parent)), np.diff(self.offsets))
+
+    @property
+    def table_cell(self) -> np.ndarray:
+        """The cell of each row of `to_table`."""
+        return np.repeat(np.arange(len(self.parent)), np.maximum(np.diff(self.offsets), 1))
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        """Which time points have a value. The others only show that the cell was alive."""
+        return ~np.isnan(self.value).all(axis=1) if self.channels else np.ones(len(self.time), bool)
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of the cells and readings, whatever file or row order it came from."""
+        digest = hashlib.sha256()
+        for name in ("group", "cell"):
+            digest.update("\0".join(self.cells[name].to_pylist()).encode())
+        one_nan = np.where(np.isnan(self.value), np.nan, self.value)
+        for array in (self.parent, self.birth, self.offsets, self.time, one_nan):
+            digest.update(np.ascontiguousarray(array).ravel().data)
+        return digest.hexdigest()
+
+    def counts(self) -> dict[str, int]:
+        readings = int(self.observed.sum())
+        return {"trees": len(self.roots), "cells": len(self.parent), "readings": readings}
+
+    def tree_name(self, tree: int) -> str:
+        root = int(self.roots[tree])
+        group = self.cells["group"][root].as_py()
+        return f"the tree of root {self.cells['cell'][root].as_py()!r}" + (
+            f" in group {group!r}" if group else ""
+        )
+
+    def cell_name(self, cell: int) -> str:
+        return (
+            f"cell {self.cells['cell'][int(cell)].as_py()!r} of {self.tree_name(self.tree[cell])}"
+        )
+
+    def to_table(self) -> pa.Table:
+        """The tidy table, a row per reading. A cell without readings gets a row with no time."""
+        per_cell = np.diff(self.offsets)
+        cell = self.table_cell
+        has_time = per_cell[cell] > 0
+        reading = pa.array(np.cumsum(has_time) - 1, mask=~has_time)
+        names = self.cells["cell"]
+        columns = {
+            "group": self.cells["group"].take(cell),
+            "cell": names.take(cell),
+            "parent": names.take(pa.array(self.parent[cell], mask=self.parent[cell] < 0)),
+            "birth": self.birth[cell],
+            "time": pa.array(self.time).take(reading),
+        }
+        for position, channel in enumerate(self.channels):
+            name = "value" if len(self.channels) == 1 else f"value.{channel}"
+            columns[name] = pa.array(self.value[:, position], from_pandas=True).take(reading)
+        return pa.table(columns)
+
+    def __repr__(self) -> str:
+        return "<Lineages: {trees} trees, {cells} cells, {readings} readings>".format(
+            **self.counts()
+        )

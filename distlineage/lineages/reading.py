@@ -1,0 +1,167 @@
+"""`read_lineages`: from files, or a table in memory, to lineages."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from distlineage.errors import InputError, listed
+from distlineage.lineages.assemble import Rows, assemble
+from distlineage.lineages.lineages import SCHEMA, Lineages
+from distlineage.lineages.options import ReadOptions
+from distlineage.lineages.reader import Source, reader_of, readers
+from distlineage.lineages.relabelling import with_daughters_relabelled, with_gaps_closed
+from distlineage.lineages.roles import expected_headers
+from distlineage.lineages.store import is_store, open_store
+from distlineage.tables.paths import expand
+from distlineage.tables.sheet import Sheet, as_sheet, read_source, source_sheet
+
+
+def read_lineages(
+    source: Any,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
+    *,
+    frame_interval: float | None = None,
+    background: float | str | None = None,
+    measurements: str | os.PathLike[str] | None = None,
+    sheet: str | None = None,
+    ids: str = "auto",
+    no_parent: int | str | None = None,
+    merges: str = "nearest",
+    continuing: str = "mother",
+    lone_daughters: str = "division",
+) -> Lineages:
+    """Read lineages from a path, a glob, a list of either, or an Arrow or pandas table.
+
+    The format is recognised from the content. What was repaired is listed in `repairs`.
+
+    columns: maps roles (cell, parent, time, value, birth, group) to headers
+    frame_interval: the time between frames, where the file counts frames
+    background: a number, or a column, to subtract from the values
+    measurements: the table that goes with Cell Tracking Challenge links
+    sheet: which sheet of a workbook
+    ids: whether an id names one of the "cells" or one of the "readings"
+    no_parent: an id that always means no parent, even if a cell has it
+    merges: keep the "nearest" or the "first" link into a merge, or "cut" them all
+    continuing: whether a label that lasts through a division is the "mother" or a "daughter"
+    lone_daughters: whether an only daughter means a "division" or a "gap" in one cell's track
+    """
+    options = ReadOptions(
+        {} if columns is None else columns,
+        frame_interval,
+        background,
+        measurements,
+        sheet,
+        ids,
+        no_parent,
+        merges,
+        continuing,
+        lone_daughters,
+    )
+    if not isinstance(source, str | os.PathLike | list | tuple):
+        return _relabelled(
+            assemble(_sheet_rows(Source(as_sheet(source), None, options)), options), options
+        )
+    parts: dict[str, tuple[Path, Lineages]] = {}
+    for path in expand(source if isinstance(source, list | tuple) else [source]):
+        # Both of TrackMate's tables may be named, and stand for the same movie.
+        name, lineages = _read_file(path, options)
+        parts.setdefault(name, (path, _relabelled(lineages, options)))
+    paths, found = zip(*parts.values(), strict=True)
+    return found[0] if len(found) == 1 else _combine(found, paths)
+
+
+def _read_file(path: Path, options: ReadOptions) -> tuple[str, Lineages]:
+    """The name of the file that held the readings, and the lineages."""
+    source = None if path.is_dir() else read_source(path)
+    reader = reader_of(Source(source, path, options), of_tables=False)
+    if options.measurements is not None and not (reader and reader.takes_measurements):
+        raise InputError(
+            f"`measurements` goes with Cell Tracking Challenge links, which {path} is not. Remove "
+            "it."
+        )
+    if isinstance(source, pa.Table) and is_store(source):
+        if options.frame_interval or options.background:
+            raise InputError(
+                f"{path} is a store, whose times and values are final. Remove `frame_interval` "
+                "and `background`."
+            )
+        return str(path), _with_channels(open_store(source, path), options.named("value"), path)
+    if reader:
+        rows = reader.read(source, path, options)
+    else:
+        known = [*expected_headers(options), *(name for own in readers() for name in own.headers)]
+        rows = _sheet_rows(Source(source_sheet(source, path, known, options.sheet), path, options))
+    del source
+    return rows.source, assemble(rows, options)
+
+
+def _sheet_rows(source: Source) -> Rows:
+    reader = reader_of(source, of_tables=True)
+    assert reader is not None
+    return reader.read(*source)
+
+
+def _relabelled(lineages: Lineages, options: ReadOptions) -> Lineages:
+    changes = [
+        (
+            options.lone_daughters == "gap",
+            with_gaps_closed,
+            "Joined {} only daughters to their mothers, as gaps in one track",
+        ),
+        (
+            options.continuing == "daughter",
+            with_daughters_relabelled,
+            "Gave new labels to {} daughters that kept their mother's",
+        ),
+    ]
+    for wanted, change, repair in changes:
+        if wanted:
+            new = assemble(
+                _sheet_rows(Source(as_sheet(change(lineages)), None, ReadOptions())), ReadOptions()
+            )
+            changed = abs(len(new.parent) - len(lineages.parent))
+            repairs = [*lineages.repairs, *[repair.format(changed)] * bool(changed)]
+            lineages = Lineages(new.cells, lineages.channels, repairs, lineages.inputs)
+    return lineages
+
+
+def _with_channels(stored: Lineages, wanted: list[str] | None, path: Path) -> Lineages:
+    if wanted is None or tuple(wanted) == stored.channels:
+        return stored
+    sheet = Sheet(str(path), list(stored.channels), [pa.chunked_array([v]) for v in stored.value.T])
+    chosen = stored.with_values(np.column_stack([sheet.numbers(name) for name in wanted]), wanted)
+    return Lineages(chosen.cells, wanted, stored.repairs, stored.inputs)
+
+
+def _combine(parts: Sequence[Lineages], paths: Sequence[Path]) -> Lineages:
+    """Ids restart in each file, so each file's name goes in front of its groups."""
+    if any(len(part.inputs.time) for part in parts):
+        raise InputError(
+            "A store that holds an input cannot be joined with others. Convert the source files "
+            "together."
+        )
+    shared = os.path.commonpath([path.absolute().parent for path in paths])
+    batches, repairs, start = [], [], 0
+    for part, path in zip(parts, paths, strict=True):
+        if part.channels != parts[0].channels and {len(part.channels), len(parts[0].channels)} != {
+            1
+        }:
+            raise InputError(
+                f"{path} has the value columns {listed(part.channels) or 'none'}, but {paths[0]} "
+                f"has {listed(parts[0].channels) or 'none'}. Choose the same ones with --column "
+                "value=HEADER."
+            )
+        name = path.absolute().relative_to(shared).as_posix()
+        group = part.cells["group"]
+        group = pc.if_else(pc.equal(group, ""), name, pc.binary_join_element_wise(name, group, "/"))
+        parent = pa.array(np.where(part.parent < 0, -1, part.parent + start))
+        columns = [group, part.cells["cell"], parent, *part.cells.columns[3:]]
+        batches.append(pa.record_batch(columns, schema=SCHEMA))
+        repairs += [f"{name}: {repair}" for repair in part.repairs]
+        start += len(part.parent)
+    return Lineages(pa.concat_batches(batches), parts[0].channels, repairs)

@@ -1,0 +1,60 @@
+"""Two readings of a table that only its owner can choose: see `continuing` and `lone_daughters`."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from distlineage.lineages.lineages import Lineages
+
+
+def with_daughters_relabelled(lineages: Lineages) -> pa.Table:
+    """The tidy table in which a mother's label, after each division, belongs to a daughter.
+
+    That daughter is called label.2, and the one after her label.3.
+    """
+    daughters = np.flatnonzero(lineages.parent >= 0)
+    divisions = np.unique(
+        np.rec.fromarrays([lineages.parent[daughters], lineages.birth[daughters]])
+    )
+
+    def earlier(cell: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """How many of each cell's divisions come before this time."""
+        before = np.searchsorted(divisions, np.rec.fromarrays([cell, time], dtype=divisions.dtype))
+        return before - np.searchsorted(divisions["f0"], cell)
+
+    def name(cell: np.ndarray, turn: np.ndarray) -> pa.Array:
+        own = lineages.cells["cell"].take(pa.array(cell, mask=cell < 0))
+        numbered = pc.binary_join_element_wise(own, pa.array(turn + 1).cast(pa.string()), ".")
+        return pc.if_else(pa.array(turn > 0), numbered, own)
+
+    table, cell = lineages.to_table(), lineages.table_cell
+    turn = earlier(cell, table["time"].fill_null(-np.inf).to_numpy())
+    mother, is_first = lineages.parent[cell], turn == 0
+    mothers_turn = np.where(is_first, earlier(mother, lineages.birth[cell]), turn - 1)
+    born = np.append(divisions["f1"], 0)[np.searchsorted(divisions["f0"], cell) + turn - 1]
+    table = table.set_column(1, "cell", name(cell, turn))
+    table = table.set_column(2, "parent", name(np.where(is_first, mother, cell), mothers_turn))
+    return table.set_column(3, "birth", pa.array(np.where(is_first, lineages.birth[cell], born)))
+
+
+def only_daughters(lineages: Lineages) -> np.ndarray:
+    """Which cells are the one daughter of a mother who is not seen after their birth."""
+    count, mother = len(lineages.parent), lineages.parent
+    last = np.full(count, -np.inf)
+    np.maximum.at(last, lineages.reading_cell, lineages.time)
+    alone = np.bincount(mother[mother >= 0], minlength=count)[mother] == 1
+    return (mother >= 0) & alone & (last[mother] <= lineages.birth)
+
+
+def with_gaps_closed(lineages: Lineages) -> pa.Table:
+    """The tidy table in which an only daughter is her mother, seen again."""
+    # In depth-first order an only daughter comes directly after her mother.
+    same = np.maximum.accumulate(
+        np.where(only_daughters(lineages), 0, np.arange(len(lineages.parent)))
+    )
+    cell, names = same[lineages.table_cell], lineages.cells["cell"]
+    mother = pa.array(same[lineages.parent[cell]], mask=lineages.parent[cell] < 0)
+    table = lineages.to_table().set_column(1, "cell", names.take(cell))
+    return table.set_column(2, "parent", names.take(mother)).set_column(
+        3, "birth", pa.array(lineages.birth[cell])
+    )

@@ -1,0 +1,61 @@
+"""The Arrow store: an uncompressed IPC file of the cell table, which opens without a copy."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from distlineage.errors import InputError
+from distlineage.files import check_format, replacing
+from distlineage.lineages.inputs import Inputs
+from distlineage.lineages.lineages import SCHEMA, Lineages
+
+FORMAT = 1
+METADATA_KEY = b"distlineage.lineages"
+
+
+def write_store(lineages: Lineages, path: Path) -> None:
+    about = {"format": FORMAT, "channels": lineages.channels, "repairs": lineages.repairs}
+    if len(lineages.inputs.time):
+        about["input"] = lineages.inputs.as_json()
+    schema = SCHEMA.with_metadata({METADATA_KEY: json.dumps(about)})
+    with replacing(path) as scratch, pa.ipc.new_file(str(scratch), schema) as writer:
+        writer.write_batch(lineages.cells)
+
+
+def is_store(table: pa.Table) -> bool:
+    return METADATA_KEY in (table.schema.metadata or {})
+
+
+def open_store(table: pa.Table, path: Path) -> Lineages:
+    try:
+        about = json.loads(table.schema.metadata[METADATA_KEY])
+        check_format(path, about["format"], FORMAT)
+        table.validate(full=True)
+        (cells,) = table.cast(SCHEMA).combine_chunks().to_batches()
+        lineages = Lineages(cells, about["channels"], about["repairs"])
+        _check_consistent(lineages)
+        if "input" in about:
+            lineages = lineages.with_input(Inputs.from_json(about["input"]))
+    except InputError:
+        raise
+    except (ValueError, LookupError, TypeError, pa.ArrowException) as error:
+        raise InputError(
+            f"{path} is a damaged lineage store ({error}). Convert the source files again."
+        ) from None
+    return lineages
+
+
+def _check_consistent(lineages: Lineages) -> None:
+    """Kernels index by these columns without bounds checks."""
+    parent, birth = lineages.parent, lineages.birth
+    daughters = np.flatnonzero(parent >= 0)
+    mothers = parent[daughters]
+    if (mothers >= daughters).any() or (lineages.tree[mothers] != lineages.tree[daughters]).any():
+        raise ValueError("its cells are out of order")
+    cell = lineages.reading_cell
+    ordered = (np.diff(lineages.time) > 0) | (np.diff(cell) > 0)
+    born_first = (birth[daughters] >= birth[mothers]).all() and (lineages.time >= birth[cell]).all()
+    if not (ordered.all() and born_first):
+        raise ValueError("its times are out of order")

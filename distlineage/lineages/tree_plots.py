@@ -1,0 +1,119 @@
+"""Lineage trees coloured by a quantity, beside the traces of their cells."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
+
+from distlineage.figures import BLUE, GREY, Panel, grid, save_figure, styled
+from distlineage.lineages.lineages import Lineages
+
+MOST_TREES, MOST_CHANNELS = 4, 3
+MOST_PIECES = 30_000  # of coloured line in one tree; more would not be seen
+
+
+def largest_trees(lineages: Lineages, most: int = MOST_TREES) -> np.ndarray:
+    return np.sort(np.argsort(-np.bincount(lineages.tree), kind="stable")[:most])
+
+
+def data_panel(lineages: Lineages) -> Panel:
+    chosen = largest_trees(lineages)
+    channels = lineages.channels[:MOST_CHANNELS]
+    columns = 1 + len(channels)
+    figure, axes = grid(columns * len(chosen), columns, height=2.6)
+    for row, number in enumerate(chosen):
+        tree = lineages.select([number])
+        colour = tree.value[:, 0] if tree.channels else None
+        draw_tree(axes[columns * row], tree, colour, tree.channels[0] if tree.channels else "")
+        for channel, name in enumerate(channels):
+            draw_traces(axes[columns * row + 1 + channel], tree, tree.value[:, channel], name)
+    total = len(lineages.roots)
+    which = f"The {len(chosen)} largest of {total} trees" if total > len(chosen) else "Each tree"
+    return Panel("The data", f"{which}, coloured by its readings, and its cells' traces.", figure)
+
+
+def save_data_figure(lineages: Lineages, path: Path) -> None:
+    with styled():
+        save_figure(data_panel(lineages).figure, path)
+
+
+def _heights(tree: Lineages) -> np.ndarray:
+    """Leaves in a row, and each mother midway between her outermost daughters."""
+    is_leaf = ~np.isin(np.arange(len(tree.parent)), tree.parent)
+    lives_on = _ends(tree) > _last_division(tree)
+    own_row = is_leaf | lives_on
+    height = np.cumsum(own_row).astype(float)
+    low, high = np.full(len(height), np.inf), np.full(len(height), -np.inf)
+    for cell in range(len(height) - 1, -1, -1):
+        if not own_row[cell]:
+            height[cell] = (low[cell] + high[cell]) / 2
+        if (mother := tree.parent[cell]) >= 0:
+            low[mother], high[mother] = (
+                min(low[mother], height[cell]),
+                max(high[mother], height[cell]),
+            )
+    return height
+
+
+def _last_division(tree: Lineages) -> np.ndarray:
+    last = tree.birth.copy()
+    np.maximum.at(last, tree.parent[tree.parent >= 0], tree.birth[tree.parent >= 0])
+    return last
+
+
+def _ends(tree: Lineages) -> np.ndarray:
+    ends = _last_division(tree)
+    np.maximum.at(ends, tree.reading_cell, tree.time)
+    return ends
+
+
+def draw_tree(
+    axes: Any, tree: Lineages, colour: np.ndarray | None, label: str, **scale: Any
+) -> None:
+    """`colour` has a value per time point, shown over the interval that leads up to it."""
+    height, daughters = _heights(tree), np.flatnonzero(tree.parent >= 0)
+    width = float(np.clip(130 / height.max(), 0.6, 4))
+    axes.hlines(height, tree.birth, _ends(tree), GREY, linewidth=0.6)
+    axes.vlines(
+        tree.birth[daughters],
+        height[tree.parent[daughters]],
+        height[daughters],
+        GREY,
+        linewidth=0.6,
+    )
+    if colour is not None and np.isfinite(colour).any():
+        cell = tree.reading_cell
+        kept = np.arange(0, len(cell), -(-len(cell) // MOST_PIECES))
+        same_cell = np.append(False, np.diff(cell[kept]) == 0)
+        since = np.where(same_cell, np.roll(tree.time[kept], 1), tree.birth[cell[kept]])
+        level = height[cell[kept]]
+        pieces = np.stack([np.stack([since, level], 1), np.stack([tree.time[kept], level], 1)], 1)
+        norm = Normalize(
+            **(
+                scale
+                or dict(zip(("vmin", "vmax"), np.nanquantile(colour, [0.01, 0.99]), strict=True))
+            )
+        )
+        lines = LineCollection(
+            list(pieces), array=colour[kept], norm=norm, linewidths=width, zorder=3
+        )
+        axes.figure.colorbar(axes.add_collection(lines), ax=axes, label=label, pad=0.01)
+    axes.set(yticks=[], xlabel="time", title=tree.tree_name(0).removeprefix("the ")[:70])
+    axes.spines["left"].set_visible(False)
+
+
+def draw_traces(axes: Any, tree: Lineages, values: np.ndarray, label: str) -> None:
+    """Each cell's readings, joined to her mother's last before her birth."""
+    points, lines = np.stack([tree.time, values], axis=1), []
+    for cell, mother in enumerate(tree.parent):
+        own = points[tree.offsets[cell] : tree.offsets[cell + 1]]
+        if mother >= 0:
+            hers = points[tree.offsets[mother] : tree.offsets[mother + 1]]
+            own = np.concatenate([hers[hers[:, 0] <= tree.birth[cell]][-1:], own])
+        lines.append(own[~np.isnan(own[:, 1])])
+    alpha = float(np.clip(6 / np.sqrt(len(lines)), 0.1, 0.9))
+    axes.add_collection(LineCollection(lines, colors=BLUE, linewidths=0.7, alpha=alpha))
+    axes.autoscale()
+    axes.set(xlabel="time", ylabel=label)

@@ -1,0 +1,1 @@
+"""The built-in stochastic models, written with the protocol that users get."""

@@ -1,0 +1,60 @@
+"""What a starter run file says for a stochastic model: above all, priors to begin with."""
+
+import numpy as np
+
+from distlineage.door.tree_wing import reading_options
+from distlineage.door.wing import Draft, Options
+from distlineage.lineages.lineages import Lineages
+from distlineage.stochastic.model import Model, Parameter
+
+BIRTH_AND_DEATH = {"reactions": ["-> P : k", "P -> : gamma"], "initial": {"P": 20}, "observe": "P"}
+# The paper estimates these. The reporters' other parameters trade off against them.
+USUALLY_ESTIMATED = {
+    "branching-reporter": ("from_off", "from_on"),
+    "switching-reporter": ("q1", "q2", "alpha_on", "delta", "sigma_ext", "sigma2"),
+}
+OPTIONS: dict[str, Options] = {
+    "likelihood": {
+        "method": ("auto", "or exact, pairwise, unbiased, independent-cells"),
+        "particles": ("auto", "or a count"),
+    },
+    "method": {
+        "chains": (4, "run side by side, and compared"),
+        "temperatures": ("auto", "1 turns tempering off"),
+        "draws": (2000, "per chain; left out, it runs until converged"),
+    },
+}
+ABOUT = "a number fixes one, a prior has it estimated; check that these suit your cells"
+
+
+def draft(model: Model, data: Lineages) -> Draft:
+    reading = reading_options(data, model.name, model.channels, model.inputs)
+    estimated, scales = USUALLY_ESTIMATED.get(model.name, model.parameters), _scales(data)
+    priors = {
+        name: _prior(parameter, scales.get(name)) if name in estimated else parameter.default
+        for name, parameter in model.parameters.items()
+    }
+    return Draft({"data": reading, **OPTIONS}, priors, ABOUT)
+
+
+def _scales(data: Lineages) -> dict[str, float]:
+    """Rough sizes for parameters that have no default, by their usual names."""
+    values, within = data.value[:, 0], np.diff(data.reading_cell) == 0
+    steps = np.abs(np.diff(values))[within]
+    spread, steps = float(np.nanstd(values)) or 1.0, steps[steps > 0]
+    noise = float(np.median(steps)) if len(steps) else spread / 2
+    span = float(np.ptp(data.time)) or 1.0
+    sizes = {"mean": float(np.nanmean(values)), "sd": spread, "rate": 3 / span}
+    return {**sizes, "split": noise, "noise": noise}
+
+
+def _prior(parameter: Parameter, scale: float | None) -> str:
+    if parameter.parts:
+        return f"dirichlet({', '.join('1' * len(parameter.parts))})"
+    if parameter.support == "probability":
+        return "beta(1, 1)"
+    known = parameter.default if isinstance(parameter.default, int | float) else None
+    centre = scale or 1.0 if known is None else known
+    if parameter.support == "real":
+        return f"normal({centre:.3g}, {2 * abs(centre) or 1:.3g})"
+    return f"lognormal({abs(centre) or 1:.3g}, {1 if known else 2})"

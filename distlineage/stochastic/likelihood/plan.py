@@ -1,0 +1,136 @@
+"""Where a walk over a forest keeps its particles, worked out once before any filter runs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distlineage.compiled.jit import kernel
+from distlineage.compiled.tiles import TILE
+from distlineage.lineages.forest import Forest
+from distlineage.stochastic.engine import Engine
+from distlineage.stochastic.likelihood.steps import step_size
+
+# A guide settles after this many readings at the latest, which bounds the memory of its past.
+MOST_REMEMBERED = 64
+# A tree may be cut between workers. The division at a cut is on both sides: as an outlet, which
+# hands over the particles it would start from, and as an inlet, which takes them.
+INSIDE, INLET, OUTLET = 0, 1, 2
+
+
+class Plan(NamedTuple):
+    slot: np.ndarray  # per segment: which population holds its particles
+    has_daughters: np.ndarray  # per segment
+    last_of_mother: np.ndarray  # per division: after it starts, the mother's slot is free
+    role: np.ndarray  # per division: INSIDE, INLET or OUTLET
+    tree: np.ndarray  # per division: which of the given keys is hers
+    label: np.ndarray  # per division: its number in the whole data set, which keys its draws
+
+
+class Workspace(NamedTuple):
+    """Scratch memory. Lane 0 runs at the parameters asked for; a last lane steers resampling."""
+
+    states: np.ndarray  # buffer, lane, tiles
+    buffer: np.ndarray  # per slot, and last the spare one: its buffer in `states`
+    every_slot: np.ndarray
+    size: np.ndarray  # per slot: its particles, or 0 if it is free
+    pending: np.ndarray  # per slot: resampling that has not been applied to its states yet
+    is_pending: np.ndarray
+    saved_weights: np.ndarray  # slot, lane, particle: log weights of a waiting mother
+    log_weights: np.ndarray  # lane, particle
+    weights: np.ndarray
+    picks: np.ndarray
+    spare_picks: np.ndarray
+    info: np.ndarray  # the step and the reading, as a routine takes them
+    past_states: np.ndarray  # sister, entry, lane, tiles
+    past_picks: np.ndarray  # sister, entry, particle: the resampling just before that entry
+    past_moved: np.ndarray  # sister, entry: whether there was any
+    past_reading: np.ndarray  # sister, entry: or -1
+    past_length: np.ndarray
+
+
+class Recording(NamedTuple):
+    """What a run leaves for inspection. The filter fills only the arrays that are not empty."""
+
+    effective: np.ndarray  # per reading: the effective particles after it
+    states: np.ndarray  # per reading: tiles
+    picks: np.ndarray  # per reading: the resampling after it
+    origin: np.ndarray  # per division: the mother's particles that it started from
+    log_weights: np.ndarray  # per division: at its end
+    ends: np.ndarray  # per segment: tiles
+
+    @classmethod
+    def empty(cls, forest: Forest, particles: int, width: int) -> "Recording":
+        """For whole tiles of particles."""
+        readings, divisions = len(forest.time), len(forest.mother)
+        return cls(
+            np.zeros(0),
+            np.zeros((readings, particles * width)),
+            np.tile(np.arange(particles, dtype=np.uint32), (readings, 1)),
+            np.zeros((divisions, particles), np.uint32),
+            np.zeros((divisions, particles)),
+            np.zeros((2 * divisions, particles * width)),
+        )
+
+
+_NO_NUMBERS, _NO_PICKS = np.zeros((0, 0)), np.zeros((0, 0), np.uint32)
+NOT_RECORDING = Recording(np.zeros(0), _NO_NUMBERS, _NO_PICKS, _NO_PICKS, _NO_NUMBERS, _NO_NUMBERS)
+
+
+def make_plan(forest: Forest, role: np.ndarray, tree: np.ndarray, label: np.ndarray) -> Plan:
+    return Plan(*assign_slots(forest.mother), role.copy(), tree.copy(), label.copy())
+
+
+def make_workspace(
+    forest: Forest, plan: Plan, engine: Engine, particles: int, lanes: int
+) -> Workspace:
+    """Pages that a small population never reaches are never made resident."""
+    slots, room = int(plan.slot.max()) + 1, (particles // TILE + 2) * TILE
+    longest = min(int((forest.stop - forest.first).max()), MOST_REMEMBERED)
+    entries = longest + 2 if engine.revisit else 0
+    return Workspace(
+        states=np.zeros((slots + 1, lanes, room * engine.width)),
+        buffer=np.arange(slots + 1),
+        every_slot=np.arange(slots),
+        size=np.zeros(slots, np.int64),
+        pending=np.zeros((slots, room), np.uint32),
+        is_pending=np.zeros(slots, bool),
+        saved_weights=np.zeros((slots, lanes, room)),
+        log_weights=np.zeros((lanes, room)),
+        weights=np.zeros(room),
+        picks=np.zeros(room, np.uint32),
+        spare_picks=np.zeros(room, np.uint32),
+        info=np.zeros(step_size(forest, forest.value.shape[1])),
+        past_states=np.zeros((2, entries, lanes, room * len(engine.remembered))),
+        past_picks=np.zeros((2, entries, room), np.uint32),
+        past_moved=np.zeros((2, entries), bool),
+        past_reading=np.zeros((2, entries), np.int64),
+        past_length=np.zeros(2, np.int64),
+    )
+
+
+@kernel
+def assign_slots(mother: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    waiting = np.zeros(2 * len(mother), np.int64)
+    for segment in mother:
+        if segment >= 0:
+            waiting[segment] += 1
+    has_daughters = np.zeros(len(waiting), np.bool_)
+    slot, last_of_mother = np.empty_like(waiting), np.zeros(len(mother), np.bool_)
+    free, spare, used = np.empty_like(waiting), 0, 0
+    for division in range(len(mother)):
+        for segment in range(2 * division, 2 * division + 2):
+            has_daughters[segment] = waiting[segment] > 0
+            if spare:
+                spare -= 1
+                slot[segment] = free[spare]
+            else:
+                slot[segment] = used
+                used += 1
+        if mother[division] >= 0:
+            waiting[mother[division]] -= 1
+            last_of_mother[division] = waiting[mother[division]] == 0
+        for segment in (mother[division], 2 * division, 2 * division + 1):
+            if segment >= 0 and waiting[segment] == 0:
+                free[spare] = slot[segment]
+                spare += 1
+    return slot, has_daughters, last_of_mother

@@ -1,0 +1,175 @@
+"""The model protocol: plain functions that say how one cell lives, divides and is read.
+
+In every function, `x` is a cell's state and `y` a reading (a float if there is one number, else
+a tuple), `p` has the parameters as attributes, and `rng` is a `Random`.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from distlineage.errors import InputError
+from distlineage.settings import check_choice, check_integer
+from distlineage.user_code.trial import Function, Trial, check_names
+
+SUPPORTS = {
+    "real": (-math.inf, math.inf),
+    "positive": (0.0, math.inf),
+    "non-negative": (0.0, math.inf),
+    "probability": (0.0, 1.0),
+}
+
+
+class Step(NamedTuple):
+    """A stretch of time from `time` to `time + dt`. `dt` may be zero.
+
+    `input` is the known input, constant over the step: a tuple if there are several. `hint` is
+    for guides: the mean of the state that they learn, before and after the step, or nan.
+    """
+
+    time: float
+    dt: float
+    input: Any
+    hint: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter's default and range. With `parts`, it is probabilities that sum to 1."""
+
+    default: float | tuple[float, ...] | None = None
+    support: str = "positive"
+    parts: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        check_choice("support", self.support, SUPPORTS)
+
+
+@dataclass(frozen=True)
+class Guide:
+    """Proposals that steer particles towards the readings. They change the noise, not the mean.
+
+    Each function replaces the model's own and also returns a log weight that corrects for doing
+    so. A guide may keep working `states` after the model's; its functions then take and return
+    all of them, and the working ones pass unchanged to daughters.
+
+    root(y, step, p, rng) -> x, weight       `step` runs from birth to the first reading `y`
+    born(x, p, rng) -> x
+    divide(x, p, rng) -> x, x, weight
+    advance(x, y, step, p, rng) -> x, weight `y` ends the step; it is nan if no reading does
+    weigh(x, y, p) -> x, weight              in place of the reading's density
+    settle(x, p, rng) -> x, weight           draws what was integrated out, before a division
+    revisit(x, past, y, p) -> weight         after that, once for each reading that was weighed;
+                                             `past` holds the `remembered` states as they were
+    reveal(past, settled) -> x               the model's state at a reading, from NumPy arrays
+                                             of the states then and once settled
+
+    `loan` names a working state that holds log weight lent to a particle, to carry it through
+    resampling until readings can judge it. The filter takes back whatever is left of it.
+    `learns` names a state whose smoothed mean is found during tuning and passed as `step.hint`.
+    """
+
+    states: tuple[str, ...] = ()
+    root: Function | None = None
+    born: Function | None = None
+    divide: Function | None = None
+    advance: Function | None = None
+    weigh: Function | None = None
+    settle: Function | None = None
+    revisit: Function | None = None
+    remembered: tuple[str, ...] = ()
+    reveal: Function | None = None
+    loan: str | None = None
+    learns: str | None = None
+
+    def __post_init__(self) -> None:
+        if (self.revisit and not self.settle) or bool(self.revisit) != bool(self.remembered):
+            raise InputError("A guide's `revisit` needs `settle` and `remembered`. Give all three.")
+        if self.states and not (self.root and self.advance):
+            raise InputError(
+                "A guide with working `states` must set them. Give it `root` and `advance`."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A stochastic model of one cell.
+
+    root(time, p, rng) -> x          the state of a tree's first cell at her birth
+    advance(x, step, p, rng) -> x    the state `step.dt` later
+    divide(x, p, rng) -> x, x        two daughters; in budding, the bud and then the mother
+    log_density(y, x, p) -> float    of a reading
+    observe(x, p, rng) -> y          draws a reading, for simulation
+
+    Optional:
+    born(x, p, rng) -> x             draws what a newborn keeps for life; not applied to roots
+    restart(y, p, rng) -> x          for `independent-cells`: a state at a cell's first reading
+    exact(tree, p) -> float          the log-likelihood of one tree, given as a `Forest`
+
+    `channels` counts the numbers in a reading, and `inputs` those in `step.input`. A state or a
+    density that is nan counts as impossible; `on_failure` is advice for when that is fatal.
+    """
+
+    name: str
+    parameters: Mapping[str, Parameter]
+    states: tuple[str, ...]
+    root: Function
+    advance: Function
+    divide: Function
+    log_density: Function
+    observe: Function
+    born: Function | None = None
+    restart: Function | None = None
+    exact: Function | None = None
+    guide: Guide | None = None
+    channels: int = 1
+    inputs: int = 0
+    on_failure: str = ""
+
+    def __post_init__(self) -> None:
+        check_integer("channels", self.channels, 1)
+        check_integer("inputs", self.inputs, 0)
+        check_names(self.name, list(self.parameters), self.states)
+        for name, parameter in self.parameters.items():
+            if not isinstance(parameter, Parameter):
+                raise InputError(
+                    f"Model {self.name!r}: parameter {name!r} is {parameter!r}. Declare it as "
+                    "Parameter(default), or as Parameter() if it has no default."
+                )
+        _try_out(self)
+
+
+def _try_out(model: Model) -> None:
+    trial = Trial(model.name, {name: _trial_value(own) for name, own in model.parameters.items()})
+    p, rng, channels = trial.p, trial.rng, tuple(f"channel {i + 1}" for i in range(model.channels))
+    step = Step(0.0, 1.0, (1.0,) * model.inputs if model.inputs > 1 else 1.0, (math.nan, math.nan))
+
+    def state(role: str, **arguments: Any) -> Any:
+        found = trial.call(role, getattr(model, role), **arguments, p=p, rng=rng)
+        return trial.numbers(role, found, model.states, "the state")
+
+    x = state("advance", x=state("root", time=0.0), step=step)
+    state("born", x=x)
+    daughters = trial.call("divide", model.divide, x=x, p=p, rng=rng) or (x, x)
+    if not (isinstance(daughters, tuple) and len(daughters) == 2):
+        raise trial.error(
+            "divide", f"must give two states, one per daughter, but gave {daughters!r}"
+        )
+    for daughter in daughters:
+        trial.numbers("divide", daughter, model.states, "each daughter's state")
+    y = trial.numbers(
+        "observe", trial.call("observe", model.observe, x=x, p=p, rng=rng), channels, "a reading"
+    )
+    density = trial.call("log_density", model.log_density, y=y, x=x, p=p)
+    trial.numbers("log_density", density, ("density",), "the log density")
+    state("restart", y=y)
+
+
+def _trial_value(parameter: Parameter) -> Any:
+    even = (1 / len(parameter.parts),) * len(parameter.parts) if parameter.parts else 0.5
+    return (
+        even
+        if parameter.default is None or isinstance(parameter.default, str)
+        else parameter.default
+    )

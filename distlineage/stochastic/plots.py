@@ -1,0 +1,98 @@
+"""Figures of a posterior, and of the hidden states on a tree."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from scipy.ndimage import gaussian_filter1d
+
+from distlineage.figures import BLUE, GREY, ORANGE, Panel, grid
+from distlineage.lineages import check_plots
+from distlineage.lineages.lineages import Lineages
+from distlineage.lineages.tree_plots import data_panel, draw_tree
+from distlineage.results.result import Result
+
+MOST_TRACED = 1500  # draws per chain
+
+
+def panels(result: Result) -> list[Panel]:
+    tables, diagnostics = result.tables, result.summary["diagnostics"]
+    shown = [data_panel(result.data), _against_priors(result.draws, tables["prior"])]
+    shown.append(_traces(result.draws))
+    if "swap_rates" in diagnostics:
+        shown.append(_ladder(diagnostics))
+    if "states" in tables:
+        shown.append(_hidden_states(tables["states"], result.data))
+    return shown + check_plots.panels(tables)
+
+
+def _against_priors(draws: Mapping[str, np.ndarray], prior: pa.Table) -> Panel:
+    figure, axes = grid(len(draws))
+    for plot, (name, values) in zip(axes, draws.items(), strict=True):
+        low, high = np.quantile(values, [0.001, 0.999])
+        margin = 0.6 * (high - low) or 1e-3 * abs(high) or 1.0
+        quantiles = prior[name].to_numpy()
+        span = (
+            max(low - margin, min(quantiles[0], low)),
+            min(high + margin, max(quantiles[-1], high)),
+        )
+        edges = np.linspace(*span, 60)
+        plot.hist(values.ravel(), edges, density=True, color=BLUE, label="posterior")
+        below = np.interp(edges, quantiles, (np.arange(len(quantiles)) + 0.5) / len(quantiles))
+        centres = (edges[1:] + edges[:-1]) / 2
+        # A Dirichlet's quantiles come from draws, so their slope is rough.
+        density = gaussian_filter1d(np.diff(below) / np.diff(edges), 1.5, mode="nearest")
+        plot.plot(centres, density, color=ORANGE, label="prior")
+        plot.set(title=name, yticks=[])
+        plot.locator_params(axis="x", nbins=4)
+        plot.spines["left"].set_visible(False)
+    axes[0].legend()
+    caption = "A posterior that follows its prior means that the data say little of that parameter."
+    return Panel("Posteriors against priors", caption, figure)
+
+
+def _traces(draws: Mapping[str, np.ndarray]) -> Panel:
+    figure, axes = grid(len(draws), 2, height=1.5)
+    for plot, (name, values) in zip(axes, draws.items(), strict=True):
+        shown = np.arange(0, values.shape[1], -(-values.shape[1] // MOST_TRACED))
+        plot.plot(shown, values[:, shown].T, linewidth=0.5, alpha=0.7)
+        plot.set(title=name, xlim=(0, shown[-1]))
+    caption = (
+        "Draws after warm-up, a colour per chain. They should overlap, with no flat stretches."
+    )
+    return Panel("Traces", caption, figure)
+
+
+def _ladder(diagnostics: Mapping[str, Any]) -> Panel:
+    figure, (left, right) = grid(2, 2)
+    betas, rates = np.array(diagnostics["betas"]), diagnostics["swap_rates"]
+    left.plot(np.log10(betas[betas > 0]), "o-", color=GREY)
+    left.set(xlabel="rung", ylabel="log10 of the likelihood's power")
+    right.bar(np.arange(len(rates)) + 0.5, rates, color=BLUE)
+    right.set(xlabel="rung", ylabel="swap rate", ylim=(0, 1))
+    return Panel(
+        "Tempering", "Even swap rates, none near zero, let states cross the ladder.", figure
+    )
+
+
+def _hidden_states(states: pa.Table, data: Lineages) -> Panel:
+    """The table starts with all the readings of the first tree that it has."""
+    names = [name.removesuffix(".sd") for name in states.column_names if name.endswith(".sd")][:6]
+    tree = data.select([states["tree"][0].as_py()])
+    figure, axes = grid(2 * len(names), 2, height=2.4)
+    for row, name in enumerate(names):
+        mean, sd = np.full((2, len(tree.time)), np.nan)
+        for own, column in ((mean, name), (sd, f"{name}.sd")):
+            own[tree.observed] = states[column].to_numpy()[: tree.observed.sum()]
+        draw_tree(axes[2 * row], tree, mean, name)
+        # The floor keeps the rounding error of a state that is certain from filling the scale.
+        top = max(np.nanquantile(sd, 0.99), 0.05 * np.nanstd(mean), 1e-9)
+        draw_tree(axes[2 * row + 1], tree, sd, f"sd of {name}", vmin=0, vmax=top)
+        axes[2 * row].set_title(f"{name}: mean")
+        axes[2 * row + 1].set_title(f"{name}: uncertainty")
+    caption = (
+        f"Each state's posterior mean and uncertainty, on {tree.tree_name(0)}. For a state that is "
+        "0 or 1, such as a type, the mean is its probability. states.csv has the numbers."
+    )
+    return Panel("Hidden states", caption, figure)

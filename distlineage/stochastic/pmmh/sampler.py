@@ -1,0 +1,186 @@
+"""Particle marginal Metropolis-Hastings, as a sequence of short steps on a state.
+
+Metropolis-Hastings needs the likelihood, and a particle filter only estimates it. But if the
+estimate is unbiased, and a chain keeps the one that it accepted until it moves, the chain still
+has the exact posterior as its law. Noise costs time, not correctness.
+
+The sampler works in coordinates where the prior is N(0, I), and goes through five phases:
+
+1. Search: anneal from the prior, to find starts and modes.
+2. Tune: choose particle counts near those starts.
+3. Warm up, in rounds of doubling length: fit a random walk, and independent jumps from a mixture.
+   If there are separate modes, or the chains keep disagreeing, add tempering.
+4. Sample, with all adaptation stopped. If the draws mix very slowly and `draws` is not set, they
+   are counted as warm-up instead: a finer mixture is fitted to them, and sampling starts over.
+5. Weigh: any further work that the evidence needs.
+
+Each step draws from a generator keyed by the seed and the step's number. So a checkpoint is just
+the state, and a run that is resumed at any step goes on exactly as it would have.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distlineage.stochastic.likelihood.tuning import Allotment
+from distlineage.stochastic.pmmh import adaptation, search
+from distlineage.stochastic.pmmh.chains import Chains, iterate
+from distlineage.stochastic.pmmh.convergence import GOOD_R_HAT, mixing
+from distlineage.stochastic.pmmh.evidence import PINNED_STEPS, Pinned
+from distlineage.stochastic.pmmh.history import History
+from distlineage.stochastic.pmmh.mixture import fit_mixture, modes
+from distlineage.stochastic.pmmh.search import Search
+from distlineage.stochastic.pmmh.settings import PMMH
+from distlineage.stochastic.pmmh.target import Scheme, Target
+
+FIRST_ROUND, SHORTEST_LAST_ROUND, PATIENT_ROUND, LONGEST_ROUND = 64, 256, 1024, 2048
+WARM_R_HAT, DISAGREEING_R_HAT = 1.1, 1.25
+FIRST_CHECK, MOST_DRAWS = 400, 20_000
+FIRST_REFIT, SLOW = 1500, 4  # start over if this many draws are under 1 / SLOW of those needed
+WANTED_ESS = 1000  # posterior means are then within 3% of a posterior sd
+
+
+@dataclass
+class State:
+    scheme: Scheme
+    phase: str = "search"
+    steps: int = 0
+    search: Search | None = None
+    chains: Chains | None = None
+    history: History | None = None
+    earlier: np.ndarray | None = None  # posterior draws from before this round
+    warm_up: int = 0  # iterations so far
+    expected_draws: int = 0
+    refits: int = 0
+    pinned: Pinned | None = None
+
+
+class Sampler:
+    def __init__(self, target: Target, settings: PMMH, seed: int) -> None:
+        self.target, self.settings, self.seed = target, settings, seed
+        self._rungs = None if settings.temperatures == "auto" else int(settings.temperatures)
+
+    def start(self) -> State:
+        return State(Scheme(Allotment.initial(self.target.estimator)))
+
+    def generator(self, step: int) -> np.random.Generator:
+        return np.random.Generator(np.random.Philox(key=[self.seed, step]))
+
+    def step(self, state: State) -> None:
+        state.steps += 1
+        getattr(self, f"_{state.phase}")(state, self.generator(state.steps))
+
+    def extend(self, state: State) -> None:
+        """Prepare a loaded state for settings that may ask for more draws."""
+        if state.history and state.phase in ("sample", "weigh", "done"):
+            wanted = self.settings.draws
+            if wanted and wanted > state.history.length:
+                state.history.resize(wanted)
+                state.phase, state.pinned, state.expected_draws = "sample", None, wanted
+
+    def _search(self, state: State, rng: np.random.Generator) -> None:
+        if state.search is None:
+            state.search = search.begin(self.target, state.scheme, self.settings.chains, rng)
+        elif not state.search.finished:
+            state.scheme = search.advance(state.search, self.target, state.scheme, rng)
+        else:
+            state.earlier = state.search.z.reshape(-1, self.target.space.dimension)
+            state.phase = "tune"
+
+    def _tune(self, state: State, rng: np.random.Generator) -> None:
+        assert state.search is not None and state.earlier is not None
+        if not (self.target.estimator.exact or state.scheme.allotment.settled):
+            if not state.scheme.allotment.rounds:
+                state.scheme = self.target.relearned(state.scheme, state.earlier, rng)
+            anchors = modes(fit_mixture(state.earlier))
+            state.scheme = self.target.retuned(state.scheme, state.earlier, anchors, rng)
+            return
+        if state.chains is None:
+            given = state.search, self._rungs or 1, self.target, state.scheme, rng
+            state.chains = adaptation.first_chains(*given)
+            state.history = History.empty(state.chains, FIRST_ROUND, all_rungs=True)
+        else:
+            adaptation.change_scheme(state.chains, self.target, state.scheme, rng)
+        state.phase = "warm"
+
+    def _warm(self, state: State, rng: np.random.Generator) -> None:
+        chains, history = state.chains, state.history
+        assert chains is not None and history is not None
+        if history.full:
+            self._end_round(state, chains, history, rng)
+            return
+        record = iterate(chains, self.target, state.scheme, history.length, rng)
+        adaptation.adapt_step(chains, record, history.length, not self.target.estimator.exact)
+        history.add(chains, record)
+        state.warm_up += 1
+
+    def _end_round(
+        self, state: State, chains: Chains, history: History, rng: np.random.Generator
+    ) -> None:
+        assert state.search is not None and state.earlier is not None
+        length, r_hat = history.length, mixing(history.cold()).r_hat.max()
+        adaptation.adapt_proposals(chains, history, state.earlier, state.scheme)
+        state.earlier = history.cold().reshape(-1, state.earlier.shape[-1])
+        untempered = self._rungs is None and len(chains.betas) == 1
+        if untempered and length >= SHORTEST_LAST_ROUND and self._needs_heat(chains, length, r_hat):
+            state.chains = adaptation.first_chains(
+                state.search, None, self.target, state.scheme, rng
+            )
+            state.chains.z[:, 0] = chains.z[:, 0]
+            adaptation.change_scheme(state.chains, self.target, state.scheme, rng)
+            state.history = History.empty(state.chains, FIRST_ROUND, all_rungs=True)
+            return
+        if length >= LONGEST_ROUND or (length >= SHORTEST_LAST_ROUND and r_hat < WARM_R_HAT):
+            state.expected_draws = self.settings.draws or FIRST_CHECK
+            state.history = History.empty(chains, state.expected_draws, all_rungs=False)
+            state.phase = "sample"
+            return
+        adaptation.adapt_ladder(chains, history, self._rungs)
+        state.history = History.empty(chains, 2 * length, all_rungs=True)
+        if length > FIRST_ROUND and not self.target.estimator.exact:
+            # The chains know the posterior better than the search did.
+            state.scheme.allotment = replace(state.scheme.allotment, settled=False, rounds=0)
+            state.phase = "tune"
+
+    def _needs_heat(self, chains: Chains, length: int, r_hat: float) -> bool:
+        """Chains that merely disagree get longer first, which costs far less than a ladder."""
+        disagree = length >= PATIENT_ROUND and not r_hat < DISAGREEING_R_HAT
+        return disagree or len(modes(chains.proposals.row(0)).weights) > 1
+
+    def _sample(self, state: State, rng: np.random.Generator) -> None:
+        chains, history = state.chains, state.history
+        assert chains is not None and history is not None
+        # Keyed by the draw, so that extending a finished run equals asking for more at the start.
+        rng = self.generator(2**62 + state.warm_up + history.length)
+        history.add(chains, iterate(chains, self.target, state.scheme, history.length, rng))
+        if not history.full:
+            return
+        if self.settings.draws is None and history.length < MOST_DRAWS:
+            mixed = mixing(self.target.space.theta(history.cold())[..., self.target.space.free])
+            effective = min(mixed.ess_bulk.min(), 2 * mixed.ess_tail.min())
+            if not (mixed.r_hat.max() <= GOOD_R_HAT and effective >= WANTED_ESS):
+                needed = history.length * max(WANTED_ESS / max(effective, 1), 1) * 1.05
+                if needed > SLOW * history.length >= SLOW * FIRST_REFIT * 2**state.refits:
+                    self._start_over(state, chains, history, rng)
+                    return
+                state.expected_draws = int(min(max(needed, 1.15 * history.length), MOST_DRAWS))
+                history.resize(min(state.expected_draws, 2 * history.length))
+                return
+        state.pinned = Pinned.empty(chains) if state.scheme.anchors else None
+        state.phase = "weigh" if state.pinned else "done"
+
+    def _start_over(
+        self, state: State, chains: Chains, history: History, rng: np.random.Generator
+    ) -> None:
+        """Slow draws are worth more as warm-up: they show the shape that the proposal missed."""
+        adaptation.refit_cold_proposal(chains, history, state.scheme, rng)
+        state.warm_up, state.refits = state.warm_up + history.length, state.refits + 1
+        state.expected_draws = history.length
+        state.history = History.empty(chains, history.length // 2, all_rungs=False)
+
+    def _weigh(self, state: State, rng: np.random.Generator) -> None:
+        assert state.pinned is not None and state.chains is not None
+        rng = self.generator(2**63 - 1 - state.pinned.length)
+        state.pinned.advance(state.chains, self.target, state.scheme, rng)
+        if state.pinned.length == PINNED_STEPS:
+            state.phase = "done"

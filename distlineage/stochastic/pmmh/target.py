@@ -1,0 +1,114 @@
+"""The posterior in the sampler's coordinates, and the scheme by which its likelihood is estimated.
+
+Plainly, every proposal gets fresh random numbers. The noise then grows with the trees, and
+keeping it near 1 costs trees² a step. With many trees a chain instead keeps a key for each tree,
+and the filter resamples by the weights of a fixed anchor near the posterior mode. For fixed keys
+the estimate is then smooth in the parameters, so its noise cancels from the acceptance ratio.
+Keys are renewed by a move of their own, tree by tree. The estimate's mean is the same
+either way, but for the bias of order 1 / particles that `pairwise` has in any case.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distlineage.stochastic.likelihood import tuning
+from distlineage.stochastic.likelihood.estimator import Estimator
+from distlineage.stochastic.pmmh.mixture import Mixture
+from distlineage.stochastic.space import ParameterSpace
+
+FEWEST_ANCHORED_TREES = 6
+ANCHORED_GAIN = 3.0  # steering doubles the work of an estimate, and renewing keys takes steps
+TREE_NOISE_WEIGHT = 0.5  # a refused key holds back one tree, a refused step the whole chain
+PILOT_POINTS = 8
+
+
+@dataclass
+class Scheme:
+    allotment: tuning.Allotment
+    anchors: Mixture | None = None
+
+
+class Target:
+    def __init__(self, space: ParameterSpace, estimator: Estimator) -> None:
+        self.space, self.estimator = space, estimator
+
+    def log_prior(self, z: np.ndarray) -> np.ndarray:
+        return -0.5 * (np.square(z).sum(axis=-1) + z.shape[-1] * math.log(2 * math.pi))
+
+    def keys(self, rng: np.random.Generator, scheme: Scheme, *shape: int) -> np.ndarray:
+        return tuning.random_keys(rng, *shape, self.estimator.trees if scheme.anchors else 1)
+
+    def terms(self, z: np.ndarray, keys: np.ndarray, scheme: Scheme) -> np.ndarray:
+        """Log-likelihood estimates at (..., dimension), one for each key."""
+        return self._estimate(z, keys, scheme, "tree" if scheme.anchors else "total")
+
+    def anchor_of(self, z: np.ndarray, anchors: Mixture) -> np.ndarray:
+        """The nearest anchor, or -1 if all are too far to steer by, as at high temperatures."""
+        distances = anchors.distances(z)
+        return np.where(
+            distances.min(axis=-1) < 12 * z.shape[-1] + 40, distances.argmin(axis=-1), -1
+        )
+
+    def _estimate(self, z: np.ndarray, keys: np.ndarray, scheme: Scheme, grain: str) -> np.ndarray:
+        flat, steering = z.reshape(-1, z.shape[-1]), None
+        if scheme.anchors:
+            centres = self.space.theta(scheme.anchors.means)
+            nearest = self.anchor_of(flat, scheme.anchors)
+            # At an anchor itself, a filter that steers itself gives the same for half the work.
+            alone = (nearest < 0) | (flat == scheme.anchors.means[nearest]).all(axis=1)
+            steering = np.where(alone[:, None], np.nan, centres[nearest])
+        terms = self.estimator.estimate(
+            self.space.theta(flat),
+            keys.reshape(len(flat), -1),
+            scheme.allotment.effort,
+            steering=steering,
+            grain=grain,
+        )
+        return terms.reshape(*z.shape[:-1], -1)
+
+    def relearned(self, scheme: Scheme, points: np.ndarray, rng: np.random.Generator) -> Scheme:
+        thetas = self.space.theta(rng.choice(points, PILOT_POINTS))
+        return replace(
+            scheme, allotment=tuning.relearn(scheme.allotment, self.estimator, thetas, rng)
+        )
+
+    def retuned(
+        self,
+        scheme: Scheme,
+        points: np.ndarray,
+        anchors: Mixture,
+        rng: np.random.Generator,
+        target_sd: float = tuning.TARGET_SD,
+        growth: float = 4.0,
+    ) -> Scheme:
+        """One round of tuning at typical points, which also decides whether anchors pay."""
+        estimator, old = self.estimator, scheme.allotment
+        points = points[rng.choice(len(points), PILOT_POINTS, replace=len(points) < PILOT_POINTS)]
+        fresh = tuning.measure(estimator, self.space.theta(points), old.effort, rng)
+        if estimator.trees < FEWEST_ANCHORED_TREES:
+            return Scheme(tuning.retune(old, estimator, *fresh, target_sd, growth))
+        anchored = self._anchored_noise(Scheme(old, anchors), points, rng)
+        reluctance = 0.7 if scheme.anchors else 1.0
+        pays = anchored[0].sum() * ANCHORED_GAIN * reluctance < fresh[0].sum()
+        if estimator.settings.particles != "auto":
+            pays = pays and fresh[0].sum() > 2 * target_sd**2
+        if pays != bool(scheme.anchors):
+            old = replace(old, need=np.zeros_like(old.need))
+        variance, total = anchored if pays else fresh
+        allotment = tuning.retune(old, estimator, variance, total, target_sd, growth)
+        return Scheme(allotment, anchors if pays else None)
+
+    def _anchored_noise(
+        self, trial: Scheme, points: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, float]:
+        """What does not cancel must be small in all, and each tree's noise small for its move."""
+        repeats = tuning.REPEATS // len(points)
+        keys = np.tile(self.keys(rng, trial, repeats), (len(points), 1, 1))
+        terms = self._estimate(np.repeat(points[:, None], repeats, axis=1), keys, trial, "division")
+        with np.errstate(invalid="ignore"):
+            uncancelled = (terms - terms.mean(axis=0)) * math.sqrt(len(points) / (len(points) - 1))
+        whole, kept = tuning.spread(terms), tuning.spread(uncancelled)
+        share = TREE_NOISE_WEIGHT / self.estimator.trees
+        return kept[0] + share * whole[0], kept[1] + share * whole[1]

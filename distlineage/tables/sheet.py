@@ -1,0 +1,246 @@
+"""One table reader for every kind of input: named columns, taken as numbers or as labels."""
+
+import logging
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from distlineage.errors import InputError, listed, suggestion
+from distlineage.tables.delimited import find_header, parse_body, plain_name, read_text
+from distlineage.tables.workbook import read_workbook
+
+log = logging.getLogger(__name__)
+
+MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"]
+NUMBER = r"^[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|(?i:inf|infinity))$"
+# Spreadsheets run text that starts like this, so written CSV has an apostrophe in front of it.
+FORMULA = r"('*(?:[=@\t\r]|[-+].*[^\d.]))"
+LIKE_NUMBER = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)?")
+SUBHEADER_SEARCH = FOOTER_SEARCH = 30  # rows
+FOOTERS = ("total", "totals", "grandtotal", "sum", "mean", "average")
+
+
+@dataclass(frozen=True)
+class Sheet:
+    source: str
+    names: list[str]
+    columns: list[pa.ChunkedArray]
+    header_line: int | None = None
+    delimiter: str | None = None
+
+    @classmethod
+    def of(cls, table: pa.Table, source: str) -> "Sheet":
+        return cls(source, [str(name) for name in table.column_names], table.columns)
+
+    def __len__(self) -> int:
+        return len(self.columns[0]) if self.columns else 0
+
+    def place(self, row: int) -> str:
+        if self.header_line is None:
+            return f"{self.source}, row {row + 1}"
+        return f"{self.source}, line {self.header_line + row + 1}"
+
+    def matching(self, spellings: Collection[str]) -> list[str]:
+        """The headers that are one of these plain names."""
+        return [name for name in self.names if plain_name(name) in spellings]
+
+    def column(self, name: str) -> pa.ChunkedArray:
+        found = [i for i, header in enumerate(self.names) if header == name] or [
+            i for i, header in enumerate(self.names) if plain_name(header) == plain_name(name)
+        ]
+        if not found:
+            raise InputError(
+                f"{self.source} has no column {name!r}; it has {listed(self.names, 40)}. "
+                + suggestion(name, self.names)
+            )
+        if len(found) > 1:
+            raise InputError(f"{self.source} has {len(found)} columns named {name!r}. Rename one.")
+        return self.columns[found[0]]
+
+    def labels(self, name: str) -> pa.DictionaryArray:
+        """A column as trimmed text, null where missing. Only distinct values are converted."""
+        column = self.column(name)
+        try:
+            if pa.types.is_dictionary(column.type):
+                column = column.cast(column.type.value_type)
+            coded = pc.dictionary_encode(column).combine_chunks()
+            text = _without_missing(coded.dictionary.cast(pa.string()))
+        except pa.ArrowException:
+            self._refuse_type(name, "ids")
+        if self.delimiter and pc.any(pc.starts_with(text, "'")).as_py():
+            text = pc.replace_substring_regex(text, f"^'{FORMULA}", r"\1")
+        return pa.DictionaryArray.from_arrays(coded.indices, text)
+
+    def is_text(self, name: str) -> bool:
+        """Whether a column has words and no number, as remarks do."""
+        words = self.labels(name).dictionary.drop_null()
+        return len(words) > 0 and not pc.any(pc.match_substring_regex(words, r"^[-+.]*\d")).as_py()
+
+    def joined_labels(self, names: Sequence[str]) -> pa.DictionaryArray:
+        """Several label columns as one, such as strain/movie."""
+        parts = [self.labels(name) for name in names]
+        if len(parts) == 1:
+            return parts[0]
+        if not parts:
+            return pa.nulls(len(self), pa.string()).dictionary_encode()
+        texts = [part.cast(pa.string()) for part in parts]
+        joined = pc.binary_join_element_wise(*texts, "/", null_handling="replace")
+        return pc.if_else(
+            pc.equal(joined, "/" * (len(parts) - 1)), None, joined
+        ).dictionary_encode()
+
+    def numbers(self, name: str) -> np.ndarray:
+        """A column as finite floats, nan where missing."""
+        column = self.column(name)
+        if pa.types.is_temporal(column.type):
+            self._refuse_type(name, "numbers")
+        try:
+            parsed = pc.cast(column, pa.float64(), safe=False)
+        except pa.ArrowInvalid:
+            parsed = self._parse_untidy(name, _without_missing(column.cast(pa.string())))
+        except pa.ArrowException:
+            self._refuse_type(name, "numbers")
+        numbers = parsed.to_numpy()
+        if np.isinf(numbers).any():
+            raise InputError(
+                f"{self.place(int(np.isinf(numbers).argmax()))}: {name!r} is infinite. "
+                "Correct it, or leave it empty."
+            )
+        return numbers
+
+    def _parse_untidy(self, name: str, text: pa.ChunkedArray) -> pa.ChunkedArray:
+        try:
+            return text.cast(pa.float64())
+        except pa.ArrowInvalid:
+            cleaned = pc.replace_substring(text, "\N{MINUS SIGN}", "-")
+        if self._has_decimal_commas(cleaned):
+            cleaned = pc.replace_substring(cleaned, ",", ".")
+        row = pc.index(pc.match_substring_regex(cleaned, NUMBER), False).as_py()
+        if row >= 0:
+            raise InputError(
+                f"{self.place(row)}: {name!r} holds {listed([text[row].as_py()])}, which is not a "
+                "plain number. Write it like 1234.5, without units or thousands separators, or "
+                "leave it empty."
+            )
+        return cleaned.cast(pa.float64())
+
+    def _has_decimal_commas(self, text: pa.ChunkedArray) -> bool:
+        if pc.any(pc.match_substring(text, ".")).as_py():
+            return False
+        with_comma = text.filter(pc.match_substring(text, ","))
+        could_be_thousands = pc.match_substring_regex(with_comma, r"^[-+]?[1-9]\d{0,2}(,\d{3})+$")
+        return self.delimiter == ";" or not pc.all(could_be_thousands).as_py()
+
+    def _refuse_type(self, name: str, wanted: str) -> NoReturn:
+        raise InputError(
+            f"{self.source}: column {name!r} has type {self.column(name).type}. "
+            f"Convert it to plain {wanted}."
+        )
+
+
+def _without_missing(text: pa.Array) -> pa.Array:
+    text = pc.utf8_trim_whitespace(text)
+    return pc.if_else(pc.is_in(pc.utf8_lower(text), pa.array(MISSING)), None, text)
+
+
+def as_sheet(table: Any) -> Sheet:
+    """From an Arrow or pandas table, or a mapping of columns."""
+    try:
+        return Sheet.of(pa.table(table), "The table")
+    except (TypeError, ValueError, pa.ArrowException) as error:
+        raise InputError(
+            f"Cannot read this {type(table).__name__} as a table ({error}). Pass a path, or a "
+            "table whose columns each have one type."
+        ) from None
+
+
+def read_arrow(path: Path) -> pa.Table | None:
+    """The table in a Parquet or Arrow IPC file, or None for any other kind of file."""
+    try:
+        with path.open("rb") as file:
+            magic = file.read(6)
+        if magic == b"ARROW1":
+            return pa.ipc.open_file(pa.memory_map(str(path))).read_all()
+        if magic.startswith(b"\xff\xff\xff\xff"):
+            return pa.ipc.open_stream(pa.memory_map(str(path))).read_all()
+        if magic.startswith(b"PAR1"):
+            from pyarrow import parquet
+
+            return parquet.ParquetFile(path).read()
+    except (OSError, pa.ArrowException) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(
+            f"Cannot read {path}: {reason}. Check the path, and that the file is complete."
+        ) from None
+    return None
+
+
+def read_source(path: Path) -> pa.Table | bytes | None:
+    """An Arrow table, or text as UTF-8, or None for a workbook; whatever the file is named."""
+    table = read_arrow(path)
+    if table is not None:
+        return table
+    with path.open("rb") as file:
+        return None if file.read(4) == b"PK\x03\x04" else read_text(path)
+
+
+def read_sheet(path: Path, expected: Sequence[str] = (), title: str | None = None) -> Sheet:
+    """`expected` headers help to find the header row, and `title` picks a workbook's sheet."""
+    return source_sheet(read_source(path), path, expected, title)
+
+
+def source_sheet(
+    source: pa.Table | bytes | None, path: Path, expected: Sequence[str], title: str | None
+) -> Sheet:
+    known = {plain_name(name) for name in expected}
+    if source is None:
+        title, line, names, columns = read_workbook(path, known, title)
+        sheet = Sheet(f"{path}, sheet {title!r}", names, columns, line)
+    elif isinstance(source, bytes):
+        header = find_header(source, known, path)
+        columns = parse_body(source, header, path)
+        sheet = Sheet(str(path), header.names, columns, header.line, header.delimiter)
+    else:
+        return Sheet.of(source, str(path))
+    return _without_footers(_without_subheaders(sheet))
+
+
+def _without_footers(sheet: Sheet) -> Sheet:
+    """Drop the totals that a spreadsheet has below a table. A label that recurs is a real one."""
+    end = len(sheet)
+    for row in range(end - 1, max(end - FOOTER_SEARCH, 0), -1):
+        fields = [column[row].as_py().strip() for column in sheet.columns]
+        if not any(fields):
+            continue
+        first = sheet.columns[0]
+        if plain_name(fields[0]) not in FOOTERS or pc.index(first, first[row]).as_py() < row:
+            break
+        log.warning(
+            "%s was left out, as a row headed %r is a summary.", sheet.place(row), fields[0]
+        )
+        end = row
+    return replace(sheet, columns=[column[:end] for column in sheet.columns])
+
+
+def _without_subheaders(sheet: Sheet) -> Sheet:
+    """Drop rows of long names or units: those with no number, but text above a column of them."""
+    top = [
+        [field.strip() for field in column[:SUBHEADER_SEARCH].to_pylist()]
+        for column in sheet.columns
+    ]
+    numeric = np.array([[bool(LIKE_NUMBER.fullmatch(field)) for field in own] for own in top], bool)
+    if not numeric.any():
+        return sheet
+    text = ~numeric & np.array([[field.lower() not in MISSING for field in own] for own in top])
+    count = int(numeric.any(axis=0).argmax())
+    of_numbers = numeric.any(axis=1) & ~text[:, count:].any(axis=1)
+    labelling = np.flatnonzero(text[of_numbers, :count].any(axis=0))
+    skipped = int(labelling[-1]) + 1 if len(labelling) else 0
+    columns = [column[skipped:] for column in sheet.columns]
+    return replace(sheet, columns=columns, header_line=(sheet.header_line or 0) + skipped)

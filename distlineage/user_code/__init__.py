@@ -1,0 +1,1 @@
+"""Models that users write in Python: loading them, and finding their mistakes."""

@@ -1,0 +1,53 @@
+"""Reduce the compiler's pages of complaint to the user's line, and the call that failed there."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from linecache import checkcache, getline
+from pathlib import Path
+from typing import Any
+
+from numba.core.errors import NumbaError, UnsupportedBytecodeError
+
+from distlineage.errors import InputError
+from distlineage.user_code.places import is_users_file
+
+COMPILABLE = (
+    "Model functions can use numbers, tuples, `math`, NumPy, loops and other such functions, but "
+    "no dictionaries, objects or other libraries."
+)
+
+
+# How numba words a cause, and how we do. Its message nests, with the true cause last.
+CAUSES = {
+    r"Unknown attribute '(\w+)' of type Module\(<module '([\w.]+)'": r"`\2.\1` is not supported",
+    r"Untyped global name '(\w+)'": r"`\1` is not supported",
+    r"unsupported NumPy function '([\w.]+)'": r"`\1` is not supported",
+    r"TypingError: (.* must be \d+ number\(s\).*)": r"\1",
+    r"(Unknown attribute .*|Cannot unify .*|Can't unify .*|Use of unsupported .*)": r"\1",
+    r"No implementation of function": "a call there does not take these arguments",
+}
+
+
+@contextmanager
+def compiler_errors(model: str, function: Any) -> Iterator[None]:
+    try:
+        yield
+    except (NumbaError, UnsupportedBytecodeError) as error:
+        text = re.sub(r"\x1b\[[\d;]*m", "", str(error))
+        code = getattr(function, "py_func", function).__code__
+        places = re.findall(r'File "([^"]+)", line (\d+)', text)
+        own = [place for place in places if is_users_file(place[0], code.co_filename)]
+        file, line = own[0] if own else (code.co_filename, code.co_firstlineno)
+        checkcache(file)
+        causes = (
+            found.expand(words)
+            for pattern, words in CAUSES.items()
+            for found in reversed(list(re.finditer(pattern, text)))
+        )
+        reason = next(causes, re.sub(r"Failed in .*", "", text).strip().partition("\n")[0])
+        raise InputError(
+            f"Model {model!r}: `{code.co_name}` cannot be compiled at {Path(file).resolve()}, "
+            f"line {line} (`{getline(file, int(line)).strip()[:100]}`): "
+            f"{reason[:120].rstrip('.:')}. {COMPILABLE}"
+        ) from None

@@ -1,0 +1,197 @@
+"""Branching processes for dye dilution, against references, a twin, enumeration and simulation."""
+
+import itertools
+import json
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import DATA, SHARED, command, needs_shared
+
+import distlineage as dl
+from benchmarks import yates
+from distlineage.dye.branching.layout import Layout
+from distlineage.dye.branching.moments import moments
+from distlineage.dye.branching.simulation import draw_generations, empty_counts
+
+TRUTH = {"divide.0": 0.2, "die.0": 0.1, "divide.1": 0.6, "die.1": 0.15}
+
+
+def dye(**options):
+    return dl.built_in("dye-dilution", **{"timestep": 1, "initial": 10_000, **options})
+
+
+def counts_from(model, parameters=TRUTH, seed=0, times=(2, 4, 6), replicates=1, generations=6):
+    design = dl.Design(times=times, replicates=replicates, generations=generations)
+    return dl.simulate(dl.Run(model=model, parameters=parameters, design=design, seed=seed))
+
+
+def fit(data, model, parameters=None, out=None, **method):
+    run = dl.Run(
+        data=data, model=model, parameters=parameters or {}, method=dl.QuasiLikelihood(**method)
+    )
+    return dl.fit(run, out, progress=False, track=False)
+
+
+def column(result, key):
+    return np.array([own[key] for own in result.parameters.values()])
+
+
+def misses(result, truth):
+    return np.array(
+        [
+            (result.parameters[n]["estimate"] - v) / result.parameters[n]["sd"]
+            for n, v in truth.items()
+        ]
+    )
+
+
+def test_the_reference_fit_and_the_twin():
+    counts = dl.read_counts(DATA / "generation-counts.csv")
+    result = fit(counts, dye(), out="out")
+    np.testing.assert_allclose(
+        column(result, "estimate"), [0.19989, 0.10087, 0.70241, 0.0508], atol=1e-4
+    )
+    np.testing.assert_allclose(column(result, "sd"), [0.00251, 0.00214, 0.0034, 0.00405], rtol=0.02)
+    twin = yates.twin_fit(
+        counts.count[counts.generation <= counts.time], np.array([0.3, 0.1, 0.3, 0.1])
+    )
+    np.testing.assert_allclose([column(result, "estimate"), column(result, "sd")], twin, rtol=1e-3)
+    assert (
+        dl.load("out").parameters == result.parameters
+        and "divide.1" in Path("out/report.html").read_text()
+    )
+
+
+@pytest.mark.parametrize("number", [1, 2, 3])
+def test_table_one(number):
+    study = yates.study(number, 300)
+    np.testing.assert_allclose(study.estimates.mean(axis=0), study.truth, atol=0.02)
+    np.testing.assert_allclose(study.coverage(1.96), 0.95, atol=0.045)
+    assert replace(study, errors=study.errors / 1.5).coverage(1.96).max() < 0.9
+
+
+@pytest.mark.parametrize("timestep", [1, 0.8, "continuous"])
+def test_moments_match_simulation(timestep):
+    model = dye(timestep=timestep, initial=40, lag=0.5, step_groups=[0, 2])
+    given = {"divide": [0.2, 0.6, 0.3, 0.5], "die": 0.15}
+    layout = Layout(empty_counts((4.0,), 1, 3), model, given, "none", timestep, 0.5)
+    drawn = draw_generations(
+        layout, layout.parameters.typical, np.zeros(40_000, int), np.random.default_rng(0)
+    )
+    (mean,), (covariance,) = moments(layout.process, layout.parameters.typical)
+    sd = np.sqrt(np.diag(covariance))
+    assert np.abs((drawn.mean(axis=0) - mean) / sd).max() < 0.02
+    assert np.abs((np.cov(drawn.T) - covariance) / np.outer(sd, sd)).max() < 0.04
+
+
+def test_the_exact_likelihood_equals_enumeration():
+    law = Counter({(0, 0): 1.0})
+    for _ in range(2):
+        law, before = Counter(), law
+        for cells, chance in before.items():
+            fates = [
+                [((g + 1, g + 1), d), ((), x), ((g,), 1 - d - x)]
+                for g in cells
+                for d, x in [(0.6, 0.15) if g else (0.2, 0.1)]
+            ]
+            for outcome in itertools.product(*fates):
+                law[tuple(sorted(sum((o for o, _ in outcome), ())))] += chance * np.prod(
+                    [p for _, p in outcome]
+                )
+    for cells in [(0, 1, 2, 2), (0,), (1, 1, 2, 2)]:
+        data = dl.read_counts(
+            {"time": [2] * 3, "generation": [0, 1, 2], "count": np.bincount(cells, minlength=3)}
+        )
+        run = dl.Run(
+            data=data, model=dye(initial=2), parameters=TRUTH, likelihood=dl.Likelihood("exact")
+        )
+        assert dl.loglik(run).estimates[0] == pytest.approx(np.log(law[cells]))
+
+
+@pytest.mark.parametrize(
+    "options", [{"timestep": "continuous"}, {"lag": 1.5}, {"last_generation": "pooled"}]
+)
+def test_variants_recover_the_truth(options):
+    data = counts_from(dye(**options), generations=3)
+    assert np.abs(misses(fit(data, dye(**options)), TRUTH)).max() < 3.5
+
+
+def test_a_pooled_generation_taken_as_single_gives_a_wrong_fit_that_says_so():
+    result = fit(counts_from(dye(last_generation="pooled"), generations=3), dye())
+    assert np.abs(misses(result, TRUTH)).max() > 10 and "far more than branching" in " ".join(
+        result.warnings
+    )
+
+
+def test_the_time_step_and_lag_are_found_from_a_measured_start():
+    table = counts_from(dye(timestep=12), times=(48, 72)).to_table().to_pandas()
+    table.loc[len(table)] = "", 0, "1", 0, 10_000
+    result = fit(dl.read_counts(table), dye(timestep="auto", initial=None))
+    assert (
+        result.summary["diagnostics"]["timestep"] == 12
+        and np.abs(misses(result, TRUTH)).max() < 3.5
+    )
+    assert fit(counts_from(dye(lag=2)), dye(lag=[0, 1, 2, 3])).summary["diagnostics"]["lag"] == 2
+
+
+def test_compare_tests_a_nested_model(capsys):
+    for truth, differs in ((TRUTH, True), ({"divide": 0.4, "die": 0.1}, False)):
+        data = counts_from(dye(), truth)
+        rows = dl.compare(fit(data, dye()), fit(data, dye(generation_groups=[0]))).to_pylist()
+        assert (
+            next(row["p_if_nested"] for row in rows if row["p_if_nested"] is not None) < 0.01
+        ) == differs
+
+
+def test_the_default_allows_for_the_noise_between_replicates():
+    noisy = {**TRUTH, "noise.ratio": 0.1, "noise.total": 0.15}
+    sets = [counts_from(dye(), noisy, seed, replicates=4) for seed in range(25)]
+    honest, naive = (
+        np.array([misses(fit(d, dye(), measurement_noise=kind), TRUTH) for d in sets])
+        for kind in ("auto", "none")
+    )
+    assert 0.75 < np.sqrt(np.mean(honest**2)) < 1.4 and naive.std() > 4
+
+
+def test_noise_on_totals_by_monte_carlo_gives_the_real_spread():
+    sets = [counts_from(dye(), {**TRUTH, "noise.total": 0.05}, seed) for seed in range(100)]
+    spread = np.std([column(fit(data, dye()), "estimate") for data in sets], axis=0)
+    np.testing.assert_allclose(
+        column(fit(sets[0], dye(), resamples=200, total_noise=0.05), "sd"), spread, rtol=0.3
+    )
+
+
+def test_the_commands(capsys):
+    Path("run.toml").write_text(
+        '[model]\nname = "dye-dilution"\ntimestep = 1\ninitial = 5000\n[simulate]\ntimes = [2, 4]'
+    )
+    assert command(capsys, "simulate", "run.toml", "--out", "counts.arrow")[0] == 0
+    data = "run.toml", "--set", "data.path=counts.arrow"
+    assert command(capsys, "fit", *data, "--out", "out")[0] == 0
+    assert json.loads(Path("out/summary.json").read_text())["mlflow_run_id"]
+    assert command(capsys, "calibrate", *data, "--out", "ranks")[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [("2,1,-3", "line 3: the count is negative"), ("2,0,3", "replicate"), ("2,x,3", "6\\+")],
+)
+def test_bad_counts(row, message):
+    Path("counts.csv").write_text(f"time,generation,count\n2,0,5\n{row}\n")
+    with pytest.raises(dl.InputError, match=message):
+        dl.read_counts("counts.csv")
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    ("name", "last"), [("nine-replicates", "single"), ("open-last-generation", "pooled")]
+)
+def test_real_counts_fit_from_the_defaults(name, last):
+    result = fit(
+        dl.read_counts(SHARED / f"data/dye/{name}.csv"),
+        dl.built_in("dye-dilution", last_generation=last),
+    )
+    assert result.converged and result.summary["diagnostics"]["measurement_noise"] == "combined"

@@ -1,0 +1,229 @@
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+from marguet_setup import RATES, TRUTH, YEAST, colony, fit, pulses, yeast_families
+from scipy import optimize, stats
+from support import SHARED, needs_shared
+
+import distlineage as dl
+from distlineage.inheritance.saem import rounds
+
+
+def log_rate_slope(x, time, u, p):
+    return 0.0
+
+
+def log_rate(x, p):
+    return np.log(p.k)
+
+
+# Its readings are Gaussian in the log rate, so the likelihood is known exactly.
+LINEAR = dl.Kinetics("linear", {"k": 1.0}, ("unused",), log_rate, log_rate_slope)
+
+
+@pytest.fixture(scope="module")
+def gaussian():
+    shape = dl.Design(trees=4, generations=6, interval=15, shape="budding").lineages()
+    truth = {"inheritance": 0.6, "median": 2, "omega": 0.2, "noise": 0.6}
+    data = dl.simulate(dl.Run(model=LINEAR, data=shape, parameters=truth, seed=1))
+    distance = np.zeros((len(data.parent),) * 2)
+    for cell, mother in enumerate(data.parent):
+        distance[cell, :cell] = distance[:cell, cell] = (
+            distance[mother, :cell] + 1 if mother >= 0 else np.inf
+        )
+
+    def covariance(a, omega):
+        return omega / (1 - a * a) * a**distance
+
+    def loglik(values):
+        a, median, omega, noise = values
+        cells = covariance(a, omega)[np.ix_(data.reading_cell, data.reading_cell)]
+        factor = np.linalg.cholesky(cells + noise**2 * np.eye(len(cells)))
+        law = stats.multivariate_normal(cov=stats.Covariance.from_cholesky(factor))
+        return law.logpdf(data.value[:, 0] - np.log(median))
+
+    best = optimize.minimize(
+        lambda v: -loglik(v), list(truth.values()), bounds=[(0.01, 0.95)] + [(0.01, 9)] * 3
+    ).x
+    nudges = 1e-3 * np.eye(4)
+    bends = [
+        [
+            sum(s * t * loglik(best + s * i + t * j) for s in (1, -1) for t in (1, -1))
+            for i in nudges
+        ]
+        for j in nudges
+    ]
+    names = ["inheritance.k", "median.k", "omega.k.k", "noise"]
+    errors = np.sqrt(np.diag(np.linalg.inv(-np.array(bends) / 4e-6)))
+    return (
+        data,
+        dict(zip(names, zip(best, errors, strict=True), strict=True)),
+        loglik(best),
+        covariance,
+    )
+
+
+def matches(result, exact):
+    return all(
+        abs(result.parameters[name]["estimate"] - value) < 0.3 * error
+        and abs(result.parameters[name]["sd"] / error - 1) < 0.1
+        for name, (value, error) in exact.items()
+    )
+
+
+def test_estimates_errors_cells_and_likelihood_match_the_exact_gaussian_answer(gaussian):
+    data, exact, loglik, covariance = gaussian
+    result = fit(data, LINEAR)
+    assert result.converged and matches(result, exact)
+    assert result.summary["log_likelihood"]["estimate"] == pytest.approx(loglik, abs=0.3)
+    assert result.summary["aic"] == pytest.approx(8 - 2 * loglik, abs=0.6)
+    a, median, omega, noise = (value for value, _ in exact.values())
+    posterior = np.linalg.inv(
+        np.linalg.inv(covariance(a, omega)) + np.diag(np.diff(data.offsets)) / noise**2
+    )
+    mean = (
+        np.log(median)
+        + posterior @ np.bincount(data.reading_cell, data.value[:, 0] - np.log(median)) / noise**2
+    )
+    np.testing.assert_allclose(np.log(result.tables["cells"]["k"]), mean, atol=0.06)
+    np.testing.assert_allclose(
+        result.tables["cells"]["k.log_sd"], np.sqrt(np.diag(posterior)), rtol=0.2
+    )
+
+
+def test_errors_that_ignore_the_missing_information_fail_that_check(gaussian, monkeypatch):
+    monkeypatch.setattr(rounds, "louis_information", lambda complete, *_: complete)
+    assert not matches(fit(gaussian[0], LINEAR), gaussian[1])
+
+
+@pytest.mark.parametrize("noise", ["additive", "combined"])
+def test_likelihood_matches_blind_simulation_when_states_are_inherited(noise):
+    truth = {**TRUTH, "median": [0.1, 0.3, 0.02], "noise": 120}
+    truth |= {"noise_ratio": 0.2} if noise == "combined" else {}
+    shape = (
+        dl.Design(generations=3, shape="budding", lifetime=40, interval=20)
+        .lineages()
+        .with_input(pulses(120))
+    )
+    run = dl.Run(model="gene-expression", data=shape, parameters=truth, method=dl.SAEM(noise=noise))
+    data = dl.simulate(run)
+    many = dl.Design(40_000, 3, 40, 20, "budding").lineages().with_input(pulses(120))
+    quiet = {**TRUTH, "median": truth["median"], "noise": 1e-9}
+    means = dl.simulate(
+        dl.Run(model="gene-expression", data=many, parameters=quiet, seed=7)
+    ).value.reshape(40_000, -1)
+    sd = np.hypot(120, truth.get("noise_ratio", 0) * means)
+    blind = np.log(stats.norm.pdf(data.value[:, 0], means, sd).prod(axis=1).mean())
+    result = dl.fit(dl.Run(**{**vars(run), "data": data}), progress=False, checks=False)
+    assert result.summary["log_likelihood"]["estimate"] == pytest.approx(blind, abs=0.2)
+
+
+@needs_shared
+def test_the_authors_data_give_the_long_run_estimates():
+    misses = []
+    for row in csv.DictReader((SHARED / "data/arme/estimates.csv").read_text().splitlines()):
+        if row["source"] == "long-run":
+            path = {"data.path": f"../data/arme/tree-{row['tree']}.csv"}
+            result = dl.fit(
+                dl.read_run(SHARED / "runs/inheritance.toml", path), progress=False, checks=False
+            )
+            found = {name: own["estimate"] for name, own in result.parameters.items()}
+            misses += [found[f"inheritance.{r}"] - float(row[f"inheritance.{r}"]) for r in RATES]
+            assert result.converged and found["noise"] == pytest.approx(
+                float(row["noise"]), abs=0.1
+            )
+            assert all(
+                found[f"median.{r}"] == pytest.approx(float(row[f"median.{r}"]), rel=0.03)
+                for r in RATES
+            )
+    assert len(misses) == 15 and np.sqrt(np.mean(np.square(misses))) < 0.02
+
+
+def within(result, name, truth, errors=3.5):
+    return abs(result.parameters[name]["estimate"] - truth) < errors * result.parameters[name]["sd"]
+
+
+@pytest.mark.parametrize(
+    ("noise", "levels"),
+    [("proportional", {"noise_ratio": 0.1}), ("combined", {"noise": 10, "noise_ratio": 0.1})],
+)
+def test_other_kinds_of_noise_are_recovered(noise, levels):
+    truth = {key: value for key, value in TRUTH.items() if key != "noise"} | levels
+    shape = dl.Design(generations=6, lifetime=90, interval=3).lineages().with_input(pulses(540))
+    data = dl.simulate(
+        dl.Run(model="gene-expression", data=shape, parameters=truth, method=dl.SAEM(noise=noise))
+    )
+    result = fit(data, noise=noise)
+    assert result.converged and all(within(result, name, value) for name, value in levels.items())
+    assert all(within(result, f"inheritance.{rate}", 0.5) for rate in RATES)
+
+
+def test_yeast_families_with_unknown_roots_give_the_truth_and_a_full_report():
+    model = dl.built_in("osmotic-response", root_state="estimate")
+    result = dl.fit(dl.Run(data=yeast_families(0), model=model), "out", progress=False, track=False)
+    assert all(
+        within(result, f"median.{r}", v) for r, v in zip(RATES, YEAST["median"], strict=True)
+    )
+    wanted = {"Convergence", "Single-cell fits", "Mother against daughter", "Held-out families"}
+    assert (
+        wanted <= set(dl.load("out").plots())
+        and len(Path("out/cells.csv").read_text().splitlines()) == 83
+    )
+    bands = result.tables["held_out_bands"].to_pandas()
+    assert bands["observed_median"].between(bands["simulated_low"], bands["simulated_high"]).all()
+
+
+def test_aic_tells_whether_there_is_inheritance():
+    for inheritance in (0, 0.6):
+        data = colony(3, {**TRUTH, "inheritance": inheritance}, generations=6, interval=3)
+        runs = [
+            dl.Run(data=data, model="gene-expression", parameters=p)
+            for p in ({}, {"inheritance": 0})
+        ]
+        free, fixed = (dl.fit(run, progress=False, checks=False) for run in runs)
+        assert (free.summary["aic"] < fixed.summary["aic"]) == bool(inheritance)
+        assert "inheritance.g_m" not in fixed.parameters
+        assert any("on its bound" in text for text in free.warnings) != bool(inheritance)
+
+
+def test_results_do_not_depend_on_the_threads():
+    run = dl.Run(
+        data=colony(1, generations=5, interval=3), model="gene-expression", method=dl.SAEM(chains=3)
+    )
+    a, b = (dl.fit(run, runner=dl.Threads(n), progress=False, checks=False) for n in (1, 3))
+    assert a.parameters == b.parameters and a.summary["aic"] == b.summary["aic"]
+
+
+def test_thin_data_and_short_runs_say_so():
+    result = fit(colony(0, generations=3).with_input(pulses(40)), max_iterations=10)
+    text = " ".join(result.warnings)
+    assert not result.converged and "Not converged" in text
+    assert "Only 6 mother-daughter pairs" in text and "does not cover the readings" in text
+    with pytest.raises(dl.InputError, match="0 mother-daughter pair.*inheritance = 0"):
+        fit(colony(0, trees=5, generations=1))
+
+
+def test_rates_that_the_data_cannot_identify_are_named():
+    shape = dl.Design(generations=5).lineages().with_input({"time": [0], "value": [0]})
+    result = fit(dl.simulate(dl.Run(model="gene-expression", data=shape)), max_iterations=400)
+    assert any("cannot identify" in text and "median.g_m" in text for text in result.warnings)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"parameters": {"noise": "lognormal(1, 1)"}}, "takes no priors"),
+        ({"parameters": {"inheritance.g_x": 0}}, "Did you mean"),
+        ({"parameters": {"omega": [[1, 2, 0], [2, 1, 0], [0, 0, 1]]}}, "positive-definite"),
+        ({"method": dl.PMMH()}, 'Set `method.name` to "saem"'),
+        (
+            {"data": dl.Design().lineages().with_values(np.ones((378, 1)), ["value"])},
+            "takes 1 known input",
+        ),
+    ],
+)
+def test_mismatches_are_refused_before_work_starts(changes, message):
+    with pytest.raises(dl.InputError, match=message):
+        dl.fit(dl.Run(**{"model": "gene-expression", "data": colony(0, generations=3), **changes}))

@@ -1,0 +1,251 @@
+"""A real cluster of several nodes, on loopback."""
+
+import os
+import shutil
+import signal
+import socket
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from drifting_level import model as drifting
+from marguet_setup import colony
+from support import LEVEL, ROOT, estimates, same_draws, simulated, spawn, wait_for
+
+import distlineage as dl
+from distlineage.lineages.forest import build_forest
+from distlineage.runners import actors
+from distlineage.runners.local_cluster import offline, private_home
+from distlineage.stochastic.likelihood.placement import place
+
+PRIORS = {**LEVEL, "mean": "normal(8, 3)", "noise": "lognormal(2, 0.5)"}
+QUIET = {"progress": False, "checks": False}
+RUN = """
+[data]
+path = "cells.csv"
+[model]
+name = "own model.py:model"
+[parameters]
+mean = "normal(8, 3)"
+sd = 3
+rate = 0.02
+split = 1.5
+noise = 2
+[method]
+draws = 100
+"""
+
+
+def write_job(folder):
+    folder.mkdir(exist_ok=True)
+    dl.write_data(simulated(drifting, LEVEL, trees=2, generations=3), folder / "cells.csv")
+    shutil.copy(ROOT / "examples/drifting_level.py", folder / "own model.py")
+    (folder / "run.toml").write_text(RUN)
+    return dl.fit(dl.read_run(folder / "run.toml"), **QUIET)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+@pytest.mark.parametrize("flags", [["--ray", "local"], []])
+def test_a_local_run_keeps_to_this_machine_and_gives_the_same_draws(flags):
+    """It starts without the switches, so that it is the product which must set them."""
+    expected = write_job(Path())
+    bare = {
+        k: v
+        for k, v in os.environ.items()
+        if not k.startswith(("RAY_", "MLFLOW_", "PYTEST_")) and k != "CI"
+    }
+    with Path("errors.txt").open("w") as errors:
+        line = "fit", "run.toml", "--out", "out", "--workers", 2, *flags
+        driver = spawn(*line, env=bare, stderr=errors)
+    seen, addresses, homes = {}, set(), []
+    while driver.poll() is None:
+        try:
+            for process in [
+                psutil.Process(driver.pid),
+                *psutil.Process(driver.pid).children(recursive=True),
+            ]:
+                seen.setdefault(process, None)
+                line = " ".join(process.cmdline())
+                if "uploader" in line or "gcs_server" in line:
+                    seen[process] = line, process.environ()
+                    homes += (
+                        [Path(process.environ()["HOME"], "ray_bootstrap_config.yaml").read_text()]
+                        if "gcs" in line
+                        else []
+                    )
+                addresses |= {c.raddr.ip for c in process.net_connections() if c.raddr}
+        except (psutil.Error, OSError, KeyError):
+            continue
+    driver.communicate()
+    assert driver.returncode == 0, Path("errors.txt").read_text()
+    assert same_draws(dl.load("out"), expected)
+    assert addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
+    found = {"gcs_server" in line: environment for line, environment in filter(None, seen.values())}
+    assert found[False]["MLFLOW_DISABLE_TELEMETRY"] == "true" and (True in found) == bool(flags)
+    if flags:
+        assert (
+            found[True]["RAY_USAGE_STATS_ENABLED"]
+            == found[True]["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"]
+            == "0"
+        )
+        assert found[True]["RAY_USAGE_STATS_REPORT_URL"].startswith("http://127.0.0.1") and homes
+        assert found[True].get("RAY_AUTH_MODE", "token") == "token"
+    wait_for(
+        lambda: not any(p.is_running() and p.status() != psutil.STATUS_ZOMBIE for p in seen), 30
+    )
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    home = private_home()
+    with offline(home):
+        import ray
+        from ray.cluster_utils import Cluster
+
+        port = free_port()
+        dashboard = {
+            "include_dashboard": True,
+            "dashboard_host": "127.0.0.1",
+            "dashboard_port": port,
+        }
+        nodes = Cluster(True, head_node_args={"num_cpus": 2, **dashboard})
+        nodes.add_node(num_cpus=2, temp_dir=str(home / "b"))
+        nodes.jobs, nodes.home = f"http://127.0.0.1:{port}", home
+        ray.init(
+            nodes.address,
+            log_to_driver=False,
+            runtime_env={"env_vars": {"PYTHONPATH": str(ROOT / "examples")}},
+        )
+        yield nodes
+        ray.shutdown()
+        nodes.shutdown()
+    shutil.rmtree(home, ignore_errors=True)
+
+
+def test_placement_balances_cost_and_gives_each_worker_only_its_part():
+    forest = build_forest(simulated("fluctuating-level", LEVEL, generations=11, interval=30))
+    placed = place(forest, 4, can_cut=True)
+    assert placed.imbalance < 1.15 and len(placed.trunk.divisions) < 40
+    assert (
+        sum(len(piece.forest.time) for piece in placed.pieces)
+        + (placed.trunk.role == 0).sum() * 2
+        - 1
+        == 2047
+    )
+    assert len(place(forest, 4, can_cut=False).pieces) == 1
+
+
+def test_a_method_that_cannot_be_cut_says_so(caplog):
+    with caplog.at_level("INFO"):
+        estimates(
+            simulated("fluctuating-level", LEVEL, generations=9),
+            "fluctuating-level",
+            LEVEL,
+            "unbiased",
+            8,
+            runner=dl.Threads(2),
+        )
+    assert "unbiased likelihood cannot be cut" in caplog.text
+
+
+def sabotage(monkeypatch, actions):
+    """Before some batches of calls, do something to the pool."""
+    run, batches = actors._ActorPool.run, iter(range(10**9))
+
+    def sabotaged(pool, calls):
+        actions.pop(next(batches), lambda pool: None)(pool)
+        return run(pool, calls)
+
+    monkeypatch.setattr(actors._ActorPool, "run", sabotaged)
+    return actions
+
+
+def kill_process(number):
+    def kill(pool):
+        pid = pool._ray.get(pool.actors[number].__ray_call__.remote(lambda _: os.getpid()))
+        os.kill(pid, signal.SIGKILL)
+
+    return kill
+
+
+def test_a_cut_tree_gives_the_same_bits_through_relays_and_a_lost_actor(cluster, monkeypatch):
+    data = simulated("fluctuating-level", LEVEL, generations=9)
+    expected = estimates(data, drifting, LEVEL, "pairwise", 64, 5, dl.Threads(1))
+    monkeypatch.setattr(actors, "FAN_OUT", 2)
+    pending = sabotage(monkeypatch, {1: kill_process(0)})
+    np.testing.assert_array_equal(
+        estimates(data, drifting, LEVEL, "pairwise", 64, 5, dl.Ray("auto", 3)), expected
+    )
+    assert not pending
+
+
+def test_saem_survives_the_loss_of_actors_that_hold_its_cells(cluster, monkeypatch):
+    run = dl.Run(
+        data=colony(0, generations=5, interval=6), model="gene-expression", method=dl.SAEM(chains=3)
+    )
+    expected = dl.fit(run, **QUIET)
+    pending = sabotage(monkeypatch, {7: kill_process(0), 16: kill_process(1)})
+    found = dl.fit(run, runner=dl.Ray("auto", 2), **QUIET)
+    assert (
+        not pending
+        and found.parameters == expected.parameters
+        and found.summary["aic"] == expected.summary["aic"]
+    )
+
+
+def test_more_workers_than_the_cluster_has_is_an_error_and_not_a_hang(cluster):
+    with pytest.raises(dl.InputError, match="of 6 workers found a free CPU.*has 4 in all"):
+        estimates(
+            simulated(drifting, LEVEL),
+            drifting,
+            LEVEL,
+            "exact",
+            runner=dl.Ray("auto", 6, patience=3),
+        )
+
+
+def test_a_job_with_a_users_model_leaves_outputs_that_outlast_it(cluster, tmp_path):
+    expected, out = write_job(tmp_path / "job"), tmp_path / "lasting $place" / "fit"
+    out.parent.mkdir()
+    environment = {**os.environ, "RAY_ADDRESS": cluster.jobs}
+    line = ["bash", ROOT / "deploy/submit.sh", "fit", "job/run.toml", out, "--workers", "2"]
+    job = subprocess.run(line, env=environment, capture_output=True, text=True, timeout=300)
+    assert job.returncode == 0, job.stdout + job.stderr
+    assert same_draws(dl.load(out), expected) and dl.load(out).summary["mlflow_run_id"]
+    assert (out.parent / "mlflow.db").exists() and (out / "model/own model.py").exists()
+
+
+def test_sweeps_and_calibration_run_on_the_cluster(cluster):
+    expected = write_job(Path())
+    Path("sweep.toml").write_text('run = "run.toml"\n[grid]\nseed = [0, 1]')
+    table = dl.sweep("sweep.toml", "out", runner=dl.Ray("auto", 2), track=False)
+    assert table["mean.estimate"][0].as_py() == expected.parameters["mean"]["estimate"]
+    assert "Ray" in dl.load(f"out/members/{table['member'][1]}").summary["settings"]["runner"]
+    run = dl.read_run("run.toml", {"method.chains": 1})
+    ranks = [
+        dl.calibrate(run, 10, runner=r, progress=False).ranks
+        for r in (dl.Ray("auto", 2), dl.Threads(1))
+    ]
+    assert ranks[0] == ranks[1]
+
+
+def test_the_sampler_survives_the_loss_of_a_node(cluster, monkeypatch):
+    data = simulated("fluctuating-level", LEVEL, trees=20, generations=2, interval=10)
+    settings = {"likelihood": dl.Likelihood("unbiased", 16), "method": dl.PMMH(2, 2, 50)}
+    run = dl.Run(data=data, model="fluctuating-level", parameters=PRIORS, **settings)
+    pending = sabotage(
+        monkeypatch,
+        {300: lambda pool: cluster.remove_node(next(iter(cluster.worker_nodes)), False)},
+    )
+    found = dl.fit(run, runner=dl.Ray("auto", 3, patience=20), **QUIET)
+    assert (
+        not pending
+        and found.summary["diagnostics"]["anchored"]
+        and same_draws(found, dl.fit(run, **QUIET))
+    )

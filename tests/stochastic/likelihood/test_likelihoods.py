@@ -1,0 +1,215 @@
+import dataclasses
+
+import numpy as np
+import pytest
+import twins
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from support import (
+    DATA,
+    LEVEL,
+    SHARED,
+    SPARSE,
+    as_lineages,
+    estimates,
+    irregular_cells,
+    log_mean,
+    needs_shared,
+    simulated,
+)
+
+import distlineage as dl
+from distlineage.stochastic.built_in import switching_guide
+
+LEVEL_MODEL, BRANCHING, SWITCHING = "fluctuating-level", "branching-reporter", "switching-reporter"
+RPOS_MEANS = {"mean": 334.4, "sd": 55.5, "rate": 0.001359, "split": 12.5, "noise": 3.402}
+
+
+def defaults(model, **changes):
+    return {name: p.default for name, p in dl.built_in(model).parameters.items()} | changes
+
+
+def movie(number):
+    data = dl.read_lineages(SHARED / "data/rpos/glucose.csv")
+    return data.select(np.flatnonzero(np.array(data.cells["group"].take(data.roots)) == number))
+
+
+@pytest.mark.parametrize(
+    ("path", "model", "parameters", "reference"),
+    [
+        (DATA / "branching.csv", BRANCHING, {}, -4465.7809),
+        (DATA / "level-sparse.csv", LEVEL_MODEL, SPARSE, -269.3150),
+        pytest.param(
+            SHARED / "data/rpos/glucose.csv",
+            LEVEL_MODEL,
+            {"mean": 170, "sd": 50, "rate": 0.002, "split": 3, "noise": 3},
+            -41877.3869,
+            marks=needs_shared,
+        ),
+    ],
+)
+def test_exact_matches_the_references(path, model, parameters, reference):
+    (found,) = estimates(dl.read_lineages(path), model, parameters, "auto")
+    assert found == pytest.approx(reference, abs=1e-3)
+
+
+@given(st.integers(0, 10_000), st.sampled_from([0, 1e-4, 0.05, 80.0]), st.sampled_from([0, 2.0]))
+def test_gaussian_messages_match_the_dense_gaussian_on_irregular_trees(seed, rate, split):
+    data, p = as_lineages(irregular_cells(seed)), {**LEVEL, "rate": rate, "split": split}
+    (found,) = estimates(data, LEVEL_MODEL, p, "exact")
+    assert found == pytest.approx(twins.level_loglik(data, **p), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("design", "sigma2"),
+    [
+        ({"generations": 4}, 500),
+        ({"generations": 10, "interval": 30}, 500),
+        ({"generations": 15, "shape": "branch"}, 1e5),
+    ],
+)
+def test_sum_over_types_matches_full_enumeration_also_when_merging(design, sigma2):
+    p = defaults(BRANCHING, sigma2=sigma2)
+    data = simulated(BRANCHING, p, **design)
+    (found,) = estimates(data, BRANCHING, p, "exact")
+    assert found == pytest.approx(twins.branching_loglik(data, p), abs=1e-4)
+
+
+@pytest.mark.parametrize(("model", "p"), [(LEVEL_MODEL, LEVEL), (BRANCHING, {"sigma2": 5e4})])
+@pytest.mark.parametrize("guided", [True, False])
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_unbiased_has_the_exact_mean_with_few_particles(model, p, guided, seed):
+    data = simulated(model, p, seed, as_lineages(irregular_cells(seed)))
+    mean, error = log_mean(estimates(data, model, p, "unbiased", 40, 6000, guided=guided))
+    assert error < 0.06
+    assert mean == pytest.approx(estimates(data, model, p, "exact")[0], abs=4 * error + 1e-3)
+
+
+def test_on_sparse_readings_each_method_has_its_own_limit():
+    data = dl.read_lineages(DATA / "level-sparse.csv")
+    for method, limit in {"unbiased": -269.3150, "pairwise": -272.0616}.items():
+        few, many = (estimates(data, LEVEL_MODEL, SPARSE, method, n, 150) for n in (500, 8000))
+        assert log_mean(many)[0] == pytest.approx(limit, abs=0.06)
+        assert few.std() / many.std() == pytest.approx(4, rel=0.35)
+
+
+def test_auto_warns_of_the_gap_only_where_there_is_one():
+    model = dataclasses.replace(dl.built_in(LEVEL_MODEL), exact=None)
+    sparse = dl.read_lineages(DATA / "level-sparse.csv")
+    found = dl.loglik(dl.Run(data=sparse, model=model, parameters=SPARSE))
+    assert found.method == "pairwise"
+    (warning,) = found.warnings
+    assert float(warning.split("moves the log-likelihood by ")[1][:5]) == pytest.approx(
+        -2.75, abs=0.5
+    )
+    dense = simulated(LEVEL_MODEL, LEVEL, generations=4)
+    assert not dl.loglik(dl.Run(data=dense, model=model, parameters=LEVEL)).warnings
+
+
+def forgetful_revisit(x, past, y, p):
+    return switching_guide.revisit(x, (past[0], past[1] * 1.2), y, p)
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        lambda: as_lineages(irregular_cells(2, 7)),
+        lambda: dl.Design(generations=2, shape="budding", lifetime=40, interval=0.5).lineages(),
+    ],
+)
+def test_switching_guide_keeps_the_mean_of_blind_simulation(shape):
+    shape = shape()
+    p = defaults(SWITCHING, alpha_off=4, sigma2=2e5 * len(shape.time), q1=0.02, q2=0.03)
+    data = simulated(SWITCHING, p, 1, shape)
+    blind, blind_error = log_mean(
+        twins.switching_weights(data, p, 60_000, np.random.default_rng(0))
+    )
+    model = dl.built_in(SWITCHING)
+    wrong = dataclasses.replace(
+        model, guide=dataclasses.replace(model.guide, revisit=forgetful_revisit)
+    )
+    for candidate, guided, agrees in [
+        (model, True, True),
+        (model, False, True),
+        (wrong, True, False),
+    ]:
+        mean, error = log_mean(estimates(data, candidate, p, "unbiased", 200, 600, guided=guided))
+        assert (abs(mean - blind) < 4 * np.hypot(error, blind_error)) == agrees
+        assert np.hypot(error, blind_error) < 0.06 or not agrees
+
+
+def test_auto_particles_tame_the_hard_model():
+    found = estimates(
+        dl.read_lineages(DATA / "switching.csv"), SWITCHING, {}, "pairwise", repeats=200
+    )
+    assert 0.4 < found.std() < 1
+    assert log_mean(found)[0] == pytest.approx(-3034.7, abs=0.35)
+
+
+def test_independent_cells_start_afresh():
+    data = simulated(LEVEL_MODEL, LEVEL, generations=3)
+    orphans = dl.read_lineages(
+        data.to_table().drop_columns("parent").append_column("parent", [[""] * 42])
+    )
+    found = log_mean(estimates(data, LEVEL_MODEL, LEVEL, "independent-cells", 1000, 100))[0]
+    assert found == pytest.approx(twins.level_loglik(orphans, **LEVEL), abs=0.05)
+
+
+def test_reporter_cells_restart_from_their_first_reading():
+    data, p = simulated(BRANCHING, generations=1, lifetime=10), defaults(BRANCHING)
+    first, second = data.value[:, 0]
+    dark = (
+        first / p["c"] * p["delta"] / p["m"] * stats.lognorm(0.5).ppf(np.arange(0.5, 4000) / 4000)
+    )
+    start = np.array([dark, np.full(4000, first / p["c"])])
+    fits = [twins._reading(second, twins._protein_after(start, a, 5, p)[1], p) for a in (0.2, 1)]
+    found = log_mean(estimates(data, BRANCHING, {}, "independent-cells", 5000, 20))[0]
+    assert found == pytest.approx(log_mean(np.ravel(fits))[0], abs=0.02)
+
+
+def test_a_branch_thousands_deep_works_with_every_method():
+    data = simulated(LEVEL_MODEL, LEVEL, shape="branch", generations=5000, interval=30)
+    exact = estimates(data, LEVEL_MODEL, LEVEL, "exact")[0]
+    for method in ("pairwise", "unbiased"):
+        assert estimates(data, LEVEL_MODEL, LEVEL, method, 4000)[0] == pytest.approx(exact, abs=5)
+
+
+def test_simulation_has_the_models_covariance():
+    shape = as_lineages(irregular_cells(4))
+    values = np.array(
+        [simulated(LEVEL_MODEL, LEVEL, seed, shape).value[:, 0] for seed in range(1500)]
+    )
+    covariance = twins.level_covariance(shape, 3, 0.02, 1.5) + 4 * np.eye(len(shape.time))
+    white = np.linalg.solve(np.linalg.cholesky(covariance), (values - 10).T)
+    assert np.abs(white @ white.T / 1500 - np.eye(len(white))).max() < 0.13
+
+
+@needs_shared
+def test_filter_is_accurate_on_real_data_and_names_the_jumps_that_defeat_it():
+    found = estimates(movie("1"), LEVEL_MODEL, RPOS_MEANS, "pairwise", 10_000, 4)
+    assert np.abs(found - estimates(movie("1"), LEVEL_MODEL, RPOS_MEANS, "exact")).max() < 1
+    likelihood = dl.Likelihood("pairwise", 4000)
+    run = dl.Run(data=movie("3"), model=LEVEL_MODEL, parameters=RPOS_MEANS, likelihood=likelihood)
+    (warning,) = dl.loglik(run).warnings
+    assert "time 282 of cell '103' of the tree of root '3' in group '3'" in warning
+
+
+@pytest.mark.parametrize("method", ["exact", "pairwise", "unbiased"])
+def test_a_zero_likelihood_names_the_tree_cell_and_time(method):
+    data = simulated(LEVEL_MODEL, LEVEL, trees=3, generations=3)
+    values = data.value.copy()
+    values[(data.tree[data.reading_cell] == 1).argmax() + 8] = 1e200
+    with pytest.raises(
+        dl.InputError, match="time 45 of cell '2' of the tree of root '1' in group '2'"
+    ):
+        estimates(data.with_values(values, ["value"]), LEVEL_MODEL, LEVEL, method, 100)
+
+
+@pytest.mark.parametrize("model", [LEVEL_MODEL, SWITCHING])
+def test_estimates_do_not_depend_on_the_threads_or_the_cuts(model):
+    p = LEVEL if model == LEVEL_MODEL else {"sigma2": 1e5}
+    data = simulated(model, p, trees=2, generations=9, interval=15)
+    found = [estimates(data, model, p, "pairwise", 48, 3, dl.Threads(n)) for n in (1, 2, 3, 7)]
+    assert np.isfinite(found).all() and len(set(found[0])) == 3
+    assert all(np.array_equal(found[0], other) for other in found)

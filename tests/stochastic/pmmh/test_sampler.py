@@ -1,0 +1,187 @@
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import logsumexp
+from support import DATA, LEVEL, SHARED, estimates, needs_shared, same_draws, simulated
+
+import distlineage as dl
+from distlineage.stochastic.likelihood.estimator import open_estimator
+from distlineage.stochastic.likelihood.tuning import Allotment
+from distlineage.stochastic.pmmh import chains, sampler
+from distlineage.stochastic.pmmh.mixture import Mixture
+from distlineage.stochastic.pmmh.target import Scheme, Target
+from distlineage.stochastic.space import ParameterSpace
+
+PRIORS = {**LEVEL, "mean": "normal(8, 3)", "noise": "lognormal(2, 0.5)"}
+
+
+def fit(
+    data, parameters=PRIORS, model="fluctuating-level", likelihood=("auto",), runner=None, **method
+):
+    settings = {"likelihood": dl.Likelihood(*likelihood), "method": dl.PMMH(**method), "seed": 3}
+    run = dl.Run(data=data, model=model, parameters=parameters, **settings)
+    return dl.fit(run, progress=False, runner=runner)
+
+
+def by_quadrature(data, model, parameters, axes):
+    """A grid of values, their posterior weights and the log evidence."""
+    space = ParameterSpace(dl.built_in(model).parameters, parameters)
+    z = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
+    with open_estimator(data, dl.built_in(model), dl.Likelihood("exact"), dl.Threads()) as exact:
+        logs = exact.estimate(space.theta(z), np.zeros((len(z), 1), np.uint64), None)[:, 0]
+    logs += stats.norm.logpdf(z).sum(axis=1) + sum(np.log(axis[1] - axis[0]) for axis in axes)
+    values = dict(zip(space.free_names, space.theta(z)[:, space.free].T, strict=True))
+    return values, np.exp(logs - logsumexp(logs)), logsumexp(logs)
+
+
+def quadrature_reference(data):
+    values, weights, evidence = by_quadrature(
+        data, "fluctuating-level", PRIORS, [np.linspace(-3, 3, 150)] * 2
+    )
+    means = {name: weights @ value for name, value in values.items()}
+    return {
+        n: (means[n], np.sqrt(weights @ (v - means[n]) ** 2)) for n, v in values.items()
+    }, evidence
+
+
+def matches(result, moments, evidence):
+    found = result.summary["log_evidence"]
+    return abs(found["estimate"] - evidence) < min(0.3, 4 * found["sd"] + 0.03) and all(
+        abs(result.parameters[name]["estimate"] - mean) < 0.15 * sd
+        and abs(result.parameters[name]["sd"] / sd - 1) < 0.15
+        for name, (mean, sd) in moments.items()
+    )
+
+
+@pytest.fixture(scope="module")
+def small():
+    data = simulated("fluctuating-level", LEVEL, generations=3, interval=10)
+    return data, quadrature_reference(data)
+
+
+@pytest.mark.parametrize("likelihood", [("exact",), ("unbiased", 16)])
+@pytest.mark.parametrize("temperatures", ["auto", 4])
+def test_posterior_and_evidence_match_quadrature(small, likelihood, temperatures):
+    result = fit(small[0], likelihood=likelihood, temperatures=temperatures)
+    assert result.converged and matches(result, *small[1])
+    found = result.summary["diagnostics"]
+    assert found["temperatures"] == (1 if temperatures == "auto" else 4)
+    assert temperatures == "auto" or (
+        min(found["round_trips"]) > 5 and np.ptp(found["swap_rates"]) < 0.2
+    )
+
+
+def test_a_sampler_that_always_swaps_fails_that_check(small, monkeypatch):
+    decide = chains._decide
+    monkeypatch.setattr(chains, "_decide", lambda r, rng: decide(r * (r.shape[1] != 3), rng))
+    assert not matches(fit(small[0], temperatures=4, draws=1500), *small[1])
+
+
+def test_the_evidence_error_matches_its_spread(small):
+    runs = [
+        dl.Run(
+            data=small[0],
+            model="fluctuating-level",
+            parameters=PRIORS,
+            method=dl.PMMH(draws=100),
+            seed=s,
+        )
+        for s in range(10)
+    ]
+    found = [dl.fit(run, progress=False).summary["log_evidence"] for run in runs]
+    scores = [(each["estimate"] - small[1][1]) / each["sd"] for each in found]
+    assert 0.4 < np.sqrt(np.mean(np.square(scores))) < 2
+
+
+def test_many_trees_are_anchored_and_still_match_the_exact_posterior():
+    data = simulated("fluctuating-level", LEVEL, trees=40, generations=2, interval=5)
+    result = fit(data, likelihood=("unbiased",))
+    assert result.summary["diagnostics"]["anchored"]
+    assert result.converged and matches(result, *quadrature_reference(data))
+
+
+def test_anchors_work_with_tempering_and_on_any_threads():
+    data = simulated("fluctuating-level", LEVEL, trees=20, generations=2, interval=10)
+    given = {"likelihood": ("unbiased", 16), "temperatures": 3, "draws": 900}
+    result = fit(data, runner=dl.Threads(1), **given)
+    assert result.summary["diagnostics"]["anchored"] and matches(
+        result, *quadrature_reference(data)
+    )
+    assert same_draws(result, fit(data, runner=dl.Threads(3), **given))
+
+
+def test_tempering_finds_both_labellings_in_the_right_proportion():
+    symmetric = {"from_off": [0.6, 0.2, 0.2], "from_on": [0.2, 0.2, 0.6], "p_on": 0.25}
+    data = simulated("branching-reporter", symmetric, generations=3, seed=2)
+    priors = {**symmetric, "alpha_off": "lognormal(0.5, 1)", "alpha_on": "lognormal(0.5, 1)"}
+    values, weights, evidence = by_quadrature(
+        data, "branching-reporter", priors, [np.linspace(-2, 2, 500)] * 2
+    )
+    share = weights[values["alpha_off"] < values["alpha_on"]].sum()
+    result = fit(data, priors, "branching-reporter")
+    assert 0.2 < share < 0.8 and abs(share - 0.5) > 0.2
+    assert result.converged and result.summary["diagnostics"]["temperatures"] > 4
+    assert (result.draws["alpha_off"] < result.draws["alpha_on"]).mean() == pytest.approx(
+        share, abs=0.04
+    )
+    assert result.summary["log_evidence"]["estimate"] == pytest.approx(evidence, abs=0.1)
+
+
+def test_branching_posterior_matches_the_reference():
+    priors = {"from_off": "dirichlet(1, 1, 1)", "from_on": "dirichlet(1, 1, 1)"}
+    result = fit(
+        dl.read_lineages(DATA / "branching.csv"), priors, "branching-reporter", ("pairwise",)
+    )
+    means, sds = [0.563, 0.25, 0.187, 0.081, 0.162, 0.757], [0.086, 0.075, 0.068, 0.044, 0.06, 0.07]
+    moments = dict(zip(result.parameters, zip(means, sds, strict=True), strict=True))
+    assert result.converged and matches(result, moments, -4471.21)
+
+
+@needs_shared
+def test_real_posterior_matches_the_reference():
+    result = dl.fit(dl.read_run(SHARED / "runs/rpos.toml"), progress=False, checks=False)
+    means, sds = [334.4, 55.5, 0.001359, 12.5, 3.402], [14.6, 3.06, 0.000146, 0.496, 0.0548]
+    moments = dict(zip(result.parameters, zip(means, sds, strict=True), strict=True))
+    assert result.converged and not result.warnings and matches(result, moments, -41037.63)
+
+
+def test_a_hopeless_fit_says_so(small):
+    data = simulated("fluctuating-level", LEVEL, generations=4)
+    result = fit(data, likelihood=("unbiased", 2), temperatures=1, draws=300)
+    text = " ".join(result.warnings)
+    assert not result.converged and "Not converged" in repr(result)
+    assert "stuck" in text and "Raise `likelihood.particles`" in text
+
+
+def test_a_prior_that_fights_the_data_is_named(small):
+    result = fit(small[0], {**LEVEL, "mean": "normal(200, 3)"}, draws=50)
+    assert any("'mean' lies far in the tail of the prior" in text for text in result.warnings)
+
+
+def test_slow_draws_become_warm_up_and_the_answer_is_still_right(small, monkeypatch):
+    monkeypatch.setattr(sampler, "FIRST_REFIT", 400)
+    monkeypatch.setattr(sampler, "SLOW", 1.1)
+    monkeypatch.setattr(sampler, "WANTED_ESS", 2000)
+    run = dl.Run(data=small[0], model="fluctuating-level", parameters=PRIORS)
+    result = dl.fit(run, progress=False, checks=False)
+    assert result.summary["diagnostics"]["warm_up"] > 800 and matches(result, *small[1])
+
+
+def test_a_funnel_converges_unaided():
+    vague = dict.fromkeys(("sd", "split", "noise"), "lognormal(10, 2)")
+    priors = {**vague, "mean": "normal(90, 180)", "rate": "lognormal(0.02, 2)"}
+    data = dl.read_lineages(DATA / "level-sparse.csv")
+    run = dl.Run(data=data, model="fluctuating-level", parameters=priors, method=dl.PMMH(4, 1))
+    assert dl.fit(run, progress=False, checks=False).converged
+
+
+def test_anchors_that_steer_badly_are_dropped_and_do_not_inflate_the_particles():
+    data = simulated("fluctuating-level", LEVEL, trees=8, generations=3)
+    model, rng = dl.built_in("fluctuating-level"), np.random.default_rng(0)
+    space = ParameterSpace(model.parameters, {**LEVEL, "noise": "lognormal(2, 1)"})
+    far = Mixture(np.ones(1), np.array([[-3.0]]), np.ones((1, 1, 1)))
+    with open_estimator(data, model, dl.Likelihood("pairwise"), dl.Threads()) as estimator:
+        start = Scheme(Allotment.initial(estimator))
+        tuned = Target(space, estimator).retuned(start, rng.normal(0, 0.03, (20, 1)), far, rng)
+    plain = estimates(data, "fluctuating-level", LEVEL, "pairwise", 64, 200).std()
+    assert tuned.anchors is None and tuned.allotment.sd == pytest.approx(plain, rel=0.3)

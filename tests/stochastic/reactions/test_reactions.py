@@ -1,0 +1,187 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numba import njit
+from scipy import stats
+from support import DATA, estimates, log_mean, simulated
+
+import distlineage as dl
+from distlineage.compiled.streams import stream, subkey
+from distlineage.stochastic.reactions.laws import parse_law
+
+BIRTH_DEATH = {"reactions": ["-> P : k", "P -> : gamma"], "initial": {"P": 20}, "observe": "P"}
+RATES = {"k": 1.0, "gamma": 0.02, "noise": 2.0}
+SBML = """<?xml version="1.0" encoding="UTF-8"?>
+<sbml xmlns="http://www.sbml.org/sbml/level3/version1/core" level="3" version="1"><model>
+<listOfCompartments><compartment id="cell" size="2" constant="true"/></listOfCompartments>
+<listOfSpecies><species id="P" compartment="cell" initialConcentration="10"
+ hasOnlySubstanceUnits="false" boundaryCondition="false" constant="false"/></listOfSpecies>
+<listOfParameters><parameter id="k" value="1" constant="true"/></listOfParameters>
+{extra}<listOfReactions>
+<reaction id="make" reversible="false" fast="false">
+ <listOfProducts><speciesReference species="P" stoichiometry="1" constant="true"/></listOfProducts>
+ <kineticLaw><math xmlns="http://www.w3.org/1998/Math/MathML"><ci>k</ci></math></kineticLaw>
+</reaction>
+<reaction id="lose" reversible="{reversible}" fast="false">
+ <listOfReactants><speciesReference species="P" stoichiometry="1" constant="true"/>
+ </listOfReactants>
+ <kineticLaw><math xmlns="http://www.w3.org/1998/Math/MathML">
+  <apply><times/><ci>cell</ci><ci>gamma</ci><ci>P</ci></apply></math>
+  <listOfLocalParameters><localParameter id="gamma" value="0.02"/></listOfLocalParameters>
+ </kineticLaw>
+</reaction></listOfReactions></model></sbml>"""
+EVENT = """<listOfEvents><event useValuesFromTriggerTime="true">
+<trigger initialValue="true" persistent="true">
+<math xmlns="http://www.w3.org/1998/Math/MathML"><true/></math></trigger></event></listOfEvents>"""
+
+
+def network(**changes):
+    return dl.built_in("reactions", **{**BIRTH_DEATH, **changes})
+
+
+@njit
+def counts(mean, count, chance):
+    out = np.empty((3, 40_000))
+    for i in range(out.shape[1]):
+        key = subkey(np.uint64(1), i)
+        rng = stream(key, subkey(key, 0), np.uint64(0), 0)
+        out[0, i], out[1, i], out[2, i] = (
+            rng.poisson(mean),
+            rng.binomial(count, chance),
+            rng.gamma(mean),
+        )
+    return out
+
+
+@pytest.mark.parametrize(
+    ("mean", "count", "chance"), [(0.4, 7, 0.5), (30.0, 200, 0.8), (5e4, 10**6, 0.3)]
+)
+def test_counts_have_their_laws(mean, count, chance):
+    network()
+    poisson, binomial, gamma = counts(mean, count, chance)
+    jitter = np.random.default_rng(0).random(len(gamma))
+    for drawn, law in [(poisson, stats.poisson(mean)), (binomial, stats.binom(count, chance))]:
+        assert stats.kstest(law.cdf(drawn) - jitter * law.pmf(drawn), "uniform").pvalue > 0.001
+    assert stats.kstest(gamma, stats.gamma(mean).cdf).pvalue > 0.001
+
+
+def test_unbiased_gives_the_exact_likelihood_and_copying_molecules_does_not():
+    data = dl.read_lineages(DATA / "molecules.csv")
+    mean, error = log_mean(estimates(data, network(), RATES, "unbiased", 3000, 100))
+    assert error < 0.08 and mean == pytest.approx(-271.5499, abs=4 * error)
+    assert log_mean(estimates(data, network(copied=["P"]), RATES, "unbiased", 500, 10))[0] < -300
+
+
+def test_a_fit_recovers_the_rates():
+    priors = {"k": "lognormal(0.5, 1)", "gamma": "lognormal(0.05, 1)", "noise": 2}
+    run = dl.Run(
+        data=dl.read_lineages(DATA / "molecules.csv"),
+        model=network(),
+        parameters=priors,
+        method=dl.PMMH(draws=300),
+    )
+    found = dl.fit(run, progress=False, checks=False).parameters
+    assert all(found[name]["lower"] < RATES[name] < found[name]["upper"] for name in found)
+    # The exact posterior's, from a finite-state likelihood on a grid.
+    assert found["k"]["sd"] == pytest.approx(0.201, rel=0.15)
+
+
+@pytest.mark.parametrize(("simulation", "k"), [("exact", 3), ("leap", 3), ("leap", 3000)])
+def test_counts_follow_the_poisson_law_also_in_leaps(simulation, k):
+    model = network(initial={}, simulation=simulation)
+    values = simulated(
+        model, {"k": k, "gamma": 0.1, "noise": 1e-9}, trees=3000, generations=1, interval=15
+    ).value
+    mean = 10 * k * (1 - np.exp(-0.1 * np.array([15, 30])))
+    np.testing.assert_allclose(values.reshape(-1, 2).mean(axis=0), mean, rtol=0.015)
+    np.testing.assert_allclose(values.reshape(-1, 2).var(axis=0), mean, rtol=0.1)
+
+
+def test_written_laws_dimers_inputs_and_rules_at_division():
+    reactions = ["G -> G + A : input * k * G / (1 + (A / 1e9)^2)", "2 A -> B : pair"]
+    model = network(
+        reactions=reactions, initial={"G": 1, "A": 2}, copied=["G"], observe=["G", "A + 2 * B", "B"]
+    )
+    shape = dl.Design(trees=3000, generations=2, interval=30).lineages()
+    p = {"k": 0.5, "pair": 0.02, "noise_1": 1e-9, "noise_2": 1e-9, "noise_3": 1e-9}
+    off, on = (
+        simulated(model, p, data=shape.with_input({"time": [0, 10], "u": [u, 0]})).value.round()
+        for u in (0, 1)
+    )
+    assert (on[:, 0] == 1).all() and (on[::3, 1] == on[1::3, 1] + on[2::3, 1]).all()
+    assert on[::3, 1].mean() == pytest.approx(2 + 5, abs=0.15)
+    assert off[::3, 2].mean() == pytest.approx(1 - np.exp(-0.02 * 30), abs=0.03)
+
+
+def test_a_runaway_network_stops_with_a_message():
+    model, p = network(reactions=["P -> 2 P : k"], max_events=5000), {"k": 5, "noise": 1}
+    with pytest.raises(dl.InputError, match="time 10 of cell '1'.*ran away"):
+        estimates(dl.read_lineages(DATA / "molecules.csv"), model, p, "auto")
+    with pytest.raises(dl.InputError, match="ran away"):
+        simulated(model, p)
+
+
+def test_sbml_gives_the_same_network():
+    Path("net.xml").write_text(SBML.format(extra="", reversible="false"))
+    model, data = (
+        dl.built_in("reactions", sbml="net.xml", observe="P"),
+        dl.read_lineages(DATA / "molecules.csv"),
+    )
+    assert list(model.parameters) == ["k", "lose_gamma", "noise"]
+    found = estimates(data, model, {"noise": 2}, "unbiased", 100, 3)
+    np.testing.assert_allclose(
+        found, estimates(data, network(), RATES, "unbiased", 100, 3), atol=1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (SBML.format(extra=EVENT, reversible="false"), "uses events"),
+        (SBML.format(extra="", reversible="true"), "reversible reaction .'lose'"),
+        (
+            SBML.format(extra="", reversible="false").replace("<times/>", "<and/>"),
+            "Cannot read the formula",
+        ),
+        ('<!DOCTYPE x [<!ENTITY a "b">]><sbml/>', "DOCTYPE"),
+        ("<sbml", "not valid SBML"),
+    ],
+)
+def test_unsupported_sbml_is_refused_by_name(text, message):
+    Path("net.xml").write_text(text)
+    with pytest.raises(dl.InputError, match=message):
+        dl.built_in("reactions", sbml="net.xml", observe="P")
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"reactions": ["P => Q : k"]}, "Cannot read the reaction"),
+        ({"reactions": ["P <-> Q : k"]}, "each direction"),
+        ({"reactions": ["P -> : open('made', 'w')"]}, "open with 2"),
+        ({"reactions": ["P -> : k.real"]}, "Cannot read the formula"),
+        ({"reactions": ["P -> : k * time"]}, "known `input`"),
+        ({"initial": {"p": 3}}, "Did you mean 'P'"),
+        ({"initial": {"P": 2.5}}, "whole number"),
+        ({"observe": "Q"}, "must depend on the species"),
+        ({"copied": ["G"]}, "no key 'G'"),
+        ({"observed": "P"}, "Did you mean 'observe'"),
+    ],
+)
+def test_bad_networks_are_refused(changes, message):
+    with pytest.raises(dl.InputError, match=message):
+        network(**changes)
+
+
+@given(
+    st.text("k1.e+-*/^(), lambdexp[]'\0", max_size=30)
+    | st.sampled_from(["-" * 3000 + "1", "(" * 900, "9" * 999])
+)
+def test_any_text_is_a_law_or_a_clear_error(text):
+    try:
+        assert isinstance(parse_law(text, lambda name: ("parameter", name)), tuple)
+    except dl.InputError as error:
+        assert "Cannot read the formula" in str(error)

@@ -9,7 +9,17 @@ import re
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from benchmarks import cluster, dye, failures, filters, inheritance, reading, samplers, starting
+from benchmarks import (
+    cluster,
+    dye,
+    failures,
+    filters,
+    guides,
+    inheritance,
+    reading,
+    samplers,
+    starting,
+)
 from benchmarks.measuring import ROOT, Unavailable
 from distlineage.jobs.directory import versions
 from distlineage.runners.base import usable_cores
@@ -18,6 +28,9 @@ PAGE = ROOT / "docs" / "performance.md"
 SECTIONS = {
     "reporters": filters.reporters,
     "general-filter": filters.general_filter,
+    "derived-guides": guides.derived_guides,
+    "log-level-fit": guides.log_level_fit,
+    "sensor-fit": guides.sensor_fit,
     "switching-fit": samplers.switching_fit,
     "tempering": samplers.tempering,
     "many-trees": samplers.many_trees,

@@ -12,6 +12,7 @@ import distlineage as dl
 from benchmarks.measuring import LEVEL, Figure, at_least, at_most, in_turn, seconds, simulated
 from distlineage.runners.actors import FAN_OUT
 from distlineage.stochastic.likelihood.estimator import open_estimator
+from distlineage.stochastic.likelihood.tuning import Allotment
 from distlineage.stochastic.space import ParameterSpace
 
 CHAINS, ACTORS = 4, (1, 2, 4, 8, 16)
@@ -22,8 +23,10 @@ def stepper(data, particles, runner):
     """A function that does one step's work, and the estimator behind it."""
     model, keys = dl.built_in("fluctuating-level"), np.arange(CHAINS, dtype=np.uint64)[:, None]
     thetas = np.tile(ParameterSpace(model.parameters, LEVEL).typical, (CHAINS, 1))
-    with open_estimator(data, model, dl.Likelihood("pairwise"), runner) as estimator:
-        step = partial(estimator.estimate, thetas, keys, estimator.uniform_effort(particles))
+    with open_estimator(
+        data, model, dl.Likelihood("pairwise", particles), runner, thetas
+    ) as estimator:
+        step = partial(estimator.estimate, thetas, keys, Allotment.initial(estimator).effort)
         step()
         yield step, estimator
 

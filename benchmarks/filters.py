@@ -32,7 +32,8 @@ from distlineage.compiled import vector
 from distlineage.compiled.jit import inline
 from distlineage.compiled.streams import stream
 from distlineage.stochastic.likelihood.estimator import open_estimator
-from distlineage.stochastic.likelihood.tuning import random_keys, tune
+from distlineage.stochastic.likelihood.evaluation import tune
+from distlineage.stochastic.likelihood.tuning import random_keys
 from distlineage.stochastic.space import ParameterSpace
 
 PRINT_LOOPS = """
@@ -51,7 +52,7 @@ def tuned(data, model, parameters, likelihood):
     """A function that makes some estimates, one call each."""
     model, rng = dl.built_in(model) if isinstance(model, str) else model, np.random.default_rng(0)
     theta = ParameterSpace(model.parameters, parameters).typical
-    with open_estimator(data, model, likelihood, dl.Threads(1)) as estimator:
+    with open_estimator(data, model, likelihood, dl.Threads(1), theta[None]) as estimator:
         effort = tune(estimator, theta, rng).effort
         yield lambda repeats: [
             estimator.estimate(theta[None], random_keys(rng, 1, 1), effort)[0, 0]
@@ -114,7 +115,7 @@ def _bare_draws(out, readings):
 
 
 def general_filter():
-    """The unguided filter, which is what a user's model gets, on `fluctuating-level` along one
+    """The unguided filter, which a model falls back on, for `fluctuating-level` along one
     branch of 600 readings with 4,096 particles. The `particles` package (0.4) runs its bootstrap
     filter on the same readings. The floor is one normal draw and one exponential per particle and
     reading, with this package's own vector routines."""

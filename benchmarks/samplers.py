@@ -43,7 +43,7 @@ def switching_fit():
     before, result = baseline_seconds("switching", 1000), quiet_fit(run, 2)
     unit, spent = (before + baseline_seconds("switching", 1000)) / 2, result.summary["seconds"]
     found = result.parameters
-    yield at_most("Time", spent["fit"] / unit, 25_000, " estimates", f"{spent['fit']:.0f} s")
+    yield at_most("Time", spent["fit"] / unit, 4_000, " estimates", f"{spent['fit']:.0f} s")
     worst = max(own["r_hat"] for own in found.values())
     yield Figure("Largest R-hat", f"{worst:.3f}", "at most 1.01", worst <= 1.01)
     yield at_least("Smallest bulk ESS", least_ess(result), 400)
@@ -88,7 +88,7 @@ def many_trees():
             f"{fit.summary['seconds']['fit']:.0f} s for an ESS of {least_ess(fit):,.0f}"
             for fit in (few, many)
         )
-        yield at_most(f"`{model}`: growth", cost(many) / cost(few), 25, "x", note)
+        yield at_most(f"`{model}`: growth", cost(many) / cost(few), 12, "x", note)
         if method == "unbiased":
             exact = quiet_fit(replace(runs[1], likelihood=dl.Likelihood("exact"))).parameters
             pairs = [(many.parameters[name], own) for name, own in exact.items()]

@@ -47,8 +47,8 @@ def divide(x, p, rng):
     return (high * (u >= 0.5), signal), (high * (not 0.5 <= u < 1), signal)
 
 
-# The readings are so precise that blind particles would rarely come near one. So the guide draws
-# the signal around the reading, and weighs it by how likely the model is to go there.
+# A guide is optional. This one draws the signal around the reading, and weighs it by how likely the
+# model is to go there. It beats the derived one, which must sample Student's density.
 
 
 def guided_root(y, step, p, rng):
@@ -100,10 +100,14 @@ PRIORS = {
 }
 
 
+def read(path):
+    raw = dl.read_lineages(path, columns={"value": "fluo1"}, frame_interval=5)
+    return raw.with_values(np.log(raw.value), ["log fluo1"])
+
+
 def main(path=None, out=None, draws=None, generations=4):
     if path:
-        raw = dl.read_lineages(path, columns={"value": "fluo1"}, frame_interval=5)
-        data = raw.with_values(np.log(raw.value), ["log fluo1"])
+        data = read(path)
     else:
         data = dl.simulate(dl.Run(model=model, design=dl.Design(generations=generations)))
     method = dl.PMMH(draws=draws, temperatures=1)

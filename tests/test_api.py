@@ -21,7 +21,7 @@ MEMBERS = {
     dl.Result: "converged warnings parameters summary table plots draws tables data save",
     Generations: "counts indices warnings plot save",
     Calibration: "passed p_values ranks not_converged failed",
-    Evaluation: "estimates method particles seconds_per_estimate seconds_tuning warnings",
+    Evaluation: "estimates method particles seconds_per_estimate seconds_tuning warnings reason",
 }
 
 

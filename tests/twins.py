@@ -22,12 +22,13 @@ def walk(lineages, root, advance, divide, read, born=lambda x: x):
                 read(row, x)
                 continue
             takers = [*daughters[lineages.birth[daughters] == time]]
-            takers += [cell] * (position < len(events) - 1)
+            if position < len(events) - 1:  # she lives on, and takes a second state
+                takers += [None] * (1 - len(takers) % 2) + [cell]
             states = [state for _ in range(0, len(takers), 2) for state in divide(x)]
             for taker, state in zip(takers, states, strict=False):
                 if taker == cell:
                     x = state
-                else:
+                elif taker is not None:
                     waiting.append((taker, born(state)))
 
 

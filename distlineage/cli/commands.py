@@ -107,6 +107,8 @@ def loglik(options: Namespace) -> None:
         )
         line += f", {found.particles:,} particles{spread}"
     print(f"{line}), {found.seconds_per_estimate * 1000:.3g} ms each")
+    if found.reason:
+        log.info("Likelihood: %s, since %s.", found.method, found.reason)
 
 
 def simulate(options: Namespace) -> None:

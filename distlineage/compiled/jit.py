@@ -46,6 +46,11 @@ def lean(function: Function) -> Function:
     return helper(function, _nrt=False)
 
 
+def lean_inline(function: Function) -> Function:
+    """Both `lean` and `inline`, for what is called on every particle."""
+    return helper(function, _nrt=False, forceinline=True)
+
+
 def stage(function: Function) -> Function:
     """A part of a kernel, called in one place and pasted in there before compiling.
 

@@ -5,7 +5,8 @@ a function for numba to type, and the rounding is the same in scalar and in vect
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import ir
@@ -21,7 +22,7 @@ SMALLEST_NORMAL = 2.0**-1022
 VECTOR_BATCH = 16
 
 
-def _call(builder: Any, name: str, *arguments: Any, **options: Any) -> Any:
+def call_intrinsic(builder: Any, name: str, *arguments: Any, **options: Any) -> Any:
     kind = arguments[0].type
     signature = ir.FunctionType(kind, [kind] * len(arguments))
     function = builder.module.declare_intrinsic(name, [kind], signature)
@@ -29,7 +30,7 @@ def _call(builder: Any, name: str, *arguments: Any, **options: Any) -> Any:
 
 
 def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    return _call(builder, "llvm.fmuladd", a, b, c)
+    return call_intrinsic(builder, "llvm.fmuladd", a, b, c)
 
 
 def _polynomial(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
@@ -93,7 +94,7 @@ def emit_rough_log(builder: Any, x: Any) -> Any:
 
 def emit_sqrt(builder: Any, x: Any) -> Any:
     """Unlike libm's, it has no side effects, so it can move out of a loop."""
-    return _call(builder, "llvm.sqrt", x)
+    return call_intrinsic(builder, "llvm.sqrt", x)
 
 
 def emit_normal(builder: Any, word: Any) -> Any:
@@ -140,7 +141,7 @@ def larger(typing_context: Any, a: Any, b: Any) -> Any:
     """The maximum of two numbers that are not nan, in the form that vectorises over a loop."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _call(builder, "llvm.maxnum", *args, fastmath=("nnan", "nsz"))
+        return call_intrinsic(builder, "llvm.maxnum", *args, fastmath=("nnan", "nsz"))
 
     return types.float64(types.float64, types.float64), generate
 
@@ -156,6 +157,28 @@ def unit_fraction(typing_context: Any, bits: Any) -> Any:
     return types.float64(types.uint64), generate
 
 
+@contextmanager
+def counted_loop(builder: Any, count: Any, vectorised: bool) -> Iterator[Any]:
+    before, inside = builder.block, builder.append_basic_block("loop")
+    after = builder.append_basic_block("loop.end")
+    builder.cbranch(builder.icmp_signed(">", count, WORD(0)), inside, after)
+    builder.position_at_end(inside)
+    index = builder.phi(WORD)
+    yield index
+    following = builder.add(index, WORD(1), flags=["nsw", "nuw"])
+    index.add_incoming(WORD(0), before)
+    index.add_incoming(following, builder.block)
+    latch = builder.cbranch(builder.icmp_signed("<", following, count), inside, after)
+    module = builder.module
+    hints = {"vectorize.width": 8, "interleave.count": VECTOR_BATCH // 8}
+    hints = hints if vectorised else {"vectorize.width": 1, "interleave.count": 1}
+    nodes = [module.add_metadata([f"llvm.loop.{k}", HALF_WORD(v)]) for k, v in hints.items()]
+    loop = ir.MDValue(module, [], name=str(len(module.metadata)))
+    loop.operands = (loop, *nodes)
+    latch.set_metadata("llvm.loop", loop)
+    builder.position_at_end(after)
+
+
 @intrinsic
 def vector_loop(typing_context: Any, body: Any, count: Any, shared: Any) -> Any:
     """Call `body(i, shared)` for i below `count`, VECTOR_BATCH at a time where that is possible.
@@ -165,23 +188,8 @@ def vector_loop(typing_context: Any, body: Any, count: Any, shared: Any) -> Any:
     call = body.get_call_type(typing_context, (types.int64, shared), {})
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        before, inside = builder.block, builder.append_basic_block("particles")
-        after = builder.append_basic_block("particles.end")
-        builder.cbranch(builder.icmp_signed(">", args[1], WORD(0)), inside, after)
-        builder.position_at_end(inside)
-        index = builder.phi(WORD)
-        context.get_function(body, call)(builder, (index, args[2]))
-        following = builder.add(index, WORD(1), flags=["nsw", "nuw"])
-        index.add_incoming(WORD(0), before)
-        index.add_incoming(following, builder.block)
-        latch = builder.cbranch(builder.icmp_signed("<", following, args[1]), inside, after)
-        module = builder.module
-        hints = {"vectorize.width": 8, "interleave.count": VECTOR_BATCH // 8}
-        nodes = [module.add_metadata([f"llvm.loop.{k}", HALF_WORD(v)]) for k, v in hints.items()]
-        loop = ir.MDValue(module, [], name=str(len(module.metadata)))
-        loop.operands = (loop, *nodes)
-        latch.set_metadata("llvm.loop", loop)
-        builder.position_at_end(after)
+        with counted_loop(builder, args[1], vectorised=True) as index:
+            context.get_function(body, call)(builder, (index, args[2]))
         return context.get_dummy_value()
 
     return types.void(body, types.int64, shared), generate

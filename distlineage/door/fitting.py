@@ -46,6 +46,7 @@ class Evaluation:
     seconds_per_estimate: float
     seconds_tuning: float
     warnings: list[str]
+    reason: str = ""  # why it is this method
 
 
 class Fitting(Protocol):

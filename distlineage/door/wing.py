@@ -102,6 +102,10 @@ class Wing(Presenter, ABC):
     def check(self, run: Checked) -> tuple[Any, Table]:
         """The run's `known`, and its `tables` other than the seed and the method."""
 
+    def earlier_forms(self, model: Any) -> list[Any]:
+        """The model as earlier releases had it, so that their runs can be resumed."""
+        return []
+
     def example_model(self, table: Table) -> Table:
         """Keys that make a starter's [model] complete, if it names one of this wing's."""
         return {}

@@ -128,8 +128,9 @@ class _Driver:
 
     def check_same(self, about: Mapping[str, Any]) -> bool:
         """Refuse anything that would change the past. Returns whether the run is to be extended."""
+        earlier = [model_digest(form) for form in self._run.wing.earlier_forms(self._run.model)]
         for part, digest in self._identity.items():
-            if about[part] != digest:
+            if about[part] not in (digest, *earlier):
                 raise InputError(
                     f"The {part} changed since the run in {self._directory} began, so it cannot go "
                     f"on. Restore the {part}, or fit afresh in a new directory."

@@ -4,7 +4,9 @@ import numpy as np
 
 from distlineage.door.tree_wing import reading_options
 from distlineage.door.wing import Draft, Options
+from distlineage.errors import InputError
 from distlineage.lineages.lineages import Lineages
+from distlineage.stochastic.built_in import wandering
 from distlineage.stochastic.model import Model, Parameter
 
 BIRTH_AND_DEATH = {"reactions": ["-> P : k", "P -> : gamma"], "initial": {"P": 20}, "observe": "P"}
@@ -24,17 +26,24 @@ OPTIONS: dict[str, Options] = {
         "draws": (2000, "per chain; left out, it runs until converged"),
     },
 }
+WANDERING_OPTIONS = {
+    "outliers": (True, "heavy-tailed noise, if some readings are tracking errors; slower"),
+}
 ABOUT = "a number fixes one, a prior has it estimated; check that these suit your cells"
 
 
 def draft(model: Model, data: Lineages) -> Draft:
     reading = reading_options(data, model.name, model.channels, model.inputs)
     estimated, scales = USUALLY_ESTIMATED.get(model.name, model.parameters), _scales(data)
+    options = OPTIONS
+    if model.name == wandering.NAME:
+        scales = _wandering_scales(scales, logged=model.parameters["median"].support == "positive")
+        options = {**OPTIONS, "model": WANDERING_OPTIONS}
     priors = {
-        name: _prior(parameter, scales.get(name)) if name in estimated else parameter.default
+        name: _prior(name, parameter, scales.get(name)) if name in estimated else parameter.default
         for name, parameter in model.parameters.items()
     }
-    return Draft({"data": reading, **OPTIONS}, priors, ABOUT)
+    return Draft({"data": reading, **options}, priors, ABOUT)
 
 
 def _scales(data: Lineages) -> dict[str, float]:
@@ -48,7 +57,22 @@ def _scales(data: Lineages) -> dict[str, float]:
     return {**sizes, "split": noise, "noise": noise}
 
 
-def _prior(parameter: Parameter, scale: float | None) -> str:
+def _wandering_scales(usual: dict[str, float], logged: bool) -> dict[str, float]:
+    if logged and not usual["mean"] > 0:
+        raise InputError(
+            "The readings are not positive on average, so they have no log scale. Add --set "
+            "model.scale=linear."
+        )
+    spread, rate = usual["sd"] / (usual["mean"] if logged else 1), usual["rate"]
+    return {
+        **dict.fromkeys(("root_sd", "sd"), spread),
+        **dict.fromkeys(("split", "shift"), spread / 5),
+        **dict.fromkeys(("trend", "slope_sd", "slope_split"), spread * rate / 2),
+        **{"median": usual["mean"], "rate": rate, "slope_rate": 3 * rate, "noise": usual["noise"]},
+    }
+
+
+def _prior(name: str, parameter: Parameter, scale: float | None) -> str:
     if parameter.parts:
         return f"dirichlet({', '.join('1' * len(parameter.parts))})"
     if parameter.support == "probability":
@@ -56,5 +80,5 @@ def _prior(parameter: Parameter, scale: float | None) -> str:
     known = parameter.default if isinstance(parameter.default, int | float) else None
     centre = scale or 1.0 if known is None else known
     if parameter.support == "real":
-        return f"normal({centre:.3g}, {2 * abs(centre) or 1:.3g})"
+        return f"normal({0 if name == 'trend' else centre:.3g}, {2 * abs(centre) or 1:.3g})"
     return f"lognormal({abs(centre) or 1:.3g}, {1 if known else 2})"

@@ -13,7 +13,7 @@ from distlineage.compiled.plain_python import Compiler
 from distlineage.lineages.design import Design
 from distlineage.lineages.forest import build_forest
 from distlineage.stochastic import routines
-from distlineage.stochastic.model import Guide, Model
+from distlineage.stochastic.model import Guide, Model, parameter_layout
 from distlineage.user_code.compiler_errors import compiler_errors
 from distlineage.user_code.trial import Function
 
@@ -33,6 +33,7 @@ class Engine(NamedTuple):
     remembered: np.ndarray
     random_motion: bool  # without it, resampling between divisions only loses particles
     restarts: bool  # `root` starts a cell at her first reading, and uses that reading up
+    hold: int = 0  # a derived guide's, for a mother who has further daughters to wait for
 
 
 def engine(model: Model, *, guided: bool, restart: bool = False) -> Engine:
@@ -58,7 +59,7 @@ def engine(model: Model, *, guided: bool, restart: bool = False) -> Engine:
         width=len(states),
         loan=states.index(guide.loan) if guide.loan else -1,
         remembered=np.array([states.index(name) for name in guide.remembered], np.int64),
-        random_motion=_uses_last_argument(advance),
+        random_motion=uses_rng(advance),
         restarts=restarts,
     )
 
@@ -69,14 +70,21 @@ def simulator(model: Model) -> Engine:
     return engine(model, guided=False)._replace(weigh=observe)
 
 
+def own_density(model: Model, width: int) -> int:
+    """The model's `log_density`, for particles that carry more states than its own."""
+    build = _Builder(model, Guide())
+    build.width = width
+    return build.own(routines.log_density, model.log_density)
+
+
 def exact_kernel(model: Model) -> Any:
     """`routines.exact` for this model."""
-    key = fingerprint(routines.exact, model.exact, _layout(model))
+    key = fingerprint(routines.exact, model.exact, parameter_layout(model))
     if key not in tiles.LOADED:
         kernel = specialised(
             routines.exact,
             FUNCTION=Compiler(key).inline(model.exact),
-            LOAD_PARAMETERS=tiles.loader(tiles.parameters_type(_layout(model)), 1),
+            LOAD_PARAMETERS=tiles.loader(tiles.parameters_type(parameter_layout(model)), 1),
         )
         kernel.__qualname__ = f"exact_{key}"
         with compiler_errors(model.name, model.exact):
@@ -103,7 +111,7 @@ class _Builder:
     def _address(self, adapter: Function, function: Function | None, visible: int) -> int:
         if function is None:
             return 0
-        channels, layout = self.model.channels, _layout(self.model)
+        channels, layout = self.model.channels, parameter_layout(self.model)
         others = {routines.observe: channels, routines.revisit: len(self.guide.remembered)}
         other_width = others.get(adapter, self.width)
         shape = (visible, self.width, other_width, channels, self.model.inputs, layout)
@@ -131,15 +139,13 @@ class _Builder:
             )
             whole.__qualname__ = f"{adapter.__name__}_{key}"
             with compiler_errors(self.model.name, function):
-                tiles.LOADED[key] = cfunc(tiles.ROUTINE, cache=True, error_model="numpy")(whole)
+                tiles.LOADED.setdefault(
+                    key, cfunc(tiles.ROUTINE, cache=True, error_model="numpy")(whole)
+                )
         return tiles.LOADED[key].address
 
 
-def _layout(model: Model) -> tuple[tuple[str, int], ...]:
-    return tuple((name, len(parameter.parts)) for name, parameter in model.parameters.items())
-
-
-def _uses_last_argument(function: Function) -> bool:
+def uses_rng(function: Function) -> bool:
     code = getattr(function, "py_func", function).__code__
     name = code.co_varnames[code.co_argcount - 1]
     loaded = (step.argval for step in dis.get_instructions(code))

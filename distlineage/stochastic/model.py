@@ -173,3 +173,7 @@ def _trial_value(parameter: Parameter) -> Any:
         if parameter.default is None or isinstance(parameter.default, str)
         else parameter.default
     )
+
+
+def parameter_layout(model: Model) -> tuple[tuple[str, int], ...]:
+    return tuple((name, len(parameter.parts)) for name, parameter in model.parameters.items())

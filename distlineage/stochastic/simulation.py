@@ -11,8 +11,8 @@ from distlineage.lineages.lineages import Lineages
 from distlineage.lineages.suitability import check_inputs
 from distlineage.stochastic.engine import Engine, simulator
 from distlineage.stochastic.likelihood.plan import assign_slots
-from distlineage.stochastic.likelihood.steps import describe_input, step_size
 from distlineage.stochastic.model import Model
+from distlineage.stochastic.steps import describe_input, step_size
 
 ROOT, BORN, FIRST_STEP = 0, 1, 3
 

@@ -50,6 +50,11 @@ class ParameterSpace:
         self.free = [i for *_, where in self._priors for i in range(where.start, where.stop)]
         self.free_names = [self.names[i] for i in self.free]
 
+    def examples(self) -> np.ndarray:
+        """The typical values, and a few from the heart of the priors, which are always the same."""
+        z = 0.7 * np.random.default_rng(0).standard_normal((3, self.dimension))
+        return np.vstack([self.typical, self.theta(z)]) if self.free else self.typical[None]
+
     def named(self, theta: np.ndarray) -> dict[str, float]:
         return dict(zip(self.names, theta.tolist(), strict=True))
 

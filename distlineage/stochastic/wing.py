@@ -9,16 +9,17 @@ import numpy as np
 from distlineage.door.fitting import Evaluation
 from distlineage.door.tree_wing import TreeWing, filled_in
 from distlineage.door.wing import Checked, Table, Truths
-from distlineage.errors import InputError
 from distlineage.lineages.lineages import Lineages
 from distlineage.runners.base import Runner
 from distlineage.settings import to_table
+from distlineage.stochastic.built_in import wandering
 from distlineage.stochastic.built_in.branching import BRANCHING_REPORTER
-from distlineage.stochastic.built_in.level import FLUCTUATING_LEVEL
+from distlineage.stochastic.built_in.level import FLUCTUATING_LEVEL, as_first_released
 from distlineage.stochastic.built_in.switching import SWITCHING_REPORTER
 from distlineage.stochastic.draft import BIRTH_AND_DEATH, draft
 from distlineage.stochastic.likelihood.estimator import open_estimator
 from distlineage.stochastic.likelihood.evaluation import evaluate
+from distlineage.stochastic.likelihood.route import first_route
 from distlineage.stochastic.model import Model
 from distlineage.stochastic.pmmh.settings import PMMH
 from distlineage.stochastic.reactions.model import reaction_model
@@ -41,6 +42,7 @@ class StochasticWing(TreeWing):
     model_type, method = Model, PMMH
     built_in: ClassVar[Table] = {
         **{m.name: m for m in (BRANCHING_REPORTER, SWITCHING_REPORTER, FLUCTUATING_LEVEL)},
+        wandering.NAME: wandering.wandering_level,
         "reactions": reaction_model,
     }
     path_keys = (*TreeWing.path_keys, "model.sbml")
@@ -48,13 +50,13 @@ class StochasticWing(TreeWing):
     draft = staticmethod(draft)
 
     def check(self, run: Checked) -> tuple[ParameterSpace, Table]:
-        if run.likelihood.method == "exact" and run.model.exact is None:
-            raise InputError(
-                f"Model {run.model.name!r} has no exact likelihood. Set `likelihood.method` to "
-                '"auto", "pairwise" or "unbiased".'
-            )
         space = ParameterSpace(run.model.parameters, run.parameters)
+        if run.likelihood.method == "exact":  # refuses a model that has none
+            first_route(run.model, run.likelihood, run.given_data, space.typical[None])
         return space, {"parameters": space.resolved, "likelihood": to_table(run.likelihood)}
+
+    def earlier_forms(self, model: Model) -> list[Model]:
+        return [as_first_released(model)]
 
     def example_model(self, table: Table) -> Table:
         bare = table["name"] == "reactions" and not {"reactions", "sbml"} & set(table)
@@ -64,9 +66,9 @@ class StochasticWing(TreeWing):
         return filled_in(run, lambda shape: Simulation(shape, run.model).readings(_fixed(run), rng))
 
     def loglik(self, run: Checked, repeats: int, runner: Runner) -> Evaluation:
-        with open_estimator(run.data, run.model, run.likelihood, runner) as estimator:
-            check_gap = run.likelihood.method == "auto"
-            return evaluate(estimator, _fixed(run), repeats, run.seed, check_gap=check_gap)
+        theta = _fixed(run)
+        with open_estimator(run.data, run.model, run.likelihood, runner, theta[None]) as estimator:
+            return evaluate(estimator, theta, repeats, run.seed)
 
     def open_fitting(self, run: Checked, runner: Runner) -> Any:
         from distlineage.stochastic.pmmh.posterior import open_pmmh
@@ -89,6 +91,14 @@ class StochasticWing(TreeWing):
         from distlineage.stochastic.plots import panels
 
         return panels(result)
+
+    def notes(self, summary: Table) -> list[str]:
+        found = summary["diagnostics"]
+        return (
+            [f"likelihood: {found['likelihood']}, since {found['reason']}"]
+            if found.get("reason")
+            else []
+        )
 
 
 def demo_truth(run: Checked) -> Table:

@@ -14,6 +14,7 @@ import numpy as np
 import psutil
 import pytest
 from marguet_setup import colony
+from small_models import switch
 from support import LEVEL, ROOT, command, same_draws, simulated, spawn, wait_for
 
 import distlineage as dl
@@ -66,10 +67,15 @@ def stopped_every(steps, run, monkeypatch, **manner):
     raise AssertionError("it never finished")
 
 
-@pytest.mark.parametrize("kind", ["anchored and tempered", "learning guide", "saem"])
+@pytest.mark.parametrize(
+    "kind", ["anchored and tempered", "learning guide", "derived guide", "saem"]
+)
 def test_a_run_stopped_again_and_again_ends_bit_identical(kind, monkeypatch):
     if kind == "saem":
         run, steps = dl.Run(data=colony(0, generations=5, interval=6), model="gene-expression"), 3
+    elif kind == "derived guide":
+        data, given = simulated(switch, generations=3), {"rise": "lognormal(0.01, 1)"}
+        run, steps = dl.Run(data=data, model=switch, parameters=given, method=dl.PMMH(2, 1, 50)), 7
     elif kind == "learning guide":
         given = {
             "parameters": {"q1": "lognormal(0.01, 1)", "sigma2": 1e4},
@@ -84,7 +90,7 @@ def test_a_run_stopped_again_and_again_ends_bit_identical(kind, monkeypatch):
         data = simulated("fluctuating-level", LEVEL, trees=20, generations=2, interval=10)
         given = {
             "parameters": dl.read_run("run.toml").parameters,
-            "likelihood": dl.Likelihood("unbiased", 16),
+            "likelihood": dl.Likelihood("unbiased", 16, guided=False),
         }
         run, steps = (
             dl.Run(data=data, model="fluctuating-level", method=dl.PMMH(2, 2, 50), **given),

@@ -80,3 +80,18 @@ def test_a_file_from_a_later_release_is_refused_with_advice():
     path.write_text(path.read_text().replace('"format": 1', '"format": 99'))
     with pytest.raises(dl.InputError, match="version 99.*Upgrade"):
         dl.load("saem")
+
+
+@pytest.mark.parametrize("case", ["written-guide", "no-guide"])
+def test_a_particle_fit_that_the_first_release_stopped_ends_at_the_exact_posterior(case):
+    """The first had a guide that is now derived. The second goes on with its blind particles."""
+    resumed = dl.resume(f"{case}-stopped", progress=False)
+    exact = dl.fit(
+        dl.read_run(f"{case}-stopped/run.toml", {"likelihood.method": "auto"}), progress=False
+    )
+    assert resumed.summary["diagnostics"]["guide"] == ("none" if case == "no-guide" else "derived")
+    for name, own in exact.parameters.items():
+        assert resumed.parameters[name]["estimate"] == pytest.approx(
+            own["estimate"], abs=0.2 * own["sd"]
+        )
+        assert resumed.parameters[name]["sd"] == pytest.approx(own["sd"], rel=0.15)

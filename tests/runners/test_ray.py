@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+import small_models
 from drifting_level import model as drifting
 from marguet_setup import colony
 from support import LEVEL, ROOT, estimates, same_draws, simulated, spawn, wait_for
@@ -183,6 +184,18 @@ def test_a_cut_tree_gives_the_same_bits_through_relays_and_a_lost_actor(cluster,
         estimates(data, drifting, LEVEL, "pairwise", 64, 5, dl.Ray("auto", 3)), expected
     )
     assert not pending
+
+
+@pytest.mark.parametrize("name", ["linear", "switch"])
+def test_a_derived_guide_gives_the_threads_draws_and_bits(cluster, name):
+    model = getattr(small_models, name)
+    method, priors = dl.PMMH(2, 1, 20), {"sd": "lognormal(1, 0.5)"}
+    run = dl.Run(
+        data=simulated(model, trees=2, generations=2), model=model, parameters=priors, method=method
+    )
+    assert same_draws(dl.fit(run, runner=dl.Ray("auto", 2), **QUIET), dl.fit(run, **QUIET))
+    large = simulated(model, generations=9, interval=30), model, {}, "pairwise", 32, 2
+    assert np.array_equal(estimates(*large, dl.Ray("auto", 2)), estimates(*large, dl.Threads(1)))
 
 
 def test_saem_survives_the_loss_of_actors_that_hold_its_cells(cluster, monkeypatch):

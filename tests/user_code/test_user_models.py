@@ -8,6 +8,7 @@ import twins
 from drifting_level import model as drifting
 from marguet_setup import colony, fit, pulses
 from scipy import integrate, stats
+from small_models import reporter
 from support import (
     DATA,
     LEVEL,
@@ -19,6 +20,8 @@ from support import (
 )
 
 import distlineage as dl
+from distlineage.stochastic.likelihood.estimator import open_estimator
+from distlineage.stochastic.likelihood.evaluation import tune
 from distlineage.stochastic.pmmh.model_checks import smoothed_states
 
 MODEL_FILE = """
@@ -189,8 +192,15 @@ def test_a_nonlinear_ode_with_one_inherited_rate():
         assert abs(result.parameters[name]["estimate"] - truth) < 3 * result.parameters[name]["sd"]
 
 
+def states_at(data, model, theta, guided):
+    thetas, rng = np.array([theta], float), np.random.default_rng(0)
+    with open_estimator(data, model, dl.Likelihood(guided=guided), dl.Threads(1), thetas) as own:
+        return smoothed_states(own, tune(own, thetas[0], rng).effort, thetas, rng)
+
+
 @pytest.mark.parametrize("sparse", [True, False])
-def test_smoothed_states_match_the_gaussian_smoother(sparse):
+@pytest.mark.parametrize("guided", [True, False])
+def test_smoothed_states_match_the_gaussian_smoother(sparse, guided):
     p = SPARSE if sparse else LEVEL
     irregular = simulated("fluctuating-level", p, data=as_lineages(irregular_cells(3, 30)))
     data = dl.read_lineages(DATA / "level-sparse.csv") if sparse else irregular
@@ -200,23 +210,21 @@ def test_smoothed_states_match_the_gaussian_smoother(sparse):
         p["mean"] + gain @ (data.value[:, 0] - p["mean"]),
         np.sqrt(np.diag(prior - gain @ prior)),
     )
-    given = dl.built_in("fluctuating-level"), dl.Likelihood(), np.array([list(p.values())], float)
-    found = smoothed_states(data, *given, np.random.default_rng(0))
+    found = states_at(data, dl.built_in("fluctuating-level"), list(p.values()), guided)
     assert np.abs((found["level"].to_numpy() - mean) / sd).max() < 0.25
     np.testing.assert_allclose(found["level.sd"], sd, rtol=0.15)
 
 
-def test_type_probabilities_and_protein_of_the_guided_model_are_those_of_the_general_filter():
+@pytest.mark.parametrize("written", [True, False])
+def test_type_probabilities_and_protein_under_a_guide_are_those_of_the_general_filter(written):
     p = {"alpha_off": 4, "sigma2": 1e5, "q1": 0.02}
     data, model = (
         simulated("switching-reporter", p, generations=2),
         dl.built_in("switching-reporter"),
     )
     theta = np.array([[p.get(name, own.default) for name, own in model.parameters.items()]])
-    guided, blind = (
-        smoothed_states(data, model, dl.Likelihood(guided=g), theta, np.random.default_rng(0))
-        for g in (True, False)
-    )
+    guided = states_at(data, model if written else reporter, theta[0], True)
+    blind = states_at(data, model, theta[0], False)
     np.testing.assert_allclose(guided["on"], blind["on"], atol=0.08)
     for name in ("dark", "mature", "z"):
         assert (

@@ -8,6 +8,7 @@ likelihood.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -49,29 +50,6 @@ def log_density(y: float, x: float, p: Any) -> float:
 
 def observe(x: float, p: Any, rng: Random) -> float:
     return x + p.noise * rng.normal()
-
-
-def _steered_normal(miss: float, slope: float, variance: float, rng: Random) -> tuple[float, float]:
-    """Draw z ~ N(0, 1) given miss = slope z + N(0, variance). Returns z and its log weight."""
-    informed = not math.isnan(miss)
-    shrink = variance / (variance + slope * slope)
-    centre = miss * (shrink * slope / variance) if informed else 0.0
-    noise = rng.normal()
-    z = centre + (math.sqrt(shrink) if informed else 1.0) * noise
-    return z, 0.5 * (noise * noise - z * z + (math.log(shrink) if informed else 0.0))
-
-
-def guided_root(y: float, step: Step, p: Any, rng: Random) -> tuple[float, float]:
-    left, variance = transition(step.dt, p)
-    z, weight = _steered_normal(y - p.mean, left * p.sd, variance + p.noise * p.noise, rng)
-    return p.mean + p.sd * z, weight
-
-
-def guided_advance(x: float, y: float, step: Step, p: Any, rng: Random) -> tuple[float, float]:
-    left, variance = transition(step.dt, p)
-    expected, spread = p.mean + left * (x - p.mean), math.sqrt(variance)
-    z, weight = _steered_normal(y - expected, spread, p.noise * p.noise, rng)
-    return expected + spread * z, weight
 
 
 def _multiply(a: Message, b: Message) -> tuple[Message, float]:
@@ -151,5 +129,15 @@ FLUCTUATING_LEVEL = Model(
     log_density=log_density,
     observe=observe,
     exact=exact,
-    guide=Guide(root=guided_root, advance=guided_advance),
 )
+
+
+def had_a_guide(model: Model) -> bool:
+    """Whether the first release gave this model a written guide, which its checkpoints reflect."""
+    return model.guide is None and (model.root, model.advance) == (root, advance)
+
+
+def as_first_released(model: Model) -> Model:
+    """Only for its digest, in which our own functions go by their names."""
+    names: Any = {"root": "guided_root", "advance": "guided_advance"}
+    return replace(model, guide=Guide(**names)) if had_a_guide(model) else model

@@ -1,24 +1,18 @@
-"""Say why a likelihood cannot be trusted: which readings defeat it, and what it approximates."""
+"""Say which readings defeat a particle filter, or make the likelihood zero."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import logsumexp
 
-from distlineage.door.likelihood import Likelihood
 from distlineage.errors import InputError
 from distlineage.lineages.forest import extract, readings_per_division
-from distlineage.runners.threads import Threads
-from distlineage.stochastic.likelihood.estimator import Estimator, open_estimator
+from distlineage.stochastic.likelihood.estimator import Estimator
 from distlineage.stochastic.likelihood.plan import NOT_RECORDING
+from distlineage.stochastic.likelihood.route import NONE, Route
 from distlineage.stochastic.likelihood.shard import Effort, PieceFilter
 from distlineage.stochastic.likelihood.tuning import random_keys
 
 WATCHED_READINGS = 200_000
-CHECKED_READINGS = 4_000
-CHECK_REPEATS = 16
-CHECK_WORK = 1e8  # particle-readings in one round of the check
-NOTABLE_GAP = 0.5
 
 
 @dataclass(frozen=True)
@@ -41,11 +35,11 @@ def _watch(
     rng: np.random.Generator,
 ) -> _Watch:
     forest, readings = extract(estimator.forest, divisions)
-    settings = Likelihood("pairwise") if estimator.exact else estimator.settings
+    route = Route("pairwise", NONE) if effort.route.exact else replace(effort.route, rough=False)
     effective, counts = np.full(len(forest.time), np.inf), effort.particles[divisions]
-    hints = effort.hints[readings] if len(effort.hints) else None
-    terms = PieceFilter.whole(estimator.model, settings, forest).once(
-        theta, counts, rng, hints, NOT_RECORDING._replace(effective=effective)
+    given = counts, rng, estimator.hints_of(effort, divisions, readings)
+    (terms,) = PieceFilter.whole(estimator.model, route, forest).repeated(
+        theta[None], *given, NOT_RECORDING._replace(effective=effective)
     )
     cell = np.repeat(forest.cell, forest.stop - forest.first)
     per_reading = np.repeat(counts, readings_per_division(forest))
@@ -100,53 +94,3 @@ def defeats(
         f"effective particles: {named}{more}. Check them for tracking errors. If they are real, "
         "the model cannot explain them, and the estimate is too low and noisy."
     ]
-
-
-@dataclass(frozen=True)
-class Gap:
-    """The pairwise log-likelihood less the true one, over the trees where both could be had."""
-
-    estimate: float
-    sd: float
-    trees: int
-
-    def warnings(self) -> list[str]:
-        if abs(self.estimate) <= max(NOTABLE_GAP, 3 * self.sd):
-            return []
-        return [
-            f"The pairwise approximation moves the log-likelihood by {self.estimate:+.2f} "
-            f"± {self.sd:.2f} over the {self.trees} tree(s) checked: the readings are too sparse "
-            'for it. Set `likelihood.method` to "unbiased".'
-        ]
-
-
-def approximation_gap(estimator: Estimator, theta: np.ndarray, rng: np.random.Generator) -> Gap:
-    """Compare `pairwise` with `unbiased` on the smallest trees, within a bounded effort."""
-    readings = np.bincount(estimator.tree, readings_per_division(estimator.forest))
-    divided = np.flatnonzero(np.bincount(estimator.tree) > 2)  # smaller trees have no gap
-    by_size = divided[np.argsort(readings[divided], kind="stable")]
-    chosen = by_size[: max(np.searchsorted(np.cumsum(readings[by_size]), CHECKED_READINGS), 1)]
-    if not len(chosen):
-        return Gap(0.0, 0.0, estimator.trees)
-    sample, work = estimator.lineages.select(chosen), CHECK_REPEATS * readings[chosen].sum()
-    count, gap = 256, Gap(0.0, 0.0, 0)
-    while count * work <= CHECK_WORK and count <= 1 << 16:
-        estimates = []
-        for method in ("pairwise", "unbiased"):
-            settings = replace(estimator.settings, method=method)
-            with open_estimator(sample, estimator.model, settings, Threads()) as other:
-                given = np.tile(theta, (CHECK_REPEATS, 1)), random_keys(rng, CHECK_REPEATS, 1)
-                estimates.append(other.estimate(*given, other.uniform_effort(count), grain="tree"))
-        gap, count = _compare(np.array(estimates)), count * 4
-        if gap.trees == len(chosen) and gap.sd < NOTABLE_GAP / 3:
-            break
-    return gap
-
-
-def _compare(estimates: np.ndarray) -> Gap:
-    """From (method, repeat, tree). Noisy trees are left out: their log mean is too low."""
-    with np.errstate(invalid="ignore"):
-        precise = estimates[:, :, (estimates.std(axis=1) < 1).all(axis=0)]
-    means = logsumexp(precise, axis=1, keepdims=True) - np.log(CHECK_REPEATS)
-    variance = np.exp(precise - means).var(axis=1, ddof=1).sum() / CHECK_REPEATS
-    return Gap(float((means[0] - means[1]).sum()), float(np.sqrt(variance)), precise.shape[2])

@@ -3,26 +3,21 @@
 import logging
 import operator
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import replace
-from functools import partial
+from contextlib import ExitStack, contextmanager
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from distlineage.door.likelihood import Likelihood
-from distlineage.lineages.forest import Forest, build_forest
+from distlineage.lineages.forest import build_forest
 from distlineage.lineages.lineages import Lineages
 from distlineage.lineages.suitability import check_channels, check_inputs
-from distlineage.runners.base import Call, Pool, Runner
-from distlineage.stochastic.likelihood.placement import (
-    SMALLEST_CUT_TREE,
-    Piece,
-    Placement,
-    place,
-    tree_numbers,
-)
-from distlineage.stochastic.likelihood.shard import NO_HINTS, Batch, Effort, ExactShard, FilterShard
+from distlineage.runners.base import Call, Runner
+from distlineage.stochastic.guide.moves import Moves, count_moves
+from distlineage.stochastic.likelihood import placement
+from distlineage.stochastic.likelihood.route import DERIVED, Route, first_route
+from distlineage.stochastic.likelihood.shard import Batch, Effort, Shard
 from distlineage.stochastic.likelihood.tally import totals
 from distlineage.stochastic.model import Model
 
@@ -33,22 +28,43 @@ class Estimator:
     """Evaluates many parameter vectors at once. Equal keys give equal bits on any runner."""
 
     def __init__(
-        self,
-        lineages: Lineages,
-        model: Model,
-        settings: Likelihood,
-        forest: Forest,
-        placement: Placement,
-        pool: Pool,
+        self, lineages: Lineages, model: Model, settings: Likelihood, route: Route, runner: Runner
     ) -> None:
-        self.lineages, self.model, self.settings, self.forest = lineages, model, settings, forest
-        self.exact = settings.method == "exact"
-        self.tree = tree_numbers(forest)
+        self.lineages, self.model, self.settings, self.first_route = (
+            lineages,
+            model,
+            settings,
+            route,
+        )
+        self.forest = build_forest(lineages, linked=settings.method != "independent-cells")
+        self.tree = placement.tree_numbers(self.forest)
         self.trees = int(self.tree[-1]) + 1
-        self._placement, self._pool = placement, pool
-        self._pieces = [*placement.pieces, *filter(None, [placement.trunk])]
+        self.hosting, self._runner = ExitStack(), runner
+        self._can_cut: bool | None = None
         self._effort: Effort | None = None
-        self._shared: list[Any] = [None] * len(self._pieces)
+
+    @cached_property
+    def moves(self) -> Moves:
+        return count_moves(self.forest, self.model.born is not None)
+
+    def host(self, route: Route) -> None:
+        """Give the workers their parts: afresh, if this route cuts trees and the last did not."""
+        sizes = np.bincount(self.tree)
+        can_cut = route.method == "pairwise" and sizes.max() >= placement.SMALLEST_CUT_TREE
+        if can_cut == self._can_cut:
+            return
+        self.hosting.close()
+        self._placement = found = placement.place(self.forest, self._runner.size(), can_cut=can_cut)
+        if found.imbalance > 1.5 and sizes.max() >= placement.SMALLEST_CUT_TREE:
+            reason = f"the {route.method} likelihood cannot be cut into subtrees (pairwise can)"
+            reason = "it is mostly one long branch" if can_cut else reason
+            log.info("The largest tree stays whole, as %s; workers take different chains.", reason)
+        builders: list[Callable[[], Any]] = [
+            partial(Shard, self.model, piece, None if number else found.trunk)
+            for number, piece in enumerate(found.pieces)
+        ]
+        self._pool = self.hosting.enter_context(self._runner.host(builders))
+        self._pieces, self._can_cut = [*found.pieces, *filter(None, [found.trunk])], can_cut
 
     def estimate(
         self,
@@ -83,23 +99,26 @@ class Estimator:
     def divisions_by_tree(self) -> list[np.ndarray]:
         return np.split(np.arange(len(self.tree)), np.flatnonzero(self.forest.mother < 0)[1:])
 
-    def uniform_effort(self, particles: int) -> Effort:
-        return Effort(np.full(len(self.tree), particles), NO_HINTS)
+    def hints_of(self, effort: Effort, divisions: np.ndarray, readings: Any) -> np.ndarray:
+        """Those for some divisions, which have these readings."""
+        if not len(effort.hints) or isinstance(readings, slice):
+            return effort.hints
+        return effort.hints[self.moves.of(divisions) if effort.route.guide == DERIVED else readings]
 
     def _share(self, effort: Effort) -> None:
-        if self.exact or (self._effort and all(map(operator.is_, effort, self._effort))):
+        if self._effort and all(map(operator.is_, effort, self._effort)):
             return
-        particles, hints = self._effort = effort
-        self._shared = [
-            self._pool.share(
-                Effort(particles[p.divisions], hints[p.readings] if len(hints) else hints)
-            )
+        self.host(effort.route)
+        self._effort = effort
+        parts = [
+            (effort.particles[p.divisions], self.hints_of(effort, p.divisions, p.readings))
             for p in self._pieces
         ]
+        self._shared = [self._pool.share(Effort(*part, effort.route)) for part in parts]
 
     def _calls(
         self, thetas: np.ndarray, keys: np.ndarray, grain: str
-    ) -> tuple[list[Call], list[tuple[slice, Piece]]]:
+    ) -> tuple[list[Call], list[tuple[slice, placement.Piece]]]:
         def arguments(number: int, rows: slice) -> tuple[Any, ...]:
             own_keys = keys[rows] if keys.shape[1] == 1 else keys[rows, self._pieces[number].trees]
             return Batch(thetas[rows], own_keys, grain), self._shared[number]
@@ -128,31 +147,13 @@ def _split(rows: int, lanes: int) -> list[slice]:
 
 @contextmanager
 def open_estimator(
-    lineages: Lineages, model: Model, settings: Likelihood, runner: Runner
+    lineages: Lineages, model: Model, settings: Likelihood, runner: Runner, thetas: np.ndarray
 ) -> Iterator[Estimator]:
-    settings = resolved(settings, model)
+    """`thetas` are some parameters that it may be asked about."""
     check_channels(lineages, model.channels, model.name)
     check_inputs(lineages, model.inputs, model.name)
-    forest = build_forest(lineages, linked=settings.method != "independent-cells")
-    placement = place(forest, runner.size(), can_cut=settings.method == "pairwise")
-    if placement.imbalance > 1.5 and np.bincount(tree_numbers(forest)).max() >= SMALLEST_CUT_TREE:
-        reason = (
-            "it is mostly one long branch"
-            if settings.method == "pairwise"
-            else f"the {settings.method} likelihood cannot be cut into subtrees (pairwise can)"
-        )
-        log.info("The largest tree stays whole, as %s; workers take different chains.", reason)
-    builders: list[Callable[[], Any]] = [
-        partial(ExactShard, model, piece)
-        if settings.method == "exact"
-        else partial(FilterShard, model, settings, piece, None if number else placement.trunk)
-        for number, piece in enumerate(placement.pieces)
-    ]
-    with runner.host(builders) as pool:
-        yield Estimator(lineages, model, settings, forest, placement, pool)
-
-
-def resolved(settings: Likelihood, model: Model) -> Likelihood:
-    if settings.method == "auto":
-        return replace(settings, method="exact" if model.exact else "pairwise")
-    return settings
+    route = first_route(model, settings, lineages, thetas)
+    estimator = Estimator(lineages, model, settings, route, runner)
+    with estimator.hosting:
+        estimator.host(route)
+        yield estimator

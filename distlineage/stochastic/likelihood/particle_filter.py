@@ -31,6 +31,8 @@ from distlineage.compiled.streams import subkey
 from distlineage.compiled.tiles import TILE, call_routine, copy
 from distlineage.lineages.forest import Forest
 from distlineage.stochastic.engine import Engine
+from distlineage.stochastic.guide.board import HOLD
+from distlineage.stochastic.guide.moves import Board, Moves, lay_out
 from distlineage.stochastic.likelihood import populations
 from distlineage.stochastic.likelihood.plan import (
     INLET,
@@ -41,9 +43,10 @@ from distlineage.stochastic.likelihood.plan import (
     Workspace,
 )
 from distlineage.stochastic.likelihood.populations import add_loan, catch_up, resample
-from distlineage.stochastic.likelihood.steps import describe_input, describe_reading
+from distlineage.stochastic.steps import describe_input, describe_reading
 
-NEXT_INPUT = -3
+NEXT_INPUT, NO_ROW = -3, -1
+BIRTH, TREE = 2, 3  # in a workspace's `row`, after the two sisters' next moves
 # Labels of the keys within a division. Readings count up from FIRST_READING.
 START, BORN, END, SETTLE, FIRST_READING = 0, 1, 3, 5, 7
 
@@ -52,8 +55,8 @@ class Request(NamedTuple):
     """One evaluation."""
 
     pairwise: bool
-    particles: np.ndarray  # per division; the same throughout a tree unless pairwise
-    hints: np.ndarray  # per reading, or empty
+    particles: np.ndarray  # per division
+    hints: np.ndarray  # per reading, or for a derived guide per move; or empty
     thetas: np.ndarray  # per lane
     keys: np.ndarray  # one per tree, or one for all
     port: np.ndarray  # per division: where its particles lie in `cuts`
@@ -69,15 +72,19 @@ class Walk(NamedTuple):
     plan: Plan
     request: Request
     recording: Recording
+    board: Board
+    moves: Moves
 
 
 @lean
-def _apply(walk: Walk, address: int, slot: int, other: int, key: np.uint64) -> None:
+def _apply(walk: Walk, address: int, slot: int, other: int, row: int, key: np.uint64) -> None:
+    """A derived guide's routines take their `row` of its table in place of the step."""
     work, thetas = walk.work, walk.request.thetas
     for lane in range(len(thetas)):
         states, others = work.states[work.buffer[slot], lane], work.states[work.buffer[other], lane]
         weights, count = work.log_weights[lane], work.size[slot]
-        call_routine(address, states, others, weights, count, thetas[lane], work.info, key)
+        info = walk.board.tables[lane, row] if walk.board.prepare and row >= 0 else work.info
+        call_routine(address, states, others, weights, count, thetas[lane], info, key)
 
 
 @lean
@@ -90,9 +97,11 @@ def _move(walk: Walk, segment: int, slot: int, reading: int, key: np.uint64) -> 
     while seen or now < then:
         now = describe_input(work.info, forest, segment, now, then)
         if seen and now == then:
-            describe_reading(work.info, forest.value, request.hints, reading)
+            hints = request.hints[:0] if walk.board.prepare else request.hints
+            describe_reading(work.info, forest.value, hints, reading)
             seen = False
-        _apply(walk, walk.engine.advance, slot, slot, key)
+        _apply(walk, walk.engine.advance, slot, slot, work.row[segment % 2], key)
+        work.row[segment % 2] += 1
         key = subkey(key, NEXT_INPUT)
 
 
@@ -122,7 +131,7 @@ def _start_root(walk: Walk, segment: int, slot: int, key: np.uint64) -> None:
     if first < forest.stop[segment]:
         describe_reading(work.info, forest.value, forest.value[:0], first)
         work.info[1] = forest.time[first] - now
-    _apply(walk, engine.root, slot, slot, key)
+    _apply(walk, engine.root, slot, slot, work.row[BIRTH], key)
 
 
 @stage
@@ -149,7 +158,7 @@ def _divide(walk: Walk, slots: np.ndarray, loan_share: float, key: np.uint64) ->
         if engine.loan >= 0:
             resampling.scale_variable(first[engine.loan * TILE :], engine.width, loan_share, count)
         copy(first, work.states[work.buffer[slots[1]], lane], extent(count, engine.width))
-    _apply(walk, engine.divide, slots[0], slots[1], key)
+    _apply(walk, engine.divide, slots[0], slots[1], work.row[BIRTH], key)
 
 
 @lean
@@ -180,7 +189,7 @@ def _settle(walk: Walk, sister: int, slot: int, key: np.uint64) -> None:
     """Let the guide draw what it integrated out, then revisit each particle's own past."""
     work, engine, thetas = walk.work, walk.engine, walk.request.thetas
     value = walk.forest.value
-    _apply(walk, engine.settle, slot, slot, key)
+    _apply(walk, engine.settle, slot, slot, NO_ROW, key)
     count, spare, kept = work.size[slot], len(work.buffer) - 1, len(engine.remembered)
     for i in range(count):
         work.picks[i] = i
@@ -190,7 +199,7 @@ def _settle(walk: Walk, sister: int, slot: int, key: np.uint64) -> None:
                 past = work.past_states[sister, entry, lane]
                 gather(past, work.picks, count, kept, work.states[work.buffer[spare], lane])
             describe_reading(work.info, value, value[:0], work.past_reading[sister, entry])
-            _apply(walk, engine.revisit, slot, spare, key)
+            _apply(walk, engine.revisit, slot, spare, NO_ROW, key)
         if work.past_moved[sister, entry]:
             resampling.follow(work.past_picks[sister, entry], work.picks, count)
     work.past_length[sister] = 0
@@ -215,7 +224,7 @@ def _live(
         first, own_key = forest.first[a + sister], subkey(key, label)
         _wake(work, engine, sister, slot, reading)
         _move(walk, a + sister, slot, reading, own_key)
-        _apply(walk, engine.weigh, slot, slot, own_key)
+        _apply(walk, engine.weigh, slot, slot, NO_ROW, own_key)
         if engine.revisit:
             _remember(work, engine, sister, slot)
         if engine.settle and (reading - first + 1) % MOST_REMEMBERED == 0:
@@ -223,7 +232,7 @@ def _live(
         if len(recording.effective):
             recording.effective[reading] = summarise(work.log_weights[0], count, work.weights)[2]
         more = next_a < forest.stop[a] or next_b < forest.stop[b]
-        if engine.random_motion and more and resample(work, in_play, count, own_key) == 0:
+        if engine.random_motion and more and resample(work, in_play, count, count, own_key) == 0:
             return False
         if len(recording.states):
             copy(work.states[work.buffer[slot], 0], recording.states[reading], count * engine.width)
@@ -247,17 +256,24 @@ def _finish(walk: Walk, segment: int, key: np.uint64) -> None:
 @stage
 def _begin(walk: Walk, division: int, key: np.uint64) -> None:
     """Fill the sisters' slots with their particles at birth."""
-    work, engine, forest, plan, request, _ = walk
+    work, engine, forest, plan, request = walk[:5]
     a, mother, role = 2 * division, forest.mother[division], plan.role[division]
     slots = plan.slot[a : a + 2]
     for sister in range(2):
         present = sister == 0 or forest.cell[a + 1] >= 0
         work.size[slots[sister]] = request.particles[division] if present else 0
         work.is_pending[slots[sister]], work.past_length[sister] = False, 0
+    if walk.board.prepare:
+        work.row[BIRTH] = walk.moves.first[division] - work.row[TREE]
+        for sister in range(2):
+            work.row[sister] = walk.moves.life[a + sister] - work.row[TREE]
     if mother >= 0:
         _inherit(walk, plan.slot[mother], slots[0], request.pairwise, key)
         if plan.last_of_mother[division]:
             work.size[plan.slot[mother]] = 0
+        elif engine.hold and not request.pairwise:
+            waiting = plan.slot[mother]
+            _apply(walk, engine.hold, waiting, waiting, work.row[BIRTH] + HOLD, key)
     if role in (INLET, OUTLET):
         _cross_cut(work, engine.width, slots[0], request.cuts[request.port[division] :], role)
     if role == OUTLET:
@@ -268,7 +284,8 @@ def _begin(walk: Walk, division: int, key: np.uint64) -> None:
     else:
         # In one filter, a mother who divides again keeps her loan for that last division.
         passes_loan = request.pairwise or plan.last_of_mother[division]
-        share = (0.5 if work.size[slots[1]] else 1.0) if passes_loan else 0.0
+        halved = work.size[slots[1]] and not walk.board.prepare  # a derived guide repays it at once
+        share = (0.5 if halved else 1.0) if passes_loan else 0.0
         _divide(walk, slots, share, subkey(key, START))
         if not forest.newborn[a]:  # a mother that lives on always takes the second state
             first, second = slots[0], slots[1]
@@ -276,13 +293,14 @@ def _begin(walk: Walk, division: int, key: np.uint64) -> None:
     for sister in range(2):
         if engine.born and forest.newborn[a + sister] and (engine.restarts or not is_root):
             slot = slots[sister]
-            _apply(walk, engine.born, slot, slot, subkey(key, BORN + sister))
+            _apply(walk, engine.born, slot, slot, work.row[sister], subkey(key, BORN + sister))
+            work.row[sister] += 1
 
 
 @stage
 def _division(walk: Walk, division: int) -> float:
     """The log of this division's factor in the likelihood."""
-    work, engine, forest, plan, request, recording = walk
+    work, engine, forest, plan, request, recording = walk[:6]
     a, count = 2 * division, request.particles[division]
     slots = plan.slot[a : a + 2]
     tree = min(plan.tree[division], len(request.keys) - 1)
@@ -292,7 +310,7 @@ def _division(walk: Walk, division: int) -> float:
     _begin(walk, division, key)
     if plan.role[division] == OUTLET:
         return 0.0
-    if len(recording.origin):
+    if len(recording.origin) and request.pairwise:
         copy(work.picks, recording.origin[division], count)
     in_play = slots if request.pairwise else work.every_slot
     if not _live(walk, division, slots, in_play, key):
@@ -317,8 +335,24 @@ def _division(walk: Walk, division: int) -> float:
                 copy(work.log_weights[lane], work.saved_weights[slot, lane], count)
             add_loan(work, engine, slot, 1.0, work.saved_weights[slot])
     if not request.pairwise:
-        resample(work, work.every_slot, count, key)
+        following = min(division + 1, len(request.particles) - 1)
+        wanted = request.particles[following if forest.mother[following] >= 0 else division]
+        effective = resample(work, work.every_slot, count, wanted, key)
+        if len(recording.origin):
+            chosen = 0 < effective < populations.RESAMPLE_BELOW * count
+            copy(work.picks, recording.origin[division], count * chosen)
     return term
+
+
+@stage
+def _prepare(walk: Walk, tree: int) -> None:
+    """Work out a derived guide's messages for the tree that begins here."""
+    board, moves, request, info = walk.board, walk.moves, walk.request, walk.work.info
+    walk.work.row[TREE] = moves.first[moves.heads[tree]]
+    for lane in range(len(request.thetas)):
+        table, theta = board.tables[lane], request.thetas[lane]
+        count = lay_out(walk.forest, moves, tree, request.hints, board.options, table)
+        call_routine(board.prepare, table, board.options, info, count, theta, info, np.uint64(0))
 
 
 @lean_kernel
@@ -329,13 +363,18 @@ def run_filter(
     plan: Plan,
     request: Request,
     recording: Recording,
+    board: Board,
+    moves: Moves,
     terms: np.ndarray,
 ) -> None:
     """Fill `terms` with the log of each division's factor. A failure passes to what needs it."""
     given = borrow(work), borrow(engine), borrow(forest), borrow(plan), borrow(request)
-    walk = Walk(*given, borrow(recording))
+    walk, tree = Walk(*given, borrow(recording), borrow(board), borrow(moves)), 0
     for division in range(len(terms)):
         mother = forest.mother[division]
+        if mother < 0 and board.prepare:
+            _prepare(walk, tree)
+            tree += 1
         if mother < 0:
             fill(work.size, 0, len(work.size))
             failed = plan.role[division] == INLET and np.isnan(request.cuts[request.port[division]])

@@ -8,7 +8,7 @@ from distlineage.compiled.jit import kernel
 from distlineage.compiled.tiles import TILE
 from distlineage.lineages.forest import Forest
 from distlineage.stochastic.engine import Engine
-from distlineage.stochastic.likelihood.steps import step_size
+from distlineage.stochastic.steps import step_size
 
 # A guide settles after this many readings at the latest, which bounds the memory of its past.
 MOST_REMEMBERED = 64
@@ -46,6 +46,7 @@ class Workspace(NamedTuple):
     past_moved: np.ndarray  # sister, entry: whether there was any
     past_reading: np.ndarray  # sister, entry: or -1
     past_length: np.ndarray
+    row: np.ndarray  # places in a derived guide's table
 
 
 class Recording(NamedTuple):
@@ -54,7 +55,7 @@ class Recording(NamedTuple):
     effective: np.ndarray  # per reading: the effective particles after it
     states: np.ndarray  # per reading: tiles
     picks: np.ndarray  # per reading: the resampling after it
-    origin: np.ndarray  # per division: the mother's particles that it started from
+    origin: np.ndarray  # per division: her mother's particles; if unbiased, the resampling after it
     log_weights: np.ndarray  # per division: at its end
     ends: np.ndarray  # per segment: tiles
 
@@ -66,7 +67,7 @@ class Recording(NamedTuple):
             np.zeros(0),
             np.zeros((readings, particles * width)),
             np.tile(np.arange(particles, dtype=np.uint32), (readings, 1)),
-            np.zeros((divisions, particles), np.uint32),
+            np.tile(np.arange(particles, dtype=np.uint32), (divisions, 1)),
             np.zeros((divisions, particles)),
             np.zeros((2 * divisions, particles * width)),
         )
@@ -105,6 +106,7 @@ def make_workspace(
         past_moved=np.zeros((2, entries), bool),
         past_reading=np.zeros((2, entries), np.int64),
         past_length=np.zeros(2, np.int64),
+        row=np.zeros(4, np.int64),
     )
 
 

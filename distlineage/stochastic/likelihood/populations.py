@@ -54,18 +54,20 @@ def choose(
 
 
 @lean
-def resample(work: Workspace, slots: np.ndarray, count: int, key: np.uint64) -> float:
-    """Resample the populations in `slots` together if their weights are uneven. Returns the ESS."""
-    chosen, effective = choose(work, work.log_weights, count, count, key, False)
-    if chosen:
-        for slot in slots:
-            if work.size[slot] and work.is_pending[slot]:
-                copy(work.picks, work.spare_picks, count)
-                resampling.follow(work.pending[slot], work.spare_picks, count)
-                copy(work.spare_picks, work.pending[slot], count)
-            elif work.size[slot]:
-                copy(work.picks, work.pending[slot], count)
-                work.is_pending[slot] = True
+def resample(work: Workspace, slots: np.ndarray, count: int, wanted: int, key: np.uint64) -> float:
+    """Resample the populations in `slots` together, if their weights are uneven or their size is
+    to change. Returns the ESS.
+    """
+    chosen, effective = choose(work, work.log_weights, count, wanted, key, wanted != count)
+    for slot in slots[: len(slots) * chosen]:
+        if work.size[slot] and work.is_pending[slot]:
+            copy(work.picks, work.spare_picks, wanted)
+            resampling.follow(work.pending[slot], work.spare_picks, wanted)
+            copy(work.spare_picks, work.pending[slot], wanted)
+        elif work.size[slot]:
+            copy(work.picks, work.pending[slot], wanted)
+        if work.size[slot]:
+            work.size[slot], work.is_pending[slot] = wanted, True
     return effective
 
 

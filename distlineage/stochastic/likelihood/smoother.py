@@ -16,11 +16,12 @@ import numpy as np
 
 from distlineage.compiled.jit import kernel
 from distlineage.compiled.tiles import TILE
-from distlineage.door.likelihood import Likelihood
 from distlineage.lineages.forest import Forest, extract
+from distlineage.stochastic.likelihood.estimator import Estimator
 from distlineage.stochastic.likelihood.plan import Recording
-from distlineage.stochastic.likelihood.shard import PieceFilter
-from distlineage.stochastic.model import Guide, Model
+from distlineage.stochastic.likelihood.route import OWN
+from distlineage.stochastic.likelihood.shard import Effort, PieceFilter
+from distlineage.stochastic.model import Guide
 
 MOST_BYTES = 150e6
 BINS_PER_SD, FARTHEST = 5, 4  # of a message, along the direction in which it moves the state
@@ -30,27 +31,23 @@ class TreeSmoother:
     """For one tree, given as some `divisions` of a forest. `readings` are hers in that forest."""
 
     def __init__(
-        self, model: Model, settings: Likelihood, forest: Forest, divisions: np.ndarray, most: int
+        self, estimator: Estimator, effort: Effort, divisions: np.ndarray, most: int
     ) -> None:
-        self._forest, self.readings = extract(forest, divisions)
-        self._filter = PieceFilter.whole(model, replace(settings, method="pairwise"), self._forest)
-        self._guide = model.guide if settings.guided and model.guide else Guide()
-        self._states, self._width = len(model.states), len(model.states) + len(self._guide.states)
+        model, route = estimator.model, replace(effort.route, method="pairwise")
+        self._forest, self.readings = extract(estimator.forest, divisions)
+        self._hints = estimator.hints_of(effort, divisions, self.readings)
+        self._filter = PieceFilter.whole(model, route, self._forest)
+        self._guide = model.guide if route.guide == OWN and model.guide else Guide()
+        self._states, self._width = len(model.states), self._filter.engine.width
         room = MOST_BYTES / ((len(self.readings) + 2 * len(divisions)) * (8 * self._width + 16))
         self.particles = int(min(most, room)) // TILE * TILE
 
-    def draw(
-        self,
-        theta: np.ndarray,
-        count: int,
-        rng: np.random.Generator,
-        hints: np.ndarray | None = None,
-    ) -> np.ndarray | None:
+    def draw(self, theta: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray | None:
         """States as (reading, draw, variable), or None if the filter fails."""
         forest, n = self._forest, self.particles
         recording = Recording.empty(forest, n, self._width)
-        own_hints = None if hints is None else hints[self.readings]
-        terms = self._filter.once(theta, np.full(len(forest.mother), n), rng, own_hints, recording)
+        counts = np.full(len(forest.mother), n)
+        terms = self._filter.repeated(theta[None], counts, rng, self._hints, recording)
         if not np.isfinite(terms).all():
             return None
         _trace_back(forest, recording.picks, recording.origin)

@@ -15,8 +15,9 @@ import numpy as np
 
 from distlineage.compiled.vector import VECTOR_BATCH
 from distlineage.stochastic.likelihood.estimator import Estimator
-from distlineage.stochastic.likelihood.hints import learn_hints, learns
+from distlineage.stochastic.likelihood.gap import Gap
 from distlineage.stochastic.likelihood.placement import division_costs
+from distlineage.stochastic.likelihood.route import DERIVED, Route
 from distlineage.stochastic.likelihood.shard import NO_HINTS, Effort
 
 TARGET_SD = 0.85  # of the log-likelihood; samplers do best at about 1, and suffer above it
@@ -33,20 +34,26 @@ class Allotment:
 
     particles: np.ndarray
     need: np.ndarray  # per division: variance times particles, averaged over recent rounds
-    hints: np.ndarray  # per reading, for a guide that learns; else empty
+    hints: np.ndarray  # what a guide has learned, per reading or move; else empty
     sd: float = np.inf  # as last measured
     rounds: int = 0
     settled: bool = False
+    route: Route | None = None  # unknown only in a checkpoint of the first release
+    chosen: bool = False  # whether the route has been tried near the posterior
+    gap: Gap | None = None  # of `pairwise`, if that was tried
 
     @classmethod
-    def initial(cls, estimator: Estimator) -> "Allotment":
+    def initial(cls, estimator: Estimator, route: Route | None = None) -> "Allotment":
+        route = route or estimator.first_route
+        first = VECTOR_BATCH if route.structure and route.structure.smooth else FIRST_COUNT
         chosen, divisions = estimator.settings.particles, len(estimator.tree)
-        count = FIRST_COUNT if chosen == "auto" else int(chosen)
-        return cls(np.full(divisions, count), np.zeros(divisions), NO_HINTS)
+        count = first if chosen == "auto" else int(chosen)
+        return cls(np.full(divisions, count), np.zeros(divisions), NO_HINTS, route=route)
 
     @property
     def effort(self) -> Effort:
-        return Effort(self.particles, self.hints)
+        assert self.route is not None
+        return Effort(self.particles, self.hints, self.route)
 
 
 def random_keys(rng: np.random.Generator, *shape: int) -> np.ndarray:
@@ -82,69 +89,51 @@ def retune(
     growth: float = 4.0,
 ) -> Allotment:
     """One round of tuning. The counts stay as they are once they meet the target cheaply."""
-    old, cost = allotment.particles, division_costs(estimator.forest)
+    (old, _, route), cost = allotment.effort, division_costs(estimator.forest)
     summed = max(variance.sum(), 1e-300)
     sd = float(np.sqrt(max(total, (total + summed) / 2)))
     if estimator.settings.particles != "auto":
         return replace(allotment, sd=sd, settled=True)
     # A huge variance shows failure, not how many particles would cure it.
     counted = np.minimum(variance * np.clip(sd**2 / summed, 1, 1.5), 2 * target_sd**2)
-    need = _blamed(estimator, counted, old) + 1e-300
+    need = _blamed(estimator, route, counted, old) + 1e-300
     need = np.where(allotment.need > 0, (need + np.minimum(allotment.need, 4 * need)) / 2, need)
     ideal = np.sqrt(need / cost) * np.sqrt(need * cost).sum() / target_sd**2
     # The limits add particles where few were wanted, so the others can do with fewer.
-    ideal *= min((need / _within_limits(estimator, ideal, cost)).sum() / target_sd**2, 1.0)
-    new = _within_limits(estimator, np.clip(ideal, old / 3, old * growth), cost)
+    ideal *= min((need / _within_limits(estimator, route, ideal, cost)).sum() / target_sd**2, 1.0)
+    new = _within_limits(estimator, route, np.clip(ideal, old / 3, old * growth), cost)
     work, change = new @ cost, (new @ cost) / (old @ cost)
     saving = (need / old).sum() / (need / new).sum() / change  # at equal variance
     good = sd <= 1.05 * target_sd and change > 0.8 and saving < 1.12
     at_limit = 0.9 < change < 1.1 and (new.max() >= MOST or work > 0.9 * MOST_WORK)
     settled = good or at_limit or allotment.rounds + 1 >= MOST_ROUNDS
-    return Allotment(
-        old if settled else new, need, allotment.hints, sd, allotment.rounds + 1, settled
-    )
+    found = {"particles": old if settled else new, "need": need, "sd": sd, "settled": settled}
+    return replace(allotment, **found, rounds=allotment.rounds + 1)
 
 
-def _within_limits(estimator: Estimator, counts: np.ndarray, cost: np.ndarray) -> np.ndarray:
+def _within_limits(
+    estimator: Estimator, route: Route, counts: np.ndarray, cost: np.ndarray
+) -> np.ndarray:
     # A failure too rare to show in a few repeats is most likely where particles are few.
     floor = np.average(np.minimum(counts, 4096), weights=cost) / 4
     counts = np.minimum(np.maximum(counts, floor), MOST)
-    counts = _uniform_in_trees(estimator, counts * min(1.0, MOST_WORK / (counts @ cost)), cost)
-    return np.maximum(np.ceil(counts / VECTOR_BATCH).astype(np.int64) * VECTOR_BATCH, FEWEST)
+    counts = counts * min(1.0, MOST_WORK / (counts @ cost))
+    if route.method != "pairwise" and route.guide != DERIVED:
+        tree = estimator.tree  # without looking ahead, any cell's particles may matter much later
+        counts = np.sqrt(np.bincount(tree, counts**2 * cost) / np.bincount(tree, cost))[tree]
+    return np.maximum(np.ceil(counts / VECTOR_BATCH).astype(np.int64) * VECTOR_BATCH, fewest(route))
 
 
-def _blamed(estimator: Estimator, variance: np.ndarray, particles: np.ndarray) -> np.ndarray:
+def _blamed(
+    estimator: Estimator, route: Route, variance: np.ndarray, particles: np.ndarray
+) -> np.ndarray:
     """Variance times particles, with some laid on the mother: her particles are the start."""
     need, mother = variance * particles, estimator.forest.mother
-    if estimator.settings.method == "pairwise":
+    if route.method == "pairwise" or route.guide == DERIVED:
         passed = np.bincount(mother[mother >= 0] // 2, variance[mother >= 0], len(variance))
         return 0.75 * need + 0.25 * passed * particles
     return need
 
 
-def _uniform_in_trees(estimator: Estimator, counts: np.ndarray, cost: np.ndarray) -> np.ndarray:
-    if estimator.settings.method == "pairwise":
-        return counts
-    tree = estimator.tree
-    return np.sqrt(np.bincount(tree, counts**2 * cost) / np.bincount(tree, cost))[tree]
-
-
-def relearn(
-    allotment: Allotment, estimator: Estimator, thetas: np.ndarray, rng: np.random.Generator
-) -> Allotment:
-    """New hints for a guide that learns. They change the noise, so it must be measured afresh."""
-    if not learns(estimator):
-        return allotment
-    hints = learn_hints(estimator, thetas, allotment.hints if len(allotment.hints) else None, rng)
-    return replace(allotment, hints=hints, need=np.zeros_like(allotment.need))
-
-
-def tune(estimator: Estimator, theta: np.ndarray, rng: np.random.Generator) -> Allotment:
-    """All of tuning at one parameter vector."""
-    allotment = Allotment.initial(estimator)
-    for _ in range(2):  # the second smoothing is guided by the first
-        allotment = relearn(allotment, estimator, theta[None], rng)
-    while estimator.settings.particles == "auto" and not allotment.settled:
-        noise = measure(estimator, theta[None], allotment.effort, rng)
-        allotment = retune(allotment, estimator, *noise)
-    return allotment
+def fewest(route: Route) -> int:
+    return VECTOR_BATCH if route.guide == DERIVED else FEWEST

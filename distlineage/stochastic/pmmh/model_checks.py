@@ -1,70 +1,81 @@
 """What the posterior says beyond the parameters: hidden states, and data it would produce."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 
-from distlineage.door.likelihood import Likelihood
+from distlineage.compiled.tiles import TILE
 from distlineage.errors import InputError
 from distlineage.lineages import checks
-from distlineage.lineages.forest import build_forest
 from distlineage.lineages.lineages import Lineages
 from distlineage.stochastic.likelihood.estimator import Estimator
+from distlineage.stochastic.likelihood.hints import relearn
+from distlineage.stochastic.likelihood.route import DERIVED, OWN, first_route
+from distlineage.stochastic.likelihood.shard import Effort
 from distlineage.stochastic.likelihood.smoother import TreeSmoother
+from distlineage.stochastic.likelihood.trajectories import Trajectories
+from distlineage.stochastic.likelihood.tuning import Allotment
 from distlineage.stochastic.model import Model
+from distlineage.stochastic.pmmh.target import PILOT_POINTS
 from distlineage.stochastic.simulation import Simulation
 
 log = logging.getLogger(__name__)
 
 SMOOTHED_READINGS = 200_000
-PARTICLES, MOST_RUNS, FEWEST_RUNS, DRAWS = 2048, 32, 4, 32
+PARTICLES, DRAWS = 2048, 1024
+LONG_RUNS, SHORT_RUNS = (
+    (4, 32),
+    (32, 256),
+)  # the fewest and the most: without a derived guide, and with
 SMOOTHING_WORK, DIVISION_COST = 1e8, 15  # in particle-readings, and in readings
 
 
 def examine(
-    estimator: Estimator, thetas: np.ndarray, hints: np.ndarray, rng: np.random.Generator
+    estimator: Estimator, thetas: np.ndarray, effort: Effort, rng: np.random.Generator
 ) -> tuple[dict[str, pa.Table], list[str]]:
     """`thetas` are posterior draws."""
-    data, model = estimator.lineages, estimator.model
-    simulation = Simulation(checks.sample_of(data), model)
+    simulation = Simulation(checks.sample_of(estimator.lineages), estimator.model)
     try:
         found, warnings = checks.predictive(
             simulation.shape, lambda: simulation.readings(rng.choice(thetas), rng)
         )
     except InputError as error:
         found, warnings = {}, [f"There are no predictive checks, as simulating failed. {error}"]
-    if estimator.settings.method != "independent-cells":
-        states = smoothed_states(
-            data, model, estimator.settings, thetas, rng, hints if len(hints) else None
-        )
+    if effort.route.method != "independent-cells":
+        states = smoothed_states(estimator, effort, thetas, rng)
         found |= {"states": states} if states else {}
     return found, warnings
 
 
 def smoothed_states(
-    data: Lineages,
-    model: Model,
-    settings: Likelihood,
-    thetas: np.ndarray,
-    rng: np.random.Generator,
-    hints: np.ndarray | None = None,
+    estimator: Estimator, effort: Effort, thetas: np.ndarray, rng: np.random.Generator
 ) -> pa.Table | None:
     """Each state's mean, sd and 95% interval at every reading, over the rows of `thetas`."""
-    forest, rows, parts, done = build_forest(data), np.flatnonzero(data.observed), [], 0
-    work, spent = PARTICLES * (len(rows) + DIVISION_COST * len(forest.mother)), 0
-    runs = int(np.clip(SMOOTHING_WORK / work, FEWEST_RUNS, MOST_RUNS))
-    for tree, divisions in enumerate(
-        np.split(np.arange(len(forest.mother)), np.flatnonzero(forest.mother < 0)[1:])
-    ):
-        smoother = TreeSmoother(model, settings, forest, divisions, PARTICLES)
-        if not (smoother.particles and len(smoother.readings)) or spent > SMOOTHED_READINGS:
+    data, model, effort = (
+        estimator.lineages,
+        estimator.model,
+        _for_smoothing(estimator, effort, thetas, rng),
+    )
+    rows, parts, done, spent = np.flatnonzero(data.observed), [], 0, 0
+    size, derived = len(rows) + DIVISION_COST * len(estimator.tree), effort.route.guide == DERIVED
+    if derived:
+        runs = int(
+            np.clip(SMOOTHING_WORK / (size * max(effort.particles.mean(), TILE)), *SHORT_RUNS)
+        )
+    else:
+        runs = int(np.clip(SMOOTHING_WORK / (size * PARTICLES), *LONG_RUNS))
+    for tree, divisions in enumerate(estimator.divisions_by_tree()):
+        if spent > SMOOTHED_READINGS:
+            break
+        given = estimator, effort, divisions
+        smoother = Trajectories(*given) if derived else TreeSmoother(*given, PARTICLES)
+        if not (smoother.particles and len(smoother.readings)):
             continue
         spent += len(smoother.readings) + DIVISION_COST * len(divisions)
-        draws = [
-            smoother.draw(rng.choice(thetas), DRAWS * MOST_RUNS // runs, rng, hints)
-            for _ in range(runs)
-        ]
+        count = min(DRAWS, 8 * runs) // runs if derived else DRAWS // runs
+        draws = [smoother.draw(rng.choice(thetas), count, rng) for _ in range(runs)]
         if found := [draw for draw in draws if draw is not None]:
             order = np.argsort(smoother.readings)
             parts.append(
@@ -78,6 +89,23 @@ def smoothed_states(
             len(rows),
         )
     return pa.concat_tables(parts) if parts else None
+
+
+def _for_smoothing(
+    estimator: Estimator, effort: Effort, thetas: np.ndarray, rng: np.random.Generator
+) -> Effort:
+    """A model's own exact likelihood gives no states, and `pairwise` has not looked ahead."""
+    route = effort.route
+    if route.exact and route.guide == OWN:
+        settings = replace(estimator.settings, method="unbiased")
+        route = first_route(estimator.model, settings, estimator.lineages, thetas[:1])
+    elif not (route.guide == DERIVED and route.method == "pairwise"):
+        return effort
+    allotment = Allotment.initial(estimator, replace(route, method="unbiased"))
+    if route.guide != DERIVED:
+        return allotment.effort
+    some = rng.choice(thetas, PILOT_POINTS)
+    return relearn(allotment, estimator, some, rng).effort._replace(particles=effort.particles)
 
 
 def _table(

@@ -14,12 +14,16 @@ from distlineage.door.fitting import Findings, Status
 from distlineage.door.wing import Checked
 from distlineage.errors import InputError
 from distlineage.runners.base import Runner
-from distlineage.stochastic.likelihood.diagnosis import approximation_gap, defeats
+from distlineage.stochastic.likelihood.choosing import is_verified
+from distlineage.stochastic.likelihood.diagnosis import defeats
 from distlineage.stochastic.likelihood.estimator import open_estimator
 from distlineage.stochastic.likelihood.evaluation import mean_particles, warm
+from distlineage.stochastic.likelihood.gap import approximation_gap
+from distlineage.stochastic.likelihood.route import DERIVED
 from distlineage.stochastic.pmmh import evidence, verdict
 from distlineage.stochastic.pmmh.chains import MOVE_NAMES
 from distlineage.stochastic.pmmh.convergence import longest_stuck, mixing
+from distlineage.stochastic.pmmh.forecast import announce
 from distlineage.stochastic.pmmh.history import History
 from distlineage.stochastic.pmmh.model_checks import examine
 from distlineage.stochastic.pmmh.sampler import Sampler, State
@@ -39,19 +43,28 @@ def open_pmmh(run: Checked, runner: Runner) -> Iterator["Sampling"]:
             "No parameter has a prior, so there is nothing to sample. Give one under "
             '[parameters], such as "lognormal(1, 1)"; `loglik` evaluates fixed values.'
         )
-    with open_estimator(run.data, run.model, run.likelihood, runner) as estimator:
-        warm(estimator, space.typical)
-        sampler = Sampler(Target(space, estimator), run.method, run.seed)
-        yield Sampling(sampler, run.likelihood.method == "auto")
+    with open_estimator(run.data, run.model, run.likelihood, runner, space.examples()) as estimator:
+        yield Sampling(Sampler(Target(space, estimator), run.method, run.seed))
 
 
 class Sampling:
     state_type = State
     seconds_spent = 0.0
 
-    def __init__(self, sampler: Sampler, check_gap: bool) -> None:
-        self._sampler, self._target, self._check_gap = sampler, sampler.target, check_gap
-        self.start, self.step, self.extend = sampler.start, sampler.step, sampler.extend
+    def __init__(self, sampler: Sampler) -> None:
+        self._sampler, self._target, self.extend = sampler, sampler.target, sampler.extend
+        self._announced = False
+
+    def start(self) -> State:
+        state = self._sampler.start()
+        warm(self._target.estimator, state.scheme.allotment.effort, self._target.space.typical)
+        return state
+
+    def step(self, state: State) -> None:
+        if state.phase == "warm" and not self._announced:
+            self._announced = True
+            announce(self._sampler, state)
+        self._sampler.step(state)
 
     def status(self, state: State) -> Status:
         history = state.history
@@ -126,19 +139,28 @@ class Sampling:
                 "acceptance_rate": history.acceptance[: history.length].T,
             },
             tables={"prior": _prior_quantiles(space, rng)},
-            examine=partial(
-                examine, self._target.estimator, every, state.scheme.allotment.hints, rng
-            ),
+            examine=partial(examine, estimator, every, state.scheme.allotment.effort, rng),
         )
 
     def _likelihood_checks(
         self, state: State, history: History, rng: np.random.Generator
     ) -> tuple[dict[str, Any], list[str]]:
         estimator, allotment = self._target.estimator, state.scheme.allotment
-        found: dict[str, Any] = {"likelihood": estimator.settings.method}
-        if estimator.exact:
+        route = state.scheme.route
+        found: dict[str, Any] = {
+            "likelihood": route.method,
+            "guide": route.guide,
+            "reason": route.why,
+        }
+        if route.exact:
+            del found["guide"]
+            some = history.cold().reshape(-1, history.z.shape[-1])[:: max(history.length // 16, 1)]
+            if route.guide == DERIVED and not is_verified(
+                estimator, allotment.effort, self._target.space.theta(some)
+            ):
+                found["reason"] += ", but for some draws, whose likelihood particles estimated"
             return found, []
-        found["particles"] = mean_particles(estimator, allotment.particles)
+        found["particles"] = mean_particles(estimator, allotment.effort)
         found["likelihood_sd"], found["anchored"] = allotment.sd, bool(state.scheme.anchors)
         # A good draw rather than the mean, which may lie between modes.
         ranked = np.argsort(history.loglik[: history.length], axis=None)
@@ -146,10 +168,12 @@ class Sampling:
         theta = self._target.space.theta(history.z[draw, chain, 0])
         noisy = allotment.sd > verdict.NOISY_SD
         warnings = defeats(estimator, theta, allotment.effort, rng) if noisy else []
-        if self._check_gap:
-            gap = approximation_gap(estimator, theta, rng)
+        warnings += filter(None, [route.doubt])
+        if estimator.settings.method == "auto" and route.method == "pairwise":
+            gap = allotment.gap or approximation_gap(estimator, allotment.effort, theta, rng)
             found["approximation_gap"] = vars(gap) if gap.trees else "could not be measured"
-            warnings += gap.warnings()
+            if gap.is_notable(estimator.trees):  # only in a run that an earlier release began
+                warnings.append(f"The {gap}. Fit afresh, and `auto` will avoid it.")
         return found, warnings
 
 

@@ -22,6 +22,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from distlineage.stochastic.built_in.level import had_a_guide
+from distlineage.stochastic.likelihood.route import DERIVED, NONE, written_route
 from distlineage.stochastic.likelihood.tuning import Allotment
 from distlineage.stochastic.pmmh import adaptation, search
 from distlineage.stochastic.pmmh.chains import Chains, iterate
@@ -31,7 +33,7 @@ from distlineage.stochastic.pmmh.history import History
 from distlineage.stochastic.pmmh.mixture import fit_mixture, modes
 from distlineage.stochastic.pmmh.search import Search
 from distlineage.stochastic.pmmh.settings import PMMH
-from distlineage.stochastic.pmmh.target import Scheme, Target
+from distlineage.stochastic.pmmh.target import PILOT_POINTS, Scheme, Target
 
 FIRST_ROUND, SHORTEST_LAST_ROUND, PATIENT_ROUND, LONGEST_ROUND = 64, 256, 1024, 2048
 WARM_R_HAT, DISAGREEING_R_HAT = 1.1, 1.25
@@ -61,7 +63,13 @@ class Sampler:
         self._rungs = None if settings.temperatures == "auto" else int(settings.temperatures)
 
     def start(self) -> State:
-        return State(Scheme(Allotment.initial(self.target.estimator)))
+        scheme = Scheme(Allotment.initial(self.target.estimator))
+        route, rng = scheme.route, self.generator(2**61)
+        if route.guide == DERIVED and route.structure and not route.exact:
+            points = 0.5 * rng.standard_normal((PILOT_POINTS, self.target.space.dimension))
+            scheme = self.target.relearned(scheme, points, rng)
+            scheme = scheme.by(rough=route.structure.smooth and route.method != "pairwise")
+        return State(scheme)
 
     def generator(self, step: int) -> np.random.Generator:
         return np.random.Generator(np.random.Philox(key=[self.seed, step]))
@@ -72,11 +80,23 @@ class Sampler:
 
     def extend(self, state: State) -> None:
         """Prepare a loaded state for settings that may ask for more draws."""
+        if state.scheme.allotment.route is None:
+            self._adopt(state)
         if state.history and state.phase in ("sample", "weigh", "done"):
             wanted = self.settings.draws
             if wanted and wanted > state.history.length:
                 state.history.resize(wanted)
                 state.phase, state.pinned, state.expected_draws = "sample", None, wanted
+
+    def _adopt(self, state: State) -> None:
+        """A state from the first release goes on by the route that it began on."""
+        estimator, old, rng = self.target.estimator, state.scheme.allotment, self.generator(2**61)
+        route = written_route(estimator.model, estimator.settings, "the run began without a guide")
+        if route.guide == NONE and had_a_guide(estimator.model) and estimator.settings.guided:
+            route = estimator.first_route  # the derived guide, in place of one that is gone
+        state.scheme.allotment = replace(old, route=route, chosen=True)
+        if route.guide == DERIVED and state.chains:
+            adaptation.change_scheme(state.chains, self.target, state.scheme, rng)
 
     def _search(self, state: State, rng: np.random.Generator) -> None:
         if state.search is None:
@@ -89,9 +109,15 @@ class Sampler:
 
     def _tune(self, state: State, rng: np.random.Generator) -> None:
         assert state.search is not None and state.earlier is not None
-        if not (self.target.estimator.exact or state.scheme.allotment.settled):
-            if not state.scheme.allotment.rounds:
-                state.scheme = self.target.relearned(state.scheme, state.earlier, rng)
+        if not state.scheme.allotment.chosen:
+            self._choose(state, state.earlier, rng)
+            if state.phase == "search":
+                return
+        elif state.scheme.route.noisy and not (
+            state.scheme.allotment.rounds or state.scheme.allotment.settled
+        ):
+            state.scheme = self.target.relearned(state.scheme, state.earlier, rng)
+        if state.scheme.route.noisy and not state.scheme.allotment.settled:
             anchors = modes(fit_mixture(state.earlier))
             state.scheme = self.target.retuned(state.scheme, state.earlier, anchors, rng)
             return
@@ -103,6 +129,15 @@ class Sampler:
             adaptation.change_scheme(state.chains, self.target, state.scheme, rng)
         state.phase = "warm"
 
+    def _choose(self, state: State, points: np.ndarray, rng: np.random.Generator) -> None:
+        before = state.scheme.by(rough=False)
+        if before.route.exact:  # from a stream of its own, as nearly always nothing changes
+            state.scheme = self.target.chosen(before, points, self.generator(2**61 + 1))
+            return
+        state.scheme = self.target.chosen(self.target.relearned(before, points, rng), points, rng)
+        if before.route.guide != state.scheme.route.guide:  # so it may have misled the search
+            state.phase, state.search = "search", None
+
     def _warm(self, state: State, rng: np.random.Generator) -> None:
         chains, history = state.chains, state.history
         assert chains is not None and history is not None
@@ -110,7 +145,7 @@ class Sampler:
             self._end_round(state, chains, history, rng)
             return
         record = iterate(chains, self.target, state.scheme, history.length, rng)
-        adaptation.adapt_step(chains, record, history.length, not self.target.estimator.exact)
+        adaptation.adapt_step(chains, record, history.length, state.scheme.route.noisy)
         history.add(chains, record)
         state.warm_up += 1
 
@@ -137,7 +172,7 @@ class Sampler:
             return
         adaptation.adapt_ladder(chains, history, self._rungs)
         state.history = History.empty(chains, 2 * length, all_rungs=True)
-        if length > FIRST_ROUND and not self.target.estimator.exact:
+        if length > FIRST_ROUND and state.scheme.route.noisy:
             # The chains know the posterior better than the search did.
             state.scheme.allotment = replace(state.scheme.allotment, settled=False, rounds=0)
             state.phase = "tune"

@@ -16,6 +16,7 @@ from scipy.optimize import brentq
 
 from distlineage.stochastic.likelihood.diagnosis import zero_likelihood_error
 from distlineage.stochastic.likelihood.placement import division_costs
+from distlineage.stochastic.likelihood.route import DERIVED
 from distlineage.stochastic.likelihood.tuning import TARGET_SD
 from distlineage.stochastic.pmmh.mixture import fit_mixture, modes, single, stack
 from distlineage.stochastic.pmmh.target import Scheme, Target
@@ -24,6 +25,8 @@ FEWEST_MEMBERS = 96  # in all the populations together
 PRIOR_ATTEMPTS = 10
 EFFECTIVE_SHARE = 0.45  # of a population, that a step in temperature leaves
 MOST_MOVES, MOST_STAGES = 8, 150
+RELEARN_EVERY = 4  # stages
+CHECKED_MEMBERS, ROUGHEST = 8, 2.0  # the sd of the messages' error, times beta
 MOST_PARTICLES = 2048  # on average; far from the data no count tames the noise
 
 
@@ -71,7 +74,38 @@ def advance(search: Search, target: Target, scheme: Scheme, rng: np.random.Gener
     if search.finished:
         return scheme
     _cool(search, rng)
-    return scheme if target.estimator.exact else _retune(search, target, scheme, rng)
+    if scheme.route.exact:
+        return scheme
+    if scheme.route.guide == DERIVED and (
+        len(search.betas) % RELEARN_EVERY == 0 or search.beta == 1
+    ):
+        scheme = _relearn(search, target, scheme, rng)
+    return scheme if scheme.route.rough else _retune(search, target, scheme, rng)
+
+
+def _likelier_half(search: Search) -> np.ndarray:
+    flat = search.z.reshape(-1, search.z.shape[-1])
+    return flat[np.argsort(-search.loglik.ravel(), kind="stable")[: len(flat) // 2]]
+
+
+def _relearn(search: Search, target: Target, scheme: Scheme, rng: np.random.Generator) -> Scheme:
+    """A derived guide follows the members. Its messages alone serve until their error shows."""
+    new = target.relearned(scheme, best := _likelier_half(search), rng)
+    if new.route.rough:
+        points, full = best[rng.choice(len(best), CHECKED_MEMBERS)], new.by(rough=False)
+        rough, fine = (_estimate(search, points, target, own, rng) for own in (new, full))
+        with np.errstate(invalid="ignore"):
+            new = new if search.beta * np.std(fine - rough) < ROUGHEST else full
+    _estimate_again(search, target, new, rng)
+    return new
+
+
+def _estimate_again(
+    search: Search, target: Target, scheme: Scheme, rng: np.random.Generator
+) -> None:
+    search.keys = target.keys(rng, scheme, 1)
+    again = _estimate(search, search.z, target, scheme, rng)
+    search.loglik = np.where(np.isfinite(again), again, search.loglik)
 
 
 def _estimate(
@@ -109,15 +143,12 @@ def _retune(search: Search, target: Target, scheme: Scheme, rng: np.random.Gener
     affordable = np.average(old.particles, weights=cost) < MOST_PARTICLES
     if not scheme.anchors and (search.beta < 0.01 or old.sd < allowed or not affordable):
         return scheme
-    flat = search.z.reshape(-1, search.z.shape[-1])
-    best = flat[np.argsort(-search.loglik.ravel(), kind="stable")[: len(flat) // 2]]
+    best = _likelier_half(search)
     new = target.retuned(scheme, best, modes(fit_mixture(search.z)), rng, allowed, growth=2.0)
     new.allotment.rounds, new.allotment.settled = 0, False
     if not affordable:
         new.allotment.particles = old.particles
-    search.keys = target.keys(rng, new, 1)
-    again = _estimate(search, search.z, target, new, rng)
-    search.loglik = np.where(np.isfinite(again), again, search.loglik)
+    _estimate_again(search, target, new, rng)
     return new
 
 

@@ -10,11 +10,15 @@ either way, but for the bias of order 1 / particles that `pairwise` has in any c
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from distlineage.stochastic.likelihood import tuning
+from distlineage.stochastic.likelihood.choosing import choose
 from distlineage.stochastic.likelihood.estimator import Estimator
+from distlineage.stochastic.likelihood.hints import relearn
+from distlineage.stochastic.likelihood.route import DERIVED, Route
 from distlineage.stochastic.pmmh.mixture import Mixture
 from distlineage.stochastic.space import ParameterSpace
 
@@ -28,6 +32,16 @@ PILOT_POINTS = 8
 class Scheme:
     allotment: tuning.Allotment
     anchors: Mixture | None = None
+
+    @property
+    def route(self) -> Route:
+        return self.allotment.effort.route
+
+    def by(self, **changes: Any) -> "Scheme":
+        """With these changes to its route."""
+        return replace(
+            self, allotment=replace(self.allotment, route=replace(self.route, **changes))
+        )
 
 
 class Target:
@@ -70,9 +84,13 @@ class Target:
 
     def relearned(self, scheme: Scheme, points: np.ndarray, rng: np.random.Generator) -> Scheme:
         thetas = self.space.theta(rng.choice(points, PILOT_POINTS))
-        return replace(
-            scheme, allotment=tuning.relearn(scheme.allotment, self.estimator, thetas, rng)
-        )
+        return replace(scheme, allotment=relearn(scheme.allotment, self.estimator, thetas, rng))
+
+    def chosen(self, scheme: Scheme, points: np.ndarray, rng: np.random.Generator) -> Scheme:
+        thetas = self.space.theta(rng.choice(points, 4 * PILOT_POINTS))
+        allotment = choose(scheme.allotment, self.estimator, thetas, rng)
+        same = allotment.effort.route.key[:2] == scheme.route.key[:2]
+        return Scheme(allotment, scheme.anchors if same else None)
 
     def retuned(
         self,
@@ -87,7 +105,10 @@ class Target:
         estimator, old = self.estimator, scheme.allotment
         points = points[rng.choice(len(points), PILOT_POINTS, replace=len(points) < PILOT_POINTS)]
         fresh = tuning.measure(estimator, self.space.theta(points), old.effort, rng)
-        if estimator.trees < FEWEST_ANCHORED_TREES:
+        # Anchors save particles, which is no gain if the fewest would do without them.
+        at_fewest = fresh[0] @ old.particles / tuning.fewest(scheme.route)
+        easy = scheme.route.guide == DERIVED and at_fewest < ANCHORED_GAIN * target_sd**2
+        if estimator.trees < FEWEST_ANCHORED_TREES or easy:
             return Scheme(tuning.retune(old, estimator, *fresh, target_sd, growth))
         anchored = self._anchored_noise(Scheme(old, anchors), points, rng)
         reluctance = 0.7 if scheme.anchors else 1.0

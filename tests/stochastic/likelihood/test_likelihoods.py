@@ -89,22 +89,13 @@ def test_unbiased_has_the_exact_mean_with_few_particles(model, p, guided, seed):
 def test_on_sparse_readings_each_method_has_its_own_limit():
     data = dl.read_lineages(DATA / "level-sparse.csv")
     for method, limit in {"unbiased": -269.3150, "pairwise": -272.0616}.items():
-        few, many = (estimates(data, LEVEL_MODEL, SPARSE, method, n, 150) for n in (500, 8000))
+        few, many = (
+            estimates(data, LEVEL_MODEL, SPARSE, method, n, 150, guided=False) for n in (500, 8000)
+        )
+        guided = estimates(data, LEVEL_MODEL, SPARSE, method, 2000, 150)
+        assert log_mean(guided)[0] == pytest.approx(limit, abs=0.06)
         assert log_mean(many)[0] == pytest.approx(limit, abs=0.06)
         assert few.std() / many.std() == pytest.approx(4, rel=0.35)
-
-
-def test_auto_warns_of_the_gap_only_where_there_is_one():
-    model = dataclasses.replace(dl.built_in(LEVEL_MODEL), exact=None)
-    sparse = dl.read_lineages(DATA / "level-sparse.csv")
-    found = dl.loglik(dl.Run(data=sparse, model=model, parameters=SPARSE))
-    assert found.method == "pairwise"
-    (warning,) = found.warnings
-    assert float(warning.split("moves the log-likelihood by ")[1][:5]) == pytest.approx(
-        -2.75, abs=0.5
-    )
-    dense = simulated(LEVEL_MODEL, LEVEL, generations=4)
-    assert not dl.loglik(dl.Run(data=dense, model=model, parameters=LEVEL)).warnings
 
 
 def forgetful_revisit(x, past, y, p):
@@ -189,7 +180,7 @@ def test_simulation_has_the_models_covariance():
 def test_filter_is_accurate_on_real_data_and_names_the_jumps_that_defeat_it():
     found = estimates(movie("1"), LEVEL_MODEL, RPOS_MEANS, "pairwise", 10_000, 4)
     assert np.abs(found - estimates(movie("1"), LEVEL_MODEL, RPOS_MEANS, "exact")).max() < 1
-    likelihood = dl.Likelihood("pairwise", 4000)
+    likelihood = dl.Likelihood("pairwise", 4000, guided=False)
     run = dl.Run(data=movie("3"), model=LEVEL_MODEL, parameters=RPOS_MEANS, likelihood=likelihood)
     (warning,) = dl.loglik(run).warnings
     assert "time 282 of cell '103' of the tree of root '3' in group '3'" in warning

@@ -27,8 +27,11 @@ def by_quadrature(data, model, parameters, axes):
     """A grid of values, their posterior weights and the log evidence."""
     space = ParameterSpace(dl.built_in(model).parameters, parameters)
     z = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
-    with open_estimator(data, dl.built_in(model), dl.Likelihood("exact"), dl.Threads()) as exact:
-        logs = exact.estimate(space.theta(z), np.zeros((len(z), 1), np.uint64), None)[:, 0]
+    with open_estimator(
+        data, dl.built_in(model), dl.Likelihood("exact"), dl.Threads(), space.examples()
+    ) as exact:
+        effort = Allotment.initial(exact).effort
+        logs = exact.estimate(space.theta(z), np.zeros((len(z), 1), np.uint64), effort)[:, 0]
     logs += stats.norm.logpdf(z).sum(axis=1) + sum(np.log(axis[1] - axis[0]) for axis in axes)
     values = dict(zip(space.free_names, space.theta(z)[:, space.free].T, strict=True))
     return values, np.exp(logs - logsumexp(logs)), logsumexp(logs)
@@ -59,7 +62,7 @@ def small():
     return data, quadrature_reference(data)
 
 
-@pytest.mark.parametrize("likelihood", [("exact",), ("unbiased", 16)])
+@pytest.mark.parametrize("likelihood", [("exact",), ("unbiased", 32, False)])
 @pytest.mark.parametrize("temperatures", ["auto", 4])
 def test_posterior_and_evidence_match_quadrature(small, likelihood, temperatures):
     result = fit(small[0], likelihood=likelihood, temperatures=temperatures)
@@ -95,14 +98,14 @@ def test_the_evidence_error_matches_its_spread(small):
 
 def test_many_trees_are_anchored_and_still_match_the_exact_posterior():
     data = simulated("fluctuating-level", LEVEL, trees=40, generations=2, interval=5)
-    result = fit(data, likelihood=("unbiased",))
+    result = fit(data, likelihood=("unbiased", "auto", False))
     assert result.summary["diagnostics"]["anchored"]
     assert result.converged and matches(result, *quadrature_reference(data))
 
 
 def test_anchors_work_with_tempering_and_on_any_threads():
     data = simulated("fluctuating-level", LEVEL, trees=20, generations=2, interval=10)
-    given = {"likelihood": ("unbiased", 16), "temperatures": 3, "draws": 900}
+    given = {"likelihood": ("unbiased", 24, False), "temperatures": 3, "draws": 900}
     result = fit(data, runner=dl.Threads(1), **given)
     assert result.summary["diagnostics"]["anchored"] and matches(
         result, *quadrature_reference(data)
@@ -147,7 +150,7 @@ def test_real_posterior_matches_the_reference():
 
 def test_a_hopeless_fit_says_so(small):
     data = simulated("fluctuating-level", LEVEL, generations=4)
-    result = fit(data, likelihood=("unbiased", 2), temperatures=1, draws=300)
+    result = fit(data, likelihood=("unbiased", 2, False), temperatures=1, draws=300)
     text = " ".join(result.warnings)
     assert not result.converged and "Not converged" in repr(result)
     assert "stuck" in text and "Raise `likelihood.particles`" in text
@@ -180,8 +183,10 @@ def test_anchors_that_steer_badly_are_dropped_and_do_not_inflate_the_particles()
     model, rng = dl.built_in("fluctuating-level"), np.random.default_rng(0)
     space = ParameterSpace(model.parameters, {**LEVEL, "noise": "lognormal(2, 1)"})
     far = Mixture(np.ones(1), np.array([[-3.0]]), np.ones((1, 1, 1)))
-    with open_estimator(data, model, dl.Likelihood("pairwise"), dl.Threads()) as estimator:
+    with open_estimator(
+        data, model, dl.Likelihood("pairwise", guided=False), dl.Threads(), space.examples()
+    ) as estimator:
         start = Scheme(Allotment.initial(estimator))
         tuned = Target(space, estimator).retuned(start, rng.normal(0, 0.03, (20, 1)), far, rng)
-    plain = estimates(data, "fluctuating-level", LEVEL, "pairwise", 64, 200).std()
+    plain = estimates(data, "fluctuating-level", LEVEL, "pairwise", 64, 200, guided=False).std()
     assert tuned.anchors is None and tuned.allotment.sd == pytest.approx(plain, rel=0.3)

@@ -1,0 +1,138 @@
+"""Users' models, with nothing written for them but their five functions."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.special import logsumexp
+
+import distlineage as dl
+from benchmarks.filters import timer, tuned
+from benchmarks.measuring import (
+    DATA,
+    OUTSIDE,
+    ROOT,
+    Figure,
+    Unavailable,
+    at_most,
+    baseline_seconds,
+    in_turn,
+    own_process,
+    quiet_fit,
+    scratch,
+    simulated,
+)
+from benchmarks.samplers import least_ess
+
+UNIT = partial(baseline_seconds, "branching", 1000)
+LOG_LEVEL = {"median": 330, "sd": 0.3, "rate": 0.0015, "split": 0.06}
+TWO_SCALES = {"mean": 330, "slow_sd": 55, "slow_rate": 0.001, "fast_sd": 4, "fast_rate": 0.1}
+FIRST_USE = """
+import sys, time, distlineage as dl
+sys.path.append(sys.argv[1])
+import small_models
+for model in (small_models.reporter, small_models.smooth, small_models.switch):
+    data, started = dl.simulate(dl.Run(model=model, design=dl.Design(generations=3))), time.time()
+    dl.loglik(dl.Run(model=model, data=data))
+    print(time.time() - started)
+"""
+
+
+def cost(data, model, parameters, repeats=100):
+    """In units, with the log of the estimates' mean and a note."""
+    with tuned(data, model, parameters, dl.Likelihood()) as estimates:
+        ours, unit = in_turn(5, timer(estimates, 4), UNIT)
+        found = np.array(estimates(repeats))
+    note = f"{ours * 1e3:.2g} ms" + (f", sd {found.std():.2g}" if np.ptp(found) else ", exact")
+    return ours / unit * max(found.var(), 1), logsumexp(found) - np.log(repeats), note
+
+
+def derived_guides():
+    """One estimate on one thread, from default settings. A unit is the time of one baseline
+    estimate on `branching.csv` with 1,000 particles. A cost is that time, times the variance
+    if that is over 1. The small models are in `examples/small_models.py`, each on a simulated tree
+    of 127 cells with six precise readings a cell. Compiling is timed with tuning, in a process that
+    starts from an empty cache."""
+    import small_models
+
+    for name, limit in {"linear": 0.5, "smooth": 1, "switch": 5}.items():
+        model = getattr(small_models, name)
+        found, _, note = cost(simulated(model, {}, generations=7), model, {})
+        yield at_most(f"A small model, `{name}`: cost", found, limit, "", note)
+    data = dl.read_lineages(DATA / "switching.csv")
+    (plain, _, note), written = (
+        cost(data, m, {}) for m in (small_models.reporter, "switching-reporter")
+    )
+    yield at_most(
+        "`switching-reporter` without its guide, against with", plain / written[0], 10, "x", note
+    )
+    if (OUTSIDE / "runs/log-level.toml").exists():
+        yield from _on_real_trees()
+    with scratch():
+        output = own_process("-c", FIRST_USE, ROOT / "examples", NUMBA_CACHE_DIR="empty")[2]
+    first, *later = map(float, output.split())
+    yield at_most("First use of a model", max(later), 20, " s")
+    yield Figure("First use of any, which also compiles the filter", f"{first:.0f} s")
+
+
+def _on_real_trees():
+    cases = [
+        ("two_scales.py:model", {**TWO_SCALES, "split": 12, "noise": 3}, -41219.402, 1e-4, 1),
+        ("log_level.py:gaussian", {**LOG_LEVEL, "noise": 3.4}, -41317.97, 0.5, 5),
+        ("log_level.py:robust", {**LOG_LEVEL, "noise": 2.5}, -40617.43, 0.7, 30),
+    ]
+    for name, parameters, reference, allowed, limit in cases:
+        given = {"model.name": f"../models/{name}", "parameters": parameters}
+        run = dl.read_run(OUTSIDE / "runs/log-level.toml", given)
+        found, mean, note = cost(run.data, run.model, parameters)
+        yield at_most(f"`{name}` on the RpoS trees: cost", found, limit, "", note)
+        yield at_most("Its error", abs(mean - reference), allowed)
+
+
+def log_level_fit():
+    """A user's nonlinear model with five free parameters, on the RpoS trees, from default settings
+    on two threads. Memory is the peak of the whole `fit` command, with its report."""
+    if not (path := OUTSIDE / "runs/log-level.toml").exists():
+        raise Unavailable("the RpoS data are absent")
+    dl.loglik(dl.read_run(path))
+    with scratch():
+        before = UNIT()
+        memory = own_process("-m", "distlineage", "fit", path, "--out", "out", "--no-tracking")[1]
+        result, unit = dl.load("out"), (before + UNIT()) / 2
+    spent = result.summary["seconds"]["fit"]
+    yield at_most("Time", spent / unit, 6000, " units", f"{spent:.0f} s")
+    yield Figure(
+        "Converged",
+        f"{result.converged}, with an ESS of {least_ess(result):,.0f}",
+        "True",
+        result.converged,
+    )
+    yield at_most("Memory", memory, 1, " GB")
+
+
+def sensor_fit():
+    """`examples/high_low_sensor.py` on its real data, on two threads, with the guide that is
+    written there and without it."""
+    import high_low_sensor as sensor
+
+    if not (path := OUTSIDE / "data/trackers/delta-table.csv").exists():
+        raise Unavailable("the sensor's data are absent")
+    run = dl.Run(
+        data=sensor.read(path),
+        model=sensor.model,
+        parameters=sensor.PRIORS,
+        method=dl.PMMH(temperatures=1),
+    )
+    written, derived = (
+        quiet_fit(replace(run, model=m), 2)
+        for m in (sensor.model, replace(sensor.model, guide=None))
+    )
+    times = [fit.summary["seconds"]["fit"] for fit in (derived, written)]
+    note = f"{times[0]:.0f} s against {times[1]:.0f} s"
+    yield at_most("Time without its guide, against with", times[0] / times[1], 0.5, "x", note)
+    yield Figure(
+        "Both converged",
+        str(derived.converged and written.converged),
+        "True",
+        derived.converged and written.converged,
+    )

@@ -1,0 +1,23 @@
+"""Guides that nobody has to write: proposals derived from a model's five plain functions.
+
+A blind particle is simulated from the model and then meets the reading. If readings are precise,
+nearly every particle misses. A guided one is drawn towards the readings instead, and its weight is
+corrected for that, so the estimate of the likelihood keeps its mean and loses most of its noise.
+
+Given its random draws, each of a model's functions is deterministic. So it can be called with
+chosen draws to see how its result depends on them and on the state. That gives a linear, Gaussian
+stand-in for every move that a cell makes, and for such a model all the readings below a point can
+be summed up in one Gaussian function of the state there: a message. If the model is itself linear
+and Gaussian, the message at the root is the exact likelihood. Otherwise the messages only steer.
+
+What is steered is the draws, not the state. The model's own function always makes the move, and the
+weight is a ratio of the draws' densities. That is right for any function, however poor the
+stand-in: a bad guide costs noise, and adds no bias.
+
+    structure.py   what kind of model it is, found by trying its functions
+    moves.py       a tree as a table of moves, and board.py, the columns of that table
+    messages.py    their algebra; sites.py has what one reading says
+    passes.py      messages for a model whose draws are all normal, at any parameters
+    regimes.py     messages for one with switches or other draws, learned near the posterior
+    steering.py    moving particles under them, through the `rng` of draws.py
+"""

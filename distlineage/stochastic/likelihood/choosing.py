@@ -1,0 +1,161 @@
+"""Try a route near the posterior, and change it on what that shows.
+
+- A model that passed for linear and Gaussian, but fails the check at likely parameters, gets
+  particles under the same messages.
+- A derived guide is set against blind particles. A log estimate falls short of the log-likelihood
+  by half its variance, and by more if the particles miss a region altogether. So for equal work the
+  higher one is the better, and a guide that is not higher, or less noisy, is dropped. It is dropped
+  too if the readings allow distant paths, or blind particles find likelihood that it does not.
+- `auto` leaves `pairwise` for `unbiased` if the two measurably differ.
+
+Work is counted in particles and never timed, so that a seed decides the same on any machine.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from distlineage.lineages.forest import extract, readings_per_division
+from distlineage.stochastic.guide.paths import rival_peak
+from distlineage.stochastic.guide.structure import MOVES, Structure
+from distlineage.stochastic.guide.tables import Tables
+from distlineage.stochastic.likelihood.estimator import Estimator
+from distlineage.stochastic.likelihood.gap import (
+    approximation_gap,
+    by_tree,
+    log_mean,
+    smallest_trees,
+)
+from distlineage.stochastic.likelihood.hints import central, relearn
+from distlineage.stochastic.likelihood.route import DERIVED, NONE, Route, written_route
+from distlineage.stochastic.likelihood.shard import NO_HINTS, Effort
+from distlineage.stochastic.likelihood.tuning import Allotment
+
+TRIED_READINGS, REPEATS, PARTICLES = 6_000, 32, 64
+MANNERS = ((0.0, 1.0), (0.04, 1.0), (0.1, 1.0), (0.04, 0.7), (0.04, 0.3))  # tails and trust
+EASY = 0.25  # a variance with which no other manner is worth trying
+VIABLE = 4.0  # the variance a tree, of many blind particles, beyond which they are no way out
+BLIND_WORK, MISSED = 2e7, 0.2  # particle-readings; and log-likelihood, beyond the errors
+
+
+def choose(
+    allotment: Allotment, estimator: Estimator, thetas: np.ndarray, rng: np.random.Generator
+) -> Allotment:
+    """`thetas` are likely parameters, from which the guide has learned."""
+    route = allotment.effort.route
+    if (
+        route.exact
+        and route.guide == DERIVED
+        and not is_verified(estimator, allotment.effort, thetas)
+    ):
+        why = "the model is linear and Gaussian only in part, so its messages guide particles"
+        allotment = replace(allotment, route=replace(route, method="unbiased", why=why))
+    elif route.guide == DERIVED and route.structure and not route.structure.gaussian:
+        found = _tried(estimator, allotment.effort, route.structure, central(thetas), rng)
+        if found.guide == DERIVED:
+            allotment = replace(allotment, route=found)
+        else:
+            allotment = relearn(Allotment.initial(estimator, found), estimator, thetas, rng)
+    route = allotment.effort.route
+    if estimator.settings.method == "auto" and route.method == "pairwise":
+        gap = approximation_gap(estimator, allotment.effort, central(thetas), rng)
+        if gap.is_notable(estimator.trees):
+            route = replace(route, method="unbiased", why=f"{route.why}, and the {gap}")
+            allotment = replace(Allotment.initial(estimator, route), hints=allotment.hints)
+        allotment = replace(allotment, gap=gap)
+    return replace(allotment, chosen=True)
+
+
+def is_verified(estimator: Estimator, effort: Effort, thetas: np.ndarray) -> bool:
+    """Whether the messages were exact at all of these, so that no particles were called on."""
+    assert effort.route.structure is not None
+    tables = Tables(estimator.model, effort.route.structure, estimator.forest)
+    return tables.is_exact(np.array(thetas, order="C"))
+
+
+def _tried(
+    estimator: Estimator,
+    effort: Effort,
+    structure: Structure,
+    theta: np.ndarray,
+    rng: np.random.Generator,
+) -> Route:
+    divisions, thetas = smallest_trees(estimator, TRIED_READINGS), np.tile(theta, (REPEATS, 1))
+    model, settings = estimator.model, estimator.settings
+
+    def blind(cause: str) -> Route:
+        found = written_route(replace(model, exact=None), settings)
+        return replace(found, why=f"the derived guide was dropped, as {cause}")
+
+    forest = extract(estimator.forest, divisions)[0]
+    if structure.smooth and (peak := rival_peak(Tables(model, structure, forest), theta)):
+        cell = estimator.lineages.cell_name(forest.cell[2 * peak[0]])
+        return blind(
+            f"`log_density` leaves distant values of {model.states[peak[1]]!r} about equally "
+            f"likely, as in {cell}, and it would follow only one"
+        )
+
+    def estimates(own: Effort, particles: int, repeats: int = REPEATS) -> np.ndarray:
+        return by_tree(estimator, own, divisions, thetas[:repeats], particles, rng)
+
+    trials = []
+    for tails, trust in MANNERS:
+        route = replace(effort.route, tails=tails, trust=trust, rough=False)
+        trials.append((route, estimates(effort._replace(route=route), PARTICLES)))
+        if _noise(trials[0][1]) * len(estimator.tree) / len(divisions) < EASY:
+            break
+    route, guided = trials[_best([found for _, found in trials])]
+    unguided = Effort(effort.particles, NO_HINTS, Route(route.method, NONE))
+    if _best([guided, estimates(unguided, PARTICLES * _relative_work(structure))]):
+        return blind(_obstacle(structure))
+    readings = readings_per_division(estimator.forest)[divisions].sum()
+    count = int(np.clip(BLIND_WORK / (8 * readings), PARTICLES, 1 << 14))
+    many = estimates(unguided, count, 8)
+    if _missed(many, guided).max() > MISSED:
+        missed = _missed(many, estimates(effort._replace(route=route), count, 8))
+        root = forest.cell[::2][forest.mother < 0][missed.argmax()]
+        tree = estimator.lineages.tree_name(estimator.lineages.tree[root])
+        found = f"blind particles give {tree} a log-likelihood {missed.max():.1f} higher"
+        if missed.max() > MISSED and _noise(many) < VIABLE * many.shape[1]:
+            return blind(found)
+        if missed.max() > MISSED:
+            doubt = f"The derived guide misses something: {found}. Check it for tracking errors."
+            return replace(route, doubt=doubt)
+    return route
+
+
+def _noise(estimates: np.ndarray) -> float:
+    with np.errstate(invalid="ignore"):
+        return float(np.nan_to_num(estimates.var(axis=0, ddof=1), nan=1e6).sum())
+
+
+def _best(trials: list[np.ndarray]) -> int:
+    """The least noisy of those whose mean is not clearly below another's. Ties go to the first."""
+    means = np.array([np.maximum(found, -1e12).sum(axis=1).mean() for found in trials])
+    noise = np.array([_noise(found) for found in trials])
+    error = np.sqrt((noise + noise[means.argmax()]) / REPEATS)
+    behind = means.max() - means > np.minimum(3 * error + 0.05, 0.5 * np.minimum(noise, 1e3) + 5)
+    return int(np.argmin(np.where(behind, np.inf, noise * [1, *[1.15] * (len(trials) - 1)] + 1e-3)))
+
+
+def _missed(blind: np.ndarray, guided: np.ndarray) -> np.ndarray:
+    """Per tree, by how much the blind estimate is higher, beyond the errors."""
+    (theirs, their_variance), (ours, our_variance) = log_mean(blind), log_mean(guided)
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num(theirs - ours - 4 * np.sqrt(their_variance + our_variance))
+
+
+def _relative_work(structure: Structure) -> int:
+    """Of a guided particle against a blind one."""
+    usage = structure.usage("advance")
+    return 2 + (usage.rounds * (usage.normals + 1) if usage.pooled else usage.rounds - 1)
+
+
+def _obstacle(structure: Structure) -> str:
+    for role, usage in zip(MOVES, structure.usages, strict=False):
+        if usage.counts:
+            return f"`{role}` makes Poisson or binomial draws, which it cannot steer"
+    if not structure.linear:
+        role = max(MOVES[::-1], key=lambda role: structure.usage(role).rounds)
+        return f"`{role}` is too far from linear, and blind particles do as well"
+    return "`log_density` is too far from Gaussian, or too broad, and blind particles do as well"

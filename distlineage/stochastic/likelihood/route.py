@@ -1,0 +1,89 @@
+"""Which likelihood a run gets, and why. `choosing.py` may change it on what it measures."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from distlineage.door.likelihood import Likelihood
+from distlineage.errors import InputError
+from distlineage.lineages.lineages import Lineages
+from distlineage.stochastic.guide.structure import Structure, Unguidable, find_structure
+from distlineage.stochastic.model import Model
+
+OWN, DERIVED, NONE = "own", "derived", "none"
+
+
+@dataclass(frozen=True)
+class Route:
+    method: str  # as in `Likelihood`, but never "auto"
+    guide: str  # whose guide steers, or for "exact", whose likelihood it is
+    why: str = ""
+    structure: Structure | None = None  # for a derived guide, like the rest
+    tails: float = 0.0  # how much its proposals' tails are thickened
+    trust: float = 1.0  # the power of its messages in resampling
+    doubt: str = ""  # a warning that must go with its results
+    rough: bool = False  # whether the messages alone stand in, as they may for the search
+
+    @property
+    def exact(self) -> bool:
+        return self.method == "exact"
+
+    @property
+    def noisy(self) -> bool:
+        return not (self.exact or self.rough)
+
+    @cached_property
+    def key(self) -> tuple[object, ...]:
+        """All that a worker's filter depends on."""
+        return self.method, self.guide, repr(self.structure), self.tails, self.trust, self.rough
+
+
+def written_route(model: Model, settings: Likelihood, why: str = "") -> Route:
+    """With nothing derived: the model's own likelihood or guide, or else blind particles."""
+    if model.exact and settings.method in ("auto", "exact"):
+        return Route("exact", OWN, "the model has an exact likelihood")
+    method = "pairwise" if settings.method in ("auto", "exact") else settings.method
+    if model.guide and settings.guided:
+        return Route(method, OWN, "the model has a guide of its own")
+    return Route(method, NONE, why if settings.guided else "`likelihood.guided` is false")
+
+
+def first_route(
+    model: Model, settings: Likelihood, data: Lineages | None, thetas: np.ndarray
+) -> Route:
+    """`thetas` are some parameters that the run may meet."""
+    written, may_be_exact = written_route(model, settings), settings.method in ("auto", "exact")
+    if written.exact or not (settings.guided or settings.method == "exact"):
+        return written
+    if settings.method == "independent-cells" and model.restart:
+        return written_route(model, settings, "cells restart from their first readings")
+    if model.guide and not may_be_exact:
+        return written
+    try:
+        structure, problem = find_structure(model, data, thetas), ""
+    except Unguidable as error:
+        structure, problem = None, f"no guide can be derived, as {error}"
+    if structure and structure.gaussian and may_be_exact:
+        return Route("exact", DERIVED, "the model is linear and Gaussian", structure)
+    if settings.method == "exact":
+        raise InputError(
+            f"Model {model.name!r} has no exact likelihood. Set `likelihood.method` to "
+            '"auto", "pairwise" or "unbiased".'
+        )
+    if model.guide or structure is None:
+        return written_route(model, settings, problem)
+    method = "unbiased" if settings.method == "auto" else settings.method
+    return Route(method, DERIVED, _described(structure, model), structure)
+
+
+def _described(structure: Structure, model: Model) -> str:
+    switches = [repr(name) for name, own in zip(model.states, structure.levels, strict=True) if own]
+    reasons = {
+        f"it has the switch {' and '.join(switches)}": switches,
+        "some of its draws are not normal": not structure.smooth,
+        "its moves are not linear": not structure.linear,
+        "its readings are not linear and Gaussian": not structure.quadratic,
+        "`likelihood.method` asks for particles": True,
+    }
+    return f"a guide was derived from the model, as {next(filter(reasons.get, reasons))}"

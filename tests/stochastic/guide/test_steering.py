@@ -1,0 +1,203 @@
+"""Derived guides change the noise of an estimate, and never its mean."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import small_models
+import zoo
+from support import (
+    DATA,
+    SHARED,
+    SPARSE,
+    as_lineages,
+    estimates,
+    irregular_cells,
+    log_mean,
+    needs_shared,
+    same_draws,
+    simulated,
+)
+
+import distlineage as dl
+from distlineage.compiled import tiles
+from distlineage.stochastic.guide import compiling, steering
+from distlineage.stochastic.likelihood import choosing
+
+
+def agrees_with_blind(model, data, repeats=1000):
+    blind, blind_error = log_mean(estimates(data, model, {}, "unbiased", 6000, 30, guided=False))
+    mean, error = log_mean(estimates(data, model, {}, "unbiased", 48, repeats))
+    return (
+        abs(mean - blind) < 4 * np.hypot(error, blind_error) + 0.01
+        and np.hypot(error, blind_error) < 0.1
+    )
+
+
+@pytest.mark.parametrize("model", zoo.OTHERS, ids=lambda model: model.name)
+def test_the_mean_is_that_of_blind_particles(model, monkeypatch):
+    data = simulated(model, seed=3, data=as_lineages(irregular_cells(3, 9)))
+    assert agrees_with_blind(model, data)
+    if model is not zoo.squared:  # also where the guide would have been dropped
+        monkeypatch.setattr(
+            choosing, "_tried", lambda _, effort, *__: replace(effort.route, tails=0.04)
+        )
+        assert agrees_with_blind(model, data)
+
+
+def test_a_guide_that_forgets_its_proposals_density_fails_that_check(monkeypatch):
+    monkeypatch.setattr(steering, "log", lambda stretch: 0.0)
+    monkeypatch.setattr(compiling, "SOURCES", "without the stretch")
+    monkeypatch.setattr(choosing, "_tried", lambda _, effort, *__: effort.route)
+    monkeypatch.setattr(compiling, "LOADED", dict(tiles.LOADED))
+    data = simulated(zoo.floored, seed=3, data=as_lineages(irregular_cells(3, 9)))
+    assert not agrees_with_blind(zoo.floored, data, 100)
+
+
+@pytest.mark.parametrize("model", [small_models.smooth, small_models.switch], ids=lambda m: m.name)
+def test_few_particles_do_what_many_blind_ones_cannot(model):
+    data = simulated(model, generations=6)
+    guided = estimates(data, model, {}, "unbiased", 64, 50)
+    blind = estimates(data, model, {}, "unbiased", 640, 50, guided=False)
+    assert guided.std() < 1 < 3 < blind.std() and guided.mean() > blind.mean()
+
+
+def test_the_switching_reporter_needs_no_written_guide():
+    found = estimates(
+        dl.read_lineages(DATA / "switching.csv"), small_models.reporter, {}, "auto", repeats=200
+    )
+    assert found.std() < 1.2 and log_mean(found)[0] == pytest.approx(-3034.7, abs=0.5)
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    ("name", "noise", "reference"), [("gaussian", 3.4, -41317.97), ("robust", 2.5, -40617.43)]
+)
+def test_a_users_log_level_matches_the_grid(name, noise, reference):
+    p = {"median": 330, "sd": 0.3, "rate": 0.0015, "split": 0.06, "noise": noise}
+    given = {"parameters": p, "model.name": f"../models/log_level.py:{name}"}
+    found = dl.loglik(dl.read_run(SHARED / "runs/log-level.toml", given), 60)
+    assert found.particles < 1000 and not found.warnings
+    assert log_mean(np.array(found.estimates))[0] == pytest.approx(reference, abs=0.4)
+
+
+def last_cells_only(model, p, trees):
+    data = simulated(model, p, trees=trees, generations=5, interval=30)
+    return data.with_values(np.where(data.time[:, None] < 150, np.nan, data.value), data.channels)
+
+
+def test_readings_in_the_last_cells_only_are_looked_ahead_to():
+    model = zoo.one_state(
+        "nearly-linear",
+        log_density=lambda y, x, p: zoo.log_normal(y - x - 1e-7 * x * x, p.noise),
+    )
+    p = {"rate": 0.002, "split": 0.1, "noise": 0.1}
+    data = last_cells_only(model, p, 10)
+    found = dl.loglik(dl.Run(model=model, data=data, parameters=p), 20)
+    exact = estimates(data, zoo.one_state("plain"), p, "exact")[0]
+    assert found.method == "unbiased" and found.particles <= 32
+    assert found.estimates == pytest.approx([exact] * 20, abs=0.05)
+
+
+def test_auto_leaves_pairwise_where_it_is_off_and_says_why():
+    model, blind = (
+        replace(dl.built_in("fluctuating-level"), exact=None),
+        dl.Likelihood(guided=False),
+    )
+    sparse = dl.read_lineages(DATA / "level-sparse.csv")
+    found = dl.loglik(dl.Run(data=sparse, model=model, parameters=SPARSE, likelihood=blind), 300)
+    assert found.method == "unbiased" and not found.warnings
+    assert float(found.reason.split("log-likelihood by ")[1][:5]) == pytest.approx(-2.75, abs=0.5)
+    assert log_mean(np.array(found.estimates))[0] == pytest.approx(-269.315, abs=0.25)
+    dense = simulated(model, SPARSE | {"noise": 1}, generations=3)
+    run = dl.Run(data=dense, model=model, parameters=SPARSE | {"noise": 1}, likelihood=blind)
+    assert dl.loglik(run).method == "pairwise"
+    priors = {**SPARSE, "mean": "normal(100, 30)"}
+    fits = [
+        dl.fit(
+            dl.Run(data=sparse, model=model, parameters=priors, likelihood=own),
+            progress=False,
+            checks=False,
+        )
+        for own in (blind, dl.Likelihood())
+    ]
+    assert [fit.summary["diagnostics"]["likelihood"] for fit in fits] == ["unbiased", "exact"]
+    ours, exact = (fit.parameters["mean"] for fit in fits)
+    assert ours["sd"] == pytest.approx(exact["sd"], rel=0.12) and "pairwise" in repr(fits[0])
+
+
+def test_where_the_guide_would_mislead_the_fit_falls_back_and_says_so_first(caplog):
+    data = simulated(zoo.squared, seed=3, generations=3)
+    run = dl.Run(
+        model=zoo.squared,
+        data=data,
+        parameters={"noise": "lognormal(0.3, 0.3)"},
+        method=dl.PMMH(draws=50),
+    )
+    with caplog.at_level(logging.WARNING, "distlineage"):
+        found = dl.fit(run, progress=False).summary["diagnostics"]
+    assert (
+        found["guide"] == "none" and "`log_density` leaves distant values of 'x'" in found["reason"]
+    )
+    assert (
+        "blind particles" in caplog.records[0].message
+        and "Expect the fit to take" in caplog.records[0].message
+    )
+
+
+@pytest.mark.parametrize("method", ["pairwise", "unbiased"])
+@pytest.mark.parametrize("model", [small_models.smooth, small_models.switch], ids=lambda m: m.name)
+def test_estimates_do_not_depend_on_the_threads_or_the_cuts(model, method):
+    data = simulated(model, trees=2, generations=9, interval=30)
+    found = [estimates(data, model, {}, method, 32, 3, dl.Threads(n)) for n in (1, 3, 7)]
+    assert np.isfinite(found).all() and len(set(found[0])) == 3
+    assert all(np.array_equal(found[0], other) for other in found)
+
+
+def test_a_fit_gives_the_exact_posterior_evidence_and_states():
+    """Readings of exp(x) with lognormal noise, written so that no density is quadratic."""
+    plain = zoo.one_state("plain")
+    curved = zoo.one_state(
+        "curved",
+        root=lambda time, p, rng: np.exp(plain_root(p, rng)),
+        advance=lambda x, step, p, rng: np.exp(
+            zoo.relax(np.log(x), p.mean, p.rate, p.sd, step.dt, rng)
+        ),
+        divide=lambda x, p, rng: exp_both(zoo.split(np.log(x), p, rng)),
+        log_density=lambda y, x, p: zoo.log_normal(y - np.log(x), p.noise),
+        observe=lambda x, p, rng: np.log(x) + p.noise * rng.normal(),
+    )
+    priors = {"mean": "normal(1, 1)", "sd": "lognormal(0.5, 0.5)", "noise": "lognormal(0.1, 0.5)"}
+    data = simulated(plain, {"sd": 0.4, "noise": 0.1}, trees=7, generations=3, interval=10)
+    exact, guided = (
+        dl.fit(dl.Run(model=m, data=data, parameters=priors), progress=False)
+        for m in (plain, curved)
+    )
+    assert guided.converged and guided.summary["diagnostics"]["guide"] == "derived"
+    assert guided.summary["log_evidence"]["estimate"] == pytest.approx(
+        exact.summary["log_evidence"]["estimate"], abs=0.12
+    )
+    for name, own in exact.parameters.items():
+        assert guided.parameters[name]["estimate"] == pytest.approx(
+            own["estimate"], abs=0.15 * own["sd"]
+        )
+        assert guided.parameters[name]["sd"] == pytest.approx(own["sd"], rel=0.12)
+    ours, theirs = (fit.tables["states"].to_pandas() for fit in (guided, exact))
+    assert np.abs((np.log(ours["x"]) - theirs["x"]) / theirs["x.sd"]).max() < 0.35
+    np.testing.assert_allclose(ours["x.sd"] / ours["x"], theirs["x.sd"], rtol=0.2)
+    again = dl.fit(
+        dl.Run(model=curved, data=data, parameters=priors),
+        runner=dl.Threads(3),
+        progress=False,
+        checks=False,
+    )
+    assert same_draws(guided, again)
+
+
+def plain_root(p, rng):
+    return p.mean + p.sd * rng.normal()
+
+
+def exp_both(pair):
+    return np.exp(pair[0]), np.exp(pair[1])

@@ -27,6 +27,8 @@ from benchmarks.samplers import least_ess
 UNIT = partial(baseline_seconds, "branching", 1000)
 LOG_LEVEL = {"median": 330, "sd": 0.3, "rate": 0.0015, "split": 0.06}
 TWO_SCALES = {"mean": 330, "slow_sd": 55, "slow_rate": 0.001, "fast_sd": 4, "fast_rate": 0.1}
+SENSOR = OUTSIDE / "data/trackers/delta-table.csv"
+SENSOR_VALUES = {"fall": 0.05, "wander": 0.015, "asymmetry": 0.2}
 FIRST_USE = """
 import sys, time, distlineage as dl
 sys.path.append(sys.argv[1])
@@ -68,6 +70,16 @@ def derived_guides():
     )
     if (OUTSIDE / "runs/log-level.toml").exists():
         yield from _on_real_trees()
+    if SENSOR.exists():
+        import high_low_sensor as sensor
+
+        models = replace(sensor.model, guide=None), sensor.model
+        (plain, _, note), written = (
+            cost(sensor.read(SENSOR), m, SENSOR_VALUES, 40) for m in models
+        )
+        yield Figure(
+            "The sensor without its guide, against with", f"{plain / written[0]:.2g}x ({note})"
+        )
     with scratch():
         output = own_process("-c", FIRST_USE, ROOT / "examples", NUMBA_CACHE_DIR="empty")[2]
     first, *later = map(float, output.split())
@@ -115,10 +127,10 @@ def sensor_fit():
     written there and without it."""
     import high_low_sensor as sensor
 
-    if not (path := OUTSIDE / "data/trackers/delta-table.csv").exists():
+    if not SENSOR.exists():
         raise Unavailable("the sensor's data are absent")
     run = dl.Run(
-        data=sensor.read(path),
+        data=sensor.read(SENSOR),
         model=sensor.model,
         parameters=sensor.PRIORS,
         method=dl.PMMH(temperatures=1),

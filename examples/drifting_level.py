@@ -34,7 +34,8 @@ def observe(level, p, rng):
     return level + p.noise * rng.normal()
 
 
-# The rest is optional. It gives the exact likelihood, by passing Gaussian messages up the tree.
+# The rest shows how to write an exact likelihood. This model is linear and Gaussian, so one would
+# be derived without it. It passes Gaussian messages up the tree.
 # A message (c, m, j) stands for exp(c - j (x - m)² / 2), where x is the deviation from the mean.
 # Expanding that square is shorter, but a sampler would find its rounding errors at tiny noise.
 

@@ -35,12 +35,15 @@ ABOUT = "a number fixes one, a prior has it estimated; check that these suit you
 def draft(model: Model, data: Lineages) -> Draft:
     reading = reading_options(data, model.name, model.channels, model.inputs)
     estimated, scales = USUALLY_ESTIMATED.get(model.name, model.parameters), _scales(data)
-    options = OPTIONS
+    options, log_sd = OPTIONS, 2
     if model.name == wandering.NAME:
         scales = _wandering_scales(scales, logged=model.parameters["median"].support == "positive")
-        options = {**OPTIONS, "model": WANDERING_OPTIONS}
+        # With so many parameters, vaguer priors leave long flat tails that are slow to sample.
+        options, log_sd = {**OPTIONS, "model": WANDERING_OPTIONS}, 1
     priors = {
-        name: _prior(name, parameter, scales.get(name)) if name in estimated else parameter.default
+        name: _prior(name, parameter, scales.get(name), log_sd)
+        if name in estimated
+        else parameter.default
         for name, parameter in model.parameters.items()
     }
     return Draft({"data": reading, **options}, priors, ABOUT)
@@ -65,14 +68,14 @@ def _wandering_scales(usual: dict[str, float], logged: bool) -> dict[str, float]
         )
     spread, rate = usual["sd"] / (usual["mean"] if logged else 1), usual["rate"]
     return {
-        **dict.fromkeys(("root_sd", "sd"), spread),
+        **{"root_sd": spread, "sd": spread / 2},
         **dict.fromkeys(("split", "shift"), spread / 5),
         **dict.fromkeys(("trend", "slope_sd", "slope_split"), spread * rate / 2),
-        **{"median": usual["mean"], "rate": rate, "slope_rate": 3 * rate, "noise": usual["noise"]},
+        **{"median": usual["mean"], "rate": rate, "slope_rate": 2 * rate, "noise": usual["noise"]},
     }
 
 
-def _prior(name: str, parameter: Parameter, scale: float | None) -> str:
+def _prior(name: str, parameter: Parameter, scale: float | None, log_sd: float) -> str:
     if parameter.parts:
         return f"dirichlet({', '.join('1' * len(parameter.parts))})"
     if parameter.support == "probability":
@@ -81,4 +84,4 @@ def _prior(name: str, parameter: Parameter, scale: float | None) -> str:
     centre = scale or 1.0 if known is None else known
     if parameter.support == "real":
         return f"normal({0 if name == 'trend' else centre:.3g}, {2 * abs(centre) or 1:.3g})"
-    return f"lognormal({abs(centre) or 1:.3g}, {1 if known else 2})"
+    return f"lognormal({abs(centre) or 1:.3g}, {1 if known else log_sd})"

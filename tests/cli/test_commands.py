@@ -85,6 +85,7 @@ def test_simulate_convert_inspect_and_loglik_chain_together(capsys):
     found = json.loads(command(capsys, "inspect", "a.arrow", "--json")[1])
     assert [found[key] for key in ("trees", "cells", "readings", "repairs")] == [2, 14, 84, []]
     changes = ["--set", "data.path=a.arrow", "--set", "likelihood.method=unbiased"]
+    changes += ["--set", "likelihood.guided=false"]
     found = json.loads(command(capsys, "loglik", "run.toml", *changes, "--repeats", 3, "--json")[1])
     assert found["method"] == "unbiased" and len(set(found["estimates"])) == 3
     assert found["particles"] >= 32 and found["seconds_per_estimate"] > 0 < found["seconds_tuning"]

@@ -5,10 +5,11 @@ quick random kicks, and a slope of its own that changes more slowly, as a cell's
 does. At division the daughters part, in level and in slope, and may also shift together.
 
     d level = (slope - rate (level - trend t)) dt + trend dt + kicks
-    d slope = -slope_rate slope dt + kicks
+    d slope = -(rate + slope_rate) slope dt + kicks
 
-The pair is linear and Gaussian, so each step is drawn exactly. It has neither a guide nor an exact
-likelihood written for it: both are derived, as for a user's model.
+The two rates could nearly trade places, so the slope's is written as the faster. The pair is
+linear and Gaussian, so each step is drawn exactly. Nothing else is written for it: its guide, or
+its exact likelihood, is derived as for a user's model.
 """
 
 import math
@@ -35,11 +36,11 @@ def _integral(rate: float, dt: float) -> float:
 
 
 def advance(x: State, step: Step, p: Any, rng: Random) -> State:
-    dt, a = max(step.dt, 1e-100), p.rate
-    left, slope_left = math.exp(-a * dt), math.exp(-p.slope_rate * dt)
+    dt, a, faster = max(step.dt, 1e-100), p.rate, p.rate + p.slope_rate
+    left, slope_left = math.exp(-a * dt), math.exp(-faster * dt)
     # The slope's effect is a difference of exponentials, so their rates are kept a little apart.
-    b = p.slope_rate if abs(p.slope_rate - a) * dt > 3e-4 else a + 3e-4 / dt
-    kicks, apart = 2 * p.slope_rate * p.slope_sd * p.slope_sd, 1 / (a - b)
+    b = max(faster, a + 3e-4 / dt)
+    kicks, apart = 2 * faster * p.slope_sd * p.slope_sd, 1 / (a - b)
     own, mixed = _integral(2 * b, dt), _integral(a + b, dt)
     slope_spread = math.sqrt(kicks * own)
     shared = kicks * (own - mixed) * apart / max(slope_spread, 1e-300)

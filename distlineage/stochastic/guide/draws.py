@@ -21,13 +21,15 @@ from numba.extending import intrinsic, models, overload_method, register_model
 from distlineage.compiled import streams, vector
 from distlineage.compiled.jit import OPTIONS, inline
 from distlineage.compiled.streams import DRAW_STRIDE, PARTICLE_STRIDE, scramble
-from distlineage.compiled.tracing import Memory, Number, Trace, Typed, where
+from distlineage.compiled.tracing import Memory, Number, Trace, Typed, larger, where
 from distlineage.compiled.vector import DOUBLE, WORD
-from distlineage.stochastic.guide.structure import Usage
+from distlineage.stochastic.guide.structure import MOST_DRAWS, Usage
 
 # What the rng keeps count of, and then what it is told. The shifts and so on follow.
 NORMALS, GROUP, OTHERS, FREE, WEIGHT, LIMIT, SCATTER, NUDGED, FROM, UNTIL, NUDGE, SHIFTS = range(12)
 DRAW = np.uint64(DRAW_STRIDE)
+ONLY_SUMMED = -1.0  # a SCATTER that adds none, but still sums the draws that it would have added
+MOST_TYPICAL = 8  # draws that `observe` gets at their means; a loop may be waiting for others
 
 
 @inline
@@ -74,7 +76,7 @@ def chosen(
     builder.store(key[1].value, cgutils.gep_inbounds(builder, rng, 0, 0, 0))
     numbers = _numbers(builder, rng)
     numbers[kind.shifts], numbers[kind.uniforms] = shifts, uniforms
-    for field, value in {LIMIT: math.inf, **told}.items():
+    for field, value in {LIMIT: MOST_DRAWS, **told}.items():
         numbers[field] = value
     return Typed(kind, rng), numbers
 
@@ -106,16 +108,19 @@ def _next_normal(trace: Trace, kind: Chosen, rng: Any, own: Memory) -> Number:
     draw, group = own[NORMALS], own[GROUP]
     own[NORMALS], own[GROUP] = draw + 1, where(group + 1 < kind.groups, group + 1, 0.0)
     key = Number(trace.builder, trace.builder.load(cgutils.gep_inbounds(trace.builder, rng, 0, 1)))
-    (free,), shift = trace.call(normal_at, key, 0, draw.whole()), _picked(own[kind.shifts], group)
+    shift = _picked(own[kind.shifts], group)
     if not kind.pooled:
-        return where(draw < kind.groups, shift, free)
+        return where(draw < kind.groups, shift, trace.call(normal_at, key, 0, draw.whole())[0])
+    # Beyond the limit all draws are free, so that a loop which waits for a good one ends.
+    inside, free = draw < own[LIMIT], trace.variables(0.0)
+    with trace.when(~(inside & own[SCATTER].equals(0))):
+        free[0] = trace.call(normal_at, key, 0, draw.whole())[0]
     for index, (total, count) in enumerate(zip(kind.sums, kind.counts, strict=True)):
-        own[total] += where(group.equals(index), free, 0.0)
-        own[count] += where(group.equals(index), 1.0, 0.0)
+        own[total] += where(inside & group.equals(index), free[0], 0.0)
+        own[count] += where(inside & group.equals(index), 1.0, 0.0)
     nudged = group.equals(own[NUDGED]) & (draw >= own[FROM]) & (draw < own[UNTIL])
-    inside = draw < own[LIMIT]
-    scatter = where(own[SCATTER] > 0, where(inside, own[SCATTER], 1.0) * free, 0.0)
-    return where(inside, shift + where(nudged, own[NUDGE], 0.0), 0.0) + scatter
+    steered = shift + where(nudged, own[NUDGE], 0.0) + larger(own[SCATTER], 0.0) * free[0]
+    return where(inside, steered, free[0])
 
 
 @_method
@@ -188,10 +193,15 @@ def _binomial(rng: Any, count: Any, chance: Any) -> float:
     return _free(rng).binomial(count, chance)
 
 
+@inline
+def _is_typical(rng: Any) -> bool:
+    return _next_slot(rng) < MOST_TYPICAL  # with no slots, it counts the draws
+
+
 SMOOTH = {
-    _uniform: lambda rng: 0.5,
-    _exponential: lambda rng: 1.0,
-    _gamma: lambda rng, shape: shape + 0.0,
+    _uniform: lambda rng: 0.5 if _is_typical(rng) else _free(rng).uniform(),
+    _exponential: lambda rng: 1.0 if _is_typical(rng) else _free(rng).exponential(),
+    _gamma: lambda rng, shape: shape + 0.0 if _is_typical(rng) else _free(rng).gamma(shape),
     _poisson: lambda rng, mean: mean + vector.sqrt(mean + 0.5) * rng.normal(),
     _binomial: lambda rng, count, chance: (
         count * chance + vector.sqrt(count * chance * (1 - chance) + 0.5) * rng.normal()

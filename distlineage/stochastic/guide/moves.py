@@ -146,7 +146,7 @@ def pass_messages(
     moves: Moves,
     hints: np.ndarray,
     thetas: np.ndarray,
-    key: np.uint64,
+    keys: np.ndarray,
     afterwards: int,
     scratch: np.ndarray,
     kept: np.ndarray,
@@ -159,7 +159,7 @@ def pass_messages(
     trees, counted, table, options = borrow(forest), borrow(moves), own.tables[0], own.options
     for tree in range(len(moves.heads) - 1):
         for row in range(len(thetas)):
-            count = lay_out(trees, counted, tree, hints, options, table)
+            count, key = lay_out(trees, counted, tree, hints, options, table), keys[row]
             call_routine(own.prepare, table, options, scratch, count, thetas[row], scratch, key)
             found[row, tree, 0], found[row, tree, 1] = options[board.VALUE], options[board.ERROR]
             if afterwards:

@@ -26,7 +26,7 @@ from distlineage.stochastic.guide import board, draws, messages
 from distlineage.stochastic.guide.calls import Calls
 from distlineage.stochastic.guide.messages import Message
 from distlineage.stochastic.guide.sites import Sites
-from distlineage.stochastic.guide.structure import MOVES
+from distlineage.stochastic.guide.structure import MOST_DRAWS, MOVES
 
 LONGEST_STEP = 2.0  # of a normal draw, in one pass
 BLOCKS = 4  # of pooled draws that are nudged together, unless the model is linear
@@ -202,7 +202,7 @@ class Passes:
         """Rows that have the covariance which all the draws give the result."""
         groups, size = self._calls.structure.usage(role).normals, len(base)
         used = self._calls.move(role, row, x, 0.0, self._stream)[1]
-        each_group = ((used[draws.NORMALS] + groups - 1) / groups).whole()
+        each_group = ((clip(used[draws.NORMALS], MOST_DRAWS) + groups - 1) / groups).whole()
         length = 1 if self._linear else ((each_group + BLOCKS - 1) / BLOCKS).whole()
         covariance = self._trace.variables(*[0.0] * size * size)
         square = np.arange(size * size).reshape(size, size)

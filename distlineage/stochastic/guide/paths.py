@@ -78,6 +78,7 @@ def rival_peak(tables: Tables, theta: np.ndarray) -> tuple[int, int] | None:
     spread = np.maximum(best.std(axis=0), 0.1 * np.array(tables.structure.scale))
     close = scores > scores.max(axis=0) - RIVAL_GAP
     apart = np.nan_to_num(np.abs(paths - best) / spread) * close[:, tree, None]
+    apart[:, runs[0][0][:, board.KIND] == board.IDLE] = 0
     if not apart.max() > DISTANT:
         return None
     _, row, state = np.unravel_index(apart.argmax(), apart.shape)

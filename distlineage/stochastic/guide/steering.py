@@ -140,10 +140,11 @@ class _Move:
         self._stream, self._usage = stream, calls.structure.usage(role)
         if self._usage.pooled:
             # With no scatter, how many draws it makes cannot depend on them.
-            used, kind = calls.move(*self._given, 0.0, stream)[1], draws.Chosen(self._usage, False)
+            used = calls.move(*self._given, 0.0, stream, {draws.SCATTER: draws.ONLY_SUMMED})[1]
+            kind = draws.Chosen(self._usage, smooth=False)
             self._share = each(lambda n: where(n > 0, 1 / sqrt(n), 0.0), used[kind.counts])
             self._sums = used[kind.sums] * self._share
-            self._told = {draws.SCATTER: 1.0, draws.LIMIT: used[draws.NORMALS]}
+            self._told = {draws.SCATTER: 1.0, draws.LIMIT: sum(used[kind.counts])}
 
     def made(self, z: np.ndarray) -> tuple[np.ndarray, Memory]:
         if not self._usage.pooled:

@@ -124,7 +124,7 @@ class _Call:
         try:
             state = float(x[0]) if len(x) == 1 else tuple(x.tolist())
             return np.ravel(np.array(self.function(state, rng), float)), rng
-        except (ArithmeticError, ValueError):
+        except (ArithmeticError, ValueError, TypeError):  # the last, as a power went complex
             return np.full(1, np.nan), rng
         except Unguidable as problem:
             raise Unguidable(f"`{self.role}` {problem}") from None

@@ -1,6 +1,7 @@
 """A forest's tables of moves, with their messages: all of a derived guide but its particles."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from distlineage.stochastic.guide.structure import Structure
 from distlineage.stochastic.model import Model
 
 NO_ROWS = np.zeros((0, 0))
+VERIFIED_MOVES, MOST_PATHS = 200_000, 256
 OVERDISPERSION = 3.0  # of the path on which exactness is verified
 
 
@@ -28,16 +30,22 @@ class Tables:
         tables = np.zeros((lanes, self._longest, self.columns.width))
         return Board(self._prepare, tables, self.columns.options(options))
 
-    def values(self, own: Board, thetas: np.ndarray, hints: np.ndarray) -> np.ndarray:
+    def values(
+        self, own: Board, thetas: np.ndarray, hints: np.ndarray, salt: Any = 0
+    ) -> np.ndarray:
         """The stand-in's log-likelihood and its error, as (theta, tree, 2)."""
         found = np.empty((len(thetas), len(self.moves.heads) - 1, 2))
-        given = own, self.forest, self.moves, hints, thetas, np.uint64(0)
+        # Each vector of parameters is verified on a path of its own, and always the same one.
+        keys = thetas.view(np.uint64).sum(axis=1) + np.asarray(salt, np.uint64)
+        given = own, self.forest, self.moves, hints, thetas, keys
         pass_messages(*given, 0, own.options, NO_ROWS, found)
         return found
 
     def is_exact(self, thetas: np.ndarray) -> bool:
+        paths = np.clip(VERIFIED_MOVES // self.moves.first[-1], 1, MOST_PATHS)
+        thetas = np.resize(thetas, (max(len(thetas), paths), thetas.shape[1]))
         own = self.board({board.SCATTER: OVERDISPERSION, board.VERIFY: 1})
-        value, error = self.values(own, thetas, NO_ROWS).T
+        value, error = self.values(own, thetas, NO_ROWS, np.arange(len(thetas))).T
         return bool((np.isfinite(value) & (error == 0)).all())
 
     def whole(
@@ -58,7 +66,7 @@ class Tables:
             self.moves,
             hints,
             np.array([theta]),
-            np.uint64(key),
+            np.array([key], np.uint64),
         )
         scratch = np.zeros(self._longest * self.columns.size**2 * match + 1)
         pass_messages(

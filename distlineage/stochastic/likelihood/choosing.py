@@ -1,7 +1,7 @@
 """Try a route near the posterior, and change it on what that shows.
 
-- A model that passed for linear and Gaussian, but fails the check at likely parameters, gets
-  particles under the same messages.
+- A model that passed for linear and Gaussian, but fails the check at likely parameters, gets a
+  derived guide like any other.
 - A derived guide is set against blind particles. A log estimate falls short of the log-likelihood
   by half its variance, and by more if the particles miss a region altogether. So for equal work the
   higher one is the better, and a guide that is not higher, or less noisy, is dropped. It is dropped
@@ -17,7 +17,7 @@ import numpy as np
 
 from distlineage.lineages.forest import extract, readings_per_division
 from distlineage.stochastic.guide.paths import rival_peak
-from distlineage.stochastic.guide.structure import MOVES, Structure
+from distlineage.stochastic.guide.structure import MOVES, Structure, Unguidable, find_structure
 from distlineage.stochastic.guide.tables import Tables
 from distlineage.stochastic.likelihood.estimator import Estimator
 from distlineage.stochastic.likelihood.gap import (
@@ -48,9 +48,9 @@ def choose(
         and route.guide == DERIVED
         and not is_verified(estimator, allotment.effort, thetas)
     ):
-        why = "the model is linear and Gaussian only in part, so its messages guide particles"
-        allotment = replace(allotment, route=replace(route, method="unbiased", why=why))
-    elif route.guide == DERIVED and route.structure and not route.structure.gaussian:
+        route = _not_exact(estimator, thetas)
+        allotment = relearn(Allotment.initial(estimator, route), estimator, thetas, rng)
+    if route.guide == DERIVED and route.structure and not route.structure.gaussian:
         found = _tried(estimator, allotment.effort, route.structure, central(thetas), rng)
         if found.guide == DERIVED:
             allotment = replace(allotment, route=found)
@@ -71,6 +71,19 @@ def is_verified(estimator: Estimator, effort: Effort, thetas: np.ndarray) -> boo
     assert effort.route.structure is not None
     tables = Tables(estimator.model, effort.route.structure, estimator.forest)
     return tables.is_exact(np.array(thetas, order="C"))
+
+
+def _not_exact(estimator: Estimator, thetas: np.ndarray) -> Route:
+    """Whatever trials missed may be anywhere, so nothing is taken as smooth."""
+    why = "the model is linear and Gaussian only in part"
+    try:
+        found = find_structure(estimator.model, estimator.lineages, thetas)
+    except Unguidable as error:
+        return Route("unbiased", NONE, f"{why}, and {error}")
+    if found.gaussian:
+        usages = [replace(usage, ragged=True, rounds=2) for usage in found.usages]
+        found = replace(found, usages=usages, linear=False, quadratic=False)
+    return Route("unbiased", DERIVED, f"{why}, so a guide was derived from it", found)
 
 
 def _tried(

@@ -23,7 +23,8 @@ class Route:
     tails: float = 0.0  # how much its proposals' tails are thickened
     trust: float = 1.0  # the power of its messages in resampling
     doubt: str = ""  # a warning that must go with its results
-    rough: bool = False  # whether the messages alone stand in, as they may for the search
+    rough: bool = False  # whether the messages alone stand in, as they may before draws are kept
+    slack: float = 1.0  # a factor on the error at which passes stop, for the search's hot stages
 
     @property
     def exact(self) -> bool:
@@ -33,10 +34,18 @@ class Route:
     def noisy(self) -> bool:
         return not (self.exact or self.rough)
 
+    @property
+    def can_be_rough(self) -> bool:
+        return bool(self.structure and self.structure.smooth) and self.method in (
+            "unbiased",
+            "independent-cells",
+        )
+
     @cached_property
     def key(self) -> tuple[object, ...]:
         """All that a worker's filter depends on."""
-        return self.method, self.guide, repr(self.structure), self.tails, self.trust, self.rough
+        manner = self.tails, self.trust, self.rough, self.slack
+        return self.method, self.guide, repr(self.structure), *manner
 
 
 def written_route(model: Model, settings: Likelihood, why: str = "") -> Route:

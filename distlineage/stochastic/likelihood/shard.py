@@ -21,7 +21,7 @@ from distlineage.stochastic.likelihood.tally import tally
 from distlineage.stochastic.model import Model
 
 NO_HINTS = np.zeros((0, 2))
-UNSETTLED = 0.02  # the error a move, in log-likelihood, beyond which messages alone will not do
+UNSETTLED = 1.0  # the error a move, in log-likelihood, beyond which messages alone will not do
 
 
 class Batch(NamedTuple):
@@ -187,5 +187,6 @@ class PieceFilter:
             options |= {board.SCATTER: OVERDISPERSION * verified, board.VERIFY: verified}
             # `pairwise` is defined by what each division knows, so its messages end with it.
             options[board.LINKED] = route.method != "pairwise"
+            options[board.HOLDS] = board.DEFAULTS[board.HOLDS] * route.slack
             kept[name] = self.tables.board(options, lanes)
         return kept.get(name, NO_BOARD)

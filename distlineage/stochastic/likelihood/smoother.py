@@ -14,7 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from distlineage.compiled.jit import kernel
+from distlineage.compiled.jit import kernel, lean
 from distlineage.compiled.tiles import TILE
 from distlineage.lineages.forest import Forest, extract
 from distlineage.stochastic.likelihood.estimator import Estimator
@@ -73,6 +73,21 @@ class TreeSmoother:
         )
 
 
+@lean
+def retrace(forest: Forest, division: int, picks: np.ndarray, line: np.ndarray) -> None:
+    """Follow `line` back through a division's readings, and leave it in `picks` at each."""
+    a, b = forest.stop[2 * division] - 1, forest.stop[2 * division + 1] - 1
+    first_a, first_b = forest.first[2 * division], forest.first[2 * division + 1]
+    while a >= first_a or b >= first_b:
+        second = a < first_a or (b >= first_b and forest.time[b] >= forest.time[a])
+        reading = b if second else a
+        a, b = a - (not second), b - second
+        for i in range(len(line)):
+            line[i] = picks[reading, line[i]]
+        for i in range(len(line)):
+            picks[reading, i] = line[i]
+
+
 @kernel
 def _trace_back(forest: Forest, picks: np.ndarray, origin: np.ndarray) -> None:
     """Make both say, for each final particle, which one it descends from at that point."""
@@ -80,16 +95,7 @@ def _trace_back(forest: Forest, picks: np.ndarray, origin: np.ndarray) -> None:
     for division in range(len(origin)):
         for i in range(len(line)):
             line[i] = i
-        a, b = forest.stop[2 * division] - 1, forest.stop[2 * division + 1] - 1
-        first_a, first_b = forest.first[2 * division], forest.first[2 * division + 1]
-        while a >= first_a or b >= first_b:
-            second = a < first_a or (b >= first_b and forest.time[b] >= forest.time[a])
-            reading = b if second else a
-            a, b = a - (not second), b - second
-            for i in range(len(line)):
-                line[i] = picks[reading, line[i]]
-            for i in range(len(line)):
-                picks[reading, i] = line[i]
+        retrace(forest, division, picks, line)
         for i in range(len(line)):
             line[i] = origin[division, line[i]]
         for i in range(len(line)):

@@ -18,19 +18,19 @@ from distlineage.stochastic.guide import board
 from distlineage.stochastic.likelihood.estimator import Estimator
 from distlineage.stochastic.likelihood.plan import Recording
 from distlineage.stochastic.likelihood.shard import Effort, PieceFilter
-from distlineage.stochastic.likelihood.smoother import MOST_BYTES
+from distlineage.stochastic.likelihood.smoother import MOST_BYTES, retrace
 
 
 class Trajectories:
     """For one tree, given as some `divisions` of a forest. `readings` are hers in that forest."""
 
-    def __init__(self, estimator: Estimator, effort: Effort, divisions: np.ndarray) -> None:
+    def __init__(
+        self, estimator: Estimator, effort: Effort, divisions: np.ndarray, exact: bool
+    ) -> None:
+        """`exact` says that the messages were verified to be. Then there may be several trees."""
         self._forest, self.readings = extract(estimator.forest, divisions)
         self._hints, route = estimator.hints_of(effort, divisions, self.readings), effort.route
-        self._exact, self._states = (
-            route.structure and route.structure.gaussian,
-            len(estimator.model.states),
-        )
+        self._exact, self._states = exact, len(estimator.model.states)
         self._filter = PieceFilter.whole(
             estimator.model, replace(route, method="unbiased"), self._forest
         )
@@ -51,7 +51,8 @@ class Trajectories:
             return None
         weights = np.cumsum(np.exp(recording.log_weights[-1] - recording.log_weights[-1].max()))
         last = np.searchsorted(weights, (np.arange(count) + rng.random()) / count * weights[-1])
-        ancestors = _trace_back(forest, recording.picks, recording.origin, last)
+        _trace_back(forest, recording.picks, recording.origin, last.astype(np.uint32))
+        ancestors = recording.picks[:, :count].astype(np.int64)
         first, rows = ancestors + ancestors // TILE * TILE * self._states, np.arange(len(ancestors))
         return np.stack(
             [recording.states[rows[:, None], first + k * TILE] for k in range(self._states)], -1
@@ -65,20 +66,9 @@ class Trajectories:
 
 
 @kernel
-def _trace_back(
-    forest: Forest, picks: np.ndarray, after: np.ndarray, line: np.ndarray
-) -> np.ndarray:
-    """For each reading, the particles there that the last ones in `line` descend from."""
-    ancestors = np.empty((len(picks), len(line)), np.int64)
+def _trace_back(forest: Forest, picks: np.ndarray, after: np.ndarray, line: np.ndarray) -> None:
+    """Make `picks` begin with the particles that the last ones in `line` descend from."""
     for division in range(len(after) - 1, -1, -1):
         for i in range(len(line) if division < len(after) - 1 else 0):
             line[i] = after[division, line[i]]
-        a, b = forest.stop[2 * division] - 1, forest.stop[2 * division + 1] - 1
-        first_a, first_b = forest.first[2 * division], forest.first[2 * division + 1]
-        while a >= first_a or b >= first_b:
-            second = a < first_a or (b >= first_b and forest.time[b] >= forest.time[a])
-            reading = b if second else a
-            a, b = a - (not second), b - second
-            for i in range(len(line)):
-                line[i] = ancestors[reading, i] = picks[reading, line[i]]
-    return ancestors
+        retrace(forest, division, picks, line)

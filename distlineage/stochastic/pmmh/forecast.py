@@ -17,7 +17,7 @@ LONG = 600.0  # seconds
 def announce(sampler: Sampler, state: State) -> None:
     """It only logs, and uses none of the fit's random streams."""
     assert state.chains is not None
-    target, scheme, started = sampler.target, state.scheme, time.perf_counter()
+    target, scheme, started = sampler.target, state.scheme.by(rough=False), time.perf_counter()
     if scheme.route.exact:
         log.info("Likelihood: exact, since %s.", scheme.route.why)
         return

@@ -10,8 +10,10 @@ from distlineage.compiled.tiles import TILE
 from distlineage.errors import InputError
 from distlineage.lineages import checks
 from distlineage.lineages.lineages import Lineages
+from distlineage.stochastic.likelihood.choosing import is_verified
 from distlineage.stochastic.likelihood.estimator import Estimator
 from distlineage.stochastic.likelihood.hints import relearn
+from distlineage.stochastic.likelihood.placement import division_costs
 from distlineage.stochastic.likelihood.route import DERIVED, OWN, first_route
 from distlineage.stochastic.likelihood.shard import Effort
 from distlineage.stochastic.likelihood.smoother import TreeSmoother
@@ -23,7 +25,7 @@ from distlineage.stochastic.simulation import Simulation
 
 log = logging.getLogger(__name__)
 
-SMOOTHED_READINGS = 200_000
+SMOOTHED_READINGS, BATCH_READINGS = 200_000, 2_000
 PARTICLES, DRAWS = 2048, 1024
 LONG_RUNS, SHORT_RUNS = (
     (4, 32),
@@ -60,17 +62,19 @@ def smoothed_states(
     )
     rows, parts, done, spent = np.flatnonzero(data.observed), [], 0, 0
     size, derived = len(rows) + DIVISION_COST * len(estimator.tree), effort.route.guide == DERIVED
+    gaussian = derived and effort.route.structure is not None and effort.route.structure.gaussian
+    exact = gaussian and is_verified(estimator, effort, rng.choice(thetas, PILOT_POINTS))
     if derived:
         runs = int(
             np.clip(SMOOTHING_WORK / (size * max(effort.particles.mean(), TILE)), *SHORT_RUNS)
         )
     else:
         runs = int(np.clip(SMOOTHING_WORK / (size * PARTICLES), *LONG_RUNS))
-    for tree, divisions in enumerate(estimator.divisions_by_tree()):
+    for divisions in _in_batches(estimator) if exact else estimator.divisions_by_tree():
         if spent > SMOOTHED_READINGS:
             break
         given = estimator, effort, divisions
-        smoother = Trajectories(*given) if derived else TreeSmoother(*given, PARTICLES)
+        smoother = Trajectories(*given, exact) if derived else TreeSmoother(*given, PARTICLES)
         if not (smoother.particles and len(smoother.readings)):
             continue
         spent += len(smoother.readings) + DIVISION_COST * len(divisions)
@@ -79,7 +83,7 @@ def smoothed_states(
         if found := [draw for draw in draws if draw is not None]:
             order = np.argsort(smoother.readings)
             parts.append(
-                _table(data, model, tree, rows[smoother.readings[order]], np.hstack(found)[order])
+                _table(data, model, rows[smoother.readings[order]], np.hstack(found)[order])
             )
             done += len(order)
     if done < len(rows):
@@ -89,6 +93,14 @@ def smoothed_states(
             len(rows),
         )
     return pa.concat_tables(parts) if parts else None
+
+
+def _in_batches(estimator: Estimator) -> list[np.ndarray]:
+    """The divisions of several small trees at a time, as each draw is a call of its own."""
+    heads = np.flatnonzero(estimator.forest.mother < 0)
+    before = np.append(0, np.cumsum(division_costs(estimator.forest)))[heads]
+    starts = heads[1:][np.diff(before // BATCH_READINGS) > 0]
+    return np.split(np.arange(len(estimator.tree)), starts)
 
 
 def _for_smoothing(
@@ -108,11 +120,9 @@ def _for_smoothing(
     return relearn(allotment, estimator, some, rng).effort._replace(particles=effort.particles)
 
 
-def _table(
-    data: Lineages, model: Model, tree: int, rows: np.ndarray, draws: np.ndarray
-) -> pa.Table:
+def _table(data: Lineages, model: Model, rows: np.ndarray, draws: np.ndarray) -> pa.Table:
     cell = data.reading_cell[rows]
-    columns = {"tree": np.full(len(rows), tree), "group": data.cells["group"].take(cell)}
+    columns = {"tree": data.tree[cell], "group": data.cells["group"].take(cell)}
     columns |= {"cell": data.cells["cell"].take(cell), "time": data.time[rows]}
     for name, own in zip(model.states, np.moveaxis(draws, -1, 0), strict=True):
         lower, upper = np.quantile(own, [0.025, 0.975], axis=1)

@@ -39,6 +39,7 @@ FIRST_ROUND, SHORTEST_LAST_ROUND, PATIENT_ROUND, LONGEST_ROUND = 64, 256, 1024, 
 WARM_R_HAT, DISAGREEING_R_HAT = 1.1, 1.25
 FIRST_CHECK, MOST_DRAWS = 400, 20_000
 FIRST_REFIT, SLOW = 1500, 4  # start over if this many draws are under 1 / SLOW of those needed
+ROUGHEST_WARM_UP = 0.7  # in log-likelihood
 WANTED_ESS = 1000  # posterior means are then within 3% of a posterior sd
 
 
@@ -68,7 +69,7 @@ class Sampler:
         if route.guide == DERIVED and route.structure and not route.exact:
             points = 0.5 * rng.standard_normal((PILOT_POINTS, self.target.space.dimension))
             scheme = self.target.relearned(scheme, points, rng)
-            scheme = scheme.by(rough=route.structure.smooth and route.method != "pairwise")
+            scheme = scheme.by(rough=route.can_be_rough, slack=search.MOST_SLACK)
         return State(scheme)
 
     def generator(self, step: int) -> np.random.Generator:
@@ -97,6 +98,7 @@ class Sampler:
         state.scheme.allotment = replace(old, route=route, chosen=True)
         if route.guide == DERIVED and state.chains:
             adaptation.change_scheme(state.chains, self.target, state.scheme, rng)
+            state.pinned = state.pinned and Pinned.empty(state.chains)
 
     def _search(self, state: State, rng: np.random.Generator) -> None:
         if state.search is None:
@@ -121,6 +123,10 @@ class Sampler:
             anchors = modes(fit_mixture(state.earlier))
             state.scheme = self.target.retuned(state.scheme, state.earlier, anchors, rng)
             return
+        if state.chains is None and state.scheme.route.can_be_rough and not state.scheme.anchors:
+            # Warm-up only shapes proposals, so messages that are close enough need no particles.
+            close = self.target.roughness(state.scheme, state.earlier, rng) < ROUGHEST_WARM_UP
+            state.scheme = state.scheme.by(rough=close)
         if state.chains is None:
             given = state.search, self._rungs or 1, self.target, state.scheme, rng
             state.chains = adaptation.first_chains(*given)
@@ -130,7 +136,7 @@ class Sampler:
         state.phase = "warm"
 
     def _choose(self, state: State, points: np.ndarray, rng: np.random.Generator) -> None:
-        before = state.scheme.by(rough=False)
+        before = state.scheme.by(rough=False, slack=1.0)
         if before.route.exact:  # from a stream of its own, as nearly always nothing changes
             state.scheme = self.target.chosen(before, points, self.generator(2**61 + 1))
             return
@@ -166,6 +172,11 @@ class Sampler:
             state.history = History.empty(state.chains, FIRST_ROUND, all_rungs=True)
             return
         if length >= LONGEST_ROUND or (length >= SHORTEST_LAST_ROUND and r_hat < WARM_R_HAT):
+            if state.scheme.route.rough:
+                state.scheme = self.target.relearned(
+                    state.scheme.by(rough=False), state.earlier, rng
+                )
+                adaptation.change_scheme(chains, self.target, state.scheme, rng)
             state.expected_draws = self.settings.draws or FIRST_CHECK
             state.history = History.empty(chains, state.expected_draws, all_rungs=False)
             state.phase = "sample"

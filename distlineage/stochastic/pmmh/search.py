@@ -25,8 +25,8 @@ FEWEST_MEMBERS = 96  # in all the populations together
 PRIOR_ATTEMPTS = 10
 EFFECTIVE_SHARE = 0.45  # of a population, that a step in temperature leaves
 MOST_MOVES, MOST_STAGES = 8, 150
-RELEARN_EVERY = 4  # stages
-CHECKED_MEMBERS, ROUGHEST = 8, 2.0  # the sd of the messages' error, times beta
+RELEARN_EVERY, MOST_SLACK = 4, 50.0  # stages, and a factor on the error of the messages
+ROUGHEST = 2.0  # the sd of the messages' error, times beta
 MOST_PARTICLES = 2048  # on average; far from the data no count tames the noise
 
 
@@ -89,13 +89,11 @@ def _likelier_half(search: Search) -> np.ndarray:
 
 
 def _relearn(search: Search, target: Target, scheme: Scheme, rng: np.random.Generator) -> Scheme:
-    """A derived guide follows the members. Its messages alone serve until their error shows."""
+    """A derived guide follows the members. Its messages alone serve unless their error shows."""
     new = target.relearned(scheme, best := _likelier_half(search), rng)
-    if new.route.rough:
-        points, full = best[rng.choice(len(best), CHECKED_MEMBERS)], new.by(rough=False)
-        rough, fine = (_estimate(search, points, target, own, rng) for own in (new, full))
-        with np.errstate(invalid="ignore"):
-            new = new if search.beta * np.std(fine - rough) < ROUGHEST else full
+    new = new.by(slack=float(np.clip(0.1 / search.beta, 1, MOST_SLACK)))
+    if new.route.can_be_rough and not new.anchors:
+        new = new.by(rough=search.beta * target.roughness(new, best, rng) < ROUGHEST)
     _estimate_again(search, target, new, rng)
     return new
 

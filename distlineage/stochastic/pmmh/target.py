@@ -92,6 +92,15 @@ class Target:
         same = allotment.effort.route.key[:2] == scheme.route.key[:2]
         return Scheme(allotment, scheme.anchors if same else None)
 
+    def roughness(self, scheme: Scheme, points: np.ndarray, rng: np.random.Generator) -> float:
+        """The sd, over these points, of what a derived guide's messages alone leave out."""
+        points = points[rng.choice(len(points), 2 * PILOT_POINTS)]
+        keys = self.keys(rng, scheme, len(points))
+        rough, fine = (self.terms(points, keys, scheme.by(rough=own)) for own in (True, False))
+        with np.errstate(invalid="ignore"):
+            low, high = np.quantile((fine - rough).sum(axis=-1), [0.16, 0.84])
+        return float(np.nan_to_num((high - low) / 2, nan=np.inf))
+
     def retuned(
         self,
         scheme: Scheme,

@@ -20,7 +20,7 @@ P = {
     "rate": 0.0075,
     "slope_sd": 0.0037,
 }
-P |= {"slope_rate": 0.015, "split": 0.088, "slope_split": 0.0003, "shift": 0.048, "noise": 4.08}
+P |= {"slope_rate": 0.0075, "split": 0.088, "slope_split": 0.0003, "shift": 0.048, "noise": 4.08}
 RATES = st.sampled_from([0.0, 1e-6, 0.01, 0.010001, 0.3])
 
 
@@ -32,8 +32,8 @@ def test_a_step_has_the_law_of_its_differential_equation(rate, slope_rate, dt):
         rng = SimpleNamespace(normal=iter(normals).__next__)
         return np.array(wandering.advance(x, Step(7.0, dt, 0.0, None), p, rng))
 
-    drift = np.array([[-rate, 1], [0, -slope_rate]])
-    kicks = np.diag([2 * rate * p.sd**2, 2 * slope_rate * p.slope_sd**2])
+    drift = np.array([[-rate, 1], [0, -rate - slope_rate]])
+    kicks = np.diag([2 * rate * p.sd**2, 2 * (rate + slope_rate) * p.slope_sd**2])
     blocks = expm(np.block([[-drift, kicks], [0 * drift, drift.T]]) * dt)  # Van Loan's method
     factor = np.column_stack([moved((0, 0), 1, 0), moved((0, 0), 0, 1)])
     np.testing.assert_allclose(moved((0.2, 0.01), 0, 0), expm(drift * dt) @ [0.2, 0.01], rtol=1e-3)
@@ -45,10 +45,10 @@ def test_a_step_has_the_law_of_its_differential_equation(rate, slope_rate, dt):
 @pytest.mark.parametrize("outliers", [False, True])
 def test_it_is_exact_on_a_linear_scale_with_normal_noise_and_guided_otherwise(outliers):
     model = dl.built_in("wandering-level", scale="linear", outliers=outliers)
-    p = {**P, "noise": 0.1}
+    p = {**P, "noise": 0.2, "root_sd": 0.3}
     data = simulated(model, p, generations=2)
     found = dl.loglik(dl.Run(model=model, data=data, parameters=p), 300)
-    blind = estimates(data, model, p, "unbiased", 100_000, 4, guided=False)
+    blind = estimates(data, model, p, "unbiased", 20_000, 8, guided=False)
     assert found.method == ("unbiased" if outliers else "exact")
     assert np.log(np.exp(found.estimates).mean()) == pytest.approx(blind.mean(), abs=0.15)
 

@@ -201,3 +201,13 @@ def plain_root(p, rng):
 
 def exp_both(pair):
     return np.exp(pair[0]), np.exp(pair[1])
+
+
+def test_a_fractional_power_that_some_trials_overstep_keeps_its_guide():
+    model = zoo.one_state(
+        "power",
+        log_density=lambda y, x, p: zoo.log_normal(y - (x + 9) ** 0.7, 0.1 * p.noise),
+        observe=lambda x, p, rng: (x + 9) ** 0.7 + 0.1 * p.noise * rng.normal(),
+    )
+    found = dl.loglik(dl.Run(model=model, data=simulated(model, generations=4)))
+    assert found.particles <= 32 and "a guide was derived" in found.reason

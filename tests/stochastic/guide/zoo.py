@@ -103,6 +103,16 @@ def reflected(x, step, p, rng):
             return moved
 
 
+def redrawn_steps(x, step, p, rng):
+    """With its normals held at zero, it could wait for ever."""
+    for _ in range(10 * (step.dt > 0)):
+        moved = -1.0
+        while moved <= 0:
+            moved = abs(x) - 0.05 + 0.15 * rng.normal()
+        x = moved
+    return x
+
+
 def student_steps(x, step, p, rng):
     return x + 0.1 * math.sqrt(step.dt * 1.5 / rng.gamma(1.5)) * rng.normal()
 
@@ -145,6 +155,13 @@ OTHERS = [
     one_state("branching", advance=branching),
     one_state("jumping", advance=jumping),
     one_state("reflected", advance=reflected),
+    one_state("redrawn-steps", advance=redrawn_steps),
+    replace(
+        one_state("only-a-switch"),
+        root=lambda time, p, rng: rng.uniform() < 0.5,
+        advance=lambda x, step, p, rng: 1 - x if rng.uniform() < p.rate * step.dt else x,
+        divide=lambda x, p, rng: (x, x),
+    ),
     one_state("logistic-steps", advance=small_logistic_steps),
     one_state("student-steps", advance=student_steps, divide=beta_split),
     one_state("student-readings", log_density=student, observe=student_reading),

@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 from scipy.special import logsumexp
 from support import DATA, LEVEL, SHARED, estimates, needs_shared, same_draws, simulated
+from written_guide import GUIDED_LEVEL
 
 import distlineage as dl
 from distlineage.stochastic.likelihood.estimator import open_estimator
@@ -98,14 +99,14 @@ def test_the_evidence_error_matches_its_spread(small):
 
 def test_many_trees_are_anchored_and_still_match_the_exact_posterior():
     data = simulated("fluctuating-level", LEVEL, trees=40, generations=2, interval=5)
-    result = fit(data, likelihood=("unbiased", "auto", False))
+    result = fit(data, model=GUIDED_LEVEL, likelihood=("unbiased",))
     assert result.summary["diagnostics"]["anchored"]
     assert result.converged and matches(result, *quadrature_reference(data))
 
 
 def test_anchors_work_with_tempering_and_on_any_threads():
     data = simulated("fluctuating-level", LEVEL, trees=20, generations=2, interval=10)
-    given = {"likelihood": ("unbiased", 24, False), "temperatures": 3, "draws": 900}
+    given = {"model": GUIDED_LEVEL, "likelihood": ("unbiased", 16), "temperatures": 3, "draws": 900}
     result = fit(data, runner=dl.Threads(1), **given)
     assert result.summary["diagnostics"]["anchored"] and matches(
         result, *quadrature_reference(data)

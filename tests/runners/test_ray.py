@@ -14,7 +14,6 @@ import small_models
 from drifting_level import model as drifting
 from marguet_setup import colony
 from support import LEVEL, ROOT, estimates, same_draws, simulated, spawn, wait_for
-from written_guide import GUIDED_LEVEL
 
 import distlineage as dl
 from distlineage.lineages.forest import build_forest
@@ -251,8 +250,8 @@ def test_sweeps_and_calibration_run_on_the_cluster(cluster):
 
 def test_the_sampler_survives_the_loss_of_a_node(cluster, monkeypatch):
     data = simulated("fluctuating-level", LEVEL, trees=20, generations=2, interval=10)
-    settings = {"likelihood": dl.Likelihood("unbiased", 16), "method": dl.PMMH(2, 2, 50)}
-    run = dl.Run(data=data, model=GUIDED_LEVEL, parameters=PRIORS, **settings)
+    settings = {"likelihood": dl.Likelihood("unbiased", 16, False), "method": dl.PMMH(2, 2, 50)}
+    run = dl.Run(data=data, model="fluctuating-level", parameters=PRIORS, **settings)
     pending = sabotage(
         monkeypatch,
         {300: lambda pool: cluster.remove_node(next(iter(cluster.worker_nodes)), False)},

@@ -335,5 +335,8 @@ class Passes:
         with self._trace.when((row[self._columns.is_read] > 0) & (self._options[board.VERIFY] > 0)):
             x = row[self._columns.path]
             density, (site, size) = self._sites.density(row, 0, x), self._site_at(row, x)
+            # Where readings are very precise, the rounding of the state itself shows.
+            aim = self._calls.message(row, self._columns.aim)
+            size = size + sum(aim.weights * abs(aim.misses(x)) * (abs(aim.rows[:, :-1]) @ abs(x)))
             agrees = abs(density - site) <= 1e-7 * (1 + abs(site)) + 1e-13 * size
             self._totals[ERROR] += where(agrees, 0.0, 1.0)

@@ -69,9 +69,8 @@ class Tables:
             np.array([key], np.uint64),
         )
         scratch = np.zeros(self._longest * self.columns.size**2 * match + 1)
-        pass_messages(
-            *given, (match and matcher(self.model, self.structure)) or 0, scratch, rows, found
-        )
+        afterwards = matcher(self.model, self.structure) if match else 0
+        pass_messages(*given, afterwards, scratch, rows, found)
         return rows, found[0]
 
     def hints_in(self, rows: np.ndarray) -> np.ndarray:

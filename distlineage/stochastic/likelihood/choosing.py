@@ -97,7 +97,7 @@ def _tried(
     model, settings = estimator.model, estimator.settings
 
     def blind(cause: str) -> Route:
-        found = written_route(replace(model, exact=None), settings)
+        found = written_route(model, settings)
         return replace(found, why=f"the derived guide was dropped, as {cause}")
 
     forest = extract(estimator.forest, divisions)[0]
@@ -124,17 +124,18 @@ def _tried(
     readings = readings_per_division(estimator.forest)[divisions].sum()
     count = int(np.clip(BLIND_WORK / (8 * readings), PARTICLES, 1 << 14))
     many = estimates(unguided, count, 8)
-    if _missed(many, guided).max() > MISSED:
-        missed = _missed(many, estimates(effort._replace(route=route), count, 8))
-        root = forest.cell[::2][forest.mother < 0][missed.argmax()]
-        tree = estimator.lineages.tree_name(estimator.lineages.tree[root])
-        found = f"blind particles give {tree} a log-likelihood {missed.max():.1f} higher"
-        if missed.max() > MISSED and _noise(many) < VIABLE * many.shape[1]:
-            return blind(found)
-        if missed.max() > MISSED:
-            doubt = f"The derived guide misses something: {found}. Check it for tracking errors."
-            return replace(route, doubt=doubt)
-    return route
+    if _missed(many, guided).max() <= MISSED:
+        return route
+    missed = _missed(many, estimates(effort._replace(route=route), count, 8))
+    if missed.max() <= MISSED:
+        return route
+    root = forest.cell[::2][forest.mother < 0][missed.argmax()]
+    tree = estimator.lineages.tree_name(estimator.lineages.tree[root])
+    found = f"blind particles give {tree} a log-likelihood {missed.max():.1f} higher"
+    if _noise(many) < VIABLE * many.shape[1]:
+        return blind(found)
+    doubt = f"The derived guide misses something: {found}. Check it for tracking errors."
+    return replace(route, doubt=doubt)
 
 
 def _noise(estimates: np.ndarray) -> float:

@@ -18,6 +18,7 @@ from distlineage.compiled.tiles import TILE, copy
 from distlineage.compiled.vector import exp, larger, log
 
 Index = np.uint64
+MOST_STRATIFIED = 0xFFFF  # particles that `by_stratum` can count
 
 
 @inline
@@ -82,6 +83,32 @@ def systematic(
     for k in range(wanted):
         latest = max(latest, picks[k])
         picks[k] = latest
+
+
+@lean
+def add_bit(
+    states: np.ndarray,
+    source: np.ndarray,
+    width: int,
+    threshold: float,
+    strata: np.ndarray,
+    count: int,
+) -> None:
+    """Split each stratum by whether the first state variable of `source` is over the threshold."""
+    for i in range(count):
+        strata[i] = 2 * strata[i] + (states[place(source[i], width)] > threshold)
+
+
+@lean
+def by_stratum(strata: np.ndarray, count: int, order: np.ndarray) -> None:
+    """List the particles of four strata in turn. The four places share one word, for speed."""
+    places, mask = Index(0), Index(0xFFFF)
+    for i in range(count):
+        places += Index(0x1000100010000) << Index(16 * strata[i])
+    for i in range(count):
+        shift = Index(16 * strata[i])
+        order[(places >> shift) & mask] = i
+        places += Index(1) << shift
 
 
 @lean

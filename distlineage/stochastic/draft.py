@@ -8,6 +8,7 @@ from distlineage.errors import InputError
 from distlineage.lineages.lineages import Lineages
 from distlineage.stochastic.built_in import wandering
 from distlineage.stochastic.model import Model, Parameter
+from distlineage.stochastic.reactions.scheme import scheme_of
 
 BIRTH_AND_DEATH = {"reactions": ["-> P : k", "P -> : gamma"], "initial": {"P": 20}, "observe": "P"}
 # The paper estimates these. The reporters' other parameters trade off against them.
@@ -46,7 +47,20 @@ def draft(model: Model, data: Lineages) -> Draft:
         else parameter.default
         for name, parameter in model.parameters.items()
     }
+    if (scheme := scheme_of(model)) and scheme.burn_in:
+        priors["cycle"] = typical_cycle(data) or priors["cycle"]
     return Draft({"data": reading, **options}, priors, ABOUT)
+
+
+def typical_cycle(data: Lineages) -> float | None:
+    """The median time from a cell's birth to her first daughter's. Roots count only if need be."""
+    daughters, divided = np.flatnonzero(data.parent >= 0), np.full(len(data.parent), np.inf)
+    np.minimum.at(divided, data.parent[daughters], data.birth[daughters])
+    lives = divided - data.birth
+    for own in (lives[daughters], lives):
+        if len(known := own[np.isfinite(own) & (own > 0)]):
+            return float(np.median(known))
+    return None
 
 
 def _scales(data: Lineages) -> dict[str, float]:

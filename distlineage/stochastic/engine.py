@@ -34,6 +34,8 @@ class Engine(NamedTuple):
     random_motion: bool  # without it, resampling between divisions only loses particles
     restarts: bool  # `root` starts a cell at her first reading, and uses that reading up
     hold: int = 0  # a derived guide's, for a mother who has further daughters to wait for
+    switch: int = -1  # a state by which to sort particles for frequent resampling, if any
+    threshold: float = 0.5  # between its two strata
 
 
 def engine(model: Model, *, guided: bool, restart: bool = False) -> Engine:
@@ -61,6 +63,7 @@ def engine(model: Model, *, guided: bool, restart: bool = False) -> Engine:
         remembered=np.array([states.index(name) for name in guide.remembered], np.int64),
         random_motion=uses_rng(advance),
         restarts=restarts,
+        switch=states.index(guide.learns) if guide.learns else -1,
     )
 
 

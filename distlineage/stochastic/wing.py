@@ -9,6 +9,7 @@ import numpy as np
 from distlineage.door.fitting import Evaluation
 from distlineage.door.tree_wing import TreeWing, filled_in
 from distlineage.door.wing import Checked, Table, Truths
+from distlineage.lineages.design import Design
 from distlineage.lineages.lineages import Lineages
 from distlineage.runners.base import Runner
 from distlineage.settings import to_table
@@ -16,13 +17,14 @@ from distlineage.stochastic.built_in import wandering
 from distlineage.stochastic.built_in.branching import BRANCHING_REPORTER
 from distlineage.stochastic.built_in.level import FLUCTUATING_LEVEL, as_first_released
 from distlineage.stochastic.built_in.switching import SWITCHING_REPORTER
-from distlineage.stochastic.draft import BIRTH_AND_DEATH, draft
+from distlineage.stochastic.draft import BIRTH_AND_DEATH, draft, typical_cycle
 from distlineage.stochastic.likelihood.estimator import open_estimator
 from distlineage.stochastic.likelihood.evaluation import evaluate
 from distlineage.stochastic.likelihood.route import first_route
 from distlineage.stochastic.model import Model
 from distlineage.stochastic.pmmh.settings import PMMH
-from distlineage.stochastic.reactions.model import reaction_model
+from distlineage.stochastic.reactions import model as networks
+from distlineage.stochastic.reactions.scheme import scheme_of
 from distlineage.stochastic.simulation import Simulation
 from distlineage.stochastic.space import ParameterSpace
 
@@ -43,20 +45,20 @@ class StochasticWing(TreeWing):
     built_in: ClassVar[Table] = {
         **{m.name: m for m in (BRANCHING_REPORTER, SWITCHING_REPORTER, FLUCTUATING_LEVEL)},
         wandering.NAME: wandering.wandering_level,
-        "reactions": reaction_model,
+        "reactions": networks.reaction_model,
     }
     path_keys = (*TreeWing.path_keys, "model.sbml")
     extending_keys, exported = ("method.draws",), ("states",)
     draft = staticmethod(draft)
 
     def check(self, run: Checked) -> tuple[ParameterSpace, Table]:
-        space = ParameterSpace(run.model.parameters, run.parameters)
+        space = ParameterSpace(run.model.parameters, {**_from_the_data(run), **run.parameters})
         if run.likelihood.method == "exact":  # refuses a model that has none
             first_route(run.model, run.likelihood, run.given_data, space.typical[None])
         return space, {"parameters": space.resolved, "likelihood": to_table(run.likelihood)}
 
     def earlier_forms(self, model: Model) -> list[Model]:
-        return [as_first_released(model)]
+        return [as_first_released(model), networks.as_first_released(model)]
 
     def example_model(self, table: Table) -> Table:
         bare = table["name"] == "reactions" and not {"reactions", "sbml"} & set(table)
@@ -99,6 +101,15 @@ class StochasticWing(TreeWing):
             if found.get("reason")
             else []
         )
+
+
+def _from_the_data(run: Checked) -> Table:
+    """Steady roots take the time between divisions from the trees, unless it is given."""
+    scheme = scheme_of(run.model)
+    if not (scheme and scheme.burn_in) or "cycle" in run.parameters:
+        return {}
+    cycle = typical_cycle(run.given_data or (run.design or Design()).lineages())
+    return {"cycle": cycle} if cycle else {}
 
 
 def demo_truth(run: Checked) -> Table:

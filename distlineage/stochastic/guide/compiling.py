@@ -75,7 +75,7 @@ def derived_engine(model: Model, structure: Structure) -> Engine:
 
         return _address(model, structure, role, write) if getattr(model, role, True) else 0
 
-    width = len(model.states)
+    width, switch = len(model.states), int(np.argmax([bool(own) for own in structure.levels]))
     return Engine(
         **{role: steered(role) for role in (*MOVES, "hold")},
         weigh=own_density(model, width + 1),
@@ -86,4 +86,6 @@ def derived_engine(model: Model, structure: Structure) -> Engine:
         remembered=np.zeros(0, np.int64),
         random_motion=uses_rng(model.advance),
         restarts=False,
+        switch=-1 if structure.smooth else switch,
+        threshold=float(np.mean(structure.levels[switch] or [np.inf])),
     )

@@ -27,9 +27,32 @@ UNSTEERED = 0.15  # of the particles, if the function is ragged
 LONGEST_STEP = 2.5  # of a normal draw, in one round of Gauss-Newton
 
 
+def _even_steps(rows: int = 48, tried: int = 3000, reach: int = 64) -> np.ndarray:
+    """Pairs of steps (a, b) whose multiples fill the square evenly.
+
+    A wave (h, k) averages out over n multiples as 1 / (n |h a + k b|), taken modulo 1, and its
+    share in a step function falls as 1 / (h k). The pairs that leave least of all waves are kept.
+    """
+    steps = np.random.Generator(np.random.Philox(0)).random((tried, 2))
+    h, k = np.mgrid[: reach + 1, -reach : reach + 1].reshape(2, -1)
+    order = np.maximum(h, 1) * np.maximum(np.abs(k), 1)
+    for most, kept in ((reach // 8, 8 * rows), (reach, rows)):
+        own = (order <= most) & ((h > 0) | (k > 0))
+        phases = steps @ np.array([h[own], k[own]])
+        left = 1 / np.square(order[own]) / (np.square(phases - phases.round()) + 1e-6)
+        steps = steps[np.argsort(left.sum(axis=1))[:kept]]
+    return (steps * 2.0**63).astype(np.uint64) << np.uint64(1)
+
+
+EVEN_STEPS = _even_steps()
+
+
 @inline
 def slot_lattice(key: np.uint64, slot: Any) -> tuple[np.uint64, np.uint64]:
-    return lattice(subkey(key, slot))
+    """Steps differ from move to move, or a particle's successive draws would lie on a line."""
+    shift, step = lattice(subkey(key, slot))
+    row = subkey(key, -1) % np.uint64(len(EVEN_STEPS))
+    return shift, EVEN_STEPS[row, int(slot)] + (step >> np.uint64(13)) if slot < 2 else step
 
 
 @inline

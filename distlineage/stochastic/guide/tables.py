@@ -1,13 +1,15 @@
 """A forest's tables of moves, with their messages: all of a derived guide but its particles."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from distlineage.lineages.forest import Forest
+from distlineage.stochastic.engine import Engine
 from distlineage.stochastic.guide import board
-from distlineage.stochastic.guide.compiling import matcher, preparer
+from distlineage.stochastic.guide.compiling import derived_engine, matcher, preparer
 from distlineage.stochastic.guide.moves import Board, count_moves, pass_messages
 from distlineage.stochastic.guide.structure import Structure
 from distlineage.stochastic.model import Model
@@ -25,6 +27,10 @@ class Tables:
         self.columns = board.Columns(model, structure)
         self.moves = count_moves(forest, model.born is not None, is_root)
         self._prepare, self._longest = preparer(model, structure), int(self.moves.per_tree.max())
+
+    @cached_property
+    def engine(self) -> Engine:
+        return derived_engine(self.model, self.structure)
 
     def board(self, options: Mapping[int, float], lanes: int = 1) -> Board:
         tables = np.zeros((lanes, self._longest, self.columns.width))

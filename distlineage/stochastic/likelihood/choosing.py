@@ -27,12 +27,21 @@ from distlineage.stochastic.likelihood.gap import (
     smallest_trees,
 )
 from distlineage.stochastic.likelihood.hints import central, relearn
-from distlineage.stochastic.likelihood.route import DERIVED, NONE, Route, written_route
-from distlineage.stochastic.likelihood.shard import NO_HINTS, Effort
+from distlineage.stochastic.likelihood.route import (
+    DERIVED,
+    NONE,
+    Route,
+    network_route,
+    written_route,
+)
+from distlineage.stochastic.likelihood.shard import NO_HINTS, Effort, tables_for
 from distlineage.stochastic.likelihood.tuning import Allotment
+from distlineage.stochastic.reactions.scheme import scheme_of
+from distlineage.stochastic.reactions.survey import unsettled
 
 TRIED_READINGS, REPEATS, PARTICLES = 6_000, 32, 64
 MANNERS = ((0.0, 1.0), (0.04, 1.0), (0.1, 1.0), (0.04, 0.7), (0.04, 0.3))  # tails and trust
+NETWORK_MANNERS = ((0.1, 1.0), (0.4, 1.0), (1.0, 1.0))
 EASY = 0.25  # a variance with which no other manner is worth trying
 VIABLE = 4.0  # the variance a tree, of many blind particles, beyond which they are no way out
 BLIND_WORK, MISSED = 2e7, 0.2  # particle-readings; and log-likelihood, beyond the errors
@@ -43,7 +52,11 @@ def choose(
 ) -> Allotment:
     """`thetas` are likely parameters, from which the guide has learned."""
     route = allotment.effort.route
-    if (
+    if route.reduction:
+        found = _for_network(estimator, allotment.effort, thetas, rng)
+        same = found.key[:2] == route.key[:2]
+        allotment = replace(allotment, route=found) if same else Allotment.initial(estimator, found)
+    elif (
         route.exact
         and route.guide == DERIVED
         and not is_verified(estimator, allotment.effort, thetas)
@@ -68,9 +81,50 @@ def choose(
 
 def is_verified(estimator: Estimator, effort: Effort, thetas: np.ndarray) -> bool:
     """Whether the messages were exact at all of these, so that no particles were called on."""
-    assert effort.route.structure is not None
-    tables = Tables(estimator.model, effort.route.structure, estimator.forest)
+    tables = tables_for(estimator.model, effort.route, estimator.forest)
+    assert tables is not None
     return tables.is_exact(np.array(thetas, order="C"))
+
+
+def _for_network(
+    estimator: Estimator, effort: Effort, thetas: np.ndarray, rng: np.random.Generator
+) -> Route:
+    """Near the posterior its states may be fewer than the priors suggested, or more."""
+    model, settings, theta = estimator.model, estimator.settings, central(thetas)
+    scheme, likely = scheme_of(model), np.vstack([theta, thetas[1:]])
+    assert scheme is not None
+    route = network_route(model, scheme, settings, estimator.lineages, likely)
+    if route.exact and not is_verified(estimator, effort._replace(route=route), likely):
+        route = replace(
+            route,
+            why=f"{route.why}, but for trees that are all but impossible, which particles estimate",
+        )
+    assert route.reduction is not None
+    doubt = unsettled(model, scheme, route.reduction, estimator.forest, theta)
+    if not route.exact:
+        divisions, repeated = (
+            smallest_trees(estimator, TRIED_READINGS // 10),
+            np.tile(theta, (REPEATS, 1)),
+        )
+        blind = written_route(
+            model, settings, "the derived guide was dropped, as blind particles do as well"
+        )
+        rivals = [
+            (replace(route, tails=tails, trust=trust), PARTICLES)
+            for tails, trust in NETWORK_MANNERS
+        ]
+        rivals.append(
+            (
+                replace(blind, method=route.method),
+                int(np.clip(PARTICLES / route.reduction.saving, 4, 4096)),
+            )
+        )
+        trials = [
+            by_tree(estimator, effort._replace(route=own), divisions, repeated, count, rng)
+            for own, count in rivals
+        ]
+        route = rivals[_best(trials)][0]
+    return replace(route, doubt=doubt)
 
 
 def _not_exact(estimator: Estimator, thetas: np.ndarray) -> Route:

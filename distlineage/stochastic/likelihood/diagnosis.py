@@ -35,8 +35,12 @@ def _watch(
     rng: np.random.Generator,
 ) -> _Watch:
     forest, readings = extract(estimator.forest, divisions)
-    route = Route("pairwise", NONE) if effort.route.exact else replace(effort.route, rough=False)
-    effective, counts = np.full(len(forest.time), np.inf), effort.particles[divisions]
+    route, counts = replace(effort.route, rough=False), effort.particles[divisions]
+    if route.exact and route.reduction:  # blind particles would fail at any exact count
+        route, counts = replace(route, method="unbiased", tails=0.3), np.maximum(counts, 4096)
+    elif route.exact:
+        route = Route("pairwise", NONE)
+    effective = np.full(len(forest.time), np.inf)
     given = counts, rng, estimator.hints_of(effort, divisions, readings)
     (terms,) = PieceFilter.whole(estimator.model, route, forest).repeated(
         theta[None], *given, NOT_RECORDING._replace(effective=effective)
@@ -53,6 +57,10 @@ def zero_likelihood_error(
         "Check that reading and its units, and that the parameters (or their priors) allow such "
         "values; if they do, raise `likelihood.particles`."
     )
+    if effort.route.reduction:
+        remedy = (
+            f"If there is no noise, readings must be whole counts that it can reach. Or: {remedy}"
+        )
     by_tree = estimator.estimate(theta[None], random_keys(rng, 1, 1), effort, grain="tree")[0]
     divisions = np.flatnonzero(estimator.tree == by_tree.argmin())
     watch = _watch(estimator, divisions, theta, effort, rng)

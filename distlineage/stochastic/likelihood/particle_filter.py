@@ -232,8 +232,13 @@ def _live(
         if len(recording.effective):
             recording.effective[reading] = summarise(work.log_weights[0], count, work.weights)[2]
         more = next_a < forest.stop[a] or next_b < forest.stop[b]
-        if engine.random_motion and more and resample(work, in_play, count, count, own_key) == 0:
-            return False
+        if engine.random_motion and more:
+            if engine.switch >= 0 and count <= resampling.MOST_STRATIFIED:
+                effective = populations.stratify(work, engine, slots, in_play, own_key)
+            else:
+                effective = resample(work, in_play, count, count, own_key)
+            if effective == 0:
+                return False
         if len(recording.states):
             copy(work.states[work.buffer[slot], 0], recording.states[reading], count * engine.width)
             copy(work.pending[slot], recording.picks[reading], count * work.is_pending[slot])

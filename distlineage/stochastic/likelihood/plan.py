@@ -38,6 +38,8 @@ class Workspace(NamedTuple):
     saved_weights: np.ndarray  # slot, lane, particle: log weights of a waiting mother
     log_weights: np.ndarray  # lane, particle
     weights: np.ndarray
+    spare_weights: np.ndarray
+    in_order: np.ndarray  # the picks that change nothing
     picks: np.ndarray
     spare_picks: np.ndarray
     info: np.ndarray  # the step and the reading, as a routine takes them
@@ -98,6 +100,8 @@ def make_workspace(
         saved_weights=np.zeros((slots, lanes, room)),
         log_weights=np.zeros((lanes, room)),
         weights=np.zeros(room),
+        spare_weights=np.zeros(room),
+        in_order=np.arange(room, dtype=np.uint32),
         picks=np.zeros(room, np.uint32),
         spare_picks=np.zeros(room, np.uint32),
         info=np.zeros(step_size(forest, forest.value.shape[1])),

@@ -17,6 +17,7 @@ from distlineage.stochastic.engine import Engine
 from distlineage.stochastic.likelihood.plan import Workspace
 
 RESAMPLE_BELOW = 0.5  # of the particle count, in effective particles
+STRATIFY_BELOW = 0.97  # the same, where draws are spread evenly over the particles of each regime
 RESAMPLING_DRAW = -2  # the label of its key, apart from those of the model's functions
 
 
@@ -44,13 +45,19 @@ def choose(
         return False, effective
     shift = unit_fraction(subkey(key, RESAMPLING_DRAW))
     resampling.systematic(work.weights, total, count, wanted, shift, work.picks)
+    _reset(work, log_weights, level, wanted)
+    return True, effective
+
+
+@lean
+def _reset(work: Workspace, log_weights: np.ndarray, level: float, wanted: int) -> None:
+    steering = len(log_weights) - 1
     for lane in range(steering):
         own, steer = log_weights[lane], log_weights[steering]
         for i in range(wanted):
             work.weights[i] = own[work.picks[i]] - steer[work.picks[i]] + level
         copy(work.weights, work.log_weights[lane], wanted)
     resampling.fill(work.log_weights[steering], level, wanted)
-    return True, effective
 
 
 @lean
@@ -59,7 +66,47 @@ def resample(work: Workspace, slots: np.ndarray, count: int, wanted: int, key: n
     to change. Returns the ESS.
     """
     chosen, effective = choose(work, work.log_weights, count, wanted, key, wanted != count)
-    for slot in slots[: len(slots) * chosen]:
+    if chosen:
+        _postpone(work, slots, wanted)
+    return effective
+
+
+@lean
+def stratify(
+    work: Workspace, engine: Engine, sisters: np.ndarray, slots: np.ndarray, key: np.uint64
+) -> float:
+    """Resample in the order of the sisters' regimes, and at the least unevenness. Returns the ESS.
+
+    Neighbouring particles get uniform draws that are evenly spread. If they also have the same
+    regime and weight, their mean is nearly an integral, and has far less noise than random draws
+    would give. In this order the resampling itself keeps each regime's share to one particle.
+    """
+    count, steering = work.size[sisters[0]], len(work.log_weights) - 1
+    _revive(work.log_weights, count)
+    level, total, effective = resampling.summarise(work.log_weights[steering], count, work.weights)
+    if effective == 0 or effective >= STRATIFY_BELOW * count:
+        return effective
+    strata, order = work.picks, work.spare_picks
+    resampling.fill(strata, 0, count)
+    for slot in sisters:
+        if work.size[slot]:
+            switches = work.states[work.buffer[slot], steering, engine.switch * TILE :]
+            source = work.pending[slot] if work.is_pending[slot] else work.in_order
+            resampling.add_bit(switches, source, engine.width, engine.threshold, strata, count)
+    resampling.by_stratum(strata, count, order)
+    resampling.gather(work.weights, order, count, 1, work.spare_weights)
+    shift = unit_fraction(subkey(key, RESAMPLING_DRAW))
+    resampling.systematic(work.spare_weights, total, count, count, shift, work.picks)
+    resampling.follow(order, work.picks, count)
+    _reset(work, work.log_weights, level, count)
+    _postpone(work, slots, count)
+    return effective
+
+
+@lean
+def _postpone(work: Workspace, slots: np.ndarray, wanted: int) -> None:
+    """Note `picks` for each population, to be applied when its cell next moves."""
+    for slot in slots:
         if work.size[slot] and work.is_pending[slot]:
             copy(work.picks, work.spare_picks, wanted)
             resampling.follow(work.pending[slot], work.spare_picks, wanted)
@@ -68,7 +115,6 @@ def resample(work: Workspace, slots: np.ndarray, count: int, wanted: int, key: n
             copy(work.picks, work.pending[slot], wanted)
         if work.size[slot]:
             work.size[slot], work.is_pending[slot] = wanted, True
-    return effective
 
 
 @lean

@@ -7,9 +7,14 @@ import numpy as np
 
 from distlineage.door.likelihood import Likelihood
 from distlineage.errors import InputError
+from distlineage.lineages.design import Design
+from distlineage.lineages.forest import build_forest
 from distlineage.lineages.lineages import Lineages
 from distlineage.stochastic.guide.structure import Structure, Unguidable, find_structure
 from distlineage.stochastic.model import Model
+from distlineage.stochastic.reactions.scheme import Scheme, scheme_of
+from distlineage.stochastic.reactions.survey import obstacle, survey
+from distlineage.stochastic.reactions.tables import Reduction
 
 OWN, DERIVED, NONE = "own", "derived", "none"
 
@@ -25,6 +30,7 @@ class Route:
     doubt: str = ""  # a warning that must go with its results
     rough: bool = False  # whether the messages alone stand in, as they may before draws are kept
     slack: float = 1.0  # a factor on the error at which passes stop, for the search's hot stages
+    reduction: Reduction | None = None  # for a reaction network, in place of `structure`
 
     @property
     def exact(self) -> bool:
@@ -36,16 +42,14 @@ class Route:
 
     @property
     def can_be_rough(self) -> bool:
-        return bool(self.structure and self.structure.smooth) and self.method in (
-            "unbiased",
-            "independent-cells",
-        )
+        smooth = bool(self.reduction or (self.structure and self.structure.smooth))
+        return smooth and self.method in ("unbiased", "independent-cells")
 
     @cached_property
     def key(self) -> tuple[object, ...]:
         """All that a worker's filter depends on."""
         manner = self.tails, self.trust, self.rough, self.slack
-        return self.method, self.guide, repr(self.structure), *manner
+        return self.method, self.guide, repr((self.structure, self.reduction)), *manner
 
 
 def written_route(model: Model, settings: Likelihood, why: str = "") -> Route:
@@ -69,6 +73,8 @@ def first_route(
         return written_route(model, settings, "cells restart from their first readings")
     if model.guide and not may_be_exact:
         return written
+    if scheme := scheme_of(model):
+        return network_route(model, scheme, settings, data, thetas)
     try:
         structure, problem = find_structure(model, data, thetas), ""
     except Unguidable as error:
@@ -84,6 +90,34 @@ def first_route(
         return written_route(model, settings, problem)
     method = "unbiased" if settings.method == "auto" else settings.method
     return Route(method, DERIVED, _described(structure, model), structure)
+
+
+def network_route(
+    model: Model,
+    scheme: Scheme,
+    settings: Likelihood,
+    data: Lineages | None,
+    thetas: np.ndarray,
+) -> Route:
+    route = written_route(model, settings, obstacle(scheme))
+    if not obstacle(scheme):
+        shape = Design(generations=2).lineages()
+        unread = shape.with_values(
+            np.full((len(shape.time), model.channels), np.nan),
+            list(map(str, range(model.channels))),
+        )
+        forest = build_forest(data or unread, linked=settings.method != "independent-cells")
+        found = survey(model, scheme, forest, thetas, settings.method)
+        method = "unbiased" if settings.method in ("auto", "exact") else settings.method
+        route = Route(
+            "exact" if found.exact else method, DERIVED, found.why, reduction=found.reduction
+        )
+    if settings.method == "exact" and not route.exact:
+        raise InputError(
+            f"There is no exact likelihood, since {route.why.partition(', so')[0]}. Set "
+            '`likelihood.method` to "auto".'
+        )
+    return route
 
 
 def _described(structure: Structure, model: Model) -> str:

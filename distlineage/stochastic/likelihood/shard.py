@@ -10,7 +10,6 @@ from distlineage.compiled.tiles import TILE
 from distlineage.lineages.forest import Forest, read_only
 from distlineage.stochastic.engine import Engine, engine, exact_kernel
 from distlineage.stochastic.guide import board
-from distlineage.stochastic.guide.compiling import derived_engine
 from distlineage.stochastic.guide.moves import NO_BOARD, NO_MOVES
 from distlineage.stochastic.guide.tables import OVERDISPERSION, Tables
 from distlineage.stochastic.likelihood import plan
@@ -19,6 +18,7 @@ from distlineage.stochastic.likelihood.placement import Piece, place
 from distlineage.stochastic.likelihood.route import DERIVED, OWN, Route
 from distlineage.stochastic.likelihood.tally import tally
 from distlineage.stochastic.model import Model
+from distlineage.stochastic.reactions.tables import NetworkTables
 
 NO_HINTS = np.zeros((0, 2))
 UNSETTLED = 1.0  # the error a move, in log-likelihood, beyond which messages alone will not do
@@ -42,6 +42,16 @@ class Effort(NamedTuple):
     particles: np.ndarray
     hints: np.ndarray
     route: Route
+
+
+def tables_for(
+    model: Model, route: Route, forest: Forest, is_root: np.ndarray | None = None
+) -> Tables | NetworkTables | None:
+    if route.guide == DERIVED and route.reduction:
+        return NetworkTables(model, route.reduction, forest, is_root)
+    if route.guide == DERIVED and route.structure:
+        return Tables(model, route.structure, forest, is_root)
+    return None
 
 
 class Shard:
@@ -94,10 +104,8 @@ class PieceFilter:
         self.piece, self._forest = piece, read_only(piece.forest)
         self._plan = plan.make_plan(self._forest, piece.role, piece.tree, piece.divisions)
         self._has_cuts, self._own = bool(piece.role.any()), threading.local()
-        self.tables = None
-        if route.structure and route.guide == DERIVED:
-            is_root = (self._forest.mother < 0) & (piece.role != plan.INLET)
-            self.tables = Tables(model, route.structure, self._forest, is_root)
+        is_root = (self._forest.mother < 0) & (piece.role != plan.INLET)
+        self.tables = tables_for(model, route, self._forest, is_root)
 
     @classmethod
     def whole(cls, model: Model, route: Route, forest: Forest) -> "PieceFilter":
@@ -106,7 +114,7 @@ class PieceFilter:
     @cached_property
     def engine(self) -> Engine:
         if self.tables:
-            return derived_engine(self._model, self.tables.structure)
+            return self.tables.engine
         restart = self._route.method == "independent-cells"
         return engine(self._model, guided=self._route.guide == OWN, restart=restart)
 

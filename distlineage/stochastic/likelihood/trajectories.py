@@ -15,6 +15,7 @@ from distlineage.compiled.jit import kernel
 from distlineage.compiled.tiles import TILE
 from distlineage.lineages.forest import Forest, extract
 from distlineage.stochastic.guide import board
+from distlineage.stochastic.guide.tables import Tables
 from distlineage.stochastic.likelihood.estimator import Estimator
 from distlineage.stochastic.likelihood.plan import Recording
 from distlineage.stochastic.likelihood.shard import Effort, PieceFilter
@@ -60,7 +61,7 @@ class Trajectories:
 
     def _by_messages(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         tables = self._filter.tables
-        assert tables is not None
+        assert isinstance(tables, Tables)
         rows = tables.whole(theta, self._hints, {board.SCATTER: 1}, key=int(rng.integers(2**63)))[0]
         return rows[rows[:, tables.columns.is_read] > 0][:, tables.columns.path]
 

@@ -91,6 +91,13 @@ def single(points: np.ndarray) -> Mixture:
     return Mixture(np.ones(1), points.mean(axis=0)[None], _scale(covariance, len(points))[None])
 
 
+def _gaussians(points: np.ndarray, count: int, **options: float) -> GaussianMixture:
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        return GaussianMixture(count, init_params="k-means++", random_state=0, **options).fit(
+            points
+        )
+
+
 def fit_mixture(draws: np.ndarray, most: int = MOST_COMPONENTS) -> Mixture:
     """Choose the number of components by BIC. Repeats count once: a stuck chain is no mode."""
     flat = draws.reshape(-1, draws.shape[-1])
@@ -100,15 +107,7 @@ def fit_mixture(draws: np.ndarray, most: int = MOST_COMPONENTS) -> Mixture:
     standard = np.linalg.solve(whole.scales[0], (points - whole.means).T).T
     best, lowest = None, math.inf
     for count in range(1, min(most, len(points) // (5 * dimension + 5)) + 1):
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            fit = GaussianMixture(
-                count,
-                reg_covar=1e-10,
-                max_iter=40,
-                init_params="k-means++",
-                n_init=2,
-                random_state=0,
-            ).fit(standard)
+        fit = _gaussians(standard, count, reg_covar=1e-10, max_iter=40, n_init=2)
         score = fit.bic(standard) if fit.weights_.min() * len(points) > dimension + 2 else math.inf
         if score < lowest:
             best, lowest = fit, score
@@ -122,7 +121,9 @@ def fit_mixture(draws: np.ndarray, most: int = MOST_COMPONENTS) -> Mixture:
     return Mixture(best.weights_, best.means_ @ back.T + whole.means, scales)
 
 
-def fit_in_detail(draws: np.ndarray, rng: np.random.Generator) -> Mixture:
+def fit_in_detail(
+    draws: np.ndarray, rng: np.random.Generator, components: int = DETAILED_COMPONENTS
+) -> Mixture:
     """For a posterior that bends or funnels. Here repeats do count: where chains stay too long,
     the proposal was too thin. A wide component keeps any region from being left out again.
     """
@@ -130,18 +131,29 @@ def fit_in_detail(draws: np.ndarray, rng: np.random.Generator) -> Mixture:
     whole, points = single(flat), rng.choice(flat, DETAILED_POINTS)
     back = whole.scales[0]
     standard = np.linalg.solve(back, (points - whole.means).T).T
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        fit = GaussianMixture(
-            DETAILED_COMPONENTS,
-            reg_covar=3e-3,
-            max_iter=60,
-            init_params="k-means++",
-            random_state=0,
-        ).fit(standard)
+    fit = _gaussians(standard, components, reg_covar=3e-3, max_iter=60)
     return Mixture(
         np.append((1 - WIDE_SHARE) * fit.weights_, WIDE_SHARE),
         np.vstack([fit.means_ @ back.T + whole.means, whole.means]),
         np.concatenate([back @ np.linalg.cholesky(fit.covariances_), 1.5 * whole.scales]),
+    )
+
+
+def fit_to_weights(
+    points: np.ndarray, log_weights: np.ndarray, otherwise: Mixture, rng: np.random.Generator
+) -> Mixture:
+    """With as many components as the weights can support. The heaviest few are cut down."""
+    dimension, finite = points.shape[1], np.isfinite(log_weights)
+    if finite.sum() < 20 * dimension:
+        return otherwise
+    cap = np.sort(log_weights)[-math.isqrt(finite.sum()) // 2]
+    weights = np.exp(np.minimum(log_weights - cap, 0))
+    effective = weights.sum() ** 2 / np.square(weights).sum()
+    if effective < 10 * dimension:
+        return otherwise
+    components = int(np.clip(effective / (3 * dimension * (dimension + 3)), 1, MOST_COMPONENTS))
+    return fit_in_detail(
+        rng.choice(points, DETAILED_POINTS, p=weights / weights.sum()), rng, components
     )
 
 

@@ -108,6 +108,9 @@ def _for_smoothing(
 ) -> Effort:
     """A model's own exact likelihood gives no states, and `pairwise` has not looked ahead."""
     route = effort.route
+    if route.exact and route.reduction:
+        allotment = Allotment.initial(estimator, replace(route, method="unbiased", tails=0.05))
+        return allotment.effort._replace(particles=np.full_like(effort.particles, PARTICLES // 2))
     if route.exact and route.guide == OWN:
         settings = replace(estimator.settings, method="unbiased")
         route = first_route(estimator.model, settings, estimator.lineages, thetas[:1])

@@ -89,7 +89,8 @@ class Sampling:
             return {"search.beta": state.search.beta}
         if state.phase not in ("warm", "sample", "done") or history is None or not history.length:
             return {}
-        if history.length % max(METRICS_EVERY, 10 ** int(math.log10(history.length)) // 10):
+        every = max(METRICS_EVERY, 10 ** int(math.log10(history.length)) // 10)
+        if history.length % every and not state.jumps:
             return {}
         metrics, recent = {}, slice(max(history.length - METRICS_EVERY, 0), history.length)
         theta = space.theta(history.cold()[:, -RECENT:])[..., space.free]
@@ -101,7 +102,9 @@ class Sampling:
                 own["swap_rate"] = history.swap_rates()[chain].mean()
                 own["round_trips"] = history.round_trips[chain]
             metrics.update({f"chain{chain}/{name}": value for name, value in own.items()})
-        if state.phase != "warm" and history.length % (4 * METRICS_EVERY) == 0:
+        if state.phase != "warm" and (
+            history.length % (4 * METRICS_EVERY) == 0 or (state.jumps and history.full)
+        ):
             mixed = mixing(theta)
             metrics.update({"r_hat": mixed.r_hat.max(), "ess_bulk": mixed.ess_bulk.min()})
         return metrics
@@ -114,11 +117,12 @@ class Sampling:
         theta = every[:, space.free].reshape(*z.shape[:2], -1)
         diagnostics, warnings = self._likelihood_checks(state, history, rng)
         diagnostics.update(_chain_diagnostics(state, history))
-        estimate, error = (
-            state.pinned.evidence(history, self._target, state.scheme)
-            if state.pinned
-            else evidence.bridge(history, chains, self._target)
-        )
+        if state.pinned:
+            estimate, error = state.pinned.evidence(history, self._target, state.scheme)
+        elif state.jumps:
+            estimate, error = state.jumps.evidence()
+        else:
+            estimate, error = evidence.bridge(history, chains, self._target)
         estimator = self._target.estimator
         restarts = estimator.settings.method == "independent-cells" and estimator.model.restart
         scored = "all but each cell's first reading" if restarts else "all readings"
@@ -159,7 +163,7 @@ class Sampling:
                 estimator, allotment.effort, self._target.space.theta(some)
             ):
                 found["reason"] += ", but for some draws, whose likelihood particles estimated"
-            return found, []
+            return found, [route.doubt] * bool(route.doubt)
         found["particles"] = mean_particles(estimator, allotment.effort)
         found["likelihood_sd"], found["anchored"] = allotment.sd, bool(state.scheme.anchors)
         # A good draw rather than the mean, which may lie between modes.

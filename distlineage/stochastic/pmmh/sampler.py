@@ -10,8 +10,9 @@ The sampler works in coordinates where the prior is N(0, I), and goes through fi
 2. Tune: choose particle counts near those starts.
 3. Warm up, in rounds of doubling length: fit a random walk, and independent jumps from a mixture.
    If there are separate modes, or the chains keep disagreeing, add tempering.
-4. Sample, with all adaptation stopped. If the draws mix very slowly and `draws` is not set, they
-   are counted as warm-up instead: a finer mixture is fitted to them, and sampling starts over.
+4. Sample, with all adaptation stopped; or, if estimates are noisy and jumps do well, by weighing
+   jumps alone, as `jumps.py` explains. If the draws mix very slowly and `draws` is not set, they
+   are counted as warm-up instead: a finer mixture is fitted to them, and Metropolis starts over.
 5. Weigh: any further work that the evidence needs.
 
 Each step draws from a generator keyed by the seed and the step's number. So a checkpoint is just
@@ -23,13 +24,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distlineage.stochastic.built_in.level import had_a_guide
-from distlineage.stochastic.likelihood.route import DERIVED, NONE, written_route
+from distlineage.stochastic.likelihood.route import DERIVED, NONE, OWN, written_route
 from distlineage.stochastic.likelihood.tuning import Allotment
 from distlineage.stochastic.pmmh import adaptation, search
-from distlineage.stochastic.pmmh.chains import Chains, iterate
+from distlineage.stochastic.pmmh.chains import JUMP, Chains, iterate
 from distlineage.stochastic.pmmh.convergence import GOOD_R_HAT, mixing
 from distlineage.stochastic.pmmh.evidence import PINNED_STEPS, Pinned
 from distlineage.stochastic.pmmh.history import History
+from distlineage.stochastic.pmmh.jumps import Jumps
 from distlineage.stochastic.pmmh.mixture import fit_mixture, modes
 from distlineage.stochastic.pmmh.search import Search
 from distlineage.stochastic.pmmh.settings import PMMH
@@ -40,6 +42,8 @@ WARM_R_HAT, DISAGREEING_R_HAT = 1.1, 1.25
 FIRST_CHECK, MOST_DRAWS = 400, 20_000
 FIRST_REFIT, SLOW = 1500, 4  # start over if this many draws are under 1 / SLOW of those needed
 ROUGHEST_WARM_UP = 0.7  # in log-likelihood
+GOOD_JUMPS, POOR_JUMPS = 0.2, 0.04  # accepted in warm-up; and effective draws a weighed jump
+JUDGED_BATCHES = 8
 WANTED_ESS = 1000  # posterior means are then within 3% of a posterior sd
 
 
@@ -56,6 +60,7 @@ class State:
     expected_draws: int = 0
     refits: int = 0
     pinned: Pinned | None = None
+    jumps: Jumps | None = None  # if the draws come from weighing them
 
 
 class Sampler:
@@ -66,7 +71,7 @@ class Sampler:
     def start(self) -> State:
         scheme = Scheme(Allotment.initial(self.target.estimator))
         route, rng = scheme.route, self.generator(2**61)
-        if route.guide == DERIVED and route.structure and not route.exact:
+        if route.guide == DERIVED and (route.reduction or not route.exact):
             points = 0.5 * rng.standard_normal((PILOT_POINTS, self.target.space.dimension))
             scheme = self.target.relearned(scheme, points, rng)
             scheme = scheme.by(rough=route.can_be_rough, slack=search.MOST_SLACK)
@@ -96,7 +101,10 @@ class Sampler:
         if route.guide == NONE and had_a_guide(estimator.model) and estimator.settings.guided:
             route = estimator.first_route  # the derived guide, in place of one that is gone
         state.scheme.allotment = replace(old, route=route, chosen=True)
-        if route.guide == DERIVED and state.chains:
+        resampled_anew = (
+            route.guide == OWN and estimator.model.guide and estimator.model.guide.learns
+        )
+        if state.chains and (route.guide == DERIVED or (route.noisy and resampled_anew)):
             adaptation.change_scheme(state.chains, self.target, state.scheme, rng)
             state.pinned = state.pinned and Pinned.empty(state.chains)
 
@@ -135,6 +143,11 @@ class Sampler:
             adaptation.change_scheme(state.chains, self.target, state.scheme, rng)
         state.phase = "warm"
 
+    def _begin_sampling(self, state: State, chains: Chains) -> None:
+        state.expected_draws = self.settings.draws or FIRST_CHECK
+        state.history = History.empty(chains, state.expected_draws, all_rungs=False)
+        state.phase = "sample"
+
     def _choose(self, state: State, points: np.ndarray, rng: np.random.Generator) -> None:
         before = state.scheme.by(rough=False, slack=1.0)
         if before.route.exact:  # from a stream of its own, as nearly always nothing changes
@@ -149,6 +162,11 @@ class Sampler:
         assert chains is not None and history is not None
         if history.full:
             self._end_round(state, chains, history, rng)
+            return
+        tried = len(history.z) > FIRST_ROUND and history.length == FIRST_ROUND // 2
+        if tried and not state.scheme.route.rough and _jumps_will_do(state, chains, history):
+            state.jumps = Jumps.none_yet(chains)
+            self._begin_sampling(state, chains)
             return
         record = iterate(chains, self.target, state.scheme, history.length, rng)
         adaptation.adapt_step(chains, record, history.length, state.scheme.route.noisy)
@@ -177,9 +195,9 @@ class Sampler:
                     state.scheme.by(rough=False), state.earlier, rng
                 )
                 adaptation.change_scheme(chains, self.target, state.scheme, rng)
-            state.expected_draws = self.settings.draws or FIRST_CHECK
-            state.history = History.empty(chains, state.expected_draws, all_rungs=False)
-            state.phase = "sample"
+            if _jumps_will_do(state, chains, history):
+                state.jumps = Jumps.none_yet(chains)
+            self._begin_sampling(state, chains)
             return
         adaptation.adapt_ladder(chains, history, self._rungs)
         state.history = History.empty(chains, 2 * length, all_rungs=True)
@@ -198,7 +216,10 @@ class Sampler:
         assert chains is not None and history is not None
         # Keyed by the draw, so that extending a finished run equals asking for more at the start.
         rng = self.generator(2**62 + state.warm_up + history.length)
-        history.add(chains, iterate(chains, self.target, state.scheme, history.length, rng))
+        if state.jumps is None:
+            history.add(chains, iterate(chains, self.target, state.scheme, history.length, rng))
+        elif not self._weigh_jumps(state, state.jumps, chains, history):
+            return
         if not history.full:
             return
         if self.settings.draws is None and history.length < MOST_DRAWS:
@@ -210,10 +231,22 @@ class Sampler:
                     self._start_over(state, chains, history, rng)
                     return
                 state.expected_draws = int(min(max(needed, 1.15 * history.length), MOST_DRAWS))
-                history.resize(min(state.expected_draws, 2 * history.length))
+                history.resize(
+                    min(state.expected_draws, int((1.3 if state.jumps else 2) * history.length))
+                )
                 return
         state.pinned = Pinned.empty(chains) if state.scheme.anchors else None
         state.phase = "weigh" if state.pinned else "done"
+
+    def _weigh_jumps(self, state: State, jumps: Jumps, chains: Chains, history: History) -> bool:
+        """Returns false if their weights prove too uneven, and warm-up goes on instead."""
+        if jumps.draws < len(history.z):
+            jumps.add_batch(self.target, state.scheme, self.generator(2**60 + jumps.batches))
+        jumps.fill(history, chains)
+        if jumps.batches <= JUDGED_BATCHES and jumps.efficiency < POOR_JUMPS:
+            state.jumps, state.phase, state.refits = None, "warm", state.refits + 1
+            state.history = History.empty(chains, SHORTEST_LAST_ROUND, all_rungs=True)
+        return state.jumps is not None
 
     def _start_over(
         self, state: State, chains: Chains, history: History, rng: np.random.Generator
@@ -221,7 +254,7 @@ class Sampler:
         """Slow draws are worth more as warm-up: they show the shape that the proposal missed."""
         adaptation.refit_cold_proposal(chains, history, state.scheme, rng)
         state.warm_up, state.refits = state.warm_up + history.length, state.refits + 1
-        state.expected_draws = history.length
+        state.expected_draws, state.jumps = history.length, None
         state.history = History.empty(chains, history.length // 2, all_rungs=False)
 
     def _weigh(self, state: State, rng: np.random.Generator) -> None:
@@ -230,3 +263,13 @@ class Sampler:
         state.pinned.advance(state.chains, self.target, state.scheme, rng)
         if state.pinned.length == PINNED_STEPS:
             state.phase = "done"
+
+
+def _jumps_will_do(state: State, chains: Chains, history: History) -> bool:
+    """Cheap exact likelihoods keep to Metropolis: it costs them little, and its walks explore."""
+    cheap = state.scheme.route.exact and not state.scheme.route.reduction
+    return (
+        not (cheap or state.scheme.anchors or state.refits)
+        and len(chains.betas) == len(modes(chains.proposals.row(0)).weights) == 1
+        and history.acceptance_of(JUMP).mean() >= GOOD_JUMPS
+    )

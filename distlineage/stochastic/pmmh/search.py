@@ -16,8 +16,7 @@ from scipy.optimize import brentq
 
 from distlineage.stochastic.likelihood.diagnosis import zero_likelihood_error
 from distlineage.stochastic.likelihood.placement import division_costs
-from distlineage.stochastic.likelihood.route import DERIVED
-from distlineage.stochastic.likelihood.tuning import TARGET_SD
+from distlineage.stochastic.likelihood.route import DERIVED, OWN
 from distlineage.stochastic.pmmh.mixture import fit_mixture, modes, single, stack
 from distlineage.stochastic.pmmh.target import Scheme, Target
 
@@ -26,6 +25,7 @@ PRIOR_ATTEMPTS = 10
 EFFECTIVE_SHARE = 0.45  # of a population, that a step in temperature leaves
 MOST_MOVES, MOST_STAGES = 8, 150
 RELEARN_EVERY, MOST_SLACK = 4, 50.0  # stages, and a factor on the error of the messages
+NOISIEST = 1.5  # the sd of an estimate, times beta
 ROUGHEST = 2.0  # the sd of the messages' error, times beta
 MOST_PARTICLES = 2048  # on average; far from the data no count tames the noise
 
@@ -80,6 +80,8 @@ def advance(search: Search, target: Target, scheme: Scheme, rng: np.random.Gener
         len(search.betas) % RELEARN_EVERY == 0 or search.beta == 1
     ):
         scheme = _relearn(search, target, scheme, rng)
+    elif scheme.route.guide == OWN and search.beta > 0.01 and len(search.betas) % 2 == 0:
+        scheme = target.relearned(scheme, _likelier_half(search), rng)
     return scheme if scheme.route.rough else _retune(search, target, scheme, rng)
 
 
@@ -137,7 +139,7 @@ def _cool(search: Search, rng: np.random.Generator) -> None:
 def _retune(search: Search, target: Target, scheme: Scheme, rng: np.random.Generator) -> Scheme:
     """Heat hides noise, so particles are added only as the search cools."""
     old, cost = scheme.allotment, division_costs(target.estimator.forest)
-    allowed = max(TARGET_SD, 1.0 / search.beta)
+    allowed = NOISIEST / search.beta
     affordable = np.average(old.particles, weights=cost) < MOST_PARTICLES
     if not scheme.anchors and (search.beta < 0.01 or old.sd < allowed or not affordable):
         return scheme

@@ -15,15 +15,34 @@ NOISES: Any = None
 CHANGES: Any = None  # per reaction and species
 INITIAL: Any = None
 COPIED: Any = None
+START: Any = None  # in place of INITIAL, if parameters decide it
+ADVANCE: Any = None  # this network's own, like the next two
+DIVIDE: Any = None
+GAUSSIAN: Any = None
+BURN_IN = 0
+ANY_AGE = False
 MOST_EVENTS = 0
 LEAPS = False
 
+SAME_COUNT = 1e-6  # relative, between a reading with no noise and its signal
 TURNOVER = 0.05  # the share of a species that one leap may make or use
 WORTH_LEAPING = 8.0  # events in a leap, per reaction
 
 
 def root(time: float, p: Any, rng: Random) -> Any:
     return INITIAL
+
+
+def root_by_law(time: float, p: Any, rng: Random) -> Any:
+    return START((0.0,), p, 0.0)
+
+
+def steady_root(time: float, p: Any, rng: Random) -> Any:
+    """Follow one line of descent for some generations, with any input at zero."""
+    x, hint = START((0.0,), p, 0.0), (math.nan, math.nan)
+    for _ in range(BURN_IN):
+        x = DIVIDE(ADVANCE(x, Step(time, p.cycle, 0.0, hint), p, rng), p, rng)[0]
+    return ADVANCE(x, Step(time, p.cycle * rng.uniform(), 0.0, hint), p, rng) if ANY_AGE else x
 
 
 def _leap_length(x: Any, rates: Any, changes: Any) -> float:
@@ -90,6 +109,18 @@ def log_density(y: Any, state: Any, p: Any) -> float:
         density = -0.5 * (miss * miss + math.log(2 * math.pi)) - math.log(noises[channel])
         total += 0.0 if math.isnan(readings[channel]) else density
     return total
+
+
+def log_density_or_chance(y: Any, state: Any, p: Any) -> float:
+    """A channel with no noise is a count: it has chance 1 if it is right, and else 0."""
+    x, readings, total = as_tuple(state), as_tuple(y), 0.0
+    signals, noises = SIGNALS(x, p, 0.0), NOISES(x, p, 0.0)
+    for channel in range(len(readings)):
+        if noises[channel] == 0:
+            miss = abs(readings[channel] - signals[channel])
+            total -= math.inf if miss > SAME_COUNT * abs(signals[channel]) else 0.0
+            readings = tuple_setitem(readings, channel, math.nan)
+    return total + GAUSSIAN(readings, x, p) + 0 * x[0]
 
 
 def observe(state: Any, p: Any, rng: Random) -> Any:

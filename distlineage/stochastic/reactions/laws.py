@@ -1,12 +1,15 @@
 """Rate laws: parsed into a small tree of arithmetic, and emitted from it as LLVM instructions.
 
 A law is never run as Python. A node is ("number", value), ("species", index), ("parameter",
-name), ("input",), or an operation and its operands.
+name), ("input",), or an operation and its operands. A condition is 1 if it holds, and else 0.
 """
 
 import ast
+import math
 import re
 from collections.abc import Callable, Sequence
+from functools import reduce
+from itertools import pairwise
 from typing import Any
 
 from llvmlite import ir
@@ -34,7 +37,21 @@ FUNCTIONS = {
     "pow": ("pow", 2),
     "min": ("minnum", 2),
     "max": ("maxnum", 2),
+    "floor": ("floor", 1),
+    "ceil": ("ceil", 1),
+    "sin": ("sin", 1),
+    "cos": ("cos", 1),
 }
+COMPARISONS = {
+    ast.Lt: "<",
+    ast.LtE: "<=",
+    ast.Gt: ">",
+    ast.GtE: ">=",
+    ast.Eq: "==",
+    ast.NotEq: "!=",
+}
+SPELLINGS = (("^", "**"), ("&&", " and "), ("||", " or "), ("!", "~"), ("~=", "!="))
+ZERO, ONE = ("number", 0.0), ("number", 1.0)
 
 
 def parse_law(text: str, resolve: Callable[[str], Law]) -> Law:
@@ -44,8 +61,10 @@ def parse_law(text: str, resolve: Callable[[str], Law]) -> Law:
         raise InputError(f"{shown}: it is longer than {LONGEST} characters. Shorten it.")
     try:
         # The prefix lets a name be one that Python reserves, such as lambda.
-        tree = ast.parse(NAME.sub(r"n_\1", text.strip()).replace("^", "**"), mode="eval")
-        return _convert(tree.body, resolve, DEEPEST)
+        source = NAME.sub(r"n_\1", text.strip())
+        for spelling in SPELLINGS:
+            source = source.replace(*spelling)
+        return _convert(ast.parse(source, mode="eval").body, resolve, DEEPEST)
     except InputError as error:
         raise InputError(f"{shown}: {error}") from None
     except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError):
@@ -73,6 +92,26 @@ def _convert(node: ast.expr, resolve: Callable[[str], Law], depth: int) -> Law:
             )
         case ast.BinOp(left=left, op=operator, right=right) if type(operator) in OPERATORS:
             return OPERATORS[type(operator)], *operands(left, right)
+        case ast.UnaryOp(op=ast.Invert(), operand=operand):
+            return "==", ZERO, *operands(operand)
+        case ast.Compare(left=left, ops=signs, comparators=rest) if all(
+            type(sign) in COMPARISONS for sign in signs
+        ):
+            pairs = zip(signs, pairwise(operands(left, *rest)), strict=True)
+            return _joined("minnum", [(COMPARISONS[type(sign)], *pair) for sign, pair in pairs])
+        case ast.BoolOp(op=joint, values=values):
+            holds = [("!=", ZERO, law) for law in operands(*values)]
+            return _joined("minnum" if isinstance(joint, ast.And) else "maxnum", holds)
+        case ast.Call(func=ast.Name(id="n_piecewise"), args=[_, _, *_] as given, keywords=[]):
+            parts = operands(*given)
+            law = parts.pop() if len(parts) % 2 else ("number", math.nan)
+            while parts:
+                law = "choose", parts.pop(), parts.pop(), law
+            return law
+        case ast.Call(func=ast.Name(id="n_root"), args=[degree, number], keywords=[]):
+            return "pow", *operands(number), ("fdiv", ONE, *operands(degree))
+        case ast.Call(func=ast.Name(id="n_log"), args=[base, number], keywords=[]):
+            return "fdiv", ("log", *operands(number)), ("log", *operands(base))
         case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
             operation, count = FUNCTIONS.get(name := name.removeprefix("n_"), ("", -1))
             if count != len(arguments):
@@ -82,6 +121,10 @@ def _convert(node: ast.expr, resolve: Callable[[str], Law], depth: int) -> Law:
                 )
             return operation, *operands(*arguments)
     raise SyntaxError
+
+
+def _joined(operation: str, laws: list[Law]) -> Law:
+    return reduce(lambda left, right: (operation, left, right), laws)
 
 
 def leaves(law: Law, kind: str) -> list[Law]:
@@ -121,6 +164,10 @@ def _emit(builder: Any, law: Law, known: dict[str, Any]) -> Any:
     operands = [_emit(builder, part, known) for part in parts]
     if kind == "if_at_least":
         return builder.select(builder.fcmp_ordered(">=", *operands[:2]), operands[2], DOUBLE(0.0))
+    if kind == "choose":
+        return builder.select(builder.fcmp_ordered("!=", operands[0], DOUBLE(0.0)), *operands[1:])
+    if kind in COMPARISONS.values():
+        return builder.uitofp(builder.fcmp_ordered(kind, *operands), DOUBLE)
     if kind in ("fadd", "fsub", "fmul", "fdiv"):
         return getattr(builder, kind)(*operands)
     signature = ir.FunctionType(DOUBLE, [DOUBLE] * len(operands))

@@ -22,13 +22,40 @@ class Reaction:
     propensity: Law
 
 
+@dataclass(frozen=True)
+class Event:
+    """Sets some species whenever its trigger turns true. In its laws, the input is the time."""
+
+    trigger: Law
+    assignments: Mapping[str, Law]
+    true_before_start: bool = False
+
+
 @dataclass
 class Network:
     initial: dict[str, float]  # the count of every species, in the order of the state
     reactions: list[Reaction] = field(default_factory=list)
     defaults: dict[str, float] = field(default_factory=dict)
+    definitions: dict[str, Law] = field(default_factory=dict)  # names that stand for formulas
+    starts: dict[str, Law] = field(default_factory=dict)  # initial counts that parameters decide
+    events: list[Event] = field(default_factory=list)
+    variables: list[str] = field(default_factory=list)  # states that events set, and are no counts
+
+    @property
+    def changes(self) -> list[list[float]]:
+        """Per reaction and species."""
+        return [
+            [float(r.products.get(name, 0) - r.reactants.get(name, 0)) for name in self.initial]
+            for r in self.reactions
+        ]
+
+    @property
+    def start(self) -> list[Law]:
+        return [self.starts.get(name, ("number", float(n))) for name, n in self.initial.items()]
 
     def resolve(self, name: str) -> Law:
+        if name in self.definitions:
+            return self.definitions[name]
         if name in self.initial:
             return "species", list(self.initial).index(name)
         if name == "time":

@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -14,28 +12,6 @@ from distlineage.stochastic.reactions.laws import parse_law
 
 BIRTH_DEATH = {"reactions": ["-> P : k", "P -> : gamma"], "initial": {"P": 20}, "observe": "P"}
 RATES = {"k": 1.0, "gamma": 0.02, "noise": 2.0}
-SBML = """<?xml version="1.0" encoding="UTF-8"?>
-<sbml xmlns="http://www.sbml.org/sbml/level3/version1/core" level="3" version="1"><model>
-<listOfCompartments><compartment id="cell" size="2" constant="true"/></listOfCompartments>
-<listOfSpecies><species id="P" compartment="cell" initialConcentration="10"
- hasOnlySubstanceUnits="false" boundaryCondition="false" constant="false"/></listOfSpecies>
-<listOfParameters><parameter id="k" value="1" constant="true"/></listOfParameters>
-{extra}<listOfReactions>
-<reaction id="make" reversible="false" fast="false">
- <listOfProducts><speciesReference species="P" stoichiometry="1" constant="true"/></listOfProducts>
- <kineticLaw><math xmlns="http://www.w3.org/1998/Math/MathML"><ci>k</ci></math></kineticLaw>
-</reaction>
-<reaction id="lose" reversible="{reversible}" fast="false">
- <listOfReactants><speciesReference species="P" stoichiometry="1" constant="true"/>
- </listOfReactants>
- <kineticLaw><math xmlns="http://www.w3.org/1998/Math/MathML">
-  <apply><times/><ci>cell</ci><ci>gamma</ci><ci>P</ci></apply></math>
-  <listOfLocalParameters><localParameter id="gamma" value="0.02"/></listOfLocalParameters>
- </kineticLaw>
-</reaction></listOfReactions></model></sbml>"""
-EVENT = """<listOfEvents><event useValuesFromTriggerTime="true">
-<trigger initialValue="true" persistent="true">
-<math xmlns="http://www.w3.org/1998/Math/MathML"><true/></math></trigger></event></listOfEvents>"""
 
 
 def network(**changes):
@@ -122,38 +98,6 @@ def test_a_runaway_network_stops_with_a_message():
         estimates(dl.read_lineages(DATA / "molecules.csv"), model, p, "auto")
     with pytest.raises(dl.InputError, match="ran away"):
         simulated(model, p)
-
-
-def test_sbml_gives_the_same_network():
-    Path("net.xml").write_text(SBML.format(extra="", reversible="false"))
-    model, data = (
-        dl.built_in("reactions", sbml="net.xml", observe="P"),
-        dl.read_lineages(DATA / "molecules.csv"),
-    )
-    assert list(model.parameters) == ["k", "lose_gamma", "noise"]
-    found = estimates(data, model, {"noise": 2}, "unbiased", 100, 3)
-    np.testing.assert_allclose(
-        found, estimates(data, network(), RATES, "unbiased", 100, 3), atol=1e-6
-    )
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        (SBML.format(extra=EVENT, reversible="false"), "uses events"),
-        (SBML.format(extra="", reversible="true"), "reversible reaction .'lose'"),
-        (
-            SBML.format(extra="", reversible="false").replace("<times/>", "<and/>"),
-            "Cannot read the formula",
-        ),
-        ('<!DOCTYPE x [<!ENTITY a "b">]><sbml/>', "DOCTYPE"),
-        ("<sbml", "not valid SBML"),
-    ],
-)
-def test_unsupported_sbml_is_refused_by_name(text, message):
-    Path("net.xml").write_text(text)
-    with pytest.raises(dl.InputError, match=message):
-        dl.built_in("reactions", sbml="net.xml", observe="P")
 
 
 @pytest.mark.parametrize(

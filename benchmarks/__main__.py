@@ -44,6 +44,10 @@ SECTIONS = {
     "starting": starting.starting,
     "two-workers": cluster.two_workers,
     "fan-out": cluster.fan_out,
+    "large-sweep": cluster.large_sweep,
+    "large-store": cluster.large_store,
+    "recovery": failures.recovery,
+    "slurm": failures.slurm,
     "kills": failures.kills,
 }
 
@@ -79,6 +83,7 @@ def main():
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no section {min(unknown)!r}; choose from {', '.join(SECTIONS)}")
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
     os.environ.pop("MLFLOW_TRACKING_URI", None)
     from benchmarks.__main__ import measure  # by a name that the new process can import
 

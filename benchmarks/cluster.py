@@ -1,30 +1,62 @@
 """Threads and Ray actors, on a cluster that is started on this machine."""
 
-import math
-import pickle
+import threading
 import time
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
 import distlineage as dl
-from benchmarks.measuring import LEVEL, Figure, at_least, at_most, in_turn, seconds, simulated
-from distlineage.runners.actors import FAN_OUT
+from benchmarks.measuring import (
+    DATA,
+    LEVEL,
+    Figure,
+    at_least,
+    at_most,
+    in_turn,
+    own_process,
+    scratch,
+    seconds,
+    simulated,
+)
+from benchmarks.samplers import LEVEL_PRIORS
+from distlineage.jobs import sweeping
+from distlineage.runners.scheduler import Scheduler
 from distlineage.stochastic.likelihood.estimator import open_estimator
 from distlineage.stochastic.likelihood.tuning import Allotment
 from distlineage.stochastic.space import ParameterSpace
 
-CHAINS, ACTORS = 4, (1, 2, 4, 8, 16)
+CHAINS, MANY, WORK = 4, 32, 0.05
+SMALL_FIT = f"""
+data.path = "{DATA / "level-sparse.csv"}"
+model.name = "fluctuating-level"
+parameters = {{ mean = "normal(100, 30)", sd = 20, rate = 0.001, split = 1, noise = 15 }}
+method = {{ draws = 100, chains = 2 }}
+"""
+LARGE_STORE = f"""
+import distlineage as dl
+design = dl.Design(trees=50_000, generations=7, lifetime=40)
+run = dl.Run(model="fluctuating-level", parameters={LEVEL}, design=design)
+dl.write_data(dl.simulate(run), "large.arrow")
+"""
+LARGE_LOGLIK = """
+import resource, distlineage as dl
+run = dl.read_run("run.toml")
+print(run.data.digest, dl.loglik(run, 2, runner=dl.Ray("local", 2)).estimates)
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
+"""
 
 
 @contextmanager
-def stepper(data, particles, runner):
+def stepper(data, method, runner):
     """A function that does one step's work, and the estimator behind it."""
     model, keys = dl.built_in("fluctuating-level"), np.arange(CHAINS, dtype=np.uint64)[:, None]
     thetas = np.tile(ParameterSpace(model.parameters, LEVEL).typical, (CHAINS, 1))
     with open_estimator(
-        data, model, dl.Likelihood("pairwise", particles), runner, thetas
+        data, model, dl.Likelihood(method, 256, guided=False), runner, thetas
     ) as estimator:
         step = partial(estimator.estimate, thetas, keys, Allotment.initial(estimator).effort)
         step()
@@ -33,62 +65,145 @@ def stepper(data, particles, runner):
 
 def two_workers():
     """One step is an estimate for each of four chains: `fluctuating-level`, pairwise, with 256
-    particles. The runners take turns, and each time is the median of 120 steps."""
+    blind particles. The runners take turns, and each time is the median of 60 steps. SAEM is a
+    whole fit of 64 trees of 31 cells with one chain, including its start and its closing
+    estimates."""
     dl.Ray("local", 3).size()  # room for both pools at once
     runners = [dl.Threads(1), dl.Threads(2), dl.Ray("local", 1), dl.Ray("local", 2)]
     designs = {"64 trees": {"trees": 64}, "One tree of 12 generations, cut": {"generations": 12}}
     for name, design in designs.items():
         data = simulated("fluctuating-level", LEVEL, **design)
         with ExitStack() as stack:
-            steps = [stack.enter_context(stepper(data, 256, runner))[0] for runner in runners]
-            thread, threads, actor, actors = in_turn(120, *(partial(seconds, s) for s in steps))
+            steps = [
+                stack.enter_context(stepper(data, "pairwise", runner))[0] for runner in runners
+            ]
+            thread, threads, actor, actors = in_turn(60, *(partial(seconds, s) for s in steps))
         note = f"{threads * 1e3:.0f} ms a step"
         yield at_least(f"{name}: two threads against one", thread / threads, 1.7, "x", note)
         yield at_least(f"{name}: two actors against one", actor / actors, 1.7, "x")
         yield at_most(f"{name}: time, two actors against two threads", actors / threads, 1.15, "x")
 
+    from marguet_setup import colony
 
-def _traffic(step, estimator):
-    """The bytes of one step's calls and replies, and the seconds to make and pack the calls."""
-    pool, seen = estimator._pool, {}
-    run = pool.run
+    data = colony(0, generations=5, trees=64)
+    run = dl.Run(data=data, model="gene-expression", method=dl.SAEM(chains=1))
+    one, two = (_fit_seconds(run, runner) for runner in runners[2:])
+    yield at_least("SAEM: two actors against one", one / two, 1.7, "x", f"{two:.1f} s")
 
-    def recording(calls):
-        seen["calls"], seen["replies"] = calls, run(calls)
-        return seen["replies"]
 
-    pool.run = recording
-    step()
-    pool.run = lambda calls: pickle.dumps([c.arguments[0] for c in calls]) and seen["replies"]
-    (packing,) = in_turn(50, partial(seconds, step))
-    pool.run = run
-    messages = [*(call.arguments[0] for call in seen["calls"]), *seen["replies"]]
-    return sum(len(pickle.dumps(message)) for message in messages), packing
+def _fit_seconds(run, runner):
+    return dl.fit(run, runner=runner, progress=False, checks=False).summary["seconds"]["fit"]
+
+
+class Waiting:
+    """A shard whose work takes a set time for each evaluation, without using the processor."""
+
+    def __init__(self, build, each):
+        self._shard, self._each = build(), each
+
+    def evaluate(self, thetas, *rest):
+        until = time.perf_counter() + self._each * len(thetas)
+        found = self._shard.evaluate(thetas, *rest)
+        time.sleep(max(until - time.perf_counter(), 0))
+        return found
+
+
+@contextmanager
+def emulated(each):
+    host = Scheduler.host
+
+    def slowed(pool, builders):
+        host(pool, [partial(Waiting, build, each) for build in builders])
+
+    with mock.patch.object(Scheduler, "host", slowed):
+        yield
 
 
 def fan_out():
-    """A step with next to no work in it, so that what remains is the cost of calling. Bytes are
-    the pickled parameters and replies, without Ray's own framing. Driver time is the processor
-    time of the driver's process. The actors share two cores with it.
+    """An **emulation** of a cluster: real actors on these two cores, whose evaluations of an exact
+    likelihood are stretched to a set time by waiting. First each of 32 actors has one tree, and 50
+    ms of work a step. Then one small tree takes 10 ms an evaluation, in a whole fit of four chains.
 
-    The last rows are a **projection**, not a measurement. With `n` actors and work `W` for each,
-    efficiency is `W / (W + 2 L + c (32 + n / 32) + p n)`. `L` is one call's round trip, `c` the
-    driver time per call, and `p` the time to prepare one call and add its reply. Above 32 actors
-    the driver calls relays, which each call 32. The model leaves out the network's latency and
-    uneven work, so read it as an upper bound."""
-    dl.Ray("local", max(ACTORS)).size()
-    data, rows = simulated("fluctuating-level", LEVEL, trees=max(ACTORS), generations=1), []
-    for count in ACTORS:
-        with stepper(data, 1, dl.Ray("local", count)) as (step, estimator):
-            size, packing = _traffic(step, estimator)
-            started = time.process_time()
-            (elapsed,) = in_turn(200, partial(seconds, step))
-            rows.append(((time.process_time() - started) / 200, packing, elapsed))
-        found = f"{size:,} bytes, {rows[-1][0] * 1e3:.1f} ms of driver time a step"
-        yield Figure(f"{count} actor{'s' * (count > 1)}", found)
-    (call, prepare, _), trip = np.polyfit(ACTORS, rows, 1)[0], rows[0][2]
-    yield Figure("`L`, `c`, `p`", ", ".join(f"{t * 1e3:.2g} ms" for t in (trip, call, prepare)))
-    for count in (100, 1000):
-        overhead = 2 * trip + call * (FAN_OUT + math.ceil(count / FAN_OUT)) + prepare * count
-        found = ", ".join(f"{w / (w + overhead):.0%} at W = {w:g} s" for w in (0.05, 0.25, 1))
-        yield Figure(f"Projected efficiency on {count:,} cores", found)
+    The row for 1,000 cores is a **projection**: `W / (W + c n)`, where `c` is the driver's
+    processor time for one call and its reply. It leaves out the network's latency and uneven
+    work."""
+    dl.Ray("local", MANY).size()
+    data = simulated("fluctuating-level", LEVEL, trees=MANY, generations=1)
+    with (
+        emulated(WORK / CHAINS),
+        stepper(data, "exact", dl.Ray("local", MANY)) as (step, estimator),
+    ):
+        while estimator.pool.size() < MANY or seconds(step) > 2 * WORK:
+            step()
+        started = time.thread_time()
+        (elapsed,) = in_turn(200, partial(seconds, step))
+        call = (time.thread_time() - started) / 200 / MANY
+    yield at_least(
+        "32 actors: efficiency", 100 * WORK / elapsed, 85, "%", f"{call * 1e6:.0f} µs a call"
+    )
+    yield at_least("Projected for 1,000 cores", 100 * WORK / (WORK + 1000 * call), 85, "%")
+    yield Figure("The same, with 250 ms of work a step", f"{0.25 / (0.25 + 1000 * call):.0%}")
+    data, method = simulated("fluctuating-level", LEVEL, generations=4), dl.PMMH(draws=1000)
+    run = dl.Run(data=data, model="fluctuating-level", parameters=LEVEL_PRIORS, method=method)
+    with emulated(0.01):
+        few, many = (
+            dl.fit(run, runner=dl.Ray("local", n), progress=False, checks=False) for n in (4, MANY)
+        )
+    gain = few.summary["seconds"]["fit"] / many.summary["seconds"]["fit"]
+    yield at_least("One small tree: 32 workers against 4", gain, 4, "x")
+    yield Figure("The same draws", str(same := few.parameters == many.parameters), "True", same)
+
+
+def large_sweep(members=1000):
+    """A sweep of small fits, each with its report, on two actors, recorded in a new SQLite store.
+    Memory is the peak sum of the driver's and the uploader's, which do not grow with the workers;
+    Ray's own processes are left out. Time in fits runs from a member's start on its worker to its
+    files being ready, and is set against all time from the first start to the last end."""
+    import psutil
+
+    dl.Ray("local", 2).size()
+    peak, done, spans, end = [0], threading.Event(), [], sweeping._Head._take
+
+    def recording(head, member, run, outcome):
+        spans.append((time.monotonic() - outcome.seconds, time.monotonic()))
+        end(head, member, run, outcome)
+
+    def watch():
+        while not done.wait(0.5):
+            with suppress(psutil.Error):
+                me = psutil.Process()
+                own = [me, *(p for p in me.children() if "uploader" in " ".join(p.cmdline()))]
+                peak.append(sum(p.memory_info().rss for p in own))
+
+    with scratch(), mock.patch.object(sweeping._Head, "_take", recording):
+        Path("run.toml").write_text(SMALL_FIT)
+        Path("sweep.toml").write_text(f'run = "run.toml"\ngrid.seed = {[*range(members)]}')
+        threading.Thread(target=watch).start()
+        dl.sweep("sweep.toml", "out", runner=dl.Ray("local", 2))
+        done.set()
+        import mlflow  # only now, as it takes memory
+
+        client = mlflow.MlflowClient(f"sqlite:///{Path('mlflow.db').absolute()}")
+        runs = client.search_runs(["1"], "attributes.status = 'FINISHED'", max_results=2 * members)
+    yield at_most(f"{members:,} fits: memory on the head", max(peak) / 1e6, 700, " MB")
+    yield at_least("Finished in MLflow", len(runs) - 1, members)
+    busy = np.diff(spans).sum() / 2
+    yield at_least("The workers' time in fits", 100 * busy / np.ptp(spans), 80, "%")
+
+
+def large_store():
+    """`loglik` on two actors, of a store of 50,000 simulated trees of 127 cells with eight readings
+    each. Memory is the driver's peak, including the pages of the file that it has read."""
+    with scratch():
+        own_process("-c", LARGE_STORE)
+        Path("run.toml").write_text(
+            SMALL_FIT.replace(str(DATA / "level-sparse.csv"), "large.arrow")
+        )
+        spent, _, output = own_process("-c", LARGE_LOGLIK)
+    yield at_most(
+        "50.8 million readings: the driver's memory",
+        float(output.split()[-1]),
+        2,
+        " GB",
+        f"{spent:.0f} s",
+    )

@@ -1,100 +1,53 @@
-"""Kill drivers and actors at random moments, and compare the results bit for bit."""
+"""Failures, on separate test hosts: network namespaces on this machine, with a Ray node each."""
 
-import os
-import signal
-import subprocess
-import sys
-import threading
-from pathlib import Path
-from unittest import mock
+import shutil
 
-import numpy as np
+from benchmarks.measuring import Figure, Unavailable, at_most
+from benchmarks.on_hosts.hosts import obstacle, trial
 
-import distlineage as dl
-from benchmarks.measuring import LEVEL, Figure, quiet_fit, scratch, simulated
-from distlineage.runners import actors
-
-KILLS = 6  # for each method, of drivers and again of actors
-RUNS = {
-    "PMMH": """
-        data.path = "level.arrow"
-        model.name = "fluctuating-level"
-        parameters = { mean = "normal(8, 3)", sd = 3, rate = 0.02, split = 1.5, noise = 2 }
-        likelihood = { method = "unbiased", particles = 256 }
-        method = { temperatures = 2, draws = 300 }
-    """,
-    "SAEM": """
-        data.path = "expression.arrow"
-        model.name = "gene-expression"
-        method = { covariance = "full", chains = 8 }
-    """,
-}
+EVENTS = 300
 
 
-def _same(a, b):
-    return a.parameters == b.parameters and all(
-        np.array_equal(a.draws[name], b.draws[name]) for name in a.draws
-    )
+def _trial(*arguments, **options):
+    if why := obstacle():
+        raise Unavailable(why)
+    return trial(*arguments, **options)
 
 
-def _kill_drivers(expected, rng):
-    """Returns the kills, and whether every run that finished matched."""
-    kills, runs, matched = 0, 0, True
-    while kills < KILLS:
-        out, runs = Path(f"out-{expected.summary['method']}-{runs}"), runs + 1
-        while not (out / "summary.json").exists():
-            begun = (out / "run.toml").exists()
-            line = ["resume", out] if begun else ["fit", "run.toml", "--out", out, "--no-tracking"]
-            line = [sys.executable, "-m", "distlineage", *line, "--quiet"]
-            patience = rng.uniform(2, 14) if kills < KILLS else None
-            try:
-                subprocess.run(line, timeout=patience, check=True, capture_output=True)
-            except subprocess.TimeoutExpired:  # which has sent SIGKILL
-                kills += 1
-        matched &= _same(dl.load(out), expected)
-    return kills, matched
-
-
-def _kill_actors(run, expected, rng):
-    """Each kill comes a random time into some call, from another thread."""
-    killed, unchanged, matched = [], actors._ActorPool.run, True
-
-    def sabotaged(pool, calls):
-        replies = unchanged(pool, calls)  # which also replaces any actor that is still dead
-        if len(killed) < KILLS and rng.random() < chance:
-            victim = pool.actors[rng.integers(len(pool.actors))]
-            killed.append(pool._ray.get(victim.__ray_call__.remote(lambda _: os.getpid())))
-            timer = threading.Timer(rng.uniform(0, 0.01), os.kill, [killed[-1], signal.SIGKILL])
-            timer.start()
-            replies = unchanged(pool, calls)
-            timer.join()
-        return replies
-
-    chance = 0.01 if expected.draws else 0.3
-    with mock.patch.object(actors._ActorPool, "run", sabotaged):
-        while len(killed) < KILLS:
-            found = dl.fit(run, runner=dl.Ray("local", 2), progress=False, checks=False)
-            matched &= _same(found, expected)
-    return len(killed), matched
+def recovery():
+    """One fit on two worker nodes and a head without CPUs. Each time runs until the fit has said
+    what happened and has written its next checkpoint, of which there is one every 5 s. A join
+    includes starting Ray on the node, whose compiled code is in its cache."""
+    found = _trial("recovery")
+    yield at_most("An actor freezes", found["freeze"], 20, " s")
+    yield at_most("A node is cut off", found["cut"], 20, " s")
+    yield at_most("A node joins", found["join"], 60, " s")
 
 
 def kills():
-    """SIGKILL at random moments. A driver is then resumed by `distlineage resume`; an actor is
-    replaced by the running fit. Each result is compared with an undisturbed fit on threads."""
-    from marguet_setup import colony
+    """PMMH, SAEM, a fit to generation counts and a sweep, in turn, on two to four worker nodes.
+    Events come at random, about one a second, and freezes and cuts last up to 12 s. After a killed
+    driver or head, the same command is given again. Each result is compared with one on threads."""
+    found = _trial("chaos", EVENTS, limit=3000)
+    yield Figure(
+        "Events", ", ".join(f"{n} {event}" for event, n in sorted(found["events"].items()))
+    )
+    same, count = found["results"].get("same", 0), sum(found["results"].values())
+    yield Figure("Results that are bit-identical", f"{same} of {count}", "all", same == count)
 
-    rng = np.random.default_rng(0)
-    with scratch():
-        dl.write_data(simulated("fluctuating-level", LEVEL, trees=24, generations=4), "level.arrow")
-        dl.write_data(colony(0, generations=8), "expression.arrow")
-        for method, text in RUNS.items():
-            Path("run.toml").write_text(text)
-            run = dl.read_run("run.toml")
-            expected = quiet_fit(run)
-            outcomes = {
-                "drivers": _kill_drivers(expected, rng),
-                "actors": _kill_actors(run, expected, rng),
-            }
-            for victims, (count, matched) in outcomes.items():
-                found = "bit-identical" if matched else "different"
-                yield Figure(f"{method}: {count} {victims} killed", found, "bit-identical", matched)
+
+def slurm():
+    """`deploy/slurm.sbatch` under Debian's Slurm, on two nodes. The job gets the signal that comes
+    before its time limit, and is then submitted again."""
+    if not shutil.which("slurmctld", path="/usr/sbin"):
+        raise Unavailable("it needs slurm-wlm and munge")
+    found = _trial("slurm")
+    for name, what in {"stopped": "checkpoints", "resumed": "ends as on threads"}.items():
+        state, right = found[name]
+        yield Figure(
+            f"The {name} job {what}",
+            f"{right}; {state}",
+            "True; COMPLETED",
+            right and state == "COMPLETED",
+        )
+    yield at_most("Ray's processes that outlive a job", len(found["left running"]), 0)

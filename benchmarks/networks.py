@@ -47,8 +47,9 @@ def counted_at_the_end(model, parameters):
 def networks():
     """One estimate on one thread, from default settings, with costs as for users' models. The
     two-state gene is `examples/runs/telegraph.toml`: 63 cells with hundreds of proteins. Its exact
-    counts are checked against a dense sum by matrix exponentials. The repressed gene has a promoter,
-    mRNA and about 3,000 proteins that switch the promoter off, and 63 cells read to 2%."""
+    counts are checked against a dense sum by matrix exponentials. The repressed gene has a
+    promoter, mRNA and about 3,000 proteins that switch the promoter off, and 63 cells read to
+    2%."""
     import sys
 
     sys.path.append(str(ROOT / "tests"))
@@ -65,8 +66,8 @@ def networks():
     yield at_most("Its error", abs(mean - telegraph_loglik(data, exact, 150, 900)), 0.5)
     model = dl.built_in("reactions", **REPRESSED)
     data = simulated(model, RATES, generations=6)
-    found, _, note = cost(data, model, RATES)
-    with tuned(data, model, RATES, dl.Likelihood("pairwise", 500, guided=False)) as estimates:
+    found, _, note = cost(data, model, RATES, 40)
+    with tuned(data, model, RATES, dl.Likelihood("pairwise", 256, guided=False)) as estimates:
         seconds, unit = in_turn(1, timer(estimates, 1), UNIT)
         variance = np.var(estimates(20), ddof=1)
     note += f", against {seconds:.1f} s, sd {variance**0.5:.2g}"
@@ -76,7 +77,8 @@ def networks():
 
 def network_fits():
     """Whole fits of the same two genes, from default settings on two threads. The first has five
-    free parameters, and the second four. Memory is the peak of the `fit` command, with its report."""
+    free parameters, and the second four. Memory is the peak of the `fit` command, with its
+    report."""
     dl.loglik(dl.read_run(RUN), 1)
     with scratch():
         seconds, memory, _ = own_process(

@@ -11,7 +11,7 @@ COPY distlineage /source/distlineage
 RUN pip install --no-cache-dir --constraint /source/constraints.txt "/source[all]" \
     && rm -rf /source \
     && useradd --create-home --uid 1000 lineage \
-    && install -d -o lineage /results /mlflow
+    && install -d -o lineage /mlflow
 
 USER 1000
 WORKDIR /home/lineage

@@ -2,12 +2,10 @@
 #
 #   export RAY_AUTH_TOKEN=$(openssl rand -hex 32)
 #   docker compose -f deploy/compose.yaml up --build --scale worker=2
-#   deploy/submit.sh fit my/run.toml /results/first
+#   distlineage submit fit my/run.toml --out first
 x-node: &node
   image: distlineage
-  build:
-    context: ..
-    dockerfile: deploy/Dockerfile
+  pull_policy: never
   shm_size: 2gb
   environment:
     RAY_AUTH_MODE: token
@@ -15,12 +13,15 @@ x-node: &node
     MLFLOW_TRACKING_URI: http://mlflow:5000
 
 services:
+  # Only this one builds the image. The others wait for it, as builds of one tag collide.
   head:
     <<: *node
+    pull_policy: build
+    build:
+      context: ..
+      dockerfile: deploy/Dockerfile
     command: ray start --head --port 6379 --num-cpus 0 --dashboard-host 0.0.0.0 --block
     ports: ["127.0.0.1:8265:8265"]
-    volumes: ["results:/results"]
-    depends_on: [mlflow]
 
   worker:
     <<: *node
@@ -32,6 +33,7 @@ services:
   mlflow:
     <<: *node
     environment: {}
+    depends_on: [head]
     command: >
       mlflow server --host 0.0.0.0 --allowed-hosts mlflow:5000,localhost:5000,127.0.0.1:5000
       --backend-store-uri sqlite:////mlflow/mlflow.db --artifacts-destination /mlflow/artifacts
@@ -39,5 +41,4 @@ services:
     volumes: ["mlflow:/mlflow"]
 
 volumes:
-  results:
   mlflow:

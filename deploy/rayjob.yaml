@@ -1,15 +1,22 @@
 # One fit on a cluster that KubeRay (1.6 or later) makes for it and removes afterwards.
 # Build deploy/Dockerfile, make the image available as `distlineage`, and put the run file, any
-# model file and the data in a volume claimed as `distlineage-work`. Only the head mounts it.
+# model file and the data in a volume claimed as `distlineage-work`. Only the head mounts it. The
+# data and --out may be s3:// addresses instead.
+#
+#   kubectl create -f deploy/rayjob.yaml
+#
+# Each `create` makes a job with a new name, which goes on from the last checkpoint if there is one.
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:
-  name: distlineage-fit
+  generateName: distlineage-fit-
 spec:
-  entrypoint: distlineage fit /work/run.toml --out /work/results --ray auto --workers 8
+  entrypoint: distlineage fit /work/run.toml --out /work/results --resume --ray auto
+  backoffLimit: 3  # a new cluster, if the head is lost
   shutdownAfterJobFinishes: true
   rayClusterSpec:
     rayVersion: "2.61.0"
+    enableInTreeAutoscaling: true
     authOptions:
       mode: token
     headGroupSpec:
@@ -39,9 +46,9 @@ spec:
                 claimName: distlineage-work
     workerGroupSpecs:
       - groupName: workers
-        replicas: 2
-        minReplicas: 2
-        maxReplicas: 2
+        replicas: 1
+        minReplicas: 0
+        maxReplicas: 8
         rayStartParams: {}
         template:
           spec:

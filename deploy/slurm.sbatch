@@ -6,7 +6,7 @@
 #SBATCH --time=02:00:00
 #SBATCH --signal=B:TERM@120
 #
-#   sbatch deploy/slurm.sbatch RUN.toml OUT
+#   sbatch deploy/slurm.sbatch RUN.toml OUT [OPTION...]
 #
 # Submit it with distlineage on PATH, from a directory that the first node can write to. Two
 # minutes before the time limit the fit checkpoints and stops; submitting again resumes it.
@@ -21,18 +21,38 @@ export RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/ MLFLOW_DISABLE_TELEMETRY=t
 head=$(hostname --ip-address | cut -d' ' -f1)
 port=$((20000 + SLURM_JOB_ID % 10000))
 
+started=()
+# Slurm does not always end what a job leaves behind, and Ray's own processes end with these.
+trap 'kill "${started[@]}" 2>/dev/null; wait' EXIT
+
 ray start --head --node-ip-address "$head" --port "$port" --num-cpus "$SLURM_CPUS_PER_TASK" \
     --include-dashboard false --block &
-sleep 20
+started+=($!)
+for _ in $(seq 120); do
+    (: <>"/dev/tcp/$head/$port") 2>/dev/null && break
+    sleep 1
+done
 if [ "$SLURM_JOB_NUM_NODES" -gt 1 ]; then
     others=$((SLURM_JOB_NUM_NODES - 1))
-    srun --nodes "$others" --ntasks "$others" --exclude "$SLURMD_NODENAME" \
+    srun --nodes "$others" --ntasks "$others" --cpus-per-task "$SLURM_CPUS_PER_TASK" \
+        --exclude "$SLURMD_NODENAME" \
         ray start --address "$head:$port" --num-cpus "$SLURM_CPUS_PER_TASK" --block &
+    started+=($!)
 fi
+ray status --address "$head:$port" >/dev/null
 
-# With exec the fit gets Slurm's signal; Slurm ends Ray's processes along with the job.
-cluster=(--ray "$head:$port" --workers $((SLURM_JOB_NUM_NODES * SLURM_CPUS_PER_TASK)))
-if [ -e "$out/checkpoint.npz" ]; then
-    exec distlineage resume "$out" "${cluster[@]}"
+# The fit begins on this node, and takes up the others as they join.
+distlineage fit "$run" --out "$out" --resume --ray "$head:$port" "${@:3}" &
+fit=$! stopped=
+trap 'stopped=1; kill "$fit"' TERM
+status=0
+wait "$fit" || status=$?
+if [ -n "$stopped" ]; then
+    status=0
+    wait "$fit" || status=$?
+    if [ "$status" -eq 143 ]; then
+        echo "Stopped before the time limit, with a checkpoint. Submit the same line to go on."
+        status=0
+    fi
 fi
-exec distlineage fit "$run" --out "$out" "${cluster[@]}"
+exit "$status"

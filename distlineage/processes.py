@@ -4,20 +4,20 @@ import os
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import IO
 
 
 def start_module(
-    module: str, argument: str, environment: Mapping[str, str], output: IO[bytes] | None = None
+    module: str, argument: str, environment: Mapping[str, str], descriptors: Sequence[int] = ()
 ) -> "subprocess.Popen[bytes]":
     """Run one of this package's modules. Its input closes however this process ends."""
     search_path = filter(None, [os.environ.get("PYTHONPATH"), str(Path(__file__).parents[1])])
     return subprocess.Popen(
         [sys.executable, "-P", "-m", module, argument],
         stdin=subprocess.PIPE,
-        stdout=output or subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        pass_fds=descriptors,
         stderr=subprocess.STDOUT,
         env={**os.environ, **environment, "PYTHONPATH": os.pathsep.join(search_path)},
         start_new_session=True,  # Ctrl-C is for the parent, which then ends things in order

@@ -4,7 +4,6 @@ import re
 import shlex
 import subprocess
 
-import pytest
 import yaml
 from support import ROOT
 
@@ -13,22 +12,22 @@ from distlineage.cli.parser import build_parser
 DEPLOY = ROOT / "deploy"
 
 
-@pytest.mark.parametrize("name", ["submit.sh", "slurm.sbatch"])
-def test_scripts_parse_and_never_turn_authentication_off(name):
-    assert subprocess.run(["bash", "-n", DEPLOY / name]).returncode == 0
-    assert "disabled" not in (DEPLOY / name).read_text()
+def test_the_slurm_script_parses_and_never_turns_authentication_off():
+    assert subprocess.run(["bash", "-n", DEPLOY / "slurm.sbatch"]).returncode == 0
+    assert "disabled" not in (DEPLOY / "slurm.sbatch").read_text()
 
 
 def test_compose_needs_a_token_and_publishes_only_on_loopback():
     services = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
     ports = [port for service in services.values() for port in service.get("ports", [])]
     assert len(ports) == 2 and all(port.startswith("127.0.0.1:") for port in ports)
+    assert [name for name, service in services.items() if "build" in service] == ["head"]
     for name in ("head", "worker"):
         assert services[name]["environment"]["RAY_AUTH_MODE"] == "token"
         assert services[name]["environment"]["RAY_AUTH_TOKEN"].startswith("${RAY_AUTH_TOKEN:?")
 
 
-def test_the_ray_job_is_private_and_asks_for_what_its_cluster_has():
+def test_the_ray_job_is_private_and_can_be_made_again():
     job = yaml.safe_load((DEPLOY / "rayjob.yaml").read_text())["spec"]
     cluster, options = (
         job["rayClusterSpec"],
@@ -39,9 +38,9 @@ def test_the_ray_job_is_private_and_asks_for_what_its_cluster_has():
         and cluster["headGroupSpec"]["serviceType"] == "ClusterIP"
     )
     assert f"ray=={cluster['rayVersion']}" in (ROOT / "constraints.txt").read_text()
-    (group,) = cluster["workerGroupSpecs"]
-    assert options.workers == group["replicas"] * int(
-        group["template"]["spec"]["containers"][0]["resources"]["limits"]["cpu"]
+    assert (
+        options.resume
+        and "name" not in yaml.safe_load((DEPLOY / "rayjob.yaml").read_text())["metadata"]
     )
     assert options.out.is_relative_to(
         cluster["headGroupSpec"]["template"]["spec"]["containers"][0]["volumeMounts"][0][

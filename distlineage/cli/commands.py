@@ -13,13 +13,16 @@ from typing import Any
 import distlineage as dl
 from distlineage.errors import InputError
 from distlineage.files import write_text
+from distlineage.remote import is_remote, matching
 from distlineage.settings import check_keys, overridden, parse_value
 
 log = logging.getLogger(__name__)
 
 
 def _runner(options: Namespace) -> Any:
-    return dl.Ray(options.ray, options.workers) if options.ray else dl.Threads(options.workers)
+    if options.ray:
+        return dl.Ray(options.ray, options.workers, options.patience)
+    return dl.Threads(options.workers)
 
 
 def _overrides(options: Namespace) -> dict[str, Any]:
@@ -49,15 +52,22 @@ def _read_data(options: Namespace) -> "dl.Lineages":
     return dl.read_lineages(options.data, **settings)
 
 
-def _refuse_existing(path: Path) -> None:
-    if path.exists():
+def _refuse_existing(path: Path | str) -> None:
+    if matching(path) if is_remote(path) else Path(path).exists():
         raise InputError(f"{path} already exists. Remove it, or choose another name.")
 
 
 def _fit(run: "dl.Run", out: Path, options: Namespace) -> "dl.Result":
     log.info("Preparing. The first use of a model compiles it, which takes up to half a minute.")
     runner, track = _runner(options), not options.no_tracking
-    return dl.fit(run, out, runner=runner, progress=not options.quiet, track=track)
+    return dl.fit(
+        run,
+        out,
+        runner=runner,
+        progress=not options.quiet,
+        track=track,
+        resume=getattr(options, "resume", False),
+    )
 
 
 def init(options: Namespace) -> None:
@@ -73,13 +83,13 @@ def init(options: Namespace) -> None:
 
 def fit(options: Namespace) -> None:
     print(_fit(_read_run(options), options.out, options))
-    print(f"Report: {options.out / 'report.html'}")
+    print(f"Report: {options.out}/report.html")
 
 
 def resume(options: Namespace) -> None:
     given = options.directory, _overrides(options)
     print(dl.resume(*given, runner=_runner(options), progress=not options.quiet))
-    print(f"Report: {options.directory / 'report.html'}")
+    print(f"Report: {options.directory}/report.html")
 
 
 def demo(options: Namespace) -> None:
@@ -160,7 +170,7 @@ def sweep(options: Namespace) -> int:
         if n != "error" and not n.endswith((".sd", ".lower", ".upper"))
     ]
     _print_table(table.select(brief).to_pylist())
-    print(f"Table and plot: {options.out / 'comparison.csv'}, .parquet and .png")
+    print(f"Table and plot: {options.out}/comparison.csv, .parquet and .png")
     return int("failed" in table["status"].to_pylist())
 
 
@@ -178,8 +188,17 @@ def compare(options: Namespace) -> None:
 def calibrate(options: Namespace) -> int:
     given = _read_run(options), options.replicates, options.out
     found = dl.calibrate(*given, runner=_runner(options), progress=not options.quiet)
-    print(f"{found}\nRank plots: {options.out / 'ranks.png'}")
+    print(f"{found}\nRank plots: {options.out}/ranks.png")
     return int(not found.passed)
+
+
+def submit(options: Namespace) -> int:
+    from distlineage.cli import submitting
+    from distlineage.cli.parser import build_parser
+
+    arguments = [options.job, *options.arguments]
+    own = build_parser().parse_args(arguments)
+    return submitting.submit(options.address, arguments, own, _overrides(own))
 
 
 def peaks(options: Namespace) -> None:

@@ -1,9 +1,17 @@
 """The commands and their flags. It imports nothing heavy, so `--help` answers at once."""
 
 import argparse
+import os
 from importlib import metadata
 from pathlib import Path
 from typing import Any
+
+from distlineage.remote import is_remote, relocated
+
+
+def _place(text: str) -> Path | str:
+    """An s3:// address stays text, as a Path would drop one of its slashes."""
+    return text if is_remote(text) else relocated(text)
 
 
 def _pair(text: str) -> tuple[str, str]:
@@ -34,11 +42,20 @@ def _add_overrides(command: argparse.ArgumentParser) -> None:
 
 
 def _add_runner(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--workers", type=int, metavar="N", help="default: all cores")
+    command.add_argument(
+        "--workers", type=int, metavar="N", help="the most to use; default: all that help"
+    )
     command.add_argument(
         "--ray",
         metavar="ADDRESS",
         help="run on Ray actors: 'local' starts a cluster here, 'auto' joins the job's own",
+    )
+    command.add_argument(
+        "--patience",
+        type=float,
+        default=600.0,
+        metavar="SECONDS",
+        help="how long to wait while the cluster has no CPU for it; default: 600",
     )
     command.add_argument("--quiet", action="store_true", help="show warnings but no progress")
 
@@ -92,11 +109,15 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     fit = add("fit", "Run the method that a run file names", *fitting)
-    fit.add_argument("run", type=Path, metavar="RUN.toml")
-    fit.add_argument("--out", type=Path, required=True, metavar="DIR")
+    fit.add_argument("run", type=relocated, metavar="RUN.toml")
+    fit.add_argument("--out", type=_place, required=True, metavar="DIR")
+
+    fit.add_argument(
+        "--resume", action="store_true", help="if DIR holds this run already, go on with it"
+    )
 
     resume = add("resume", "Go on from the last checkpoint", _add_overrides, _add_runner)
-    resume.add_argument("directory", type=Path, metavar="DIR")
+    resume.add_argument("directory", type=_place, metavar="DIR")
 
     loglik = add(
         "loglik",
@@ -105,13 +126,13 @@ def build_parser() -> argparse.ArgumentParser:
         _add_runner,
         _add_json,
     )
-    loglik.add_argument("run", type=Path, metavar="RUN.toml")
+    loglik.add_argument("run", type=relocated, metavar="RUN.toml")
     loglik.add_argument("--repeats", type=int, default=10, metavar="R", help="default: 10")
 
     simulate = add("simulate", "Draw a data set from the model", _add_overrides)
-    simulate.add_argument("run", type=Path, metavar="RUN.toml")
+    simulate.add_argument("run", type=relocated, metavar="RUN.toml")
     simulate.add_argument(
-        "--out", type=Path, required=True, metavar="FILE", help=".csv, .parquet or .arrow"
+        "--out", type=_place, required=True, metavar="FILE", help=".csv, .parquet or .arrow"
     )
 
     inspect = add(
@@ -123,12 +144,12 @@ def build_parser() -> argparse.ArgumentParser:
 
     convert = add("convert", "Write the Arrow store, or a tidy table", _add_data, _add_overrides)
     convert.add_argument(
-        "--out", type=Path, required=True, metavar="FILE", help=".arrow, .csv or .parquet"
+        "--out", type=_place, required=True, metavar="FILE", help=".arrow, .csv or .parquet"
     )
 
     sweep = add("sweep", "Run a grid of run files as nested MLflow runs", *fitting)
-    sweep.add_argument("sweep", type=Path, metavar="SWEEP.toml")
-    sweep.add_argument("--out", type=Path, required=True, metavar="DIR")
+    sweep.add_argument("sweep", type=relocated, metavar="SWEEP.toml")
+    sweep.add_argument("--out", type=_place, required=True, metavar="DIR")
 
     compare = add("compare", "Rank fitted models", _add_json)
     compare.add_argument("directories", nargs="+", metavar="DIR")
@@ -136,9 +157,26 @@ def build_parser() -> argparse.ArgumentParser:
     calibrate = add(
         "calibrate", "Check a run's intervals on simulated data", _add_overrides, _add_runner
     )
-    calibrate.add_argument("run", type=Path, metavar="RUN.toml")
-    calibrate.add_argument("--out", type=Path, required=True, metavar="DIR")
+    calibrate.add_argument("run", type=relocated, metavar="RUN.toml")
+    calibrate.add_argument("--out", type=_place, required=True, metavar="DIR")
     calibrate.add_argument("--replicates", type=int, default=100, metavar="R", help="default: 100")
+
+    submit = add("submit", "Run a command as a Ray job, with its files, and bring the result back")
+    submit.add_argument(
+        "--address",
+        default=os.environ.get("RAY_ADDRESS", "http://127.0.0.1:8265"),
+        metavar="URL",
+        help="the head's dashboard; default: RAY_ADDRESS, or http://127.0.0.1:8265",
+    )
+    submit.add_argument(
+        "job",
+        choices=("fit", "resume", "sweep", "calibrate"),
+        metavar="COMMAND",
+        help="fit, resume, sweep or calibrate",
+    )
+    submit.add_argument(
+        "arguments", nargs=argparse.REMAINDER, metavar="ARG", help="as without submit"
+    )
 
     peaks = add("peaks", "Split dye histograms into generations")
     peaks.add_argument(

@@ -14,7 +14,7 @@ from distlineage.lineages.options import READ_OPTIONS
 from distlineage.lineages.reading import read_lineages
 from distlineage.lineages.store import write_store
 from distlineage.settings import check_keys
-from distlineage.tables.paths import named_paths
+from distlineage.tables.paths import local, named_paths
 
 # Per table, optional keys with a value to show and what each does.
 READING = {
@@ -49,7 +49,7 @@ class TreeWing(Wing):
                 raise InputError(
                     "`data.input` names several files. Put them in one, with a `group` column."
                 )
-            data = data.with_input(source["input"])
+            data = data.with_input(local(source["input"]))
         return data, source
 
 

@@ -17,6 +17,7 @@ import pyarrow as pa
 from distlineage.errors import InputError, listed
 from distlineage.files import check_format, replacing
 from distlineage.tables.ids import number_ids
+from distlineage.tables.paths import local
 from distlineage.tables.sheet import Sheet, as_sheet, read_source, source_sheet
 
 log = logging.getLogger(__name__)
@@ -103,7 +104,7 @@ def read_counts(source: Any, columns: dict[str, str] | None = None) -> Counts:
     """
     if not isinstance(source, str | os.PathLike):
         return from_sheet(as_sheet(source), columns or {}, None)
-    path = Path(source)
+    path = local(source)
     content, beside = read_source(path), path.with_suffix(PEAKS_SUFFIX)
     try:
         if isinstance(content, pa.Table) and METADATA_KEY in (content.schema.metadata or {}):

@@ -1,7 +1,7 @@
 """A data set and a model, made ready for the kernels."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -32,6 +32,16 @@ class Problem:
         seen = data.value[data.observed, 0] if data.channels else np.zeros(0)
         level = float(np.abs(seen).mean()) if seen.any() else 1.0
         return cls(model, population, line, len(seen), level, np.ones(len(model.states)))
+
+    def for_trees(self, data: Lineages) -> "Problem":
+        """The same problem on some of its trees, with the sizes of the whole."""
+        return replace(
+            Problem.of(data, self.model, self.population), level=self.level, scale=self.scale
+        )
+
+    def unrelated(self) -> "Problem":
+        given = {**self.population.given, "inheritance": 0}
+        return replace(self, population=Population(self.model, self.population.settings, given))
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_address": 0}

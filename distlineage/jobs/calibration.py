@@ -25,6 +25,7 @@ from distlineage.files import write_text
 from distlineage.jobs.driver import Manner, start
 from distlineage.jobs.progress import Progress
 from distlineage.jobs.run import Run, checked
+from distlineage.remote import mirrored
 from distlineage.results.result import Result
 from distlineage.runners.base import Call, Runner, serial_algebra
 from distlineage.runners.threads import Threads
@@ -74,22 +75,27 @@ def calibrate(
 ) -> Calibration:
     """Simulate and fit `replicates` data sets, drawn as by `simulate`, one per worker at a time."""
     check_integer("replicates", replicates, 10)
-    if out is not None and (Path(out) / "calibration.json").exists():
-        raise InputError(f"{out} holds a finished calibration. Choose another directory.")
-    runner, bar, found = runner or Threads(), Progress(progress), []
+    if out is None:
+        return _calibrate(run, replicates, runner, progress)
+    with mirrored(out) as (directory, _):
+        if (directory / "calibration.json").exists():
+            raise InputError(f"{out} holds a finished calibration. Choose another directory.")
+        _write(calibration := _calibrate(run, replicates, runner, progress), directory)
+    return calibration
+
+
+def _calibrate(run: Run, replicates: int, runner: Runner | None, progress: bool) -> Calibration:
+    runner, bar = runner or Threads(), Progress(progress)
+    found: list[dict[str, Any] | str] = []
     own = checked(run)
     rehearsal = own.wing.rehearsal(own, lambda: start(own, None, runner, QUIETLY).summary)
-    with serial_algebra(), runner.host([partial(_Replicates, *rehearsal)]) as pool:
-        lanes = pool.lanes(0)
-        for first in range(0, replicates, 3 * lanes):
+    with serial_algebra(), runner.host([partial(_Replicates, *rehearsal)], replicates) as pool:
+        while (first := len(found)) < replicates:
             bar.show(Status("calibrate", first, first, replicates))
-            numbers = range(first, min(first + 3 * lanes, replicates))
-            found += pool.run([Call(0, number % lanes, "rank", (number,)) for number in numbers])
+            numbers = range(first, min(first + 3 * pool.size(), replicates))
+            found += pool.run([Call(0, -1, "rank", (number,)) for number in numbers])
         bar.close(completed=True)
-    calibration = _judge(found)
-    if out is not None:
-        _write(calibration, Path(out))
-    return calibration
+    return _judge(found)
 
 
 class _Replicates:

@@ -5,7 +5,7 @@ import os
 import platform
 import shutil
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from importlib import metadata
 from itertools import pairwise
@@ -21,6 +21,7 @@ from distlineage.files import replacing, write_text
 from distlineage.jobs.run import Run
 from distlineage.jobs.runfile import FORMAT, build_run, read_toml
 from distlineage.jobs.wings import path_keys
+from distlineage.remote import is_remote, relocated
 from distlineage.results import checkpoint, storage
 from distlineage.settings import dotted, overridden, plain
 from distlineage.tracking.journal import Journal
@@ -48,7 +49,7 @@ def locked(directory: Path) -> Iterator[None]:
     if in_job and RAY_UNPACKS_INTO in pairwise(directory.resolve().parts):
         raise InputError(
             f"{directory} is inside this Ray job's temporary directory, and would vanish with it. "
-            "Give --out an absolute path on storage that lasts."
+            "Use `distlineage submit`, or give --out an s3:// address or a path that lasts."
         )
     lock = filelock.FileLock(directory / ".lock", timeout=0)
     try:
@@ -108,29 +109,34 @@ def read_own_run(directory: Path, overrides: Mapping[str, Any]) -> Run:
     named = [data[key] for key in path_keys("data") if key in data]
     paths = [path for entry in named for path in (entry if isinstance(entry, list) else [entry])]
     if not any(key.startswith("data.") for key in overrides) and not all(
-        (directory / path).exists() for path in paths
+        is_remote(path) or (directory / relocated(path)).exists() for path in paths
     ):
         log.info("The data files are gone; using the run's own copy.")
         tables["data"] = {"path": storage.DATA}
     file, colon, name = model.get("name", "").rpartition(":")
-    if colon and not (directory / file).exists():
+    if colon and not (directory / relocated(file)).exists():
         model["name"] = f"{MODEL_COPY}/{Path(file).name}:{name}"
     for key in path_keys("model"):
-        if key in model and not (directory / model[key]).exists():
+        if key in model and not (directory / relocated(model[key])).exists():
             model[key] = f"{MODEL_COPY}/{Path(model[key]).name}"
     return build_run(tables, directory / RUN_FILE)
 
 
 @contextmanager
 def tracked(
-    directory: Path, settings: Mapping[str, Any], tags: Mapping[str, str]
+    directory: Path,
+    settings: Mapping[str, Any],
+    tags: Mapping[str, str],
+    *,
+    uploads: bool = True,
+    patient: bool = False,
 ) -> Iterator[Journal]:
     journal = Journal(directory)
     described = {f"version.{name}": version for name, version in versions().items()}
     journal.open(
         {key: str(value) for key, value in dotted(settings).items()}, {**described, **tags}
     )
-    with uploading(journal):
+    with uploading(journal, patient=patient) if uploads else nullcontext():
         try:
             yield journal
         except BaseException as error:

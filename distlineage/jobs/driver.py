@@ -2,8 +2,9 @@
 
 import logging
 import os
+import signal
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from distlineage.jobs.interrupts import Stopped, deferred_signals
 from distlineage.jobs.progress import Progress
 from distlineage.jobs.run import Run, checked
 from distlineage.jobs.stored import load
+from distlineage.remote import mirrored
 from distlineage.results import checkpoint
 from distlineage.results import result as results
 from distlineage.results.result import Result
@@ -36,6 +38,11 @@ class Manner(NamedTuple):
     progress: bool
     tags: Mapping[str, str] | None  # for the MLflow run, or None for no tracking
     checks: bool
+    saved: Callable[[], None] = lambda: None  # called after each checkpoint
+    pause: Callable[[], bool] = lambda: False  # asked after each step: whether to stop there
+    at_home: bool = (
+        True  # if false, the directory is a copy: its owner has the run file, and uploads
+    )
 
 
 def fit(
@@ -46,15 +53,28 @@ def fit(
     progress: bool = True,
     track: bool = True,
     checks: bool = True,
+    resume: bool = False,
 ) -> Result:
     """Fit a run's model to its data.
 
     With `out`, the result, its report and checkpoints go to that directory, and the run is
     recorded in MLflow unless `track` is false. Without it, nothing is written. With `checks`
-    false, predictive checks and hidden states are left out, which suits a simulation study.
+    false, predictive checks and hidden states are left out, which suits a simulation study. With
+    `resume`, a run that `out` already holds is taken up, so that the same call can be repeated.
     """
     manner = Manner(progress, {} if track else None, checks)
-    return _announced(start(checked(run), out, runner, manner))
+    if out is None:
+        return _announced(start(checked(run), None, runner, manner))
+    with mirrored(out) as (directory, saved):
+        begin = start_or_resume if resume else start
+        return _announced(begin(checked(run), directory, runner, manner._replace(saved=saved)))
+
+
+def start_or_resume(run: Checked, directory: Path, runner: Runner | None, manner: Manner) -> Result:
+    if (directory / checkpoint.FILE_NAME).exists() and checkpoint.load(directory)[0]["begun"]:
+        with run_directory.locked(directory):
+            return _go_on(run, directory, runner, manner)
+    return start(run, directory, runner, manner)
 
 
 def _announced(result: Result) -> Result:
@@ -94,28 +114,31 @@ def resume(
     Raising `method.draws` in `overrides` extends a finished run. Pass `run` if its model was
     defined in Python and not in a file. A finished run only has its MLflow record completed.
     """
-    directory = Path(directory)
-    about = checkpoint.load(directory)[0]
-    with run_directory.locked(directory):
-        own = checked(run or run_directory.read_own_run(directory, overrides or {}))
-        journal = Journal(directory)
-        driver = _Driver(
-            own, directory, Manner(progress, {} if about["tracked"] else None, about["checks"])
-        )
-        extended = driver.check_same(about)
-        if extended or not (about["finished"] and (directory / results.SUMMARY).exists()):
-            return _announced(driver.complete(runner or Threads(), about))
-        if journal.exists() and journal.marked("complete") is None:
-            journal.close("FINISHED")
-            with uploading(journal):
-                log.info("The run is finished; completing its MLflow record.")
-        return load(directory)
+    with mirrored(directory) as (folder, saved):
+        checkpoint.load(folder)
+        with run_directory.locked(folder):
+            own = checked(run or run_directory.read_own_run(folder, overrides or {}))
+            return _announced(_go_on(own, folder, runner, Manner(progress, {}, True, saved)))
+
+
+def _go_on(run: Checked, directory: Path, runner: Runner | None, manner: Manner) -> Result:
+    about, journal = checkpoint.load(directory)[0], Journal(directory)
+    manner = manner._replace(tags={} if about["tracked"] else None, checks=about["checks"])
+    driver = _Driver(run, directory, manner)
+    extended = driver.check_same(about)
+    if extended or not (about["finished"] and (directory / results.SUMMARY).exists()):
+        return driver.complete(runner or Threads(), about)
+    if manner.at_home and journal.exists() and journal.marked("complete") is None:
+        journal.close("FINISHED")
+        with uploading(journal, patient=True):
+            log.info("The run is finished; completing its MLflow record.")
+    return load(directory)
 
 
 class _Driver:
     def __init__(self, run: Checked, directory: Path | None, manner: Manner) -> None:
         self._run, self._directory, self._tags = run, directory, manner.tags
-        self._checks = manner.checks
+        self._checks, self._manner = manner.checks, manner
         self._data, self._progress = run.data, Progress(manner.progress)
         self._settings = plain(run.tables)
         self._identity = {
@@ -178,12 +201,16 @@ class _Driver:
             return None
         if not resumed:  # first, so that whatever a kill leaves is known to be ours
             self._save(state, begun=False)
-        run_directory.write_run_file(self._run, self._directory)
+        if self._manner.at_home:
+            run_directory.write_run_file(self._run, self._directory)
+        self._manner.saved()
         if self._tags is None:
             return None
         settings = {**self._settings, "data": {"sha256": self._data.digest, **self._data.counts()}}
         tags = {**self._tags, "runner": runner.describe()}
-        return stack.enter_context(run_directory.tracked(self._directory, settings, tags))
+        return stack.enter_context(
+            run_directory.tracked(self._directory, settings, tags, uploads=self._manner.at_home)
+        )
 
     def _iterate(self, fitting: Fitting, state: Any, journal: Journal | None) -> None:
         saved = time.perf_counter()
@@ -194,9 +221,12 @@ class _Driver:
                     fitting.step(state)
                     if journal:
                         journal.log(fitting.status(state).step, fitting.metrics(state))
+                    if self._manner.pause():
+                        signals.append(signal.SIGTERM)
                     if signals or time.perf_counter() - saved > CHECKPOINT_EVERY:
                         self._clock("total", "fit")
                         self._save(state)
+                        self._manner.saved()
                         saved = time.perf_counter()
                     if signals:
                         advice = f" Go on with `distlineage resume {self._directory}`."

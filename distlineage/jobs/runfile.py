@@ -12,9 +12,10 @@ from distlineage.files import check_format
 from distlineage.jobs import wings
 from distlineage.jobs.run import Run, attach
 from distlineage.lineages.design import Design
+from distlineage.remote import relocated
 from distlineage.settings import check_choice, check_keys, from_table, overridden
 from distlineage.tables.delimited import as_utf8
-from distlineage.tables.paths import named_paths
+from distlineage.tables.paths import local, named_paths
 from distlineage.user_code.model_files import load_model
 
 FORMAT = 1
@@ -83,13 +84,13 @@ def read_model_table(table: Mapping[str, Any], folder: Path) -> tuple[Any, dict[
                 f"`model.name` is {table['name']!r}. Name the file and the model in it: "
                 '"my_model.py:name".'
             )
-        model, files = load_model(folder / Path(file).expanduser(), name, wings.is_model)
+        model, files = load_model(folder / relocated(file), name, wings.is_model)
         return wings.with_options(model, options), {
             "model": {**table, "name": f"{files[0]}:{name}"},
             "files": files,
         }
     for key in (named := [key for key in wings.path_keys("model") if key in options]):
-        options[key] = named_paths(f"model.{key}", options[key], folder)[0]
+        options[key] = str(local(named_paths(f"model.{key}", options[key], folder)[0]))
     files = [Path(options[key]) for key in named]
     return wings.built_in(name, **options), {"model": {"name": name, **options}, "files": files}
 

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from distlineage.errors import InputError
 from distlineage.jobs.wings import WINGS
+from distlineage.remote import mirrored, written
 from distlineage.results import storage
 from distlineage.results.result import Result, read_summary
 from distlineage.tables.writing import write_table
@@ -15,7 +16,11 @@ from distlineage.tables.writing import write_table
 
 def load(directory: str | os.PathLike[str]) -> Result:
     """Open a result that `fit` or `Result.save` wrote."""
-    directory = Path(directory)
+    with mirrored(directory) as (folder, _):
+        return _load(folder)
+
+
+def _load(directory: Path) -> Result:
     summary = read_summary(directory)
     try:
         wing, (draws, statistics) = WINGS[summary["method"]], storage.read_draws(directory)
@@ -27,10 +32,11 @@ def load(directory: str | os.PathLike[str]) -> Result:
 
 def write_data(data: Any, path: str | os.PathLike[str]) -> None:
     """Write the tidy table to a `.csv` or `.parquet` file, or the Arrow store to any other."""
-    path, wings = Path(path), [w for w in WINGS.values() if isinstance(data, w.data_type)]
+    wings = [wing for wing in WINGS.values() if isinstance(data, wing.data_type)]
     if not wings:
         raise InputError(f"Cannot write a {type(data).__name__}. Give data that distlineage read.")
-    if path.suffix.lower() in (".csv", ".parquet"):
-        write_table(data.to_table(), path)
-    else:
-        wings[0].store_data(data, path)
+    with written(path) as file:
+        if file.suffix.lower() in (".csv", ".parquet"):
+            write_table(data.to_table(), file)
+        else:
+            wings[0].store_data(data, file)

@@ -1,15 +1,12 @@
-"""`sweep`: many variants of a run, each in a process of its own, and one table of them all."""
+"""`sweep`: many variants of a run, each fitted whole on a worker, and one table of them all."""
 
 import hashlib
 import itertools
 import json
 import logging
 import os
-import subprocess
-import time
 from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,33 +14,20 @@ import pyarrow as pa
 
 from distlineage.errors import InputError
 from distlineage.jobs import directory as run_directory
-from distlineage.jobs.interrupts import Stopped, deferred_signals
 from distlineage.jobs.runfile import read_toml
+from distlineage.jobs.sweeping import Member, run_members
 from distlineage.jobs.wings import path_keys
-from distlineage.processes import start_module
+from distlineage.remote import is_remote, mirrored
 from distlineage.results import comparison
-from distlineage.results.result import SUMMARY, read_summary
-from distlineage.runners.actors import Ray
+from distlineage.results.result import read_summary
 from distlineage.runners.base import Runner
 from distlineage.runners.threads import Threads
 from distlineage.settings import check_keys, dotted, overridden
-from distlineage.tracking.journal import PARENT_TAG, Journal
+from distlineage.tracking.journal import MEMBERS
 
 log = logging.getLogger(__name__)
 
 MOST_MEMBERS = 10_000
-
-
-@dataclass(frozen=True)
-class Member:
-    run_file: Path
-    varied: dict[str, Any]  # as the sweep file has them
-    overrides: dict[str, Any]  # with paths made absolute, and any that all members share
-    name: str
-
-    @property
-    def label(self) -> str:
-        return ", ".join(f"{key}={value}" for key, value in self.varied.items()) or self.name
 
 
 def sweep(
@@ -59,22 +43,19 @@ def sweep(
     A member that fails is listed with its error. Running the sweep again skips the finished
     members, resumes the stopped ones and retries the rest.
     """
-    directory, members = Path(out), read_members(Path(path), overrides or {})
-    with run_directory.locked(directory), ExitStack() as stack:
-        tags = None
+    members = read_members(Path(path), overrides or {})
+    with mirrored(out) as (directory, saved), run_directory.locked(directory), ExitStack() as stack:
+        journal, settings = None, {"sweep": Path(path).name, "members": len(members)}
         if track:
-            settings = {"sweep": Path(path).name, "members": len(members)}
-            tags = {
-                PARENT_TAG: stack.enter_context(
-                    run_directory.tracked(directory, settings, {})
-                ).about()["token"]
-            }
-        errors = _run_members(members, directory / "members", runner or Threads(), tags)
+            journal = stack.enter_context(
+                run_directory.tracked(directory, settings, {}, patient=True)
+            )
+        errors = run_members(members, directory / MEMBERS, runner or Threads(), journal, saved)
         rows = [
             comparison.sweep_row(
                 member.name,
                 member.varied,
-                errors.get(member.name) or read_summary(directory / "members" / member.name),
+                errors.get(member.name) or read_summary(directory / MEMBERS / member.name),
             )
             for member in members
         ]
@@ -127,76 +108,8 @@ def _anchored(key: str, value: Any, folder: Path) -> Any:
     if isinstance(value, list) and own in path_keys(table):
         return [_anchored(key, item, folder) for item in value]
     is_path = own in path_keys(table) or (key == "model.name" and ".py:" in str(value))
-    return str(folder / value) if is_path and isinstance(value, str) else value
-
-
-def _is_done(directory: Path, tracked: bool) -> bool:
-    journal = Journal(directory)
-    owed = tracked and journal.exists() and journal.marked("complete") is None
-    return (directory / SUMMARY).exists() and not owed
-
-
-def _run_members(
-    members: list[Member], folder: Path, runner: Runner, tags: dict[str, str] | None
-) -> dict[str, str]:
-    """Returns the error of each member that failed."""
-    waiting = [member for member in members if not _is_done(folder / member.name, tags is not None)]
-    log.info("%d of %d members to run", len(waiting), len(members))
-    if not waiting:
-        return {}
-    at_once = min(runner.size(), len(waiting))
-    address, environment = runner.invitation() if isinstance(runner, Ray) else (None, {})
-    shared = {"address": address, "workers": runner.size() // at_once}
-    running: dict[str, tuple[Member, subprocess.Popen[bytes]]] = {}
-    errors: dict[str, str] = {}
-    with deferred_signals() as signals:
-        try:
-            while (waiting or running) and not signals:
-                if waiting and len(running) < at_once:
-                    member = waiting.pop(0)
-                    running[member.name] = member, _start(member, folder, shared, tags, environment)
-                for member, process in [
-                    pair for pair in running.values() if pair[1].poll() is not None
-                ]:
-                    running.pop(member.name)[1].communicate()
-                    if process.returncode:
-                        errors[member.name] = _last_words(
-                            folder / f"{member.name}.log", process.returncode
-                        )
-                        log.warning("%s failed: %s", member.label, errors[member.name])
-                    log.info("%d member(s) to go", len(waiting) + len(running))
-                time.sleep(0.05)
-        finally:
-            for _, process in running.values():
-                process.terminate()
-            for _, process in running.values():
-                process.communicate()
-    if signals:
-        raise Stopped(signals[0], "Stopped. The same command goes on from here.")
-    return errors
-
-
-def _start(
-    member: Member,
-    folder: Path,
-    shared: dict[str, Any],
-    tags: dict[str, str] | None,
-    environment: Mapping[str, str],
-) -> "subprocess.Popen[bytes]":
-    order = {
-        **shared,
-        "run_file": str(member.run_file),
-        "overrides": member.overrides,
-        "out": str(folder / member.name),
-        "tags": tags and {**tags, "mlflow.runName": member.label[:250]},
-    }
-    folder.mkdir(exist_ok=True)
-    with (folder / f"{member.name}.log").open("wb") as output:
-        return start_module(
-            "distlineage.jobs.sweep_member", json.dumps(order, default=str), environment, output
-        )
-
-
-def _last_words(path: Path, status: int) -> str:
-    lines = path.read_text(errors="replace").strip().splitlines()
-    return lines[-1] if lines and status > 0 else f"its process ended with status {status}"
+    return (
+        str(folder / value)
+        if is_path and isinstance(value, str) and not is_remote(value)
+        else value
+    )

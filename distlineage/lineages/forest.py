@@ -9,6 +9,7 @@ Divisions are in depth-first order with the largest subtree last, so a walk has 
 log2(cells) mothers waiting for it at any time, however deep the tree.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,9 @@ import numpy as np
 from distlineage.compiled.jit import helper, kernel
 from distlineage.lineages.lineages import Lineages
 from distlineage.lineages.topology import depth_first
+from distlineage.tables.mapped import release_mapped
 
+CELLS_AT_ONCE = 1 << 18
 PER_SEGMENT = ("cell", "newborn", "start", "end", "first", "stop")
 
 
@@ -38,39 +41,74 @@ class Forest(NamedTuple):
 
 def build_forest(lineages: Lineages, *, linked: bool = True) -> Forest:
     """With `linked` false, every cell is a root of her own."""
-    parent = lineages.parent if linked else np.full(len(lineages.parent), -1)
-    by_birth = np.lexsort((lineages.birth, parent))
-    daughter_offsets = np.searchsorted(parent[by_birth], np.arange(len(parent) + 1))
-    mother, cell, newborn, start, end, first, stop = _segments(
-        by_birth, daughter_offsets, parent, lineages.birth, lineages.offsets, lineages.time
+    cells = len(lineages.parent)
+    edges = np.unique(
+        np.append(lineages.roots, cells)[
+            np.searchsorted(lineages.roots, [*range(0, cells, CELLS_AT_ONCE), cells])
+        ]
     )
+    columns: dict[str, list[np.ndarray]] = {name: [] for name in ("mother", *PER_SEGMENT)}
+    for begin, end in pairwise(edges):
+        part, before = _some_trees(lineages, begin, end, linked), sum(map(len, columns["cell"]))
+        part["mother"] += before * (part["mother"] >= 0)
+        for name, own in columns.items():
+            own.append(part[name])
+        release_mapped()
+    found = {name: np.concatenate(columns.pop(name)) for name in list(columns)}
     time, value = lineages.time, lineages.value
     if not lineages.observed.all():
-        kept_before = np.append(0, np.cumsum(lineages.observed))
-        first, stop = kept_before[first], kept_before[stop]
+        missing = np.flatnonzero(~lineages.observed)
+        for name in ("first", "stop"):
+            found[name] -= np.searchsorted(missing, found[name])
         time, value = time[lineages.observed], value[lineages.observed]
-    schedule = lineages.inputs.schedule_of(lineages.cells["group"])[cell[::2]]
-    segments = cell, newborn, start, end, first, stop
-    forest = Forest(mother, *segments, time, value, schedule, *lineages.inputs[1:])
-    return read_only(take_divisions(forest, _smallest_first(mother)))
+    schedule = lineages.inputs.schedule_of(lineages.cells["group"])[found["cell"][::2]]
+    arrays = [*found.values(), time, value, schedule, *lineages.inputs[1:]]
+    return read_only(Forest(*arrays))
+
+
+def _some_trees(lineages: Lineages, begin: int, end: int, linked: bool) -> dict[str, np.ndarray]:
+    """The mothers and segments of the cells in these rows."""
+    parent, birth = (
+        np.maximum(lineages.parent[begin:end] - begin, -1),
+        lineages.birth[begin:end].copy(),
+    )
+    parent = parent if linked else np.full(len(parent), -1)
+    by_birth, offsets = np.lexsort((birth, parent)), lineages.offsets[begin : end + 1].copy()
+    daughter_offsets = np.searchsorted(parent[by_birth], np.arange(len(parent) + 1))
+    mother, *segments = _segments(by_birth, daughter_offsets, parent, birth, offsets, lineages.time)
+    found = _taken(mother, dict(zip(PER_SEGMENT, segments, strict=True)), _smallest_first(mother))
+    found["cell"] += begin * (found["cell"] >= 0)
+    return found
+
+
+def _taken(
+    mother: np.ndarray, per_segment: dict[str, np.ndarray], divisions: np.ndarray
+) -> dict[str, np.ndarray]:
+    segments = (2 * divisions[:, None] + np.arange(2)).ravel()
+    renumbered = np.zeros(2 * len(mother) + 1, np.int64)  # mostly untouched, and so not resident
+    renumbered[segments] = np.arange(1, len(segments) + 1)
+    return {"mother": renumbered[mother[divisions]] - 1} | {
+        name: own[segments] for name, own in per_segment.items()
+    }
 
 
 def take_divisions(forest: Forest, divisions: np.ndarray) -> Forest:
     """These divisions in this order, with all the readings. Mothers left behind become -1."""
-    segments = (2 * divisions[:, None] + np.arange(2)).ravel()
-    renumbered = np.full(len(forest.cell) + 1, -1)
-    renumbered[segments] = np.arange(len(segments))
-    own = {name: getattr(forest, name)[segments] for name in PER_SEGMENT}
-    mother = renumbered[forest.mother[divisions]]
-    return forest._replace(mother=mother, schedule=forest.schedule[divisions], **own)
+    own = _taken(forest.mother, {name: getattr(forest, name) for name in PER_SEGMENT}, divisions)
+    return forest._replace(schedule=forest.schedule[divisions], **own)
+
+
+def readings_of(forest: Forest, divisions: np.ndarray) -> np.ndarray:
+    first, stop = (ends.reshape(-1, 2)[divisions].ravel() for ends in (forest.first, forest.stop))
+    counts = stop - first
+    return np.arange(counts.sum()) + np.repeat(stop - np.cumsum(counts), counts)
 
 
 def extract(forest: Forest, divisions: np.ndarray) -> tuple[Forest, np.ndarray]:
     """These divisions with their own readings only, and where those readings came from."""
-    part = take_divisions(forest, divisions)
+    part, readings = take_divisions(forest, divisions), readings_of(forest, divisions)
     counts = part.stop - part.first
     stop = np.cumsum(counts)
-    readings = np.arange(stop[-1]) + np.repeat(part.stop - stop, counts)
     own = {"time": forest.time[readings], "value": forest.value[readings]}
     return read_only(part._replace(first=stop - counts, stop=stop, **own)), readings
 

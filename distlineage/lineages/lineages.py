@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from distlineage.errors import InputError
 from distlineage.lineages.inputs import NO_INPUTS, Inputs, read_inputs
+from distlineage.tables.mapped import stretches
 
 SCHEMA = pa.schema(
     [
@@ -44,7 +45,7 @@ class Lineages:
         self.parent: np.ndarray = cells["parent"].to_numpy()
         self.birth: np.ndarray = cells["birth"].to_numpy()
         offsets = cells["time"].offsets.to_numpy()
-        self.offsets: np.ndarray = offsets - offsets[0]
+        self.offsets: np.ndarray = offsets - offsets[0] if offsets[0] else offsets
         self.time: np.ndarray = cells["time"].flatten().to_numpy()
         self.value: np.ndarray = (
             cells["value"].flatten().to_numpy().reshape(len(self.time), len(self.channels))
@@ -119,17 +120,27 @@ class Lineages:
     @cached_property
     def observed(self) -> np.ndarray:
         """Which time points have a value. The others only show that the cell was alive."""
-        return ~np.isnan(self.value).all(axis=1) if self.channels else np.ones(len(self.time), bool)
+        found = np.ones(len(self.time), bool)
+        for rows in stretches(len(found) if self.channels else 0):
+            found[rows] = ~np.isnan(self.value[rows]).all(axis=1)
+        return found
 
     @cached_property
     def digest(self) -> str:
         """A hash of the cells and readings, whatever file or row order it came from."""
         digest = hashlib.sha256()
         for name in ("group", "cell"):
-            digest.update("\0".join(self.cells[name].to_pylist()).encode())
-        one_nan = np.where(np.isnan(self.value), np.nan, self.value)
-        for array in (self.parent, self.birth, self.offsets, self.time, one_nan):
-            digest.update(np.ascontiguousarray(array).ravel().data)
+            for rows in stretches(len(self.parent), 1 << 18):
+                texts = self.cells[name][rows].to_pylist()
+                digest.update(("\0" * bool(rows.start) + "\0".join(texts)).encode())
+        for array in (self.parent, self.birth, self.offsets, self.time, self.value):
+            for rows in stretches(len(array)):
+                own = (
+                    np.where(np.isnan(array[rows]), np.nan, array[rows])
+                    if array is self.value
+                    else array[rows]
+                )
+                digest.update(np.ascontiguousarray(own).ravel().data)
         return digest.hexdigest()
 
     def counts(self) -> dict[str, int]:

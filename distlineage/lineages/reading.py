@@ -17,7 +17,7 @@ from distlineage.lineages.reader import Source, reader_of, readers
 from distlineage.lineages.relabelling import with_daughters_relabelled, with_gaps_closed
 from distlineage.lineages.roles import expected_headers
 from distlineage.lineages.store import is_store, open_store
-from distlineage.tables.paths import expand
+from distlineage.tables.paths import expand, local
 from distlineage.tables.sheet import Sheet, as_sheet, read_source, source_sheet
 
 
@@ -54,7 +54,7 @@ def read_lineages(
         {} if columns is None else columns,
         frame_interval,
         background,
-        measurements,
+        measurements and local(measurements),
         sheet,
         ids,
         no_parent,

@@ -10,6 +10,7 @@ from distlineage.errors import InputError
 from distlineage.files import check_format, replacing
 from distlineage.lineages.inputs import Inputs
 from distlineage.lineages.lineages import SCHEMA, Lineages
+from distlineage.tables.mapped import stretches
 
 FORMAT = 1
 METADATA_KEY = b"distlineage.lineages"
@@ -54,8 +55,14 @@ def _check_consistent(lineages: Lineages) -> None:
     mothers = parent[daughters]
     if (mothers >= daughters).any() or (lineages.tree[mothers] != lineages.tree[daughters]).any():
         raise ValueError("its cells are out of order")
-    cell = lineages.reading_cell
-    ordered = (np.diff(lineages.time) > 0) | (np.diff(cell) > 0)
-    born_first = (birth[daughters] >= birth[mothers]).all() and (lineages.time >= birth[cell]).all()
-    if not (ordered.all() and born_first):
+    for cells in stretches(len(parent), 1 << 18):
+        ends = lineages.offsets[cells.start : cells.stop + 1]
+        cell, time = (
+            np.repeat(np.arange(cells.start, cells.stop), np.diff(ends)),
+            lineages.time[ends[0] : ends[-1]],
+        )
+        ordered = (np.diff(time) > 0) | (np.diff(cell) > 0)
+        if not (ordered.all() and (time >= birth[cell]).all()):
+            raise ValueError("its times are out of order")
+    if not (birth[daughters] >= birth[mothers]).all():
         raise ValueError("its times are out of order")

@@ -12,7 +12,9 @@ import pyarrow as pa
 
 from distlineage.errors import InputError
 from distlineage.files import check_format, write_text
+from distlineage.remote import mirrored
 from distlineage.results import report, storage, text
+from distlineage.tables.paths import local
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -85,9 +87,9 @@ class Result:
 
     def save(self, directory: str | os.PathLike[str]) -> None:
         """Write the summary, report, draws and tables into a directory that holds no result."""
-        directory = Path(directory)
-        refuse_finished(directory)
-        write_result(self, directory)
+        with mirrored(directory) as (folder, _):
+            refuse_finished(folder)
+            write_result(self, folder)
 
     def __repr__(self) -> str:
         return text.describe(self.summary, self._notes())
@@ -120,7 +122,7 @@ def write_summary(summary: dict[str, Any], directory: Path) -> None:
 
 
 def read_summary(directory: Path) -> dict[str, Any]:
-    path = directory / SUMMARY
+    path = local(directory / SUMMARY)
     try:
         summary = json.loads(path.read_text(encoding="utf-8"))
         check_format(path, summary["format"], FORMAT)

@@ -1,42 +1,45 @@
-"""Long-lived Ray actors. This is the only module that imports Ray, and it does so on first use."""
+"""Workers as Ray actors, which Ray starts, places and ends. Ray is imported on first use."""
 
 import atexit
 import logging
 import os
+import re
+import secrets
 import shutil
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+import socket
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from distlineage.errors import InputError
-from distlineage.runners.base import Call, serial_algebra, usable_cores
-from distlineage.runners.local_cluster import LOOPBACK, QUIET, TOKEN, offline, private_home
+from distlineage.runners.base import Builder, usable_cores
+from distlineage.runners.links import BEAT, BEAT_EVERY, Link, framed, read_message
+from distlineage.runners.local_cluster import QUIET, offline, private_home
+from distlineage.runners.scheduler import Scheduler, Worker
+from distlineage.runners.serving import identity
 from distlineage.settings import check_integer, check_positive
 
 log = logging.getLogger(__name__)
 
-MOST_RECOVERIES = 5  # in a row; more means that the work itself kills its worker
-SAY_WAITING_AFTER = 10.0
-FAN_OUT = 32  # with more actors than this, relays make the calls, each to this many
-
-_local_token: Path | None = None  # of a cluster that this process started
+MOST_WORKERS = 4096
+ASKED_AHEAD = 32  # actors that wait for a CPU, which is what tells an autoscaler to add nodes
+CONNECT_WITHIN = 5.0  # seconds
 
 
 @dataclass(frozen=True)
 class Ray:
-    """Run on Ray actors, by default one per CPU of the cluster.
+    """Run on Ray actors: by default as many as the work can use, whenever CPUs are free for them.
 
     `address` is "local" to start a cluster on this machine, "auto" to join the one that this job
-    runs in, or a head node's address. A connection already open is used as it is. `patience` is
-    how many seconds to wait for free CPUs, which an autoscaling cluster may need.
+    runs in, or a head node's address. A connection already open is used as it is. `workers` is the
+    most to use. `patience` is how many seconds to wait while there is none at all.
     """
 
     address: str = "local"
     workers: int | None = None
-    patience: float = 60.0
+    patience: float = 600.0
 
     def __post_init__(self) -> None:
         check_integer("workers", self.workers, 1, otherwise=(None,))
@@ -47,24 +50,23 @@ class Ray:
         return self.workers or max(int(ray.cluster_resources().get("CPU", 0)), 1)
 
     def describe(self) -> str:
-        return f"{self.size()} Ray actor(s)"
+        used = vars(self).get("used")
+        return f"{used() if used else self.size()} Ray actor(s)"
 
-    def invitation(self) -> tuple[str, dict[str, str]]:
-        """The address and environment with which another process can join this cluster."""
-        address = _connect(self.address, self.workers).get_runtime_context().gcs_address
-        return address, {
-            **LOOPBACK,
-            "RAY_AUTH_TOKEN_PATH": str(_local_token),
-        } if _local_token else {}
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "used"}
 
     @contextmanager
-    def host(self, builders: Sequence[Callable[[], Any]]) -> Iterator["_ActorPool"]:
-        pool = _ActorPool(_connect(self.address, self.workers), builders, self.patience)
-        try:
-            pool.start(self.size())
+    def host(self, builders: Sequence[Builder], most: int = MOST_WORKERS) -> Iterator[Scheduler]:
+        ray = _connect(self.address, self.workers)
+        if self.address == "local":
+            most = min(most, self.size())
+        source = _Actors(ray, self.workers or min(most, MOST_WORKERS), self.patience)
+        with closing(Scheduler(source, builders)) as pool:
+            vars(self)["used"] = lambda: pool.most_at_once
+            pool.start()
+            source.started = True
             yield pool
-        finally:
-            pool.stop()
 
 
 def _connect(address: str, workers: int | None) -> Any:
@@ -78,16 +80,28 @@ def _connect(address: str, workers: int | None) -> Any:
         log.info("Connecting to Ray at %s", address)
         try:
             ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
-        except (ConnectionError, ValueError, ray.exceptions.AuthenticationError) as error:
-            raise InputError(
-                f"Cannot join a Ray cluster at {address!r}: {str(error).splitlines()[0]} Check the "
-                "address and RAY_AUTH_TOKEN, or use `--ray local`."
-            ) from None
+        except (OSError, ValueError, RuntimeError, ray.exceptions.RayError) as error:
+            raise _cannot_join(address, error) from None
     return ray
 
 
+def _cannot_join(address: str, error: Exception) -> InputError:
+    if re.search(
+        r"node.?id|raylet|matching this Ray instance|node.ip.address|No node", str(error), re.I
+    ):
+        return InputError(
+            f"The Ray cluster at {address!r} answers, but this machine is not one of its "
+            "nodes, and "
+            "only those can run a driver. Send the command there with `distlineage submit`, or "
+            f"first join with `ray start --address {address} --num-cpus 0`."
+        )
+    return InputError(
+        f"Cannot join a Ray cluster at {address!r}: {str(error).splitlines()[0]} Check the "
+        "address and RAY_AUTH_TOKEN, or use `--ray local`."
+    )
+
+
 def _start_local(cpus: int) -> Any:
-    global _local_token
     home = private_home()
     atexit.register(shutil.rmtree, home, ignore_errors=True)
     with offline(home):
@@ -106,151 +120,109 @@ def _start_local(cpus: int) -> Any:
                 _temp_dir=str(home),
             )
             atexit.register(ray.shutdown)
-            _local_token = home / TOKEN
     return ray
 
 
-class _Worker:
-    def ready(self) -> bool:
-        return True
+def _actor_class() -> type:
+    class Worker:
+        """It travels as code, so that it can say what is wrong on a node without distlineage."""
 
-    def build(self, builder: Callable[[], Any]) -> None:
-        serial_algebra()
-        self._hosted = builder()
+        def listen(self, token: bytes) -> tuple[str, int, str]:
+            """Its node's address, its port, and what it has installed."""
+            import importlib.util
 
-    def call(self, method: str, *arguments: Any) -> Any:
-        return getattr(self._hosted, method)(*arguments)
+            import ray
+
+            node = ray._private.worker.global_worker.node_ip_address
+            try:
+                from distlineage.runners import serving
+            except ImportError as error:
+                found = importlib.util.find_spec("distlineage")
+                return (
+                    node,
+                    0,
+                    f"an older or broken distlineage ({error})" if found else "no distlineage",
+                )
+            self._server = serving.Server()
+            return node, self._server.listen(node, token), serving.identity()
+
+        def answer(self, message: bytearray) -> bytes:
+            return self._server.answer(message)
+
+    return Worker
 
 
-class _Relay:
-    """Turns one message from the driver into calls on several actors, and joins their replies."""
+class _Actors:
+    def __init__(self, ray: Any, wanted: int, patience: float) -> None:
+        self._ray, self._wanted, self.patience = ray, wanted, patience
+        self._class, self._token = ray.remote(_actor_class()), secrets.token_bytes(32)
+        self._starting: dict[Any, Any] = {}
+        self._unusable: list[Any] = []  # kept, so that Ray does not offer their CPUs again
+        self._free = int(ray.available_resources().get("CPU", 0))
+        self._direct, self.started, self._failure = True, False, ""
 
-    def __init__(self, actors: list[Any]) -> None:
-        self._actors = actors
+    def expected(self) -> int:
+        return min(self._wanted, self._free)
 
-    def call(self, orders: list[tuple[Any, ...]]) -> list[Any]:
-        import ray
+    def why_none(self) -> str:
+        total = int(self._ray.cluster_resources().get("CPU", 0))
+        return self._failure or (
+            f"The cluster has {total} CPU(s), and none is free. Add nodes, or raise --patience if "
+            "an autoscaler needs longer."
+        )
 
-        return ray.get([self._actors[actor].call.remote(*rest) for actor, *rest in orders])
-
-
-class _ActorPool:
-    """Actor i hosts object i modulo their number, so spare actors hold further copies."""
-
-    def __init__(self, ray: Any, builders: Sequence[Callable[[], Any]], patience: float) -> None:
-        self._ray, self._patience = ray, patience
-        self._builders = [ray.put(builder) for builder in builders]
-        self._worker = ray.remote(_Worker)
-        self.actors: list[Any] = []
-        self._relays: list[Any] = []
-
-    def start(self, count: int) -> None:
-        self.actors = [self._worker.options(num_cpus=1).remote() for _ in range(count)]
-        waiting = self._unplaced(range(count), self._patience)
-        if waiting:
-            total = int(self._ray.cluster_resources().get("CPU", 0))
-            raise InputError(
-                f"Only {count - len(waiting)} of {count} workers found a free CPU within "
-                f"{self._patience:g} s; the cluster has {total} in all. Lower --workers or add "
-                "nodes. The results do not depend on the number of workers."
-            )
-        self._retrying(lambda: self._build(range(count)))
-
-    def stop(self) -> None:
-        for actor in (*self.actors, *self._relays):
+    def close(self) -> None:
+        for actor in [*self._unusable, *self._starting.values()]:
             self._ray.kill(actor)
 
-    def lanes(self, host: int) -> int:
-        return len(range(host, len(self.actors), len(self._builders)))
+    def arrivals(self, present: int) -> list[Worker]:
+        ahead = max(ASKED_AHEAD, present, self._free - present)
+        for _ in range(min(self._wanted - present, ahead) - len(self._starting)):
+            actor = self._class.options(num_cpus=1).remote()
+            self._starting[actor.listen.remote(self._token)] = actor
+        if not self._starting:
+            return []
+        ready = self._ray.wait(list(self._starting), num_returns=len(self._starting), timeout=0)[0]
+        return [worker for answer in ready if (worker := self._taken_on(answer))]
 
-    def share(self, value: Any) -> Any:
-        return self._ray.put(value)
-
-    def run(self, calls: Sequence[Call]) -> list[Any]:
-        return self._retrying(lambda: self._run_once(calls))
-
-    def _run_once(self, calls: Sequence[Call]) -> list[Any]:
-        direct: dict[int, Any] = {}
-        parcels: dict[int, list[Any]] = {}
-        relayed: dict[int, dict[int, tuple[Any, ...]]] = {}
-        for number, call in enumerate(calls):
-            actor = call.host + call.lane * len(self._builders)
-            parcel = (parcels[call.takes[0]][call.takes[1]],) if call.takes else ()
-            order = call.method, *call.arguments, *parcel
-            if call.hands_over:
-                method = self.actors[actor].call.options(num_returns=1 + call.hands_over)
-                direct[number], *parcels[number] = method.remote(*order)
-            elif len(self.actors) > FAN_OUT:
-                relayed.setdefault(actor // FAN_OUT, {})[number] = actor % FAN_OUT, *order
-            else:
-                direct[number] = self.actors[actor].call.remote(*order)
-        bundles = [
-            self._relay(relay).call.remote([*own.values()]) for relay, own in relayed.items()
-        ]
-        answers = self._ray.get([*direct.values(), *bundles])
-        replies = dict(zip(direct, answers, strict=False))
-        for own, bundle in zip(relayed.values(), answers[len(direct) :], strict=True):
-            replies.update(zip(own, bundle, strict=True))
-        return [replies[number] for number in range(len(calls))]
-
-    def _relay(self, number: int) -> Any:
-        while len(self._relays) <= number:
-            own = self.actors[len(self._relays) * FAN_OUT :][:FAN_OUT]
-            self._relays.append(self._ray.remote(_Relay).options(num_cpus=0).remote(own))
-        return self._relays[number]
-
-    def _build(self, numbers: Sequence[int]) -> None:
-        builders = [self._builders[i % len(self._builders)] for i in numbers]
-        self._ray.get(
-            [self.actors[i].build.remote(b) for i, b in zip(numbers, builders, strict=True)]
-        )
-
-    def _unplaced(self, numbers: Sequence[int], patience: float) -> list[int]:
-        asked = {self.actors[number].ready.remote(): number for number in numbers}
-        waiting, deadline = list(asked), time.monotonic() + patience
-        while waiting and (left := deadline - time.monotonic()) > 0:
-            timeout = min(left, SAY_WAITING_AFTER)
-            waiting = self._ray.wait(waiting, num_returns=len(waiting), timeout=timeout)[1]
-            if waiting:
-                log.warning("%d worker(s) are waiting for a free CPU.", len(waiting))
-        return [asked[reference] for reference in waiting]
-
-    def _retrying(self, attempt: Callable[[], Any]) -> Any:
-        """Calls are safe to repeat, so after any loss the whole batch simply runs again."""
-        lost: set[int] = set()
-        for _ in range(MOST_RECOVERIES):
-            try:
-                if lost:
-                    self._replace(sorted(lost))
-                    lost.clear()
-                return attempt()
-            except self._ray.exceptions.RayError as error:
-                cause = error
-                while getattr(cause, "cause", None) is not None:
-                    cause = cause.cause
-                if not isinstance(cause, self._ray.exceptions.RayError):
-                    raise cause from None
-                while self._relays:  # they may be lost too, or know actors that are
-                    self._ray.kill(self._relays.pop())
-                lost.update(i for i, actor in enumerate(self.actors) if not self._alive(actor))
-        raise InputError(
-            f"Ray lost workers {MOST_RECOVERIES} times in a row, most likely for lack of memory. "
-            "Use fewer particles or more nodes, then go on with `distlineage resume`."
-        )
-
-    def _alive(self, actor: Any) -> bool:
+    def _taken_on(self, answer: Any) -> Worker | None:
+        actor = self._starting.pop(answer)
         try:
-            return self._ray.get(actor.ready.remote())
-        except self._ray.exceptions.RayError:
-            return False
+            node, port, installed = self._ray.get(answer)
+        except self._ray.exceptions.RayError as error:
+            self._failure = f"The last one to try ended with: {str(error).strip().splitlines()[-1]}"
+            self._ray.kill(actor)
+            return None
+        if installed != identity():
+            self._unusable.append(actor)
+            problem = f"The node {node} has {installed}, but this machine has {identity()}."
+            self._failure = f"{problem} Install the same on every node."
+            if not self.started:
+                raise InputError(self._failure)
+            log.warning("%s It is not used.", problem)
+            return None
+        return Worker(
+            node, Link(self._connection(actor, node, port)), lambda: self._ray.kill(actor)
+        )
 
-    def _replace(self, numbers: list[int]) -> None:
-        """With a node gone there may be no free CPU, and sharing one beats waiting for ever."""
-        log.warning("Lost %d worker(s); starting them again.", len(numbers))
-        waiting = numbers
-        for cpus in (1, 0):
-            for number in waiting:
-                self._ray.kill(self.actors[number])
-                self.actors[number] = self._worker.options(num_cpus=cpus).remote()
-            waiting = self._unplaced(waiting, min(self._patience, SAY_WAITING_AFTER))
-        self._build(numbers)
+    def _connection(self, actor: Any, node: str, port: int) -> socket.socket:
+        if self._direct:
+            try:
+                connection = socket.create_connection((node, port), CONNECT_WITHIN)
+                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                connection.sendall(self._token)
+                return connection
+            except OSError as error:
+                log.info("No direct connection to %s (%s); calls go through Ray.", node, error)
+                self._direct = self.started  # at the start, it is a firewall; later, bad luck
+        ours, theirs = socket.socketpair()
+        threading.Thread(target=self._pass_on, args=(actor, theirs), daemon=True).start()
+        return ours
+
+    def _pass_on(self, actor: Any, connection: socket.socket) -> None:
+        with suppress(EOFError, OSError, self._ray.exceptions.RayError), connection:
+            while True:
+                answer = actor.answer.remote(read_message(connection))
+                while not self._ray.wait([answer], timeout=BEAT_EVERY)[0]:
+                    connection.sendall(BEAT)
+                connection.sendall(framed(self._ray.get(answer)))

@@ -7,26 +7,33 @@ from typing import Any, NamedTuple, Protocol
 
 
 class Call(NamedTuple):
-    """A method call on a hosted object. It must be safe to repeat: a runner may retry it.
+    """A method call on a hosted object. It must be safe to repeat: a runner may make it twice.
 
-    With `hands_over` n, the method returns its reply followed by n parcels. A later call that
-    `takes` (call number, parcel number) gets that parcel as its last argument, worker to worker.
+    Calls with the same host and lane go to the same worker while that is there, so it may keep
+    things between them, as long as it can do without.
     """
 
     host: int
     lane: int
     method: str
     arguments: tuple[Any, ...]
-    hands_over: int = 0
-    takes: tuple[int, int] | None = None
+
+
+Builder = Callable[[], Any]
 
 
 class Pool(Protocol):
+    def size(self) -> int:
+        """The number of workers now. On a cluster it changes."""
+
+    def host(self, builders: Sequence[Builder]) -> None:
+        """Replace the hosted objects. Each is built on any worker that is sent a call for it."""
+
     def lanes(self, host: int) -> int:
-        """How many calls on one hosted object can run at once."""
+        """How many calls on one hosted object are worth making at once."""
 
     def share(self, value: Any) -> Any:
-        """A stand-in for a large argument that many calls will pass."""
+        """A stand-in for a large argument that many calls on one hosted object will pass."""
 
     def run(self, calls: Sequence[Call]) -> list[Any]:
         """The replies, in the order of the calls."""
@@ -34,10 +41,10 @@ class Pool(Protocol):
 
 class Runner(Protocol):
     def size(self) -> int:
-        """The number of workers."""
+        """The number of workers that it expects."""
 
-    def host(self, builders: Sequence[Callable[[], Any]]) -> AbstractContextManager[Pool]:
-        """Build long-lived objects on the workers, no more of them than there are workers."""
+    def host(self, builders: Sequence[Builder], most: int = ...) -> AbstractContextManager[Pool]:
+        """Workers that hold these long-lived objects. The work has a use for `most` of them."""
 
     def describe(self) -> str: ...
 

@@ -1,14 +1,13 @@
 """Threads in this process. Kernels release the GIL, and all threads share one copy of the data."""
 
-import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from distlineage.runners.base import Call, usable_cores
+from distlineage.runners.base import Builder, Call, usable_cores
 from distlineage.settings import check_integer
 
 WORTH_SHARING = 500e-6  # seconds of work; waking a thread for less is a loss
@@ -30,15 +29,22 @@ class Threads:
         return f"{self.size()} thread(s)"
 
     @contextmanager
-    def host(self, builders: Sequence[Callable[[], Any]]) -> Iterator["_ThreadPool"]:
+    def host(self, builders: Sequence[Builder], most: int = 0) -> Iterator["_ThreadPool"]:
         with ThreadPoolExecutor(max(self.size() - 1, 1), "distlineage") as helpers:
-            yield _ThreadPool([build() for build in builders], helpers, self.size())
+            pool = _ThreadPool(helpers, self.size())
+            pool.host(builders)
+            yield pool
 
 
 class _ThreadPool:
-    def __init__(self, hosted: list[Any], helpers: ThreadPoolExecutor, size: int) -> None:
-        self._hosted, self._helpers, self._size = hosted, helpers, size
-        self._last_work = WORTH_SHARING
+    def __init__(self, helpers: ThreadPoolExecutor, size: int) -> None:
+        self._helpers, self._size, self._last_work = helpers, size, WORTH_SHARING
+
+    def size(self) -> int:
+        return self._size
+
+    def host(self, builders: Sequence[Builder]) -> None:
+        self._hosted = [build() for build in builders]
 
     def lanes(self, host: int) -> int:
         return self._size
@@ -55,35 +61,22 @@ class _ThreadPool:
 
 
 class _Batch:
-    """Calls that threads take in order, so that a parcel's maker starts before its taker."""
+    """Calls that threads take in turn."""
 
     def __init__(self, hosted: list[Any], calls: Sequence[Call]) -> None:
-        self._hosted, self._waiting = hosted, iter(list(enumerate(calls)))
-        self._made = {i: threading.Event() for i, call in enumerate(calls) if call.hands_over}
-        self._parcels: dict[int, list[Any]] = {}
-        self._failed = False
+        self._hosted, self._waiting, self._failed = hosted, iter(list(enumerate(calls))), False
         self.replies: list[Any] = [None] * len(calls)
 
     def work(self) -> float:
         started = time.perf_counter()
         try:
             for number, call in self._waiting:
-                if call.takes:
-                    self._made[call.takes[0]].wait()
                 if self._failed:
                     break
-                self._run(number, call)
+                self.replies[number] = getattr(self._hosted[call.host], call.method)(
+                    *call.arguments
+                )
         except BaseException:
             self._failed = True
-            for made in self._made.values():
-                made.set()
             raise
         return time.perf_counter() - started
-
-    def _run(self, number: int, call: Call) -> None:
-        parcel = (self._parcels[call.takes[0]][call.takes[1]],) if call.takes else ()
-        reply = getattr(self._hosted[call.host], call.method)(*call.arguments, *parcel)
-        if call.hands_over:
-            reply, *self._parcels[number] = reply
-            self._made[number].set()
-        self.replies[number] = reply

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from distlineage.errors import InputError, listed, suggestion
 from distlineage.tables.delimited import find_header, parse_body, plain_name, read_text
+from distlineage.tables.mapped import mapped
 from distlineage.tables.workbook import read_workbook
 
 log = logging.getLogger(__name__)
@@ -166,9 +167,9 @@ def read_arrow(path: Path) -> pa.Table | None:
         with path.open("rb") as file:
             magic = file.read(6)
         if magic == b"ARROW1":
-            return pa.ipc.open_file(pa.memory_map(str(path))).read_all()
+            return pa.ipc.open_file(mapped(path)).read_all()
         if magic.startswith(b"\xff\xff\xff\xff"):
-            return pa.ipc.open_stream(pa.memory_map(str(path))).read_all()
+            return pa.ipc.open_stream(mapped(path)).read_all()
         if magic.startswith(b"PAR1"):
             from pyarrow import parquet
 

@@ -11,7 +11,7 @@ from typing import Any
 from distlineage.files import check_format, write_text
 
 FORMAT = 1
-FOLDER = "tracking"
+FOLDER, MEMBERS = "tracking", "members"
 PARENT_TAG = "distlineage.parent"  # holds the token of the run that this one is nested in
 
 
@@ -42,6 +42,7 @@ class Journal:
         about.update(params=dict(params), tags={**about.get("tags", {}), **tags}, status="RUNNING")
         write_text(self._about, json.dumps(about))
         self.mark("complete", None)
+        self.mark(MEMBERS, None)
         entries, end = self.entries(0)
         self._last_step = entries[-1]["step"] if entries else -1
         with self._metrics.open("ab") as file:
@@ -67,8 +68,16 @@ class Journal:
             whole = b"".join(file.read().rpartition(b"\n")[:2])
         return [json.loads(line) for line in whole.splitlines()], start + len(whole)
 
+    def add_member(self, name: str) -> None:
+        """Have a sweep's uploader send the journal of this member, which has ended."""
+        with (self.folder / MEMBERS).open("a", encoding="utf-8") as file:
+            file.write(f"{name}\n")
+
+    def members(self) -> list[str]:
+        return (self.marked(MEMBERS) or "").split("\n")[:-1]
+
     def mark(self, name: str, text: str | None) -> None:
-        """Leave or clear a note from the uploader: `run_id`, `problem` or `complete`."""
+        """Leave or clear a note from the uploader: `run_id`, `progress`, `problem` or `complete`."""
         if text is None:
             (self.folder / name).unlink(missing_ok=True)
         else:

@@ -5,6 +5,8 @@ import os
 import re
 import sys
 import threading
+import time
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,21 +15,23 @@ from filelock import FileLock
 
 from distlineage.files import replacing, write_text
 from distlineage.processes import when_parent_leaves
-from distlineage.tracking.journal import FOLDER, PARENT_TAG, Journal
+from distlineage.tracking.journal import FOLDER, MEMBERS, PARENT_TAG, Journal
 
 EVERY = 2.0  # seconds
 MOST_METRICS, MOST_PARAMS, LONGEST_VALUE = 900, 90, 6000  # MLflow's limits, with a margin
 STEP_KEY = "progress.step"  # goes up with every step's metrics, and so tells what has arrived
-NOT_UPLOADED = (FOLDER, "checkpoint.npz", "data.arrow", "members")
+NOT_UPLOADED = (FOLDER, "checkpoint.npz", "data.arrow", MEMBERS)
 
 
-class Uploader:
+class Destination:
+    """A store or server, and the experiment in it."""
+
     def __init__(self, journal: Journal) -> None:
         import mlflow
 
-        self._journal, self._entities = journal, mlflow.entities
-        about = journal.about()
-        uri = os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{about['local_store']}"
+        own = Path(journal.about()["local_store"])  # its folder is gone if that was a job's
+        own = own if own.parent.is_dir() else Path(own.name).absolute()
+        uri = os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{own}"
         store = (
             Path(uri.removeprefix("sqlite:///")).absolute() if uri.startswith("sqlite:") else None
         )
@@ -35,22 +39,45 @@ class Uploader:
         with FileLock(f"{store}.lock" if store else journal.folder / "lock"):
             if store and not store.exists() and "?" not in uri:
                 _create_store(mlflow, store)
-            self._client = mlflow.MlflowClient(uri)
-            experiment = self._experiment(store)
-        self._run_id = self._find_run(about["token"], experiment) or self._create_run(
-            about, experiment
-        )
-        journal.mark("run_id", self._run_id)
-        self._log_settings(about)
-        arrived = self._client.get_metric_history(self._run_id, STEP_KEY)
-        self._last_step, self._position = max((metric.step for metric in arrived), default=-1), 0
+            self.client, self.entities = mlflow.MlflowClient(uri), mlflow.entities
+            self.experiment = self._experiment(store)
+        self._journal, self._noted = journal, 0.0
+
+    def progressed(self) -> None:
+        if time.time() - self._noted > 1:
+            self._noted = time.time()
+            self._journal.mark("progress", str(self._noted))
 
     def _experiment(self, store: Path | None) -> str:
-        name = os.environ.get("MLFLOW_EXPERIMENT_NAME") or "distlineage"
-        if found := self._client.get_experiment_by_name(name):
-            return found.experiment_id
+        """A deleted experiment keeps its name and takes no runs, so the next free name is used."""
+        first = os.environ.get("MLFLOW_EXPERIMENT_NAME") or "distlineage"
+        name, number = first, 1
+        while found := self.client.get_experiment_by_name(name):
+            if found.lifecycle_stage == "active":
+                return found.experiment_id
+            name = f"{first}-{(number := number + 1)}"
         artifacts = (store.parent / "mlruns").as_uri() if store else None
-        return self._client.create_experiment(name, artifact_location=artifacts)
+        return self.client.create_experiment(name, artifact_location=artifacts)
+
+
+class Uploader:
+    def __init__(
+        self, journal: Journal, destination: Destination, parent: str | None = None
+    ) -> None:
+        self._journal, self._client, self._entities = (
+            journal,
+            destination.client,
+            destination.entities,
+        )
+        self._progressed, self._parent = destination.progressed, parent
+        about, experiment = journal.about(), destination.experiment
+        self.run_id = self._find_run(about["token"], experiment) or self._create_run(
+            about, experiment
+        )
+        journal.mark("run_id", self.run_id)
+        self._log_settings(about)
+        arrived = self._client.get_metric_history(self.run_id, STEP_KEY)
+        self._last_step, self._position = max((metric.step for metric in arrived), default=-1), 0
 
     def _find_run(self, token: str, experiment: str) -> str | None:
         token = re.sub(r"\W", "", token)
@@ -60,31 +87,31 @@ class Uploader:
     def _create_run(self, about: dict[str, Any], experiment: str) -> str:
         tags, name = {"distlineage.token": about["token"]}, self._journal.directory.name
         if parent := about["tags"].get(PARENT_TAG):
-            tags["mlflow.parentRunId"] = self._find_run(parent, experiment)
-            if not tags["mlflow.parentRunId"]:
-                raise LookupError("the sweep's own run is not in MLflow yet")
+            tags["mlflow.parentRunId"] = self._parent or self._find_run(parent, experiment)
+        tags = {key: value for key, value in tags.items() if value}
         return self._client.create_run(experiment, about["started"], tags, name).info.run_id
 
     def _log_settings(self, about: dict[str, Any]) -> None:
         """A param cannot change, so one that a resumed run changed becomes a tag."""
-        known = self._client.get_run(self._run_id).data.params
+        known = self._client.get_run(self.run_id).data.params
         params = {_key(key): value[:LONGEST_VALUE] for key, value in about["params"].items()}
         new = [
             self._entities.Param(key, value) for key, value in params.items() if key not in known
         ]
         for start in range(0, len(new), MOST_PARAMS):
-            self._client.log_batch(self._run_id, params=new[start : start + MOST_PARAMS])
+            self._client.log_batch(self.run_id, params=new[start : start + MOST_PARAMS])
         changed = {
             f"resumed.{k}": value for k, value in params.items() if known.get(k, value) != value
         }
         tags = [self._entities.RunTag(*pair) for pair in {**about["tags"], **changed}.items()]
-        self._client.log_batch(self._run_id, tags=tags)
-        self._client.update_run(self._run_id, status="RUNNING")
+        self._client.log_batch(self.run_id, tags=tags)
+        self._client.update_run(self.run_id, status="RUNNING")
 
     def send_metrics(self) -> None:
         entries, self._position = self._journal.entries(self._position)
         for batch in self._batches([entry for entry in entries if entry["step"] > self._last_step]):
-            self._client.log_batch(self._run_id, metrics=batch)
+            self._client.log_batch(self.run_id, metrics=batch)
+            self._progressed()
 
     def _batches(self, entries: list[dict[str, Any]]) -> Iterator[list[Any]]:
         """Whole steps, so that each arrives completely or not at all."""
@@ -104,18 +131,34 @@ class Uploader:
         status, directory = self._journal.about()["status"], self._journal.directory
         if status == "FINISHED":
             self._name_in_summary(directory / "summary.json")
-            for path in sorted(directory.glob("[!.]*")):
-                if path.name not in NOT_UPLOADED:
-                    self._client.log_artifact(self._run_id, str(path))
-        self._client.set_terminated(self._run_id, "KILLED" if status == "RUNNING" else status)
+            self._send_files(directory)
+        self._client.set_terminated(self.run_id, "KILLED" if status == "RUNNING" else status)
         self._journal.mark("complete", "")
+
+    def _send_files(self, directory: Path) -> None:
+        """Each is noted as it arrives, so that an upload which was cut short goes on from there."""
+        sent = set((self._journal.marked("sent") or "").splitlines())
+        for path in sorted(directory.glob("[!.]*")):
+            if path.name in NOT_UPLOADED:
+                continue
+            for file in sorted(path.rglob("[!.]*")) if path.is_dir() else [path]:
+                folder = file.parent.relative_to(directory).as_posix()
+                note = (
+                    file.is_file()
+                    and f"{self.run_id} {folder}/{file.name} {zlib.crc32(file.read_bytes())}"
+                )
+                if note and note not in sent:
+                    self._client.log_artifact(
+                        self.run_id, str(file), None if folder == "." else folder
+                    )
+                    with (self._journal.folder / "sent").open("a", encoding="utf-8") as notes:
+                        notes.write(f"{note}\n")
+                    self._progressed()
 
     def _name_in_summary(self, path: Path) -> None:
         if path.exists():
             summary = json.loads(path.read_text(encoding="utf-8"))
-            write_text(
-                path, json.dumps({**summary, "mlflow_run_id": self._run_id}, indent=2) + "\n"
-            )
+            write_text(path, json.dumps({**summary, "mlflow_run_id": self.run_id}, indent=2) + "\n")
 
 
 def _create_store(mlflow: Any, store: Path) -> None:
@@ -133,14 +176,23 @@ def main(directory: Path) -> None:
         os.nice(15)  # the fit comes first
     closed = threading.Event()
     when_parent_leaves(closed.set)
-    journal, uploader, attempts_left = Journal(directory), None, 2
+    journal, uploader, attempts_left, members_sent = Journal(directory), None, 2, 0
     # After a killed fit, its uploader may still be finishing when the next one starts.
     with FileLock(journal.folder / "uploading"):
         while attempts_left:
             last = closed.is_set()
             try:
-                uploader = uploader or Uploader(journal)
+                if uploader is None:
+                    uploader = Uploader(journal, destination := Destination(journal))
+                    destination.progressed()
                 uploader.send_metrics()
+                for name in journal.members()[members_sent:]:
+                    member = Uploader(
+                        Journal(directory / MEMBERS / name), destination, uploader.run_id
+                    )
+                    member.send_metrics()
+                    member.finish()
+                    members_sent += 1
                 if last:
                     uploader.finish()
                     journal.mark("problem", None)

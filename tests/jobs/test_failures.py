@@ -1,13 +1,14 @@
 """Stopping, resuming and tracking when things go wrong, without Ray."""
 
 import errno
+import itertools
 import os
 import signal
 import socket
 import subprocess
 import sys
 import urllib.request
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,8 @@ from support import LEVEL, ROOT, command, same_draws, simulated, spawn, wait_for
 import distlineage as dl
 from distlineage.jobs import driver
 from distlineage.results import checkpoint
-from distlineage.tracking import recording
+from distlineage.tracking import recording, uploader
+from distlineage.tracking.journal import Journal
 
 RUN = """
 [data]
@@ -243,10 +245,33 @@ def test_a_server_that_hangs_neither_stalls_nor_loses_the_run(monkeypatch, capsy
         and "record is incomplete" in errors
         and dl.load("out").summary["mlflow_run_id"] is None
     )
-    monkeypatch.setattr(recording, "SERVER_PATIENCE", 120)
     with mlflow_server(port):
         assert command(capsys, "resume", "out")[0] == 0
         client, run_id = mlflow.MlflowClient(), dl.load("out").summary["mlflow_run_id"]
         assert client.get_run(run_id).info.status == "FINISHED"
         assert len(client.get_metric_history(run_id, "chain0/mean")) > 5
         assert "report.html" in {artifact.path for artifact in client.list_artifacts(run_id)}
+
+
+def test_an_upload_goes_on_from_where_it_was_cut_and_past_a_deleted_experiment(monkeypatch):
+    import mlflow
+
+    monkeypatch.setenv(recording.SUBMITTER_UPLOADS, "1")
+    dl.fit(dl.read_run("run.toml"), "out", progress=False)
+    journal, sent, send = Journal(Path("out")), [], mlflow.MlflowClient.log_artifact
+    first = uploader.Destination(journal)
+    first.client.delete_experiment(first.experiment)
+
+    def two_at_a_time(client, run, path, folder):
+        if next(tries) % 3 == 2:
+            raise TimeoutError
+        sent.append(path)
+        send(client, run, path, folder)
+
+    tries = itertools.count()
+    monkeypatch.setattr(mlflow.MlflowClient, "log_artifact", two_at_a_time)
+    for _ in range(10):
+        with suppress(TimeoutError):
+            uploader.Uploader(journal, uploader.Destination(journal)).finish()
+    assert journal.marked("complete") is not None and len(sent) == len(set(sent)) > 5
+    assert first.client.get_experiment_by_name("distlineage-2")

@@ -2,23 +2,29 @@
 
 import os
 import shutil
-import signal
 import socket
 import subprocess
+import sys
+import time
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
+import cloudpickle
 import numpy as np
 import psutil
 import pytest
 import small_models
 from drifting_level import model as drifting
 from marguet_setup import colony
-from support import LEVEL, ROOT, estimates, same_draws, simulated, spawn, wait_for
+from support import LEVEL, ROOT, command, estimates, same_draws, simulated, spawn, wait_for
 
 import distlineage as dl
 from distlineage.lineages.forest import build_forest
 from distlineage.runners import actors
 from distlineage.runners.local_cluster import offline, private_home
+from distlineage.runners.scheduler import Scheduler
+from distlineage.stochastic.likelihood import placement
 from distlineage.stochastic.likelihood.placement import place
 
 PRIORS = {**LEVEL, "mean": "normal(8, 3)", "noise": "lognormal(2, 0.5)"}
@@ -129,17 +135,25 @@ def cluster():
     shutil.rmtree(home, ignore_errors=True)
 
 
-def test_placement_balances_cost_and_gives_each_worker_only_its_part():
+def test_placement_balances_cost_and_gives_each_worker_little_more_than_its_part():
     forest = build_forest(simulated("fluctuating-level", LEVEL, generations=11, interval=30))
     placed = place(forest, 4, can_cut=True)
-    assert placed.imbalance < 1.15 and len(placed.trunk.divisions) < 40
-    assert (
-        sum(len(piece.forest.time) for piece in placed.pieces)
-        + (placed.trunk.role == 0).sum() * 2
-        - 1
-        == 2047
-    )
+    counted = np.concatenate([piece.divisions[piece.role == 0] for piece in placed.pieces])
+    assert placed.imbalance < 1.15 and sorted(counted) == list(range(1024))
+    assert sum(len(piece.divisions) for piece in placed.pieces) < 1.1 * 1024
     assert len(place(forest, 4, can_cut=False).pieces) == 1
+
+
+def test_a_sum_that_misses_a_tree_is_an_error(monkeypatch):
+    def short(*given, **options):
+        found = place(*given, **options)
+        return replace(found, pieces=found.pieces[:-1])
+
+    monkeypatch.setattr(placement, "place", short)
+    with pytest.raises(RuntimeError, match="each tree once"):
+        estimates(
+            simulated(drifting, LEVEL, trees=3), drifting, LEVEL, "exact", runner=dl.Threads(3)
+        )
 
 
 def test_a_method_that_cannot_be_cut_says_so(caplog):
@@ -157,28 +171,31 @@ def test_a_method_that_cannot_be_cut_says_so(caplog):
 
 def sabotage(monkeypatch, actions):
     """Before some batches of calls, do something to the pool."""
-    run, batches = actors._ActorPool.run, iter(range(10**9))
+    run, batches = Scheduler.run, iter(range(10**9))
 
     def sabotaged(pool, calls):
         actions.pop(next(batches), lambda pool: None)(pool)
         return run(pool, calls)
 
-    monkeypatch.setattr(actors._ActorPool, "run", sabotaged)
+    monkeypatch.setattr(Scheduler, "run", sabotaged)
     return actions
 
 
 def kill_process(number):
     def kill(pool):
-        pid = pool._ray.get(pool.actors[number].__ray_call__.remote(lambda _: os.getpid()))
-        os.kill(pid, signal.SIGKILL)
+        """The actor is found by its end of the connection."""
+        port = pool.workers[number % len(pool.workers)].link.connection.getpeername()[1]
+        for process in psutil.Process().children(recursive=True):
+            with suppress(psutil.Error):
+                if any(own.laddr.port == port for own in process.net_connections("tcp")):
+                    process.kill()
 
     return kill
 
 
-def test_a_cut_tree_gives_the_same_bits_through_relays_and_a_lost_actor(cluster, monkeypatch):
+def test_a_cut_tree_gives_the_same_bits_through_a_lost_actor(cluster, monkeypatch):
     data = simulated("fluctuating-level", LEVEL, generations=9)
     expected = estimates(data, drifting, LEVEL, "pairwise", 64, 5, dl.Threads(1))
-    monkeypatch.setattr(actors, "FAN_OUT", 2)
     pending = sabotage(monkeypatch, {1: kill_process(0)})
     np.testing.assert_array_equal(
         estimates(data, drifting, LEVEL, "pairwise", 64, 5, dl.Ray("auto", 3)), expected
@@ -200,7 +217,9 @@ def test_a_derived_guide_gives_the_threads_draws_and_bits(cluster, name):
 
 def test_saem_survives_the_loss_of_actors_that_hold_its_cells(cluster, monkeypatch):
     run = dl.Run(
-        data=colony(0, generations=5, interval=6), model="gene-expression", method=dl.SAEM(chains=3)
+        data=colony(0, generations=5, interval=6, trees=14),
+        model="gene-expression",
+        method=dl.SAEM(chains=1),
     )
     expected = dl.fit(run, **QUIET)
     pending = sabotage(monkeypatch, {7: kill_process(0), 16: kill_process(1)})
@@ -212,26 +231,69 @@ def test_saem_survives_the_loss_of_actors_that_hold_its_cells(cluster, monkeypat
     )
 
 
-def test_more_workers_than_the_cluster_has_is_an_error_and_not_a_hang(cluster):
-    with pytest.raises(dl.InputError, match="of 6 workers found a free CPU.*has 4 in all"):
-        estimates(
-            simulated(drifting, LEVEL),
-            drifting,
-            LEVEL,
-            "exact",
-            runner=dl.Ray("auto", 6, patience=3),
-        )
+def test_a_fit_takes_the_workers_that_there_are_and_reports_those(cluster):
+    expected = write_job(Path())
+    found = dl.fit(dl.read_run("run.toml"), runner=dl.Ray("auto", 6), **QUIET)
+    assert same_draws(found, expected) and found.summary["settings"]["runner"] == "4 Ray actor(s)"
 
 
-def test_a_job_with_a_users_model_leaves_outputs_that_outlast_it(cluster, tmp_path):
+def test_a_full_cluster_is_an_error_after_the_patience_and_not_a_hang(cluster, capsys):
+    write_job(Path())
+    with dl.Ray("auto", 4).host([]) as pool:
+        while pool.size() < 4:
+            pool.wait()
+        time.sleep(1)
+        status, _, errors = command(capsys, "loglik", "run.toml", "--ray", "auto", "--patience", 2)
+    assert status == 2 and "within 2 s" in errors and "4 CPU(s), and none is free" in errors
+
+
+def test_another_version_on_a_node_is_named(cluster, monkeypatch):
+    monkeypatch.setattr(actors, "identity", lambda: "distlineage 9")
+    with pytest.raises(
+        dl.InputError, match=r"127.0.0.1 has distlineage 0.*machine has distlineage 9"
+    ):
+        estimates(simulated(drifting, LEVEL), drifting, LEVEL, "exact", runner=dl.Ray("auto", 1))
+
+
+def test_a_node_without_distlineage_says_so(cluster, monkeypatch):
+    """The actor's class is sent to a Python that cannot find the package."""
+    script = "import sys, pickle; sys.modules['distlineage'] = None; import ray; "
+    script += "ray._private.worker.Worker.node_ip_address = 'node'; "
+    script += "print(pickle.load(sys.stdin.buffer)().listen(b''))"
+    sent = cloudpickle.dumps(actors._actor_class())
+    said = subprocess.run([sys.executable, "-c", script], input=sent, capture_output=True)
+    assert b"'no distlineage'" in said.stdout, said.stderr
+
+
+def test_calls_go_through_ray_where_a_firewall_stops_others(cluster, monkeypatch):
+    def refused(*_):
+        raise ConnectionRefusedError
+
+    given = simulated(drifting, LEVEL, trees=3), drifting, LEVEL, "exact"
+    monkeypatch.setattr(actors.socket, "create_connection", refused)
+    assert estimates(*given, runner=dl.Ray("auto", 2)) == estimates(*given)
+
+
+def test_submit_sends_what_the_run_names_and_brings_the_result_back(cluster, tmp_path, capsys):
     expected, out = write_job(tmp_path / "job"), tmp_path / "lasting $place" / "fit"
-    out.parent.mkdir()
-    environment = {**os.environ, "RAY_ADDRESS": cluster.jobs}
-    line = ["bash", ROOT / "deploy/submit.sh", "fit", "job/run.toml", out, "--workers", "2"]
-    job = subprocess.run(line, env=environment, capture_output=True, text=True, timeout=300)
-    assert job.returncode == 0, job.stdout + job.stderr
+    Path("venv").mkdir()
+    Path("job/cells.csv").rename("venv/cells.csv")
+    Path("job/.gitignore").write_text("*")
+    given = "--set", f"data.path={tmp_path}/venv/*.csv", "--workers", 2
+    line = "submit", "--address", cluster.jobs
+    status, printed, errors = command(capsys, *line, "fit", "job/run.toml", "--out", out, *given)
+    assert status == 0 and f"Report: {out}/report.html" in printed, errors
     assert same_draws(dl.load(out), expected) and dl.load(out).summary["mlflow_run_id"]
-    assert (out.parent / "mlflow.db").exists() and (out / "model/own model.py").exists()
+    assert (
+        Path("mlflow.db").exists()
+        and f"{tmp_path}/venv/cells.csv" in (out / "run.toml").read_text()
+    )
+    assert (
+        command(capsys, *line, "resume", out, "--set", "method.draws=150", "--workers", 1)[0] == 0
+    )
+    assert dl.load(out).draws["mean"].shape == (4, 150)
+    status, _, errors = command(capsys, *line, "fit", "job/run.toml", "--out", out, *given)
+    assert status == 2 and f"{out} holds a finished run" in errors
 
 
 def test_sweeps_and_calibration_run_on_the_cluster(cluster):
@@ -256,7 +318,7 @@ def test_the_sampler_survives_the_loss_of_a_node(cluster, monkeypatch):
         monkeypatch,
         {300: lambda pool: cluster.remove_node(next(iter(cluster.worker_nodes)), False)},
     )
-    found = dl.fit(run, runner=dl.Ray("auto", 3, patience=20), **QUIET)
+    found = dl.fit(run, runner=dl.Ray("auto", 4, patience=20), **QUIET)
     assert (
         not pending
         and found.summary["diagnostics"]["anchored"]

@@ -65,7 +65,7 @@ def open_quasi_likelihood(run: Checked, runner: Runner) -> Iterator["Scoring"]:
         layouts[0].observations,
         Fit(layouts[0].parameters.typical, np.zeros(4), 0, 0, False, 0),
     )
-    with runner.host([partial(_Worker, layouts, settings, seed)]) as pool:
+    with runner.host([partial(_Worker, layouts, settings, seed)], RESAMPLES_PER_STEP) as pool:
         nothing = np.zeros((0, len(layouts[0].parameters.names)))
         multistart.score(
             layouts[0], layouts[0].observations, nothing

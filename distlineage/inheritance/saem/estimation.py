@@ -19,6 +19,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ from distlineage.door.wing import Checked
 from distlineage.errors import listed
 from distlineage.inheritance.problem import Problem
 from distlineage.inheritance.saem import refits, tables, verdict
+from distlineage.inheritance.saem.blocks import Blocks, open_blocks
 from distlineage.inheritance.saem.rounds import (
     SEARCH_ITERATIONS,
     Chain,
@@ -37,12 +39,12 @@ from distlineage.inheritance.saem.rounds import (
     sensitivities,
 )
 from distlineage.inheritance.saem.starts import chain_start, pooled_start
-from distlineage.inheritance.saem.worker import Cells, Order, Worker
+from distlineage.inheritance.saem.worker import Cells, Order
 from distlineage.inheritance.simulation import simulate_cells
 from distlineage.lineages import checks
 from distlineage.lineages.lineages import Lineages
 from distlineage.lineages.suitability import check_channels, check_inputs
-from distlineage.runners.base import Call, Runner
+from distlineage.runners.base import Runner
 
 PARTICLES, REPEATS, MOST_REPEATS, WANTED_SD = 400, 4, 16, 0.5  # of the log-likelihood
 AGREEMENT = 0.75  # standard errors that chains may lie apart, beyond their Monte Carlo error
@@ -59,18 +61,21 @@ def open_saem(run: Checked, runner: Runner) -> Iterator["Estimation"]:
     started = time.perf_counter()
     pooled = pooled_start(problem, np.random.default_rng([seed, 2]))
     seconds = time.perf_counter() - started
-    with runner.host([partial(Worker, problem)]) as pool:
-        _warm(Rounds(problem, pool, seed), pooled)
-        yield Estimation(data, Rounds(problem, pool, seed), pooled, seconds)
+    with open_blocks(data, problem, runner) as blocks:
+        _warm(blocks, problem, chain_start(problem, pooled, np.random.default_rng([seed, 3])))
+        yield Estimation(data, Rounds(problem, blocks, seed), pooled, seconds)
 
 
-def _warm(rounds: Rounds, pooled: np.ndarray) -> None:
+def _warm(blocks: Blocks, problem: Problem, theta: np.ndarray) -> None:
     """Compile on every worker, so that timings leave it out."""
-    theta, cells = chain_start(rounds.problem, pooled, rounds.generator(3))
-    lanes = range(min(rounds.pool.lanes(0), rounds.problem.population.settings.chains))
-    orders = [Order(theta, 4, 0, False, False)]
-    rounds.pool.run([Call(0, lane, "advance", (-1, 1, orders, cells, False)) for lane in lanes])
-    rounds.pool.run([Call(0, lane, "loglik", (theta, cells.centre, 1, 0)) for lane in lanes])
+    cells = problem.uniform_cells(theta[problem.population.log_median])
+    given = Cells(cells, cells, np.zeros((2, *cells.shape)))
+    lanes = range(min(blocks.pool.lanes(0), problem.population.settings.chains))
+    orders, calls = [Order(theta, 4, 0, False, False)], []
+    for (block, rows), lane in product(enumerate(blocks.rows[: blocks.pool.size()]), lanes):
+        calls.append(blocks.call(block, lane, "advance", -1, 1, orders, given.part(rows), False))
+        calls.append(blocks.call(block, lane, "loglik", theta, cells[rows], 1, 0))
+    blocks.pool.run(calls)
 
 
 class Estimation:
@@ -127,9 +132,7 @@ class Estimation:
             },
         }
         if verdict.observed_pairs(data) > 1:
-            summary["indirect"] = refits.indirect_estimate(
-                problem, theta, first.now, self._rounds.seed
-            )
+            summary["indirect"] = refits.indirect_estimate(self._rounds, theta, first.now)
         converged = state.converged and not warnings
         if not state.converged:
             warnings.append(
@@ -197,15 +200,15 @@ class Estimation:
         ]
 
     def _loglik(self, theta: np.ndarray, centre: np.ndarray) -> tuple[float, float]:
-        pool, rng, found = self._rounds.pool, self._rounds.generator(4), []
+        blocks, rng, found = self._rounds.blocks, self._rounds.generator(4), []
         while True:
             keys = rng.integers(2**63, size=REPEATS).tolist()
-            found += pool.run(
-                [
-                    Call(0, i % pool.lanes(0), "loglik", (theta, centre, PARTICLES, key))
-                    for i, key in enumerate(keys)
-                ]
-            )
+            calls = [
+                blocks.call(block, lane, "loglik", theta, centre[rows], PARTICLES, key)
+                for lane, key in enumerate(keys)
+                for block, rows in enumerate(blocks.rows)
+            ]
+            found += list(np.concatenate(blocks.pool.run(calls)).reshape(REPEATS, -1))
             by_tree = logsumexp(found, axis=0) - math.log(len(found))
             error = math.sqrt(np.var(found, axis=0, ddof=1).sum() / len(found))
             if (

@@ -12,14 +12,12 @@ Both start from the main fit's answer, so they skip the first rounds, run one ch
 the first round that is averaged.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
-from distlineage.inheritance.population import Population
 from distlineage.inheritance.problem import Problem
+from distlineage.inheritance.saem.blocks import open_blocks
 from distlineage.inheritance.saem.rounds import Chain, Rounds, State
-from distlineage.inheritance.saem.worker import Cells, Worker
+from distlineage.inheritance.saem.worker import UNRELATED, Cells
 from distlineage.lineages.lineages import Lineages
 from distlineage.runners.threads import Threads
 
@@ -27,32 +25,27 @@ SKIPPED_ROUNDS = 7  # the main fit's answer is a good start
 FEWEST_FAMILIES, HELD_OUT_SHARE, MOST_HELD_OUT = 6, 0.15, 20
 
 
-def _refit(
-    problem: Problem, theta: np.ndarray, cells: np.ndarray, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _refit(rounds: Rounds, theta: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Theta, and the cells' mean coordinates."""
     snapshot = Cells(cells, cells.copy(), np.zeros((2, *cells.shape)), SKIPPED_ROUNDS)
     state = State([Chain(theta, snapshot)], [0] * SKIPPED_ROUNDS)
-    with Threads(1).host([lambda: Worker(problem)]) as pool:
-        rounds = Rounds(problem, pool, seed)
-        while not state.averaged:
-            rounds.step(state)
-        return state.chains[0].theta, rounds.cells(state)[0].moments[0] / state.averaged
+    while not state.averaged:
+        rounds.step(state)
+    return state.chains[0].theta, rounds.cells(state)[0].moments[0] / state.averaged
 
 
 def indirect_estimate(
-    problem: Problem, theta: np.ndarray, cells: np.ndarray, seed: int
+    main: Rounds, theta: np.ndarray, cells: np.ndarray
 ) -> dict[str, dict[str, float]]:
     """The conventional two steps (eq. S1): fit cells as if unrelated, then correlate them."""
-    population, parent = problem.population, problem.line.parent
-    unrelated = Population(
-        problem.model, population.settings, {**population.given, "inheritance": 0}
-    )
+    rounds = Rounds(main.problem.unrelated(), main.blocks, main.seed, UNRELATED)
+    population, parent = main.problem.population, main.problem.line.parent
+    unrelated = rounds.problem.population
     start = theta.copy()
     start[population.inheritance] = 0
     start[population.factor] = np.linalg.cholesky(population.unpack(theta)[3])[population.triangle]
     start = np.where(unrelated.free, start, unrelated.typical)
-    means = _refit(replace(problem, population=unrelated), start, cells, seed)[1][:, : population.d]
+    means = _refit(rounds, start, cells)[1][:, : population.d]
     deviations = means - means.mean(axis=0)
     products = deviations[parent >= 0] * deviations[parent[parent >= 0]] / deviations.var(axis=0)
     estimate = products.mean(axis=0)
@@ -72,7 +65,7 @@ def held_out(
         return None
     count = min(max(round(trees * HELD_OUT_SHARE), 1), MOST_HELD_OUT)
     left, kept = np.split(np.random.default_rng(seed).permutation(trees), [count])
-    rest = replace(
-        Problem.of(data.select(kept), problem.model, problem.population), scale=problem.scale
-    )
-    return data.select(left), _refit(rest, theta, cells[np.isin(data.tree, kept)], seed)[0]
+    rest = problem.for_trees(others := data.select(kept))
+    with open_blocks(others, rest, Threads(1)) as blocks:
+        found = _refit(Rounds(rest, blocks, seed), theta, cells[np.isin(data.tree, kept)])[0]
+    return data.select(left), found

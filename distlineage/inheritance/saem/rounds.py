@@ -20,15 +20,16 @@ estimate is at most a tenth of its standard error and the last round no longer m
 """
 
 from dataclasses import dataclass, field
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
 
 from distlineage.inheritance.problem import Problem
+from distlineage.inheritance.saem.blocks import Blocks
 from distlineage.inheritance.saem.maximisation import damped_inverse, louis_information, newton_step
 from distlineage.inheritance.saem.starts import chain_start
-from distlineage.inheritance.saem.worker import Cells, Order, Summary
-from distlineage.runners.base import Call, Pool
+from distlineage.inheritance.saem.worker import Cells, Order, Summary, Sums, summary_of
 
 SEARCH_ITERATIONS = (6, 6, 6, 6, 8, 8, 10, 12, 16, 24, 36, 54, 80)
 SEARCH_DAMPING, LAST_DAMPING = 0.6, 0.001
@@ -65,15 +66,25 @@ class State:
 
 
 class Rounds:
-    def __init__(self, problem: Problem, pool: Pool, seed: int) -> None:
-        self.problem, self.pool, self.seed = problem, pool, seed
+    def __init__(self, problem: Problem, blocks: Blocks, seed: int, first_chain: int = 0) -> None:
+        """The workers know the chains by numbers from `first_chain`."""
+        self.problem, self.blocks, self.seed, self._first = problem, blocks, seed, first_chain
 
     def generator(self, *labels: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, *labels])
 
     def start(self, pooled: np.ndarray, chains: int) -> State:
-        starts = [chain_start(self.problem, pooled, self.generator(0, c)) for c in range(chains)]
-        return State([Chain(theta, cells, trace=[theta]) for theta, cells in starts])
+        thetas = [chain_start(self.problem, pooled, self.generator(0, c)) for c in range(chains)]
+        blocks, count = self.blocks, len(self.blocks.rows)
+        calls = [
+            blocks.call(b, c, "start", theta)
+            for c, theta in enumerate(thetas)
+            for b in range(count)
+        ]
+        parts = iter(blocks.pool.run(calls))
+        return State(
+            [Chain(theta, Cells.joined([*islice(parts, count)]), trace=[theta]) for theta in thetas]
+        )
 
     def finished(self, state: State) -> bool:
         capped = sum(state.iterations) >= self.problem.population.settings.max_iterations
@@ -103,23 +114,31 @@ class Rounds:
 
     def advance(self, state: State, snapshot: bool) -> list[Summary]:
         """Have the workers carry out every chain's orders."""
-        replies: dict[int, tuple[Summary, Cells | None]] = {}
+        replies: dict[tuple[int, int], tuple[Sums, Cells | None]] = {}
         restore = state.chains[0].snapshot.rounds + 1 == len(state.iterations)
-        while waiting := [i for i in range(len(state.chains)) if i not in replies]:
+        pairs = list(product(range(len(state.chains)), range(len(self.blocks.rows))))
+        while waiting := [pair for pair in pairs if pair not in replies]:
             calls = []
-            for index in waiting:
+            for index, block in waiting:
                 chain = state.chains[index]
-                known = (chain.orders, chain.snapshot) if restore else (chain.orders[-1:], None)
-                given = index, len(state.iterations), *known, snapshot
-                calls.append(Call(0, index % self.pool.lanes(0), "advance", given))
-            replies |= {
-                i: reply for i, reply in zip(waiting, self.pool.run(calls), strict=True) if reply
-            }
+                cells = chain.snapshot.part(self.blocks.rows[block]) if restore else None
+                given = len(state.iterations), chain.orders[0 if restore else -1 :], cells, snapshot
+                calls.append(self.blocks.call(block, index, "advance", self._first + index, *given))
+            found = zip(waiting, self.blocks.pool.run(calls), strict=True)
+            replies |= {pair: reply for pair, reply in found if reply}
             restore = True
+        summaries = []
         for index, chain in enumerate(state.chains):
-            if cells := replies[index][1]:
-                chain.snapshot, chain.orders = cells, []
-        return [replies[index][0] for index in range(len(state.chains))]
+            own = [replies[index, block] for block in range(len(self.blocks.rows))]
+            summaries.append(
+                summary_of([sums for sums, _ in own], state.iterations[-1], len(chain.snapshot.now))
+            )
+            if snapshot:
+                chain.snapshot, chain.orders = (
+                    Cells.joined([cells for _, cells in own if cells]),
+                    [],
+                )
+        return summaries
 
     def cells(self, state: State) -> list[Cells]:
         """Each chain's cells as they stand."""

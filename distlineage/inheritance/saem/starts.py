@@ -18,7 +18,6 @@ from scipy.optimize import least_squares
 from distlineage.errors import InputError
 from distlineage.inheritance.cells import linearise, solve_all, state_sizes
 from distlineage.inheritance.problem import Problem
-from distlineage.inheritance.saem.worker import Cells
 from distlineage.inheritance.solver import DT, INPUT, READING, TIME
 
 MOST_CELLS = 64  # the first cells in depth-first order, which include all their mothers
@@ -104,9 +103,7 @@ def _separated(problem: Problem, log_rates: np.ndarray) -> np.ndarray:
     return log_rates
 
 
-def chain_start(
-    problem: Problem, pooled: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, Cells]:
+def chain_start(problem: Problem, pooled: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Each chain starts somewhere else, so that their agreement means something."""
     population, theta = problem.population, pooled.copy()
     theta[population.inheritance] = rng.uniform(0.1, 0.7, population.d)
@@ -114,12 +111,10 @@ def chain_start(
         problem, pooled[population.log_median] + rng.normal(0, 0.15, population.d)
     )
     theta[population.diagonal] = rng.uniform(0.2, 0.4, population.d)
-    theta = np.where(population.free, theta, pooled)
-    cells = _fitted_cells(problem, theta)
-    return theta, Cells(cells, cells.copy(), np.zeros((2, *cells.shape)))
+    return np.where(population.free, theta, pooled)
 
 
-def _fitted_cells(problem: Problem, theta: np.ndarray) -> np.ndarray:
+def fitted_cells(problem: Problem, theta: np.ndarray) -> np.ndarray:
     """Fit each cell to her own readings by Gauss-Newton. A sampler would take long to get there."""
     solver, d = problem.solver(theta), problem.population.d
     _, mean, (_, precision) = problem.prior(theta)

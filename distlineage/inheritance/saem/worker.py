@@ -1,11 +1,14 @@
-"""What a worker holds: the data, and the cells' rates in each of its chains.
+"""What a worker holds: a block of trees, and their cells' rates in each of its chains.
 
 A round runs iterations at fixed population parameters and returns summaries of the sufficient
 statistics. The rates stay here. They are a function of a snapshot and the orders since, so a
 worker that has lost them says so and is sent those.
+
+Trees are independent given the population, so a round's sums are the sums of its blocks'.
 """
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +17,9 @@ from distlineage.inheritance.problem import Problem
 from distlineage.inheritance.saem.approximation import Approximation
 from distlineage.inheritance.saem.marginal import filter_cells
 from distlineage.inheritance.saem.metropolis import run_iterations
+from distlineage.inheritance.saem.starts import fitted_cells
 
+UNRELATED = -2  # the chain in which rates are not inherited, for the indirect estimate
 BATCHES = 6  # of a round's iterations, whose means show the Monte Carlo error
 
 
@@ -24,6 +29,16 @@ class Cells:
     centre: np.ndarray  # their mean over the last round
     moments: np.ndarray  # sums of the coordinates and their squares, over the rounds that count
     rounds: int = 0
+
+    def part(self, rows: slice) -> "Cells":
+        return Cells(self.now[rows], self.centre[rows], self.moments[:, rows], self.rounds)
+
+    @classmethod
+    def joined(cls, parts: list["Cells"]) -> "Cells":
+        now, centre = (
+            np.vstack([getattr(own, name) for own in parts]) for name in ("now", "centre")
+        )
+        return cls(now, centre, np.hstack([own.moments for own in parts]), parts[0].rounds)
 
 
 @dataclass
@@ -47,12 +62,37 @@ class Summary:
     acceptance: float
 
 
-def run_round(problem: Problem, cells: Cells, order: Order) -> tuple[Cells, Summary]:
+class Sums(NamedTuple):
+    """Of one round, over a block's cells."""
+
+    scores: np.ndarray  # iteration, parameter
+    complete: np.ndarray
+    gaussian: np.ndarray
+    accepted: float
+
+
+def summary_of(parts: list[Sums], iterations: int, cells: int) -> Summary:
+    scores, complete, gaussian, accepted = (
+        sum(own[1:], own[0]) for own in zip(*parts, strict=True)
+    )
+    batches = np.array(
+        [part.mean(axis=0) for part in np.array_split(scores, min(BATCHES, len(scores)))]
+    )
+    error = np.cov(batches.T) * iterations / len(batches)
+    scatter = np.cov(scores.T, bias=True) + error / iterations
+    return Summary(scores.mean(axis=0), scatter, error, complete, gaussian, accepted / cells)
+
+
+def run_round(problem: Problem, cells: Cells, order: Order, block: int) -> tuple[Cells, Sums]:
     theta, solver, now = order.theta, problem.solver(order.theta), cells.now.copy()
     approximation = Approximation(problem, theta, cells.centre)
     given = approximation.conditionals(order.may_swap), problem.line, now
     statistics, misfits, noise, moments, acceptance = run_iterations(
-        solver, *given, solve_all(solver, problem.line, now), order.iterations, np.uint64(order.key)
+        solver,
+        *given,
+        solve_all(solver, problem.line, now),
+        order.iterations,
+        np.uint64(order.key + block),
     )
     if not problem.variances(theta)[1]:
         noise[:, 0], noise[:, 2] = misfits - problem.readings, 2 * problem.readings
@@ -65,32 +105,32 @@ def run_round(problem: Problem, cells: Cells, order: Order) -> tuple[Cells, Summ
     complete[:-2, :-2] = -second @ statistics.mean(axis=0)
     gaussian[:-2, :-2] = approximation.information(first, second)
     complete[-2:, -2:] = gaussian[-2:, -2:] = noise.mean(axis=0)[[[2, 3], [3, 4]]]
-    batches = np.array(
-        [part.mean(axis=0) for part in np.array_split(scores, min(BATCHES, len(scores)))]
-    )
-    error = np.cov(batches.T) * order.iterations / len(batches)
-    scatter = np.cov(scores.T, bias=True) + error / order.iterations
     summed = (cells.moments + moments) * order.counts
-    summary = Summary(scores.mean(axis=0), scatter, error, complete, gaussian, acceptance)
-    return Cells(now, moments[0] / order.iterations, summed, cells.rounds + 1), summary
+    sums = Sums(scores, complete, gaussian, acceptance * len(now))
+    return Cells(now, moments[0] / order.iterations, summed, cells.rounds + 1), sums
 
 
 class Worker:
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self._chains: dict[int, tuple[Cells, Summary]] = {}
+    def __init__(self, problem: Problem, block: int) -> None:
+        self._problem, self._block = problem, block
+        self._chains: dict[int, tuple[Cells, Sums]] = {}
+
+    def start(self, theta: np.ndarray) -> Cells:
+        cells = fitted_cells(self._problem, theta)
+        return Cells(cells, cells.copy(), np.zeros((2, *cells.shape)))
 
     def advance(
         self, chain: int, rounds: int, orders: list[Order], snapshot: Cells | None, send_cells: bool
-    ) -> tuple[Summary, Cells | None] | None:
+    ) -> tuple[Sums, Cells | None] | None:
         """Bring a chain to the end of `orders`, which is round number `rounds`."""
-        cells, summary = (snapshot, None) if snapshot else self._chains.get(chain, (None, None))
+        problem = self._problem.unrelated() if chain == UNRELATED else self._problem
+        cells, sums = (snapshot, None) if snapshot else self._chains.get(chain, (None, None))
         if cells is None or not 0 <= rounds - cells.rounds <= len(orders):
             return None
         for order in orders[len(orders) - (rounds - cells.rounds) :]:
-            cells, summary = self._chains[chain] = run_round(self._problem, cells, order)
-        assert summary is not None
-        return summary, cells if send_cells else None
+            cells, sums = self._chains[chain] = run_round(problem, cells, order, self._block)
+        assert sums is not None
+        return sums, cells if send_cells else None
 
     def loglik(self, theta: np.ndarray, centre: np.ndarray, particles: int, key: int) -> np.ndarray:
         """One estimate for each tree, less the constant."""
@@ -99,5 +139,11 @@ class Worker:
         depth = int(np.cumsum(np.diff(line.daughter_offsets) - ~problem.is_root).max()) + 1
         roots = problem.uniform_cells(theta[problem.population.log_median])
         return filter_cells(
-            problem.solver(theta), line, ahead, roots, depth, particles, np.uint64(key)
+            problem.solver(theta),
+            line,
+            ahead,
+            roots,
+            depth,
+            particles,
+            np.uint64(key + self._block),
         )

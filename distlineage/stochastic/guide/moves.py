@@ -25,8 +25,7 @@ class Moves(NamedTuple):
     first: np.ndarray  # per division, and last their total
     life: np.ndarray  # per segment: the first row after her birth
     last: np.ndarray  # per segment
-    is_root: np.ndarray  # per division
-    heads: np.ndarray  # the divisions without a mother here, and last their total
+    heads: np.ndarray  # the divisions of roots, and last their total
     with_born: bool
     described: int  # the columns that describe a step
 
@@ -50,21 +49,20 @@ class Board(NamedTuple):
     options: np.ndarray
 
 
-def count_moves(forest: Forest, with_born: bool, is_root: np.ndarray | None = None) -> Moves:
-    is_root = forest.mother < 0 if is_root is None else is_root
+def count_moves(forest: Forest, with_born: bool) -> Moves:
     described = step_size(forest, forest.value.shape[1])
-    born = forest.newborn & ~np.repeat(is_root, 2) & with_born
+    born = forest.newborn & ~np.repeat(forest.mother < 0, 2) & with_born
     counts = (_count_steps(forest, np.zeros(described)) + born).reshape(-1, 2)
     first = np.append(0, np.cumsum(counts.sum(axis=1) + OPENING))
     life = first[:-1, None] + OPENING + counts[:, :1] * [0, 1]
     at_birth = first[:-1, None] + np.column_stack([~forest.newborn[::2], np.ones(len(counts), int)])
     last = np.where(counts > 0, life + counts - 1, at_birth)
     heads = np.append(np.flatnonzero(forest.mother < 0), len(counts))
-    return Moves(first, life.ravel(), last.ravel(), is_root, heads, with_born, described)
+    return Moves(first, life.ravel(), last.ravel(), heads, with_born, described)
 
 
 _NONE = np.zeros(0, np.int64)
-NO_MOVES = Moves(_NONE, _NONE, _NONE, np.zeros(0, bool), _NONE, False, 0)
+NO_MOVES = Moves(_NONE, _NONE, _NONE, _NONE, False, 0)
 NO_BOARD = Board(0, np.zeros((0, 0, 0)), np.zeros(0))
 
 
@@ -107,7 +105,7 @@ def lay_out(
     base = moves.first[begin]
     for division in range(begin, end):
         start, mother = moves.first[division] - base, forest.mother[division]
-        kind = board.ROOT if moves.is_root[division] else board.DIVIDE
+        kind = board.ROOT if mother < 0 else board.DIVIDE
         table[start, board.TIME] = forest.start[2 * division]
         _describe(
             table, start, size, kind, moves.last[mother] - base if mother >= 0 else -1, options

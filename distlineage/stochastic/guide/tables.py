@@ -20,12 +20,10 @@ OVERDISPERSION = 3.0  # of the path on which exactness is verified
 
 
 class Tables:
-    def __init__(
-        self, model: Model, structure: Structure, forest: Forest, is_root: np.ndarray | None = None
-    ) -> None:
+    def __init__(self, model: Model, structure: Structure, forest: Forest) -> None:
         self.model, self.structure, self.forest = model, structure, forest
         self.columns = board.Columns(model, structure)
-        self.moves = count_moves(forest, model.born is not None, is_root)
+        self.moves = count_moves(forest, model.born is not None)
         self._prepare, self._longest = preparer(model, structure), int(self.moves.per_tree.max())
 
     @cached_property

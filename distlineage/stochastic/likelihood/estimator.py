@@ -2,8 +2,8 @@
 
 import logging
 import operator
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,22 +13,24 @@ from distlineage.door.likelihood import Likelihood
 from distlineage.lineages.forest import build_forest
 from distlineage.lineages.lineages import Lineages
 from distlineage.lineages.suitability import check_channels, check_inputs
-from distlineage.runners.base import Call, Runner
+from distlineage.runners.base import Call, Pool, Runner
 from distlineage.stochastic.guide.moves import Moves, count_moves
 from distlineage.stochastic.likelihood import placement
 from distlineage.stochastic.likelihood.route import DERIVED, Route, first_route
-from distlineage.stochastic.likelihood.shard import Batch, Effort, Shard
+from distlineage.stochastic.likelihood.shard import Effort, Shard
 from distlineage.stochastic.likelihood.tally import totals
 from distlineage.stochastic.model import Model
 
 log = logging.getLogger(__name__)
+
+FEWEST_USEFUL = 32  # workers, which can evaluate a sampler's coming jumps
 
 
 class Estimator:
     """Evaluates many parameter vectors at once. Equal keys give equal bits on any runner."""
 
     def __init__(
-        self, lineages: Lineages, model: Model, settings: Likelihood, route: Route, runner: Runner
+        self, lineages: Lineages, model: Model, settings: Likelihood, route: Route
     ) -> None:
         self.lineages, self.model, self.settings, self.first_route = (
             lineages,
@@ -39,32 +41,39 @@ class Estimator:
         self.forest = build_forest(lineages, linked=settings.method != "independent-cells")
         self.tree = placement.tree_numbers(self.forest)
         self.trees = int(self.tree[-1]) + 1
-        self.hosting, self._runner = ExitStack(), runner
-        self._can_cut: bool | None = None
+        self._seal = placement.seal(np.arange(len(self.tree)))
+        self._largest = int(np.bincount(self.tree).max())
+        self._placed_for: tuple[bool, int] | None = None
+        self.pool: Pool
         self._effort: Effort | None = None
 
     @cached_property
     def moves(self) -> Moves:
         return count_moves(self.forest, self.model.born is not None)
 
-    def host(self, route: Route) -> None:
-        """Give the workers their parts: afresh, if this route cuts trees and the last did not."""
-        sizes = np.bincount(self.tree)
-        can_cut = route.method == "pairwise" and sizes.max() >= placement.SMALLEST_CUT_TREE
-        if can_cut == self._can_cut:
+    @property
+    def useful_workers(self) -> int:
+        """Each should have some hundreds of readings of a step's work."""
+        return int(np.clip(placement.division_costs(self.forest).sum() // 500, FEWEST_USEFUL, 4096))
+
+    @property
+    def rows_at_once(self) -> int:
+        """How many evaluations take no longer than one."""
+        return max(self.pool.size() // len(self._pieces), 1) if self._placed_for else 1
+
+    def _place(self, route: Route) -> None:
+        """Divide the data afresh, if the workers are more or fewer, or this route can cut trees."""
+        large, size = self._largest >= placement.SMALLEST_CUT_TREE, self.pool.size()
+        can_cut = route.method == "pairwise" and large
+        if (can_cut, size) == self._placed_for:
             return
-        self.hosting.close()
-        self._placement = found = placement.place(self.forest, self._runner.size(), can_cut=can_cut)
-        if found.imbalance > 1.5 and sizes.max() >= placement.SMALLEST_CUT_TREE:
+        found = placement.place(self.forest, size, can_cut=can_cut)
+        if found.imbalance > 1.5 and large and not self._placed_for:
             reason = f"the {route.method} likelihood cannot be cut into subtrees (pairwise can)"
             reason = "it is mostly one long branch" if can_cut else reason
             log.info("The largest tree stays whole, as %s; workers take different chains.", reason)
-        builders: list[Callable[[], Any]] = [
-            partial(Shard, self.model, piece, None if number else found.trunk)
-            for number, piece in enumerate(found.pieces)
-        ]
-        self._pool = self.hosting.enter_context(self._runner.host(builders))
-        self._pieces, self._can_cut = [*found.pieces, *filter(None, [found.trunk])], can_cut
+        self.pool.host([partial(Shard, self.model, piece) for piece in found.pieces])
+        self._pieces, self._placed_for, self._effort = found.pieces, (can_cut, size), None
 
     def estimate(
         self,
@@ -85,16 +94,19 @@ class Estimator:
             [thetas, np.full_like(thetas, np.nan) if steering is None else steering], 1
         )
         calls, targets = self._calls(lanes, keys, grain)
-        replies = zip(self._pool.run(calls), targets, strict=True)
-        if grain == "division":
-            terms = np.zeros((len(thetas), len(self.tree)))
-            for reply, (rows, piece) in replies:
-                terms[rows, piece.divisions] += reply
-            return terms
-        sums = np.zeros((len(thetas), self.trees if grain == "tree" else 1, 2), np.int64)
-        for reply, (rows, piece) in replies:
-            sums[rows, piece.trees if grain == "tree" else slice(None)] += reply
-        return totals(sums)
+        shape = {"division": [len(self.tree)], "tree": [self.trees, 2]}.get(grain, [1, 2])
+        sums = np.zeros((len(thetas), *shape), float if grain == "division" else np.int64)
+        seals = np.zeros(len(thetas), np.int64)
+        for (reply, seal), (rows, piece) in zip(self.pool.run(calls), targets, strict=True):
+            sums[
+                rows, {"division": piece.divisions, "tree": piece.trees}.get(grain, slice(None))
+            ] += reply
+            seals[rows] += seal
+        if (seals != self._seal).any():
+            raise RuntimeError(
+                "A sum over workers did not hold each tree once. Please report this."
+            )
+        return sums if grain == "division" else totals(sums)
 
     def divisions_by_tree(self) -> list[np.ndarray]:
         return np.split(np.arange(len(self.tree)), np.flatnonzero(self.forest.mother < 0)[1:])
@@ -106,36 +118,25 @@ class Estimator:
         return effort.hints[self.moves.of(divisions) if effort.route.guide == DERIVED else readings]
 
     def _share(self, effort: Effort) -> None:
+        self._place(effort.route)
         if self._effort and all(map(operator.is_, effort, self._effort)):
             return
-        self.host(effort.route)
-        self._effort = effort
-        parts = [
-            (effort.particles[p.divisions], self.hints_of(effort, p.divisions, p.readings))
-            for p in self._pieces
-        ]
-        self._shared = [self._pool.share(Effort(*part, effort.route)) for part in parts]
+        self._effort, self._shared = effort, []
+        for piece in self._pieces:
+            readings = piece.readings() if len(effort.hints) else slice(None)
+            hints = self.hints_of(effort, piece.divisions, readings)
+            self._shared.append(
+                self.pool.share(Effort(effort.particles[piece.divisions], hints, effort.route))
+            )
 
     def _calls(
         self, thetas: np.ndarray, keys: np.ndarray, grain: str
     ) -> tuple[list[Call], list[tuple[slice, placement.Piece]]]:
-        def arguments(number: int, rows: slice) -> tuple[Any, ...]:
-            own_keys = keys[rows] if keys.shape[1] == 1 else keys[rows, self._pieces[number].trees]
-            return Batch(thetas[rows], own_keys, grain), self._shared[number]
-
         calls, targets = [], []
-        trunk, pieces = self._placement.trunk, self._placement.pieces
-        lanes = [self._pool.lanes(host) for host in range(len(pieces))]
-        if trunk:
-            lanes = [min(lanes)] * len(pieces)  # a parcel holds the same rows at both ends
-            for lane, rows in enumerate(_split(len(thetas), lanes[0])):
-                given = (*arguments(len(pieces), rows), len(pieces))
-                calls.append(Call(0, lane, "evaluate_trunk", given, hands_over=len(pieces)))
-                targets.append((rows, trunk))
-        for host, piece in enumerate(pieces):
-            for lane, rows in enumerate(_split(len(thetas), lanes[host])):
-                takes = (lane, host) if trunk else None
-                calls.append(Call(host, lane, "evaluate", arguments(host, rows), takes=takes))
+        for host, (piece, shared) in enumerate(zip(self._pieces, self._shared, strict=True)):
+            for lane, rows in enumerate(_split(len(thetas), self.pool.lanes(host))):
+                own_keys = keys[rows] if keys.shape[1] == 1 else keys[rows, piece.trees]
+                calls.append(Call(host, lane, "evaluate", (thetas[rows], own_keys, grain, shared)))
                 targets.append((rows, piece))
         return calls, targets
 
@@ -153,7 +154,6 @@ def open_estimator(
     check_channels(lineages, model.channels, model.name)
     check_inputs(lineages, model.inputs, model.name)
     route = first_route(model, settings, lineages, thetas)
-    estimator = Estimator(lineages, model, settings, route, runner)
-    with estimator.hosting:
-        estimator.host(route)
+    estimator = Estimator(lineages, model, settings, route)
+    with runner.host([], estimator.useful_workers) as estimator.pool:
         yield estimator

@@ -28,7 +28,8 @@ def warm(estimator: Estimator, effort: Effort, theta: np.ndarray) -> None:
     few = effort._replace(
         particles=np.ones_like(effort.particles), route=replace(effort.route, rough=False)
     )
-    estimator.estimate(np.tile(theta, (2, 1)), np.zeros((2, 1), np.uint64), few)
+    rows = max(estimator.pool.size() // estimator.trees, 2)
+    estimator.estimate(np.tile(theta, (rows, 1)), np.zeros((rows, 1), np.uint64), few)
 
 
 def _check_possible(

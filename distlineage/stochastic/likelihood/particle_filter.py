@@ -35,9 +35,8 @@ from distlineage.stochastic.guide.board import HOLD
 from distlineage.stochastic.guide.moves import Board, Moves, lay_out
 from distlineage.stochastic.likelihood import populations
 from distlineage.stochastic.likelihood.plan import (
-    INLET,
     MOST_REMEMBERED,
-    OUTLET,
+    STUB,
     Plan,
     Recording,
     Workspace,
@@ -59,8 +58,6 @@ class Request(NamedTuple):
     hints: np.ndarray  # per reading, or for a derived guide per move; or empty
     thetas: np.ndarray  # per lane
     keys: np.ndarray  # one per tree, or one for all
-    port: np.ndarray  # per division: where its particles lie in `cuts`
-    cuts: np.ndarray  # what inlets read and outlets write; nan until then
 
 
 class Walk(NamedTuple):
@@ -103,21 +100,6 @@ def _move(walk: Walk, segment: int, slot: int, reading: int, key: np.uint64) -> 
         _apply(walk, walk.engine.advance, slot, slot, work.row[segment % 2], key)
         work.row[segment % 2] += 1
         key = subkey(key, NEXT_INPUT)
-
-
-@stage
-def _cross_cut(work: Workspace, width: int, slot: int, cut: np.ndarray, role: int) -> None:
-    """Copy a population and its weights to or from its place at a cut."""
-    count = work.size[slot]
-    size = extent(count, width)
-    for lane in range(len(work.log_weights)):
-        states, here = work.states[work.buffer[slot], lane], cut[lane * (size + count) :]
-        if role == OUTLET:
-            copy(work.log_weights[lane], here, count)
-            copy(states, here[count:], size)
-        else:
-            copy(here, work.log_weights[lane], count)
-            copy(here[count:], states, size)
 
 
 @stage
@@ -279,11 +261,9 @@ def _begin(walk: Walk, division: int, key: np.uint64) -> None:
         elif engine.hold and not request.pairwise:
             waiting = plan.slot[mother]
             _apply(walk, engine.hold, waiting, waiting, work.row[BIRTH] + HOLD, key)
-    if role in (INLET, OUTLET):
-        _cross_cut(work, engine.width, slots[0], request.cuts[request.port[division] :], role)
-    if role == OUTLET:
+    if role == STUB:
         return
-    is_root = mother < 0 and role != INLET
+    is_root = mother < 0
     if is_root:
         _start_root(walk, a, slots[0], subkey(key, START))
     else:
@@ -313,7 +293,7 @@ def _division(walk: Walk, division: int) -> float:
     if engine.restarts and forest.first[a] + 1 >= forest.stop[a]:
         return 0.0
     _begin(walk, division, key)
-    if plan.role[division] == OUTLET:
+    if plan.role[division] == STUB:
         return 0.0
     if len(recording.origin) and request.pairwise:
         copy(work.picks, recording.origin[division], count)
@@ -382,7 +362,7 @@ def run_filter(
             tree += 1
         if mother < 0:
             fill(work.size, 0, len(work.size))
-            failed = plan.role[division] == INLET and np.isnan(request.cuts[request.port[division]])
+            failed = False
         else:
             failed = terms[mother // 2 if request.pairwise else division - 1] == -math.inf
         if failed:

@@ -12,16 +12,16 @@ from distlineage.stochastic.steps import step_size
 
 # A guide settles after this many readings at the latest, which bounds the memory of its past.
 MOST_REMEMBERED = 64
-# A tree may be cut between workers. The division at a cut is on both sides: as an outlet, which
-# hands over the particles it would start from, and as an inlet, which takes them.
-INSIDE, INLET, OUTLET = 0, 1, 2
+# A worker with part of a tree also has the divisions above it, which others count, and a stub for
+# each one that hangs from those: a cell moves on to her division only if she has daughters.
+COUNTED, REPEATED, STUB = 0, 1, 2
 
 
 class Plan(NamedTuple):
     slot: np.ndarray  # per segment: which population holds its particles
     has_daughters: np.ndarray  # per segment
     last_of_mother: np.ndarray  # per division: after it starts, the mother's slot is free
-    role: np.ndarray  # per division: INSIDE, INLET or OUTLET
+    role: np.ndarray  # per division: COUNTED, REPEATED or STUB
     tree: np.ndarray  # per division: which of the given keys is hers
     label: np.ndarray  # per division: its number in the whole data set, which keys its draws
 

@@ -1,12 +1,12 @@
 """What a worker holds: its part of the data, the compiled model, and its particles."""
 
 import threading
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from distlineage.compiled.tiles import TILE
 from distlineage.lineages.forest import Forest, read_only
 from distlineage.stochastic.engine import Engine, engine, exact_kernel
 from distlineage.stochastic.guide import board
@@ -14,7 +14,7 @@ from distlineage.stochastic.guide.moves import NO_BOARD, NO_MOVES
 from distlineage.stochastic.guide.tables import OVERDISPERSION, Tables
 from distlineage.stochastic.likelihood import plan
 from distlineage.stochastic.likelihood.particle_filter import Request, run_filter
-from distlineage.stochastic.likelihood.placement import Piece, place
+from distlineage.stochastic.likelihood.placement import Piece, seal, tree_numbers, whole
 from distlineage.stochastic.likelihood.route import DERIVED, OWN, Route
 from distlineage.stochastic.likelihood.tally import tally
 from distlineage.stochastic.model import Model
@@ -44,51 +44,38 @@ class Effort(NamedTuple):
     route: Route
 
 
-def tables_for(
-    model: Model, route: Route, forest: Forest, is_root: np.ndarray | None = None
-) -> Tables | NetworkTables | None:
+def tables_for(model: Model, route: Route, forest: Forest) -> Tables | NetworkTables | None:
     if route.guide == DERIVED and route.reduction:
-        return NetworkTables(model, route.reduction, forest, is_root)
+        return NetworkTables(model, route.reduction, forest)
     if route.guide == DERIVED and route.structure:
-        return Tables(model, route.structure, forest, is_root)
+        return Tables(model, route.structure, forest)
     return None
 
 
 class Shard:
     """It compiles what a route needs when it first meets that route."""
 
-    def __init__(self, model: Model, piece: Piece, trunk: Piece | None) -> None:
-        self._model, self._piece, self._trunk = model, piece, trunk
-        self._built: dict[bool, tuple[object, Any]] = {}
+    def __init__(self, model: Model, piece: Piece) -> None:
+        self._model, self._piece = model, replace(piece, source=piece.forest())
+        self._seal = seal(piece.divisions[piece.role == plan.COUNTED])
+        self._built: tuple[object, Any] = None, None
         self._building = threading.Lock()
 
-    def _filter(self, route: Route, piece: Piece) -> Any:
+    def evaluate(
+        self, thetas: np.ndarray, keys: np.ndarray, grain: str, effort: Effort
+    ) -> tuple[np.ndarray, int]:
+        """The terms of a `Batch`, and the seal of the divisions that they are for."""
+        route = effort.route
         with self._building:
-            if self._built.get(is_trunk := piece is self._trunk, [None])[0] != route.key:
+            if self._built[0] != route.key:
                 kind = OwnExact if route.exact and route.guide == OWN else PieceFilter
-                self._built[is_trunk] = route.key, kind(self._model, route, piece)
-            return self._built[is_trunk][1]
-
-    def evaluate(self, batch: Batch, effort: Effort, cuts: np.ndarray | None = None) -> np.ndarray:
-        cuts = np.zeros((len(batch.thetas), 0)) if cuts is None else np.array(cuts, order="C")
-        return self._filter(effort.route, self._piece).evaluate(batch, effort, plan.INLET, cuts)
-
-    def evaluate_trunk(self, batch: Batch, effort: Effort, pieces: int) -> list[np.ndarray]:
-        """The reply, and then for each piece the particles that its inlets start from."""
-        assert self._trunk is not None
-        trunk = self._filter(effort.route, self._trunk)
-        room = trunk.room(batch, effort, plan.OUTLET)
-        cuts = np.full((len(batch.thetas), room.sum()), np.nan)
-        reply, taker = (
-            trunk.evaluate(batch, effort, plan.OUTLET, cuts),
-            np.repeat(self._trunk.taker, room),
-        )
-        return [reply, *(cuts[:, taker == number] for number in range(pieces))]
+                self._built = route.key, kind(self._model, route, self._piece)
+        return self._built[1].evaluate(Batch(thetas, keys, grain), effort), self._seal
 
 
 class OwnExact:
     def __init__(self, model: Model, route: Route, piece: Piece) -> None:
-        self._kernel, self._forest = exact_kernel(model), read_only(piece.forest)
+        self._kernel, self._forest = exact_kernel(model), read_only(piece.source)
         self._bounds = np.append(np.flatnonzero(self._forest.mother < 0), len(piece.divisions))
         self._trees = np.arange(len(piece.trees))
 
@@ -101,15 +88,16 @@ class OwnExact:
 class PieceFilter:
     def __init__(self, model: Model, route: Route, piece: Piece) -> None:
         self._model, self._route = model, route
-        self.piece, self._forest = piece, read_only(piece.forest)
-        self._plan = plan.make_plan(self._forest, piece.role, piece.tree, piece.divisions)
-        self._has_cuts, self._own = bool(piece.role.any()), threading.local()
-        is_root = (self._forest.mother < 0) & (piece.role != plan.INLET)
-        self.tables = tables_for(model, route, self._forest, is_root)
+        self.piece, self._forest = piece, read_only(piece.source)
+        self._plan = plan.make_plan(
+            self._forest, piece.role, tree_numbers(self._forest), piece.divisions
+        )
+        self._uncounted, self._own = np.flatnonzero(piece.role != plan.COUNTED), threading.local()
+        self.tables = tables_for(model, route, self._forest)
 
     @classmethod
     def whole(cls, model: Model, route: Route, forest: Forest) -> "PieceFilter":
-        return cls(model, route, place(forest, 1, can_cut=False).pieces[0])
+        return cls(model, route, whole(forest))
 
     @cached_property
     def engine(self) -> Engine:
@@ -118,39 +106,25 @@ class PieceFilter:
         restart = self._route.method == "independent-cells"
         return engine(self._model, guided=self._route.guide == OWN, restart=restart)
 
-    def room(self, batch: Batch, effort: Effort, role: int) -> np.ndarray:
-        """Per division, how many numbers its particles take up in a row of cuts."""
-        if not self._has_cuts:
-            return self._plan.role
-        each = effort.particles + -(-effort.particles // TILE) * TILE * self.engine.width
-        return (self._plan.role == role) * batch.lanes.max() * each
-
     def evaluate(
-        self,
-        batch: Batch,
-        effort: Effort,
-        role: int,
-        cuts: np.ndarray,
-        recording: plan.Recording = plan.NOT_RECORDING,
+        self, batch: Batch, effort: Effort, recording: plan.Recording = plan.NOT_RECORDING
     ) -> np.ndarray:
-        """`role` is that of the divisions which `cuts` has room for."""
-        # Arrays that came through Ray are read-only, which numba would compile for anew.
+        # Arrays that came from the driver may be read-only, which numba would compile for anew.
         thetas, keys, particles, hints = (
             np.require(array, requirements=("C", "W"))
             for array in (batch.thetas, batch.keys, effort.particles, effort.hints)
         )
-        terms, room = self._by_messages(thetas, hints), self.room(batch, effort, role)
-        moves, port = self.tables.moves if self.tables else NO_MOVES, np.cumsum(room) - room
+        terms = self._by_messages(thetas, hints)
+        moves = self.tables.moves if self.tables else NO_MOVES
         for row in np.flatnonzero(np.isnan(terms).any(axis=1)):
             lanes, found = int(batch.lanes[row]), np.empty(len(particles))
-            own = thetas[row, :lanes], keys[row], port, cuts[row]
+            own = thetas[row, :lanes], keys[row]
             request = Request(self._route.method == "pairwise", particles, hints, *own)
             work = self._workspace(int(particles.max()), lanes)
             given = self.engine, self._forest, self._plan, request, recording
             run_filter(work, *given, self._board(lanes), moves, found)
             terms[row] = np.where(np.isnan(terms[row]), found, terms[row])
-        if self._has_cuts:
-            terms[:, self._plan.role == plan.OUTLET] = 0
+        terms[:, self._uncounted] = 0
         if batch.grain == "division":
             return terms
         return tally(terms, self._plan.tree, len(self.piece.trees) if batch.grain == "tree" else 1)
@@ -178,7 +152,7 @@ class PieceFilter:
         lanes = np.stack([thetas, np.full_like(thetas, np.nan)], 1)
         batch = Batch(lanes, rng.integers(0, 2**64, (len(thetas), 1), np.uint64), "division")
         effort = Effort(particles, hints, self._route)
-        return self.evaluate(batch, effort, plan.INLET, np.zeros((len(thetas), 0)), recording)
+        return self.evaluate(batch, effort, recording)
 
     def _workspace(self, particles: int, lanes: int) -> plan.Workspace:
         kept = vars(self._own)

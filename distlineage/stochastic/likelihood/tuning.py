@@ -105,6 +105,8 @@ def retune(
     work, change = new @ cost, (new @ cost) / (old @ cost)
     saving = (need / old).sum() / (need / new).sum() / change  # at equal variance
     good = sd <= 1.05 * target_sd and change > 0.8 and saving < 1.12
+    if route.reduction:  # a round of a network's estimates costs more than finer tuning would save
+        good = sd <= 1.25 * target_sd and change > 0.6
     at_limit = 0.9 < change < 1.1 and (new.max() >= MOST or work > 0.9 * MOST_WORK)
     settled = good or at_limit or allotment.rounds + 1 >= MOST_ROUNDS
     found = {"particles": old if settled else new, "need": need, "sd": sd, "settled": settled}

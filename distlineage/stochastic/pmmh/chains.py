@@ -12,6 +12,7 @@ never redrawn, which keeps rung 0 exact however noisy the estimates are.
 Arrays are (chain, rung, ...).
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -61,6 +62,27 @@ def iterate(
     else:
         acceptance, weight = _move(chains, target, scheme, kind, rng)
     return Record(kind, acceptance, *_swap(chains, number % 2, rng), weight)
+
+
+def coming_jumps(
+    chains: Chains,
+    target: Target,
+    scheme: Scheme,
+    numbers: range,
+    generator: Callable[[int], np.random.Generator],
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The points and keys that these iterations will propose, where the chains' states play no
+    part.
+
+    Spare workers evaluate them ahead of time, which changes no draw.
+    """
+    for number in numbers:
+        if chains.schedule[number % len(chains.schedule)] == JUMP:
+            rng = generator(number)
+            yield (
+                chains.proposals.sample(rng, len(chains.z)),
+                target.keys(rng, scheme, *chains.z.shape[:2]),
+            )
 
 
 def _tempered(factor: np.ndarray, new: np.ndarray, old: np.ndarray) -> np.ndarray:

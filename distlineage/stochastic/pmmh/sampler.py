@@ -27,7 +27,7 @@ from distlineage.stochastic.built_in.level import had_a_guide
 from distlineage.stochastic.likelihood.route import DERIVED, NONE, OWN, written_route
 from distlineage.stochastic.likelihood.tuning import Allotment
 from distlineage.stochastic.pmmh import adaptation, search
-from distlineage.stochastic.pmmh.chains import JUMP, Chains, iterate
+from distlineage.stochastic.pmmh.chains import JUMP, Chains, coming_jumps, iterate
 from distlineage.stochastic.pmmh.convergence import GOOD_R_HAT, mixing
 from distlineage.stochastic.pmmh.evidence import PINNED_STEPS, Pinned
 from distlineage.stochastic.pmmh.history import History
@@ -44,6 +44,7 @@ FIRST_REFIT, SLOW = 1500, 4  # start over if this many draws are under 1 / SLOW 
 ROUGHEST_WARM_UP = 0.7  # in log-likelihood
 GOOD_JUMPS, POOR_JUMPS = 0.2, 0.04  # accepted in warm-up; and effective draws a weighed jump
 JUDGED_BATCHES = 8
+FORESIGHT = 32  # iterations
 WANTED_ESS = 1000  # posterior means are then within 3% of a posterior sd
 
 
@@ -163,15 +164,22 @@ class Sampler:
         if history.full:
             self._end_round(state, chains, history, rng)
             return
-        tried = len(history.z) > FIRST_ROUND and history.length == FIRST_ROUND // 2
+        tried = history.length == FIRST_ROUND // 2
         if tried and not state.scheme.route.rough and _jumps_will_do(state, chains, history):
             state.jumps = Jumps.none_yet(chains)
             self._begin_sampling(state, chains)
             return
+        self._foresee(state, chains, history, state.steps - history.length)
         record = iterate(chains, self.target, state.scheme, history.length, rng)
         adaptation.adapt_step(chains, record, history.length, state.scheme.route.noisy)
         history.add(chains, record)
         state.warm_up += 1
+
+    def _foresee(self, state: State, chains: Chains, history: History, first_step: int) -> None:
+        numbers = range(history.length + 1, min(history.length + FORESIGHT, len(history.z)))
+        self.target.coming = coming_jumps(
+            chains, self.target, state.scheme, numbers, lambda n: self.generator(first_step + n)
+        )
 
     def _end_round(
         self, state: State, chains: Chains, history: History, rng: np.random.Generator
@@ -217,6 +225,7 @@ class Sampler:
         # Keyed by the draw, so that extending a finished run equals asking for more at the start.
         rng = self.generator(2**62 + state.warm_up + history.length)
         if state.jumps is None:
+            self._foresee(state, chains, history, 2**62 + state.warm_up)
             history.add(chains, iterate(chains, self.target, state.scheme, history.length, rng))
         elif not self._weigh_jumps(state, state.jumps, chains, history):
             return

@@ -9,7 +9,10 @@ either way, but for the bias of order 1 / particles that `pairwise` has in any c
 """
 
 import math
+import operator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -47,6 +50,10 @@ class Scheme:
 class Target:
     def __init__(self, space: ParameterSpace, estimator: Estimator) -> None:
         self.space, self.estimator = space, estimator
+        # The points and keys of coming steps, in order, and the terms of those made ahead of time.
+        self.coming: Iterator[tuple[np.ndarray, np.ndarray]] = iter(())
+        self._ahead: dict[bytes, np.ndarray] = {}
+        self._ahead_by: tuple[Any, ...] = ()
 
     def log_prior(self, z: np.ndarray) -> np.ndarray:
         return -0.5 * (np.square(z).sum(axis=-1) + z.shape[-1] * math.log(2 * math.pi))
@@ -56,7 +63,26 @@ class Target:
 
     def terms(self, z: np.ndarray, keys: np.ndarray, scheme: Scheme) -> np.ndarray:
         """Log-likelihood estimates at (..., dimension), one for each key."""
-        return self._estimate(z, keys, scheme, "tree" if scheme.anchors else "total")
+        coming, self.coming, effort = self.coming, iter(()), scheme.allotment.effort
+        if scheme.anchors:
+            return self._estimate(z, keys, scheme, "tree")
+        if not (self._ahead_by and all(map(operator.is_, effort, self._ahead_by))):
+            self._ahead, self._ahead_by = {}, effort
+        if (
+            self._ahead
+            and (found := self._ahead.pop(z.tobytes() + keys.tobytes(), None)) is not None
+        ):
+            return found
+        spare = self.estimator.rows_at_once // max(math.prod(z.shape[:-1]), 1) - 1
+        new = (pair for pair in coming if pair[0].tobytes() + pair[1].tobytes() not in self._ahead)
+        if not (extra := list(islice(new, max(spare, 0)))):
+            return self._estimate(z, keys, scheme, "total")
+        points, all_keys = map(np.stack, zip((z, keys), *extra, strict=True))
+        first, *later = self._estimate(points, all_keys, scheme, "total")
+        self._ahead.update(
+            {a.tobytes() + b.tobytes(): own for (a, b), own in zip(extra, later, strict=True)}
+        )
+        return first
 
     def anchor_of(self, z: np.ndarray, anchors: Mixture) -> np.ndarray:
         """The nearest anchor, or -1 if all are too far to steer by, as at high temperatures."""

@@ -38,7 +38,8 @@ def build_lattice(scheme: Scheme, axis: int, start: np.ndarray) -> Lattice:
     shared = np.flatnonzero(others & ~np.array(scheme.copied))
     losses = -np.eye(len(others), dtype=np.int64)[shared]  # by way of which division is reached
     first = tuple((start * others).astype(np.int64).tolist())
-    waiting, seen, rows = [(sum(first), first)], {first}, []
+    waiting, seen = [(sum(first), first)], {first}
+    rows: list[tuple[int, ...]] = []
     while waiting and len(rows) < MOST_ROWS:
         rows.append(row := heapq.heappop(waiting)[1])
         for after in row + np.vstack([steps[(needed <= row).all(axis=1)], losses]):
@@ -46,7 +47,8 @@ def build_lattice(scheme: Scheme, axis: int, start: np.ndarray) -> Lattice:
                 seen.add(own)
                 heapq.heappush(waiting, (sum(own), own))
     rows.sort(key=sum)
-    number, splits, chances = {row: i for i, row in enumerate(rows)}, [], []
+    number, chances = {row: i for i, row in enumerate(rows)}, []
+    splits: list[tuple[int, int, int]] = []
     for i, row in enumerate(rows):
         ranges = [range(n + 1) if s in shared else [n] for s, n in enumerate(row)]
         if len(splits) + math.prod(map(len, ranges)) > MOST_SPLITS:

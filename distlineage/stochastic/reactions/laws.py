@@ -51,7 +51,8 @@ COMPARISONS = {
     ast.NotEq: "!=",
 }
 SPELLINGS = (("^", "**"), ("&&", " and "), ("||", " or "), ("!", "~"), ("~=", "!="))
-ZERO, ONE = ("number", 0.0), ("number", 1.0)
+ZERO: Law = ("number", 0.0)
+ONE: Law = ("number", 1.0)
 
 
 def parse_law(text: str, resolve: Callable[[str], Law]) -> Law:

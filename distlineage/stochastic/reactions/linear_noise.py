@@ -22,7 +22,8 @@ from distlineage.compiled.tiles import call_routine
 from distlineage.stochastic.guide import board
 from distlineage.stochastic.reactions.tabulating import NO_KEY, address_of
 
-# A move's stretches, as shares of it. They shorten towards its reading, where steering matters most.
+# A move's stretches, as shares of it. They shorten towards its reading, where steering matters
+# most.
 EDGES = np.array([0, 0.3, 0.55, 0.75, 0.9, 1.0])
 STRETCHES = len(EDGES) - 1
 MOMENTS = np.concatenate([[0], (EDGES[1:] + EDGES[:-1]) / 2, [1]])
@@ -312,8 +313,6 @@ def _down(table: np.ndarray, options: np.ndarray, theta: Any) -> np.ndarray:
         for i in range(n + 1):
             for j in range(n):
                 law[i, j] = origin[i, j]
-        for i in range(n if kind == board.DIVIDE and source < 0 else 0):  # her mother is elsewhere
-            law[i, i] += (1 + law[n, i]) ** 2
         if kind == board.DIVIDE:
             _halve(law, options[-n:])
         for piece in range(len(MOMENTS) - 1 if kind == board.ADVANCE else 0):

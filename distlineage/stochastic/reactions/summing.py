@@ -1,10 +1,10 @@
 """Species whose own births and deaths need not be simulated one by one.
 
-Most events of a gene are a protein made or lost. If it is made at a rate that only the other species
-decide, and each molecule is lost on its own, then given the others' path its count is a binomial
-draw of survivors plus a Poisson draw of newcomers. So it is drawn only when it is needed: at a
-reading, or when another reaction depends on it. Such a reaction is tried at a rate that bounds its
-own, and each try is accepted with the ratio of the two, which leaves its law exact.
+Most events of a gene are a protein made or lost. If it is made at a rate that only the other
+species decide, and each molecule is lost on its own, then given the others' path its count is a
+binomial draw of survivors plus a Poisson draw of newcomers. So it is drawn only when it is needed:
+at a reading, or when another reaction depends on it. Such a reaction is tried at a rate that bounds
+its own, and each try is accepted with the ratio of the two, which leaves its law exact.
 """
 
 from collections.abc import Sequence

@@ -87,7 +87,10 @@ def survey(model: Model, scheme: Scheme, forest: Forest, thetas: np.ndarray, met
         if np.median(np.where(too_large, np.inf, work)) < (
             WORTH_SUMMING if method == "auto" else np.inf
         ):
-            why = f"the network has few enough states to sum over, leaving out under {BOUND:g} of a tree's likelihood"
+            why = (
+                f"the network has few enough states to sum over, leaving out under {BOUND:g} "
+                "of a tree's likelihood"
+            )
             return Survey(reduction, True, why)
     bulk = f", with {listed(model.states[i] for i in summed)} drawn in bulk" * bool(summed)
     cause = "has too many states to sum over" if may_sum else "is to have particles"
@@ -112,6 +115,7 @@ def unsettled(
     )
     moved = np.abs(after[0] - before[0]) > UNSETTLED * np.sqrt(np.abs(variance[0])) + 1e-6
     return (
-        f"After {scheme.burn_in} generations, {listed(np.array(model.states)[moved].tolist())} still "
+        f"After {scheme.burn_in} generations, "
+        f"{listed(np.array(model.states)[moved].tolist())} still "
         "depend(s) on `initial`, so roots are not at a steady state. Raise `model.burn_in`."
     ) * bool(moved.any())

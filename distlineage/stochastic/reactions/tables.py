@@ -34,14 +34,12 @@ class Reduction:
 class NetworkTables:
     """It serves the filter as `guide.tables.Tables` does."""
 
-    def __init__(
-        self, model: Model, reduction: Reduction, forest: Forest, is_root: np.ndarray | None = None
-    ) -> None:
+    def __init__(self, model: Model, reduction: Reduction, forest: Forest) -> None:
         scheme = scheme_of(model)
         assert scheme is not None
         self._model, self._scheme, self._reduction, self.forest = model, scheme, reduction, forest
         self.moves, self._routines = (
-            count_moves(forest, False, is_root),
+            count_moves(forest, False),
             tabulating.routines(model, scheme),
         )
         self._width = linear_noise.row_width(self.moves.described, len(model.states))

@@ -20,7 +20,9 @@ ARRIVALS = {
 
 
 def write(species, parameters, reactions, rules=(), starts=(), events=(), volume=None, edit=None):
-    """With a `volume`, species are concentrations in it. A reaction's fourth item says it is reversible."""
+    """With a `volume`, species are concentrations in it. A reaction's fourth item says it is
+    reversible.
+    """
     document = libsbml.SBMLDocument(3, 1)
     model, formula = document.createModel(), libsbml.parseL3Formula
 

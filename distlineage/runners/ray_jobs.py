@@ -1,0 +1,73 @@
+"""Run a command on a Ray cluster's head, from a machine that need not be one of its nodes."""
+
+import asyncio
+import logging
+import os
+import signal
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from distlineage.errors import InputError
+from distlineage.runners.local_cluster import QUIET
+
+log = logging.getLogger(__name__)
+
+STOPPING = 100  # seconds that a stopped job has, to checkpoint and hand that back
+
+
+def run_job(
+    address: str,
+    name: str,
+    command: str,
+    folder: Path,
+    environment: Mapping[str, str],
+    hear: Callable[[str], None],
+) -> str:
+    """Send the folder, and pass the job's output to `hear`. Returns what Ray says of its end.
+
+    Ctrl-C stops the job, and its last output is still heard.
+    """
+    for key, value in QUIET.items():
+        os.environ.setdefault(key, value)
+    os.environ.pop("RAY_ADDRESS", None)  # which Ray would prefer to the address given
+    from ray.job_submission import JobSubmissionClient
+
+    logging.getLogger("ray").setLevel(logging.WARNING)
+    logging.getLogger("ray.dashboard.modules.dashboard_sdk").setLevel(logging.WARNING)
+    variables = {**environment, "RAY_JOB_STOP_WAIT_TIME_S": str(STOPPING), "PYTHONUNBUFFERED": "1"}
+    try:
+        client = JobSubmissionClient(address)
+        client.submit_job(
+            entrypoint=command,
+            submission_id=name,
+            runtime_env={"working_dir": str(folder), "env_vars": variables},
+        )
+    except Exception as error:  # Ray raises many kinds, with no common base
+        raise InputError(
+            f"Cannot submit to {address}: {str(error).strip().splitlines()[0][:300]} Set --address "
+            "to the head's dashboard, as in http://127.0.0.1:8265, and RAY_AUTH_TOKEN to its token."
+        ) from None
+    log.info("Submitted as the Ray job %s.", name)
+
+    async def follow() -> None:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            with suppress(ValueError, RuntimeError):  # only the main thread may
+                asyncio.get_running_loop().add_signal_handler(number, client.stop_job, name)
+        heard = 0
+        async for text in client.tail_job_logs(name):
+            heard += len(text)
+            hear(text)
+        if rest := client.get_job_logs(name)[heard:]:  # the stream may end a little early
+            hear(rest)
+
+    try:
+        asyncio.run(follow())
+        found = client.get_job_info(name)
+    except Exception as error:
+        raise InputError(
+            f"Lost touch with {address} ({error}). The job {name} may still be running: "
+            "see `ray job "
+            "status`. With an s3:// --out, its results are kept whatever happens here."
+        ) from None
+    return f"{found.status}: {(found.message or '').splitlines()[0] if found.message else ''}"

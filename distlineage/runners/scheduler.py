@@ -1,0 +1,303 @@
+"""Calls on workers in other processes, which may come, go, freeze or fall behind at any time.
+
+Any worker can make any call: it is sent the hosted object when it first needs it. And any call is
+safe to repeat. So there is one remedy for every failure, which is to make the call elsewhere and
+take the first answer. A worker has one message in hand at a time, and says every second that it is
+still alive. Results never depend on which worker gave them.
+"""
+
+import logging
+import pickle
+import selectors
+import socket
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import cloudpickle
+
+from distlineage.errors import InputError
+from distlineage.runners.base import Builder, Call
+from distlineage.runners.links import Link
+from distlineage.runners.serving import Kept
+
+log = logging.getLogger(__name__)
+
+SILENT, GIVEN_UP = 8.0, 45.0  # seconds without a word, until its work is moved, and it is replaced
+SLOW_AFTER, SLOW_FACTOR = 2.0, 4.0  # seconds, and times the longest that another worker took
+MOST_LOSSES = 8  # of workers, while at one call; more means that the call itself kills them
+LOOK_EVERY, SAY_WAITING_EVERY = 0.25, 30.0
+LARGEST_MESSAGE, MOST_UNSENT = 32e6, 128e6  # bytes, beyond which further objects wait their turn
+
+
+@dataclass(eq=False)
+class Shared:
+    value: Any
+
+
+@dataclass(eq=False)
+class Ticket:
+    call: Call
+    done: bool = False
+    reply: Any = None  # or the exception, if it `failed`
+    failed: bool = False
+    losses: int = 0
+
+
+@dataclass(eq=False)
+class Worker:
+    place: str
+    link: Link
+    end: Callable[[], None]
+    built: set[int] = field(default_factory=set)
+    shared: dict[int, Shared] = field(default_factory=dict)
+    in_hand: list[Ticket] | None = None
+    since: float = 0.0
+    overtaken: bool = False  # whether what it has in hand was also given to others
+    silent: bool = False
+
+
+class Source(Protocol):
+    patience: float  # seconds to wait while there is no worker at all
+
+    def arrivals(self, present: int) -> list[Worker]:
+        """Workers that have become ready. It keeps asking for as many as the work can use."""
+
+    def expected(self) -> int:
+        """How many should be ready within seconds."""
+
+    def why_none(self) -> str: ...
+
+    def close(self) -> None: ...
+
+
+class Scheduler:
+    def __init__(self, source: Source, builders: Sequence[Builder]) -> None:
+        self._source, self._selector, self._generation = source, selectors.DefaultSelector(), 0
+        self.workers: list[Worker] = []
+        self._waiting: list[Ticket] = []
+        self._looked = self._longest = 0.0
+        self._alone_since: float | None = None
+        self._said = self.most_at_once = 0
+        self._started = self._dismissed = False
+        self.host(builders)
+
+    def start(self) -> None:
+        """Wait for a first worker, and briefly for the others that have a CPU to start on."""
+        while not self.workers:
+            self.wait()
+        deadline = time.monotonic() + 20
+        while len(self.workers) < self._source.expected() and time.monotonic() < deadline:
+            self.wait()
+        self._started = True
+
+    def close(self) -> None:
+        for worker in list(self.workers):
+            self._remove(worker)
+        self._source.close()
+        self._selector.close()
+
+    def size(self) -> int:
+        return max(sum(not worker.silent for worker in self.workers), 1)
+
+    def host(self, builders: Sequence[Builder]) -> None:
+        self._builders, self._generation = list(builders), self._generation + 1
+        for worker in self.workers:
+            worker.built, worker.shared = set(), {}
+
+    def lanes(self, host: int) -> int:
+        return max(len(range(host, self.size(), len(self._builders))), 1)
+
+    def share(self, value: Any) -> Shared:
+        return Shared(value)
+
+    def run(self, calls: Sequence[Call]) -> list[Any]:
+        tickets, self._longest = [self.submit(call) for call in calls], 0.0
+        try:
+            for ticket in tickets:
+                while not ticket.done:
+                    self.wait(repeat_slow=True)
+                if ticket.failed:
+                    raise ticket.reply
+        finally:
+            for ticket in tickets:
+                ticket.done = True
+        return [ticket.reply for ticket in tickets]
+
+    def submit(self, call: Call) -> Ticket:
+        """A call in lane -1 goes to any worker that is free, and alone."""
+        self._waiting.append(ticket := Ticket(call))
+        return ticket
+
+    def dismiss(self) -> None:
+        """Make no more calls, and ask the workers to end theirs early."""
+        self._dismissed = True
+        for worker in self.workers:
+            with suppress(OSError):
+                worker.link.connection.shutdown(socket.SHUT_WR)
+
+    @property
+    def busy(self) -> bool:
+        return any(worker.in_hand and not worker.silent for worker in self.workers)
+
+    def wait(self, repeat_slow: bool = False) -> None:
+        """Send what can be sent, and take in what comes within a moment."""
+        self.send()
+        for key, events in self._selector.select(LOOK_EVERY):
+            try:
+                if events & selectors.EVENT_READ:
+                    self._hear(key.data)
+                if events & selectors.EVENT_WRITE:
+                    key.data.link.flush()
+                    self._watch(key.data)
+            except OSError:
+                self._lose(key.data, "was lost")
+        if time.monotonic() - self._looked >= LOOK_EVERY:
+            self._look(repeat_slow)
+
+    def send(self) -> None:
+        if self._dismissed or not self._waiting:
+            return
+        present = [worker for worker in self.workers if not worker.silent]
+        plans: dict[Worker, list[Ticket]] = {own: [] for own in present if own.in_hand is None}
+        waiting, self._waiting, strays = self._waiting, [], []
+        for ticket in (ticket for ticket in waiting if not ticket.done):
+            host, lane = ticket.call[:2]
+            home = present[(host + lane * len(self._builders)) % len(present)] if plans else None
+            if home is None or lane < 0 or home.overtaken:
+                strays.append(ticket)
+            else:
+                plans.get(home, self._waiting).append(ticket)
+        for ticket in strays:
+            least = min(plans.values(), key=len, default=self._waiting)
+            (self._waiting if least and ticket.call.lane < 0 else least).append(ticket)
+        for worker, tickets in plans.items():
+            if tickets:
+                self._waiting += self._send(worker, tickets)
+
+    def _send(self, worker: Worker, tickets: list[Ticket]) -> list[Ticket]:
+        """Returns those that must wait, so that the driver never holds much data in transit."""
+        builders: dict[int, bytes] = {}
+        shared, calls = {}, []
+        for host, _, method, arguments in (ticket.call for ticket in tickets):
+            if host not in worker.built:
+                unsent = sum(own.link.unsent for own in self.workers if not own.silent)
+                if sum(map(len, builders.values())) > LARGEST_MESSAGE or unsent > MOST_UNSENT:
+                    break
+                builders[host] = cloudpickle.dumps(self._builders[host], 5)
+                worker.built.add(host)
+            if value := next((own for own in arguments if type(own) is Shared), None):
+                if worker.shared.get(host) is not value:
+                    if any(own == host for own, *_ in calls):  # those need the value before it
+                        break
+                    worker.shared[host], shared[host] = value, cloudpickle.dumps(value.value, 5)
+                arguments = tuple(Kept if own is value else own for own in arguments)
+            calls.append((host, method, arguments))
+        if calls:
+            worker.in_hand, worker.since = tickets[: len(calls)], time.monotonic()
+            try:
+                worker.link.send(pickle.dumps((self._generation, builders, shared, calls), 5))
+                if worker.link.unsent:
+                    self._watch(worker)
+            except OSError:
+                self._lose(worker, "was lost")
+        return tickets[len(calls) :]
+
+    def _watch(self, worker: Worker) -> None:
+        events = selectors.EVENT_READ | selectors.EVENT_WRITE * bool(worker.link.unsent)
+        self._selector.modify(worker.link.connection, events, worker)
+
+    def _hear(self, worker: Worker) -> None:
+        messages = worker.link.receive()
+        if worker.silent:
+            log.info("The worker on %s answers again.", worker.place)
+            worker.silent = False
+        for message in messages:
+            tickets, replies = worker.in_hand or [], pickle.loads(message)
+            if failed := isinstance(replies, Exception):
+                worker.built, worker.shared = set(), {}
+            for number, ticket in enumerate(tickets):
+                if not ticket.done:
+                    ticket.done, ticket.failed = True, failed
+                    ticket.reply = replies if failed else replies[number]
+                    self._longest = max(self._longest, time.monotonic() - worker.since)
+            worker.in_hand, worker.overtaken = None, False
+
+    def _look(self, repeat_slow: bool) -> None:
+        # Time in which this process was not listening counts against nobody.
+        absent, now = time.monotonic() - self._looked > SILENT / 2, time.monotonic()
+        idle = any(own.in_hand is None and not own.silent for own in self.workers)
+        for worker in [own for own in self.workers if own.in_hand]:
+            worker.link.heard = now if absent and not worker.silent else worker.link.heard
+            quiet = now - worker.link.heard
+            if quiet > SILENT and not worker.silent:
+                log.warning(
+                    "The worker on %s has been silent for %.0f s: it is frozen, or cut off. Its "
+                    "work goes to others.",
+                    worker.place,
+                    quiet,
+                )
+                worker.silent = True
+                self._overtake(worker)
+            elif (
+                repeat_slow
+                and idle
+                and now - worker.since > SLOW_AFTER + SLOW_FACTOR * self._longest
+            ):
+                self._overtake(worker)
+            if worker.silent and (quiet > GIVEN_UP or all(own.silent for own in self.workers)):
+                self._lose(worker, "is given up")
+        self._admit()
+        self._looked = time.monotonic()
+
+    def _admit(self) -> None:
+        for worker in [] if self._dismissed else self._source.arrivals(len(self.workers)):
+            self.workers.append(worker)
+            self._selector.register(worker.link.connection, selectors.EVENT_READ, worker)
+            self.most_at_once = max(self.most_at_once, len(self.workers))
+            if self._started:
+                log.info(
+                    "A worker on %s has joined; there are now %d.", worker.place, len(self.workers)
+                )
+        if self.workers or self._dismissed:
+            self._alone_since, self._said = None, 0
+            return
+        self._alone_since = self._alone_since or time.monotonic()
+        waited, patience = time.monotonic() - self._alone_since, self._source.patience
+        if waited > patience and (waited > 60 or not self._source.expected()):
+            raise InputError(
+                f"No worker could start within {patience:g} s. {self._source.why_none()}"
+            )
+        if (waited + 20) // SAY_WAITING_EVERY > self._said:
+            self._said += 1
+            log.warning("Waiting for a worker, for up to %.0f s more.", max(patience - waited, 0))
+
+    def _overtake(self, worker: Worker) -> None:
+        if not worker.overtaken:
+            worker.overtaken = True
+            self._waiting += worker.in_hand or []
+
+    def _lose(self, worker: Worker, how: str) -> None:
+        if worker not in self.workers:
+            return
+        if not self._dismissed:
+            log.warning("The worker on %s %s. Its work goes to others.", worker.place, how)
+        for ticket in (ticket for ticket in worker.in_hand or [] if not ticket.done):
+            ticket.losses += 1
+            if ticket.losses >= MOST_LOSSES:
+                ticket.done = ticket.failed = True
+                ticket.reply = InputError(
+                    f"{MOST_LOSSES} workers in a row ended while at the same work, so it is what "
+                    "ends them: by lack of memory, or a crash in the model's functions. Use fewer "
+                    "particles or larger nodes, then go on with `distlineage resume`."
+                )
+        self._overtake(worker)
+        self._remove(worker)
+
+    def _remove(self, worker: Worker) -> None:
+        self.workers.remove(worker)
+        self._selector.unregister(worker.link.connection)
+        worker.link.connection.close()
+        worker.end()

@@ -1,0 +1,83 @@
+"""`s3://` addresses, against moto's server on loopback."""
+
+from pathlib import Path
+
+import pytest
+from moto.server import ThreadedMotoServer
+from pyarrow import fs
+from support import DATA, command, same_draws
+
+import distlineage as dl
+from distlineage import remote
+from distlineage.jobs import driver
+
+RUN = """
+data.path = "s3://cells/movies/level-*.csv"
+model.name = "fluctuating-level"
+parameters = { mean = "normal(100, 30)", sd = 20, rate = 0.001, split = 1, noise = 15 }
+method.draws = 100
+"""
+
+
+@pytest.fixture(autouse=True)
+def store(monkeypatch):
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    address = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    settings = {"EC2_METADATA_DISABLED": "true", "REGION": "us-east-1", "ENDPOINT_URL": address}
+    for name, value in {**settings, "ACCESS_KEY_ID": "test", "SECRET_ACCESS_KEY": "test"}.items():
+        monkeypatch.setenv(f"AWS_{name}", value)
+    found = fs.S3FileSystem(
+        region="us-east-1", endpoint_override=address, allow_bucket_creation=True
+    )
+    found.create_dir("cells")
+    with found.open_output_stream("cells/movies/level-1.csv") as file:
+        file.write((DATA / "level-sparse.csv").read_bytes())
+    Path("run.toml").write_text(RUN)
+    yield found
+    server.stop()
+
+
+def test_a_fit_that_dies_goes_on_from_the_store_alone(capsys, monkeypatch):
+    show, steps = driver.Progress.show, iter(range(10**6))
+
+    def dying(self, status):
+        if next(steps) == 200:
+            patch.setattr(remote._Mirror, "push", lambda _: None)  # as when its node is lost
+            raise KeyboardInterrupt
+        show(self, status)
+
+    line = "fit", "run.toml", "--out", "s3://cells/fits/a b", "--no-tracking"
+    with monkeypatch.context() as patch:
+        patch.setattr(driver.Progress, "show", dying)
+        patch.setattr(driver, "CHECKPOINT_EVERY", 0.02)
+        patch.setattr(remote, "PUSH_EVERY", 0.05)
+        assert command(capsys, *line)[0] == 130
+    status, out, _ = command(capsys, "resume", "s3://cells/fits/a b")
+    assert status == 0 and "Report: s3://cells/fits/a b/report.html" in out
+    local = dl.read_run("run.toml", {"data.path": str(DATA / "level-sparse.csv")})
+    assert same_draws(dl.load("s3://cells/fits/a b"), dl.fit(local, progress=False, checks=False))
+    assert "s3://cells/fits/a b holds a finished run" in command(capsys, *line)[2]
+    assert command(capsys, *line, "--resume")[0] == 0
+    assert dl.compare(*["s3://cells/fits/a b"] * 2).num_rows == 2
+    assert [path.name for path in Path().iterdir()] == ["run.toml"]
+
+
+def test_data_and_sweeps_are_written_there_too(capsys):
+    line = "convert", "s3://cells/movies/level-1.csv", "--out", "s3://cells/all.arrow"
+    assert command(capsys, *line)[0] == 0 and "already exists" in command(capsys, *line)[2]
+    assert (
+        dl.read_lineages("s3://cells/all.arrow").digest
+        == dl.read_lineages(DATA / "level-sparse.csv").digest
+    )
+    Path("sweep.toml").write_text('run = "run.toml"\ngrid."data.path" = ["s3://cells/all.arrow"]')
+    table = dl.sweep("sweep.toml", "s3://cells/swept", track=False)
+    assert dl.load(f"s3://cells/swept/members/{table['member'][0]}").draws
+
+
+def test_absent_things_are_named(capsys):
+    assert "no file s3://cells/none.csv" in command(capsys, "inspect", "s3://cells/none.csv")[2]
+    status, _, errors = command(
+        capsys, "fit", "run.toml", "--out", "s3://absent/fit", "--no-tracking"
+    )
+    assert status == 2 and "Cannot reach s3://absent/fit" in errors

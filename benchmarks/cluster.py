@@ -122,7 +122,7 @@ def emulated(each):
 def fan_out():
     """An **emulation** of a cluster: real actors on these two cores, whose evaluations of an exact
     likelihood are stretched to a set time by waiting. First each of 32 actors has one tree, and 50
-    ms of work a step. Then one small tree takes 10 ms an evaluation, in a whole fit of four chains.
+    ms of work a step. Then one small tree takes 25 ms an evaluation, in a whole fit of four chains.
 
     The row for 1,000 cores is a **projection**: `W / (W + c n)`, where `c` is the driver's
     processor time for one call and its reply. It leaves out the network's latency and uneven
@@ -143,9 +143,9 @@ def fan_out():
     )
     yield at_least("Projected for 1,000 cores", 100 * WORK / (WORK + 1000 * call), 85, "%")
     yield Figure("The same, with 250 ms of work a step", f"{0.25 / (0.25 + 1000 * call):.0%}")
-    data, method = simulated("fluctuating-level", LEVEL, generations=4), dl.PMMH(draws=1000)
+    data, method = simulated("fluctuating-level", LEVEL, generations=4), dl.PMMH(draws=600)
     run = dl.Run(data=data, model="fluctuating-level", parameters=LEVEL_PRIORS, method=method)
-    with emulated(0.01):
+    with emulated(0.025):
         few, many = (
             dl.fit(run, runner=dl.Ray("local", n), progress=False, checks=False) for n in (4, MANY)
         )

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from distlineage.errors import InputError
 from distlineage.files import replacing
+from distlineage.fonts import make_legible
 
 WIDTH, DPI = 9.6, 130
 BLUE, ORANGE, GREY = "#1f6fb2", "#d9730d", "#8a94a1"
@@ -33,6 +34,7 @@ class ShownFigure(Figure):
 
 def as_png(figure: Figure, dpi: int = DPI) -> bytes:
     image = io.BytesIO()
+    make_legible(figure)
     figure.savefig(image, format="png", dpi=dpi, metadata={"Software": None})
     return image.getvalue()
 
@@ -60,5 +62,6 @@ def grid(count: int, columns: int = 3, height: float = 2.1) -> tuple[Figure, lis
 def save_figure(figure: Figure, path: Path) -> None:
     if path.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"Cannot draw to {path}. Name a .png, .pdf or .svg file.")
+    make_legible(figure)
     with replacing(path) as scratch:
         figure.savefig(scratch, dpi=DPI)

@@ -35,8 +35,9 @@ def write_text(path: Path, text: str) -> None:
 
 
 def check_format(path: Path, found: object, supported: int) -> None:
-    if str(found) != str(supported):
+    if str(found) not in map(str, range(1, supported + 1)):
         raise InputError(
-            f"{path} has format version {found}, but this distlineage reads version {supported}. "
+            f"{path} has format version {found}, but this distlineage reads up to version "
+            f"{supported}. "
             "Upgrade distlineage."
         )

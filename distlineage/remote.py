@@ -136,7 +136,7 @@ def fetch(place: Place) -> Path:
 
 @contextmanager
 def written(place: Place) -> Iterator[Path]:
-    """Where to write one file. For an address, it is sent afterwards, with any written beside it."""
+    """Where to write one file. For an address, it is sent afterwards, with any beside it."""
     if not is_remote(place):
         yield Path(place)
         return

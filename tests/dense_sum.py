@@ -1,4 +1,4 @@
-"""A network's likelihood by dense matrix exponentials, on a fixed list of states. Slow and plain."""
+"""A network's likelihood by dense matrix exponentials, on a fixed list of states."""
 
 from functools import cache
 
@@ -42,7 +42,7 @@ class Dense:
         return sum(w * law @ self.moved(age) for age, w in ages) if any_age else law
 
     def loglik(self, data, root, density):
-        """For trees whose cells divide once, into one or two. `density` takes a reading and counts."""
+        """For cells that divide once, into one or two. `density` takes a reading and counts."""
 
         def message(cell):
             daughters, rows = (

@@ -23,8 +23,9 @@ NODE = """import sys, time
 from ray._private.node import Node
 from ray._private.parameter import RayParams
 node = Node(RayParams(gcs_address=sys.argv[1], node_ip_address=sys.argv[2],
-num_cpus=int(sys.argv[3]), object_store_memory=100_000_000, node_manager_port=0), head=False)
-print('Ray runtime started', flush=True) time.sleep(7200)"""
+    num_cpus=int(sys.argv[3]), object_store_memory=100_000_000, node_manager_port=0), head=False)
+print('Ray runtime started', flush=True)
+time.sleep(7200)"""
 OWN = ["--pid", "--mount", "--fork", "--kill-child", "--mount-proc"]
 
 

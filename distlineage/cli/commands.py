@@ -29,10 +29,17 @@ def _overrides(options: Namespace) -> dict[str, Any]:
     return {key: parse_value(text) for key, text in options.set}
 
 
+def _say_how_read(data: Any) -> None:
+    from distlineage.lineages.notes import notes_of
+
+    for remark in [*data.repairs, *notes_of(data).questions]:
+        log.warning("%s", remark)
+
+
 def _read_run(options: Namespace) -> "dl.Run":
     run = dl.read_run(options.run, _overrides(options))
-    for repair in run.data.repairs if run.data else ():
-        log.warning("%s", repair)
+    if run.data:
+        _say_how_read(run.data)
     return run
 
 
@@ -129,8 +136,7 @@ def simulate(options: Namespace) -> None:
 def convert(options: Namespace) -> None:
     _refuse_existing(options.out)
     lineages = _read_data(options)
-    for repair in lineages.repairs:
-        log.warning("%s", repair)
+    _say_how_read(lineages)
     _write(lineages, options.out)
 
 

@@ -72,7 +72,7 @@ def _add_data(command: argparse.ArgumentParser) -> None:
         default=[],
         type=_pair,
         metavar="ROLE=NAME",
-        help="the header for cell, parent, time, value, birth or group; may be repeated",
+        help="the header for a role, such as cell, parent, time, value or group; may be repeated",
     )
 
 

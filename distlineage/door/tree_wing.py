@@ -25,7 +25,12 @@ READING = {
 
 class TreeWing(Wing):
     data_type, reader = Lineages, "read_lineages"
-    path_keys: ClassVar[tuple[str, ...]] = ("data.path", "data.input", "data.measurements")
+    path_keys: ClassVar[tuple[str, ...]] = (
+        "data.path",
+        "data.input",
+        "data.measurements",
+        "data.links",
+    )
     store_data, open_data = staticmethod(write_store), staticmethod(read_lineages)
 
     def read_data(
@@ -38,8 +43,8 @@ class TreeWing(Wing):
         else:
             paths = named_paths("data.path", table.get("path"), folder)
             source["path"] = paths[0] if len(paths) == 1 else paths
-            if (measured := table.get("measurements")) is not None:
-                source["measurements"] = named_paths("data.measurements", measured, folder)[0]
+            for key in {"measurements", "links"} & set(table):
+                source[key] = named_paths(f"data.{key}", table[key], folder)[0]
             data = read_lineages(
                 paths, **{key: source[key] for key in READ_OPTIONS if key in source}
             )

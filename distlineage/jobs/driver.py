@@ -18,6 +18,7 @@ from distlineage.jobs.interrupts import Stopped, deferred_signals
 from distlineage.jobs.progress import Progress
 from distlineage.jobs.run import Run, checked
 from distlineage.jobs.stored import load
+from distlineage.lineages.notes import notes_of
 from distlineage.remote import mirrored
 from distlineage.results import checkpoint
 from distlineage.results import result as results
@@ -266,7 +267,13 @@ class _Driver:
             "warnings": findings.warnings,
             "seconds": self._seconds,
             "mlflow_run_id": journal and journal.marked("run_id"),
-            "data": {"sha256": data.digest, "counts": data.counts(), "repairs": data.repairs},
+            "data": {
+                "sha256": data.digest,
+                "counts": data.counts(),
+                "repairs": data.repairs,
+                "columns": notes_of(data).lines(),
+                "questions": notes_of(data).questions,
+            },
             "settings": {**dotted(self._settings), "runner": runner.describe()},
             "versions": run_directory.versions(),
         }

@@ -11,6 +11,8 @@ import tomli_w
 from distlineage.door.wing import Options
 from distlineage.jobs.runfile import TABLES, build_run, read_model_table
 from distlineage.jobs.wings import WINGS, path_keys, wing_of
+from distlineage.lineages.notes import notes_of
+from distlineage.remote import is_remote
 from distlineage.settings import check_keys, overridden
 
 
@@ -42,6 +44,11 @@ def starter(model_name: str, paths: Sequence[str], given: Mapping[str, Any], out
     ]
     for name, values in filled.items():
         lines += _table(name, values, draft.options.get(name, {}), about.get(name, ""))
+        if name == "data" and (notes := notes_of(data)).roles:
+            lines.append(
+                '# How the columns were read. To change one: columns = { value = "HEADER" }'
+            )
+            lines += [f"#   {line}" for line in [*notes.lines(), *notes.questions]]
     text = "\n".join(lines) + "\n"
     # Checks what --set added. The data are known to be sound, and `out`'s folder may not exist yet.
     build_run(
@@ -56,6 +63,8 @@ def _moved(name: str, table: Mapping[str, Any], folder: Path | None) -> dict[str
     def moved(path: Any) -> Any:
         if isinstance(path, list):
             return [moved(item) for item in path]
+        if is_remote(path):
+            return path
         whole = Path(path).expanduser().absolute()
         keep = folder is None or Path(path).is_absolute()
         return whole.as_posix() if keep else Path(os.path.relpath(whole, folder)).as_posix()

@@ -9,9 +9,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distlineage.errors import InputError, listed
+from distlineage.lineages.fates import CENSORED, DIED, DIVIDED, NAMES
 from distlineage.lineages.lineages import Lineages
+from distlineage.lineages.notes import FEWEST_TO_ASK, Notes, questions
 from distlineage.lineages.options import ReadOptions
 from distlineage.lineages.topology import depth_first, infer_births
+from distlineage.tables.delimited import plain_name
 from distlineage.tables.ids import number_ids
 
 NO_PARENT = ("0", "-1")
@@ -24,6 +27,10 @@ class Measured(NamedTuple):
     time: np.ndarray
     value: np.ndarray
     channels: list[str]
+    notes: Notes
+    end: np.ndarray | None = None
+    fate: np.ndarray | None = None  # codes, or nan
+    condition: pa.DictionaryArray | None = None
 
 
 @dataclass
@@ -38,10 +45,17 @@ class Rows:
     birth: np.ndarray | None
     repairs: list[str] = field(default_factory=list)
     linked: bool = False  # the parents come from links, so none of them is a marker
+    parent_on_some_rows: bool = False  # as its format has it, and so no repair
+    second_try: Callable[[], "Rows"] | None = None  # if its meaning was judged from a sample
 
 
 def assemble(rows: Rows, options: ReadOptions) -> Lineages:
-    return _Assembly(rows, options).build()
+    try:
+        return _Assembly(rows, options).build()
+    except InputError:
+        if rows.second_try is None:
+            raise
+    return _Assembly(rows.second_try(), options).build()
 
 
 class _Assembly:
@@ -71,9 +85,14 @@ class _Assembly:
         position[order] = np.arange(len(order))
         parent = np.where(parent < 0, -1, position[parent])[order]
         offsets, time, value = self._readings(position)
-        birth = infer_births(parent, self._births()[order], offsets, time)
+        given, end = (
+            self._per_cell(own, what)[order]
+            for own, what in ((self.rows.birth, "birth time"), (self.measured.end, "end"))
+        )
+        self._first_guesses(parent, given, end, offsets, time)
+        birth = infer_births(parent, given, offsets, time)
         self._check_times(order, parent, birth, offsets, time)
-        return Lineages.from_arrays(
+        found = Lineages.from_arrays(
             group=pa.concat_arrays([pa.array([""]), self.groups]).take(self.group[order]),
             cell=self.ids.take(self.id[order]),
             parent=parent,
@@ -82,8 +101,93 @@ class _Assembly:
             time=time,
             value=value,
             channels=self.measured.channels,
-            repairs=self.repairs,
         )
+        found = self._with_conditions(self._with_lives(found, order, end), order)
+        return found.but(repairs=self.repairs, notes=self._notes(found))
+
+    def _first_guesses(
+        self,
+        parent: np.ndarray,
+        birth: np.ndarray,
+        end: np.ndarray,
+        offsets: np.ndarray,
+        time: np.ndarray,
+    ) -> None:
+        """Fill in births that are known otherwise than as the mother's reading before."""
+        seen, unknown = np.diff(offsets) > 0, np.isnan(birth) & (parent >= 0)
+        unread = unknown & ~seen[parent]
+        birth[unread] = end[parent[unread]]
+        both = np.flatnonzero(unknown & seen & seen[parent])
+        first, mothers = time[offsets[both]], parent[both]
+        shared = (first == time[offsets[mothers + 1] - 1]) & (first > time[offsets[mothers]])
+        if shared.sum() > max(len(both) / 2, 1):  # the tracker has both in the frame of division
+            birth[both[shared]] = first[shared]
+            self.measured.notes.links += (
+                "; daughters are born at their mother's last reading, which is their first"
+            )
+
+    def _with_lives(self, found: Lineages, order: np.ndarray, end: np.ndarray) -> Lineages:
+        if self.measured.end is None and self.measured.fate is None:
+            return found
+        fate = self._per_cell(self.measured.fate, "fate")[order]
+        last_birth = found.last_daughters_birth
+        last_seen = np.fmax(found.birth, found.last_reading)
+        ended, over = np.where(np.isnan(end), found.end, end), (fate == DIED) | (fate == CENSORED)
+        problems = {
+            "ends at time {end:g}, before her birth at {birth:g}": ended < found.birth,
+            "ends at time {end:g}, but is read after that": ended < last_seen,
+            "has the fate {fate!r}, but has daughters": over & (last_birth >= ended),
+        }
+        for problem, wrong in problems.items():
+            for cell in np.flatnonzero(wrong)[:1]:
+                named = NAMES[int(np.nan_to_num(fate[cell]))]
+                said = problem.format(end=ended[cell], birth=found.birth[cell], fate=named)
+                raise InputError(
+                    f"{self.rows.source}: {self._name(order[cell])} {said}. Correct her row or the "
+                    "links. If the column means something else, give none: `data.columns.end = []` "
+                    "or `data.columns.fate = []`."
+                )
+        usual = np.where(last_birth >= np.fmin(ended, last_seen), DIVIDED, CENSORED)
+        return found.with_lives(ended, np.where(np.isnan(fate), usual, fate))
+
+    def _with_conditions(self, found: Lineages, order: np.ndarray) -> Lineages:
+        if self.measured.condition is None:
+            return found
+        names, (number,) = number_ids([self.measured.condition])
+        own, tree = number[self.kept], found.tree[np.argsort(order)[self.row_cell]]
+        of_tree = np.full(len(found.roots), -1)
+        of_tree[tree[own >= 0]] = own[own >= 0]
+        for row in np.flatnonzero((own >= 0) & (own != of_tree[tree]))[:1]:
+            both = listed(names.take([own[row], of_tree[tree[row]]]).to_pylist())
+            problem = f"{found.tree_name(tree[row])} has two conditions, {both}"
+            if self.options.named("condition") or (
+                self.measured.notes.roles["condition"][0].lower() == "condition"
+                and not len(found.time)
+            ):
+                raise InputError(
+                    f"{self.rows.place(self.kept[row])}: {problem}. A tree has one. Give "
+                    "a change of "
+                    "medium as a known `input`; if ids restart in each condition, name "
+                    "it as `group`."
+                )
+            header = self.measured.notes.roles.pop("condition")[0]
+            self.measured.notes.questions.append(
+                f"{header!r} was not taken as the condition, as {problem}. Is that meant?"
+            )
+            return found
+        return found.with_column(
+            "condition",
+            names.take(pa.array(of_tree[found.tree], mask=of_tree[found.tree] < 0)).fill_null(""),
+        )
+
+    def _notes(self, found: Lineages) -> Notes:
+        notes = self.measured.notes
+        used = {plain_name(name) for names in notes.roles.values() for name in names}
+        notes.left_out = [name for name in notes.left_out if plain_name(name) not in used]
+        if self.rows.birth is None:
+            lives_on = found.last_reading > found.last_daughters_birth
+            notes.questions += questions(found.parent, np.diff(found.offsets), lives_on)
+        return notes
 
     def _name(self, cell: int) -> str:
         name = f"cell {self.ids[self.id[cell]].as_py()!r}"
@@ -92,8 +196,14 @@ class _Assembly:
 
     def _repaired(self, what: str, cells: np.ndarray) -> None:
         if len(cells):
-            more = f" and {len(cells) - 3} more" if len(cells) > 3 else ""
-            self.repairs.append(f"{what}: {', '.join(map(self._name, cells[:3]))}{more}")
+            self.repairs.append(
+                f"{what}, for {len(cells):,} of {len(self.keys):,} cells: "
+                f"{', '.join(map(self._name, cells[:3]))}{', ...' * (len(cells) > 3)}"
+            )
+
+    def _ask_if_many(self, count: int, of: int, what: str) -> None:
+        if count > max(of / 5, FEWEST_TO_ASK):
+            self.measured.notes.questions.append(f"{count:,} of {of:,} {what}")
 
     def _rows_with_cells(self, cell_id: np.ndarray) -> np.ndarray:
         unnamed = cell_id < 0
@@ -102,7 +212,9 @@ class _Assembly:
         untracked = unnamed & ~np.isnan(self.measured.time)
         if untracked.any():
             first = self.rows.place(int(untracked.argmax()))
-            self.repairs.append(f"Dropped {untracked.sum()} untracked rows, from {first}")
+            self.repairs.append(
+                f"Dropped {untracked.sum()} untracked rows of {len(untracked):,}, from {first}"
+            )
         return np.flatnonzero(~unnamed)
 
     def _check_groups(self, group: np.ndarray) -> None:
@@ -128,11 +240,10 @@ class _Assembly:
             )
         return agreed
 
-    def _births(self) -> np.ndarray:
-        if self.rows.birth is None:
+    def _per_cell(self, values: np.ndarray | None, what: str) -> np.ndarray:
+        if values is None:
             return np.full(len(self.keys), np.nan)
-        birth = self.rows.birth[self.kept]
-        return self._one_per_cell(birth, ~np.isnan(birth), "birth time")
+        return self._one_per_cell(values[self.kept], ~np.isnan(values[self.kept]), what)
 
     def _find(self, cells: np.ndarray, ids: np.ndarray) -> np.ndarray:
         """The cells with these ids in the groups of `cells`, or -1."""
@@ -153,8 +264,17 @@ class _Assembly:
         self._repaired(
             "Made a root, as the parent is not in the file", daughters[parent[daughters] < 0]
         )
+        self._ask_if_many(
+            int((parent[daughters] < 0).sum()),
+            len(daughters),
+            "daughters name a mother that is not in the file. Are the parents ids of "
+            "another column?",
+        )
         partly = np.unique(self.row_cell[~named & (parent[self.row_cell] >= 0)])
-        self._repaired("Took the parent from the rows that give one", partly)
+        self._repaired(
+            "Took the parent from the rows that give one",
+            partly[: 0 if self.rows.parent_on_some_rows else None],
+        )
         return parent
 
     def _unmark(self, named: np.ndarray) -> None:
@@ -192,6 +312,11 @@ class _Assembly:
         np.minimum.at(lowest, self.row_cell[named], self.parent_id[named])
         others = named & (self.parent_id != lowest[self.row_cell])
         merged, cuts = np.unique(self.row_cell[others]), self.options.merges == "cut"
+        self._ask_if_many(
+            len(merged),
+            len(self.keys),
+            "cells have several mothers. Do ids restart in each movie or frame?",
+        )
         self.parent_id[others] = lowest[self.row_cell[others]]
         named &= ~(np.isin(self.row_cell, merged) & cuts)
         self._repaired(
@@ -244,7 +369,15 @@ class _Assembly:
                 "or position, name that column as `group`; if the id is a whole tree's, or "
                 "daughters share it, name the columns of each spot's own id and parent."
             )
-        self._repaired(f"Dropped {len(repeats)} duplicate rows", np.unique(cells[repeats]))
+        self._ask_if_many(
+            len(repeats),
+            len(rows),
+            "rows repeat a cell and a time, and were dropped. If ids restart in each movie, these "
+            "are other cells: which column is the `group`?",
+        )
+        self._repaired(
+            f"Dropped {len(repeats)} duplicate rows of {len(rows):,}", np.unique(cells[repeats])
+        )
         return np.delete(rows, repeats), np.delete(cells, repeats)
 
     def _check_times(

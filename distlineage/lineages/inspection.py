@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from distlineage.lineages.fates import NAMES
 from distlineage.lineages.lineages import Lineages
 from distlineage.lineages.suspects import suspects
 from distlineage.lineages.topology import generations
@@ -12,7 +13,7 @@ from distlineage.lineages.topology import generations
 def overview(lineages: Lineages) -> dict[str, Any]:
     daughters = np.bincount(lineages.parent[lineages.parent >= 0], minlength=len(lineages.parent))
     seen = np.bincount(lineages.reading_cell[lineages.observed], minlength=len(lineages.parent))
-    times = lineages.time
+    times = lineages.time if len(lineages.time) else np.append(lineages.birth, lineages.end)
     return {
         **lineages.counts(),
         "channels": list(lineages.channels),
@@ -21,6 +22,22 @@ def overview(lineages: Lineages) -> dict[str, Any]:
         "missing_values": int((~lineages.observed).sum()),
         "cells_without_readings": int((seen == 0).sum()),
         "cells_by_daughters": {str(n): int(k) for n, k in enumerate(np.bincount(daughters)) if k},
+        **(
+            {
+                "fates": dict(
+                    zip(NAMES, np.bincount(lineages.fate, minlength=3).tolist(), strict=True)
+                )
+            }
+            if lineages.has("fate")
+            else {}
+        ),
+        **(
+            {"conditions": lineages.cells["condition"].unique().to_pylist()}
+            if lineages.has("condition")
+            else {}
+        ),
+        "columns": lineages.notes.lines(),
+        "questions": lineages.notes.questions,
         "repairs": list(lineages.repairs),
         "suspects": suspects(lineages),
     }
@@ -35,6 +52,8 @@ def as_text(found: dict[str, Any]) -> str:
             f"{k} with {n}" for n, k in found["cells_by_daughters"].items()
         ),
     }
+    if "fates" in found:
+        shown["fates"] = ", ".join(f"{count} {fate}" for fate, count in found["fates"].items())
     lines = []
     for key, value in shown.items():
         entry = f"\n{'':24}".join(value) or "none" if isinstance(value, list) else value

@@ -1,7 +1,7 @@
 """Lineage trees as one Arrow table, with a row per cell."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +9,9 @@ import numpy as np
 import pyarrow as pa
 
 from distlineage.errors import InputError
+from distlineage.lineages.fates import CENSORED, DIVIDED, NAMES
 from distlineage.lineages.inputs import NO_INPUTS, Inputs, read_inputs
+from distlineage.lineages.notes import Notes
 from distlineage.tables.mapped import stretches
 
 SCHEMA = pa.schema(
@@ -22,6 +24,12 @@ SCHEMA = pa.schema(
         ("value", pa.large_list(pa.float64())),
     ]
 )
+# A table has these after the others, if its source said how lives ended, or under what.
+OPTIONAL = pa.schema([("end", pa.float64()), ("fate", pa.int8()), ("condition", pa.string())])
+
+
+def schema_with(names: Collection[str]) -> pa.Schema:
+    return pa.schema([*SCHEMA, *(field for field in OPTIONAL if field.name in names)])
 
 
 class Lineages:
@@ -37,11 +45,12 @@ class Lineages:
         channels: Sequence[str],
         repairs: Sequence[str] = (),
         inputs: Inputs = NO_INPUTS,
+        notes: Notes | None = None,
     ) -> None:
         self.cells = cells
         self.channels = tuple(channels)
         self.repairs = tuple(repairs)
-        self.inputs = inputs
+        self.inputs, self.notes = inputs, notes or Notes()
         self.parent: np.ndarray = cells["parent"].to_numpy()
         self.birth: np.ndarray = cells["birth"].to_numpy()
         offsets = cells["time"].offsets.to_numpy()
@@ -70,11 +79,33 @@ class Lineages:
         columns = [group, cell, parent, birth, times, values]
         return cls(pa.record_batch(columns, schema=SCHEMA), channels, repairs)
 
+    def but(self, **changes: Any) -> "Lineages":
+        """A copy with other arguments of the constructor."""
+        own = {
+            name: getattr(self, name)
+            for name in ("cells", "channels", "repairs", "inputs", "notes")
+        }
+        return Lineages(**own | changes)
+
     def with_values(self, value: np.ndarray, channels: Sequence[str]) -> "Lineages":
         values = pa.LargeListArray.from_arrays(self.offsets * len(channels), value.reshape(-1))
-        return Lineages(
-            self.cells.set_column(5, SCHEMA.field("value"), values), channels, (), self.inputs
+        cells = self.cells.set_column(5, SCHEMA.field("value"), values)
+        return Lineages(cells, channels, (), self.inputs)
+
+    def with_column(self, name: str, values: Any) -> "Lineages":
+        """With one of the optional columns, a value for each cell."""
+        columns = dict(zip(self.cells.schema.names, self.cells.columns, strict=True))
+        columns[name] = pa.array(values).cast(OPTIONAL.field(name).type)
+        schema = schema_with(columns)
+        return self.but(
+            cells=pa.record_batch([columns[own] for own in schema.names], schema=schema)
         )
+
+    def with_lives(self, end: np.ndarray, fate: np.ndarray) -> "Lineages":
+        return self.with_column("end", end).with_column("fate", fate.astype(np.int8))
+
+    def has(self, column: str) -> bool:
+        return column in self.cells.schema.names
 
     def with_input(self, source: Any) -> "Lineages":
         """These lineages under a known input: a file or table of `time`, values and any `group`."""
@@ -88,7 +119,7 @@ class Lineages:
                 f"{self.tree_name(tree)}, which starts at {self.birth[self.roots[tree]]:g}. Add a "
                 "row for that time; each row holds until the next."
             )
-        return Lineages(self.cells, self.channels, self.repairs, inputs)
+        return self.but(inputs=inputs)
 
     def select(self, trees: Sequence[int] | np.ndarray) -> "Lineages":
         """The trees with these numbers, counted from 0."""
@@ -96,7 +127,7 @@ class Lineages:
         mother = self.parent[rows]
         parent = pa.array(np.where(mother < 0, -1, np.searchsorted(rows, mother)))
         cells = self.cells.take(rows).set_column(2, SCHEMA.field("parent"), parent)
-        return Lineages(cells, self.channels, self.repairs, self.inputs)
+        return self.but(cells=cells)
 
     @cached_property
     def roots(self) -> np.ndarray:
@@ -106,6 +137,34 @@ class Lineages:
     def tree(self) -> np.ndarray:
         """The number of each cell's tree."""
         return np.cumsum(self.parent < 0) - 1
+
+    @property
+    def last_reading(self) -> np.ndarray:
+        """Per cell, its time, or nan."""
+        seen, found = np.diff(self.offsets) > 0, np.full(len(self.parent), np.nan)
+        found[seen] = self.time[self.offsets[1:][seen] - 1]
+        return found
+
+    @property
+    def last_daughters_birth(self) -> np.ndarray:
+        """Per cell, or nan."""
+        daughters, found = self.parent >= 0, np.full(len(self.parent), np.nan)
+        np.fmax.at(found, self.parent[daughters], self.birth[daughters])
+        return found
+
+    @cached_property
+    def end(self) -> np.ndarray:
+        """When each cell divided, died or was last seen."""
+        if self.has("end"):
+            return self.cells["end"].to_numpy()
+        return np.fmax(np.fmax(self.birth, self.last_reading), self.last_daughters_birth)
+
+    @cached_property
+    def fate(self) -> np.ndarray:
+        """Per cell: 0 if she is censored, 1 if she divided, and 2 if she died."""
+        if self.has("fate"):
+            return self.cells["fate"].to_numpy()
+        return np.where(self.last_daughters_birth >= self.end, DIVIDED, CENSORED).astype(np.int8)
 
     @cached_property
     def reading_cell(self) -> np.ndarray:
@@ -133,7 +192,10 @@ class Lineages:
             for rows in stretches(len(self.parent), 1 << 18):
                 texts = self.cells[name][rows].to_pylist()
                 digest.update(("\0" * bool(rows.start) + "\0".join(texts)).encode())
-        for array in (self.parent, self.birth, self.offsets, self.time, self.value):
+        lives = (
+            () if len(self.time) else (self.end, self.fate) * self.has("end")
+        )  # or else nothing is said
+        for array in (self.parent, self.birth, self.offsets, self.time, self.value, *lives):
             for rows in stretches(len(array)):
                 own = (
                     np.where(np.isnan(array[rows]), np.nan, array[rows])
@@ -173,6 +235,13 @@ class Lineages:
             "birth": self.birth[cell],
             "time": pa.array(self.time).take(reading),
         }
+        if self.has("end"):
+            columns |= {"end": self.end[cell], "fate": pa.array(NAMES).take(self.fate[cell])}
+            columns = {
+                name: own for name, own in columns.items() if name != "time" or len(self.time)
+            }
+        if self.has("condition"):
+            columns["condition"] = self.cells["condition"].take(cell)
         for position, channel in enumerate(self.channels):
             name = "value" if len(self.channels) == 1 else f"value.{channel}"
             columns[name] = pa.array(self.value[:, position], from_pandas=True).take(reading)

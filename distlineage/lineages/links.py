@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from distlineage.compiled.jit import kernel
 from distlineage.errors import InputError, listed
@@ -12,7 +13,20 @@ from distlineage.lineages.options import ReadOptions
 from distlineage.tables.ids import number_ids
 from distlineage.tables.sheet import Sheet
 
-POSITIONS = ("positionx", "positiony", "positionz", "x", "y", "z", "cellx", "celly", "cellz")
+POSITIONS = (
+    "positionx",
+    "positiony",
+    "positionz",
+    "x",
+    "y",
+    "z",
+    "cellx",
+    "celly",
+    "cellz",
+    "spotpositionx",
+    "spotpositiony",
+    "spotpositionz",
+)
 
 
 @dataclass
@@ -38,8 +52,35 @@ def linked_rows(
         ids = pa.array(graph.keys[spot] % len(graph.ids), mask=spot < 0)
         return pa.DictionaryArray.from_arrays(ids, graph.ids)
 
+    found.notes.links = (
+        found.notes.links or "spots are joined by links, and cut into cells at divisions"
+    )
     cells = names(first), names(mother)
     return Rows(sheet.source, sheet.place, found, *cells, None, graph.repairs, linked=True)
+
+
+def by_frame(
+    found: Measured, ids: pa.DictionaryArray, parents: pa.DictionaryArray
+) -> tuple[pa.DictionaryArray, pa.DictionaryArray]:
+    """Ids that restart in each frame, and parents in the frame before, as FRAME:ID."""
+    group, (names, (own, before)) = number_ids([found.group])[1][0], number_ids([ids, parents])
+    frames, frame = np.unique(
+        group + 1j * np.nan_to_num(found.time, nan=-1e300), return_inverse=True
+    )
+    frame -= np.searchsorted(frames.real, group)
+    markers = [names.index(name).as_py() for name in NO_PARENT]
+    unused = [marker for marker in markers if not (own == marker).any()]
+
+    def joined(frame: np.ndarray, number: np.ndarray, absent: np.ndarray) -> pa.DictionaryArray:
+        parts = (
+            pa.array(frame + 1).cast(pa.string()),
+            names.take(pa.array(number, mask=absent | (number < 0))),
+        )
+        return pc.binary_join_element_wise(*parts, ":").dictionary_encode()
+
+    return joined(frame, own, own < 0), joined(
+        frame - 1, before, np.isin(before, unused) | (frame == 0)
+    )
 
 
 class _Graph:
@@ -90,7 +131,9 @@ class _Graph:
 
     def _repaired(self, what: str, spots: np.ndarray) -> None:
         if len(spots):
-            self.repairs.append(f"{what}: spot {self._names(spots)}")
+            self.repairs.append(
+                f"{what}, at {len(spots):,} of {len(self.keys):,} spots: spot {self._names(spots)}"
+            )
 
     def predecessors(self) -> np.ndarray:
         real = (self.source >= 0) & (self.target >= 0) & (self.source != self.target)

@@ -2,14 +2,14 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from distlineage.errors import InputError, suggestion
 from distlineage.settings import check_choice, check_positive, is_number
 
-ROLES = ("cell", "parent", "time", "value", "birth", "group")
-PLURAL = ("value", "group")
+ROLES = ("cell", "parent", "time", "value", "birth", "group", "end", "fate", "condition")
+PLURAL, OPTIONAL = ("value", "group"), ("birth", "end", "fate", "condition")
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class ReadOptions:
     merges: str = "nearest"
     continuing: str = "mother"
     lone_daughters: str = "division"
+    links: str | os.PathLike[str] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.columns, Mapping):
@@ -37,7 +38,7 @@ class ReadOptions:
                 raise InputError(f"{role!r} is not a column role. {suggestion(str(role), ROLES)}")
             names = self.named(role) or []
             if not all(isinstance(n, str) for n in names) or (
-                role not in PLURAL and len(names) != 1
+                role not in PLURAL and len(names) != 1 and not (role in OPTIONAL and not names)
             ):
                 raise InputError(
                     f"The column for {role!r} must be one header, not {self.columns[role]!r}."
@@ -52,10 +53,16 @@ class ReadOptions:
             raise InputError(
                 f"`data.background` is {self.background!r}. Give a number or a header."
             )
-        check_choice("data.ids", self.ids, ("auto", "cells", "readings"))
+        check_choice("data.ids", self.ids, ("auto", "cells", "readings", "frames"))
         check_choice("data.merges", self.merges, ("nearest", "first", "cut"))
         check_choice("data.continuing", self.continuing, ("mother", "daughter"))
         check_choice("data.lone_daughters", self.lone_daughters, ("division", "gap"))
+
+    def knowing(self, ids: str = "cells", **columns: Any) -> "ReadOptions":
+        """With what a format says of its own columns, wherever the user has not spoken."""
+        return replace(
+            self, ids=ids if self.ids == "auto" else self.ids, columns={**columns, **self.columns}
+        )
 
     def named(self, role: str) -> list[str] | None:
         """The headers that the user gave for a role, if any."""

@@ -2,7 +2,8 @@
 
 Each file in `readers/` lists its own in `READERS`, and is found by being there. A file is first
 offered to the readers of whole files. If none knows it, it is parsed as a table and offered to
-the readers of tables. No two readers may recognise the same thing, except the one `last_resort`.
+the readers of tables. They are asked in the order of their files' names, and the `last_resort`
+last.
 """
 
 import pkgutil

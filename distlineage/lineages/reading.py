@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +11,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distlineage.errors import InputError, listed
+from distlineage.lineages import headers
 from distlineage.lineages.assemble import Rows, assemble
-from distlineage.lineages.lineages import SCHEMA, Lineages
+from distlineage.lineages.lineages import Lineages, schema_with
+from distlineage.lineages.notes import Notes
 from distlineage.lineages.options import ReadOptions
 from distlineage.lineages.reader import Source, reader_of, readers
+from distlineage.lineages.readers.two_tables import as_pair
 from distlineage.lineages.relabelling import with_daughters_relabelled, with_gaps_closed
 from distlineage.lineages.roles import expected_headers
 from distlineage.lineages.store import is_store, open_store
+from distlineage.lineages.tidy import tidy_rows
+from distlineage.tables.delimited import plain_name
 from distlineage.tables.paths import expand, local
 from distlineage.tables.sheet import Sheet, as_sheet, read_source, source_sheet
 
@@ -34,21 +40,23 @@ def read_lineages(
     merges: str = "nearest",
     continuing: str = "mother",
     lone_daughters: str = "division",
+    links: str | os.PathLike[str] | None = None,
 ) -> Lineages:
     """Read lineages from a path, a glob, a list of either, or an Arrow or pandas table.
 
     The format is recognised from the content. What was repaired is listed in `repairs`.
 
-    columns: maps roles (cell, parent, time, value, birth, group) to headers
+    columns: maps roles (cell, parent, time, value, birth, group, end, fate, condition) to headers
     frame_interval: the time between frames, where the file counts frames
     background: a number, or a column, to subtract from the values
-    measurements: the table that goes with Cell Tracking Challenge links
+    measurements: the table of values that goes with Cell Tracking Challenge links or a Newick tree
     sheet: which sheet of a workbook
-    ids: whether an id names one of the "cells" or one of the "readings"
+    ids: whether an id names one of the "cells" or of the "readings", or restarts in "frames"
     no_parent: an id that always means no parent, even if a cell has it
     merges: keep the "nearest" or the "first" link into a merge, or "cut" them all
     continuing: whether a label that lasts through a division is the "mother" or a "daughter"
     lone_daughters: whether an only daughter means a "division" or a "gap" in one cell's track
+    links: a table of links, if the readings have none and it is not found beside them
     """
     options = ReadOptions(
         {} if columns is None else columns,
@@ -61,14 +69,29 @@ def read_lineages(
         merges,
         continuing,
         lone_daughters,
+        links and local(links),
     )
+    try:
+        return _read(source, options)
+    except MemoryError:
+        raise InputError(
+            "There is not enough memory to read these data. Convert the movies one at a "
+            "time, or on "
+            "a larger machine: `distlineage convert` writes a store, which needs little to open."
+        ) from None
+
+
+def _read(source: Any, options: ReadOptions) -> Lineages:
     if not isinstance(source, str | os.PathLike | list | tuple):
         return _relabelled(
             assemble(_sheet_rows(Source(as_sheet(source), None, options)), options), options
         )
     parts: dict[str, tuple[Path, Lineages]] = {}
-    for path in expand(source if isinstance(source, list | tuple) else [source]):
-        # Both of TrackMate's tables may be named, and stand for the same movie.
+    named = expand(source if isinstance(source, list | tuple) else [source])
+    if len(named) == 2 and options.links is None and (pair := as_pair(named, options)):
+        named, options = [pair[0]], replace(options, links=pair[1])
+    for path in named:
+        # Several tables of a movie may be named, and stand for the same one.
         name, lineages = _read_file(path, options)
         parts.setdefault(name, (path, _relabelled(lineages, options)))
     paths, found = zip(*parts.values(), strict=True)
@@ -81,8 +104,9 @@ def _read_file(path: Path, options: ReadOptions) -> tuple[str, Lineages]:
     reader = reader_of(Source(source, path, options), of_tables=False)
     if options.measurements is not None and not (reader and reader.takes_measurements):
         raise InputError(
-            f"`measurements` goes with Cell Tracking Challenge links, which {path} is not. Remove "
-            "it."
+            "`measurements` goes with Cell Tracking Challenge links or a Newick tree, "
+            f"which {path} is not. "
+            "Remove it."
         )
     if isinstance(source, pa.Table) and is_store(source):
         if options.frame_interval or options.background:
@@ -121,12 +145,15 @@ def _relabelled(lineages: Lineages, options: ReadOptions) -> Lineages:
     ]
     for wanted, change, repair in changes:
         if wanted:
-            new = assemble(
-                _sheet_rows(Source(as_sheet(change(lineages)), None, ReadOptions())), ReadOptions()
-            )
+            plain = ReadOptions().knowing(cell="cell", parent="parent", group="group")
+            new = assemble(tidy_rows(as_sheet(change(lineages)), plain), plain)
             changed = abs(len(new.parent) - len(lineages.parent))
             repairs = [*lineages.repairs, *[repair.format(changed)] * bool(changed)]
-            lineages = Lineages(new.cells, lineages.channels, repairs, lineages.inputs)
+            lineages = lineages.but(
+                cells=new.cells,
+                repairs=repairs,
+                notes=replace(lineages.notes, questions=new.notes.questions),
+            )
     return lineages
 
 
@@ -135,7 +162,7 @@ def _with_channels(stored: Lineages, wanted: list[str] | None, path: Path) -> Li
         return stored
     sheet = Sheet(str(path), list(stored.channels), [pa.chunked_array([v]) for v in stored.value.T])
     chosen = stored.with_values(np.column_stack([sheet.numbers(name) for name in wanted]), wanted)
-    return Lineages(chosen.cells, wanted, stored.repairs, stored.inputs)
+    return stored.but(cells=chosen.cells, channels=wanted)
 
 
 def _combine(parts: Sequence[Lineages], paths: Sequence[Path]) -> Lineages:
@@ -146,8 +173,13 @@ def _combine(parts: Sequence[Lineages], paths: Sequence[Path]) -> Lineages:
             "together."
         )
     shared = os.path.commonpath([path.absolute().parent for path in paths])
-    batches, repairs, start = [], [], 0
+    batches, repairs, start, notes = [], [], 0, replace(parts[0].notes, questions=[])
+    optional = {name for part in parts for name in part.cells.schema.names}
     for part, path in zip(parts, paths, strict=True):
+        _check_alike(parts[0].notes, part.notes, paths[0], path)
+        part = part.with_lives(part.end, part.fate) if "end" in optional else part
+        if "condition" in optional and not part.has("condition"):
+            part = part.with_column("condition", [""] * len(part.parent))
         if part.channels != parts[0].channels and {len(part.channels), len(parts[0].channels)} != {
             1
         }:
@@ -161,7 +193,20 @@ def _combine(parts: Sequence[Lineages], paths: Sequence[Path]) -> Lineages:
         group = pc.if_else(pc.equal(group, ""), name, pc.binary_join_element_wise(name, group, "/"))
         parent = pa.array(np.where(part.parent < 0, -1, part.parent + start))
         columns = [group, part.cells["cell"], parent, *part.cells.columns[3:]]
-        batches.append(pa.record_batch(columns, schema=SCHEMA))
+        batches.append(pa.record_batch(columns, schema=schema_with(optional)))
         repairs += [f"{name}: {repair}" for repair in part.repairs]
+        notes.questions += [f"{name}: {question}" for question in part.notes.questions]
         start += len(part.parent)
-    return Lineages(pa.concat_batches(batches), parts[0].channels, repairs)
+    return Lineages(pa.concat_batches(batches), parts[0].channels, repairs, notes=notes)
+
+
+def _check_alike(first: Notes, other: Notes, first_path: Path, path: Path) -> None:
+    """The files of one data set must have been read by the same columns."""
+    for role, key in {"time": headers.unit_of, "value": plain_name}.items():
+        ours, theirs = (notes.roles.get(role) for notes in (first, other))
+        if ours and theirs and list(map(key, ours)) != list(map(key, theirs)):
+            raise InputError(
+                f"{first_path} would be read with {listed(ours)} as the {role}, but {path} with "
+                f"{listed(theirs)}. Name a column that all the files have, with --column "
+                f"{role}=HEADER, or give it one header in all of them."
+            )

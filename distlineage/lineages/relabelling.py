@@ -4,7 +4,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from distlineage.lineages.fates import DIED
 from distlineage.lineages.lineages import Lineages
+
+
+def _plain_table(lineages: Lineages) -> pa.Table:
+    """Lives are redrawn, so only a death is kept, on the cell's last row."""
+    table, cell = lineages.to_table(), lineages.table_cell
+    if not lineages.has("end"):
+        return table
+    died = (lineages.fate[cell] == DIED) & (np.diff(cell, append=-1) != 0)
+    return table.drop_columns(["end", "fate"]).append_column("fate", pc.if_else(died, "died", None))
 
 
 def with_daughters_relabelled(lineages: Lineages) -> pa.Table:
@@ -27,7 +37,7 @@ def with_daughters_relabelled(lineages: Lineages) -> pa.Table:
         numbered = pc.binary_join_element_wise(own, pa.array(turn + 1).cast(pa.string()), ".")
         return pc.if_else(pa.array(turn > 0), numbered, own)
 
-    table, cell = lineages.to_table(), lineages.table_cell
+    table, cell = _plain_table(lineages), lineages.table_cell
     turn = earlier(cell, table["time"].fill_null(-np.inf).to_numpy())
     mother, is_first = lineages.parent[cell], turn == 0
     mothers_turn = np.where(is_first, earlier(mother, lineages.birth[cell]), turn - 1)
@@ -54,7 +64,7 @@ def with_gaps_closed(lineages: Lineages) -> pa.Table:
     )
     cell, names = same[lineages.table_cell], lineages.cells["cell"]
     mother = pa.array(same[lineages.parent[cell]], mask=lineages.parent[cell] < 0)
-    table = lineages.to_table().set_column(1, "cell", names.take(cell))
+    table = _plain_table(lineages).set_column(1, "cell", names.take(cell))
     return table.set_column(2, "parent", names.take(mother)).set_column(
         3, "birth", pa.array(lineages.birth[cell])
     )

@@ -9,18 +9,20 @@ import pyarrow as pa
 from distlineage.errors import InputError
 from distlineage.files import check_format, replacing
 from distlineage.lineages.inputs import Inputs
-from distlineage.lineages.lineages import SCHEMA, Lineages
-from distlineage.tables.mapped import stretches
+from distlineage.lineages.lineages import Lineages, schema_with
+from distlineage.lineages.notes import Notes
+from distlineage.tables.mapped import release_mapped, stretches
 
-FORMAT = 1
+FORMAT = 2  # version 1 has no optional columns, and no notes
 METADATA_KEY = b"distlineage.lineages"
 
 
 def write_store(lineages: Lineages, path: Path) -> None:
     about = {"format": FORMAT, "channels": lineages.channels, "repairs": lineages.repairs}
+    about["notes"] = vars(lineages.notes)
     if len(lineages.inputs.time):
         about["input"] = lineages.inputs.as_json()
-    schema = SCHEMA.with_metadata({METADATA_KEY: json.dumps(about)})
+    schema = lineages.cells.schema.with_metadata({METADATA_KEY: json.dumps(about)})
     with replacing(path) as scratch, pa.ipc.new_file(str(scratch), schema) as writer:
         writer.write_batch(lineages.cells)
 
@@ -34,8 +36,11 @@ def open_store(table: pa.Table, path: Path) -> Lineages:
         about = json.loads(table.schema.metadata[METADATA_KEY])
         check_format(path, about["format"], FORMAT)
         table.validate(full=True)
-        (cells,) = table.cast(SCHEMA).combine_chunks().to_batches()
-        lineages = Lineages(cells, about["channels"], about["repairs"])
+        release_mapped()
+        (cells,) = table.cast(schema_with(table.column_names)).combine_chunks().to_batches()
+        lineages = Lineages(
+            cells, about["channels"], about["repairs"], notes=Notes(**about.get("notes", {}))
+        )
         _check_consistent(lineages)
         if "input" in about:
             lineages = lineages.with_input(Inputs.from_json(about["input"]))
@@ -66,3 +71,8 @@ def _check_consistent(lineages: Lineages) -> None:
             raise ValueError("its times are out of order")
     if not (birth[daughters] >= birth[mothers]).all():
         raise ValueError("its times are out of order")
+    if (
+        lineages.has("end")
+        and not ((lineages.end >= birth) & np.isin(lineages.fate, (0, 1, 2))).all()
+    ):
+        raise ValueError("its fates are out of order")

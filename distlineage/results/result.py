@@ -78,9 +78,13 @@ class Result:
 
     def _panels(self) -> list["Panel"]:
         from distlineage.figures import styled
+        from distlineage.fonts import make_legible
 
         with styled():
-            return self._presenter.panels(self)
+            found = self._presenter.panels(self)
+        for panel in found:
+            make_legible(panel.figure)
+        return found
 
     def _notes(self) -> list[str]:
         return self._presenter.notes(self.summary)

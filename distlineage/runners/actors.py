@@ -86,9 +86,11 @@ def _connect(address: str, workers: int | None) -> Any:
 
 
 def _cannot_join(address: str, error: Exception) -> InputError:
-    if re.search(
-        r"node.?id|raylet|matching this Ray instance|node.ip.address|No node", str(error), re.I
-    ):
+    host, _, port = address.rpartition(":")
+    answers = False
+    with suppress(OSError, ValueError), socket.create_connection((host, int(port)), CONNECT_WITHIN):
+        answers = True
+    if answers and not re.search("auth|token|version", f"{error!r} {error.__context__!r}", re.I):
         return InputError(
             f"The Ray cluster at {address!r} answers, but this machine is not one of its "
             "nodes, and "

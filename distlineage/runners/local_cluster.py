@@ -28,7 +28,8 @@ def private_home() -> Path:
     # Ray asks cloud metadata services where it runs, unless this file exists.
     (home / "ray_bootstrap_config.yaml").write_text("{}\n")
     # Ray would make a token itself, but announces that on the terminal.
-    (home / TOKEN).parent.mkdir()
+    (home / TOKEN).parent.mkdir(0o700)
+    (home / TOKEN).touch(0o600)
     (home / TOKEN).write_text(secrets.token_hex(32))
     return home
 

@@ -180,7 +180,8 @@ class Scheduler:
     def _send(self, worker: Worker, tickets: list[Ticket]) -> list[Ticket]:
         """Returns those that must wait, so that the driver never holds much data in transit."""
         builders: dict[int, bytes] = {}
-        shared, calls = {}, []
+        shared: dict[int, bytes] = {}
+        calls: list[tuple[int, str, tuple[Any, ...]]] = []
         for host, _, method, arguments in (ticket.call for ticket in tickets):
             if host not in worker.built:
                 unsent = sum(own.link.unsent for own in self.workers if not own.silent)

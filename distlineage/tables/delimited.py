@@ -8,7 +8,7 @@ import logging
 import re
 import zlib
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pyarrow as pa
@@ -100,6 +100,7 @@ def find_header(content: bytes, expected: Collection[str], path: Path) -> Header
     for number, line in enumerate(lines, start=1):
         end += len(line)
         text = line.decode(errors="replace").strip("\r\n")
+        text = re.sub(r"^[#%] +", "", text)  # as numpy.savetxt writes a header
         if "\0" in text:
             raise InputError(f"{path} is not a text table. Save it as CSV, Parquet or Arrow.")
         for delimiter in DELIMITERS:
@@ -108,6 +109,7 @@ def find_header(content: bytes, expected: Collection[str], path: Path) -> Header
             except csv.Error:
                 continue
             names = [field.strip() for field in fields]
+            names = names[:-1] if delimiter == " " and names[-1:] == [""] else names
             known = len({plain_name(name) for name in names}.intersection(expected))
             if delimiter == " " and known < 3:
                 continue  # prose has spaces too
@@ -119,6 +121,30 @@ def find_header(content: bytes, expected: Collection[str], path: Path) -> Header
     if len(best.names) > MOST_COLUMNS:
         raise InputError(f"{path} has over {MOST_COLUMNS:,} columns. Keep those that are needed.")
     return best
+
+
+def with_row_names(content: bytes, header: Header) -> Header:
+    """R's write.table names each row, in a field for which the header has none."""
+    lines = (
+        content[header.end : header.end + HEADER_SEARCH_BYTES // 16]
+        .decode(errors="replace")
+        .splitlines()[:30]
+    )
+    try:
+        rows = [
+            row
+            for row in csv.reader(
+                lines[:-1] or lines, delimiter=header.delimiter, skipinitialspace=True
+            )
+            if row
+        ]
+    except csv.Error:
+        return header
+    longer = all(len(row) == len(header.names) + 1 for row in rows) and any(
+        row[-1].strip() for row in rows
+    )
+    named = len(rows) > 2 and longer and len({row[0] for row in rows}) == len(rows)
+    return replace(header, names=["", *header.names]) if named else header
 
 
 def parse_body(content: bytes, header: Header, path: Path) -> list[pa.ChunkedArray]:

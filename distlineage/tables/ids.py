@@ -1,5 +1,6 @@
 """Turn id columns into integers that sort as people expect: 2 before 10."""
 
+import hashlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,6 +24,37 @@ def number_ids(columns: Sequence[pa.DictionaryArray]) -> tuple[pa.Array, list[np
         numbered.append(own[column.indices.fill_null(-1).to_numpy()])
         start += len(column.dictionary)
     return names, numbered
+
+
+def as_numbers(column: pa.DictionaryArray) -> np.ndarray:
+    """Ids that compare as their text would, except that 7, 007 and 7e0 are one. Missing is nan."""
+    text = column.dictionary
+    is_number = pc.match_substring_regex(text, r"^[-+]?\d+(\.\d*)?([eE][-+]?\d{1,2})?$").fill_null(
+        True
+    )
+    found = (
+        pc.if_else(is_number, text, None).cast(pa.float64()).to_numpy(zero_copy_only=False).copy()
+    )
+    for position in np.flatnonzero(~is_number.to_numpy(zero_copy_only=False)):
+        digest = hashlib.blake2b(text[position].as_py().encode(), digest_size=6).digest()
+        found[position] = -2.0 - int.from_bytes(digest)
+    return np.append(found, np.nan)[column.indices.fill_null(-1).to_numpy()]
+
+
+def respelled(column: pa.DictionaryArray, ids: pa.DictionaryArray) -> pa.DictionaryArray:
+    """With each whole number that is no id as written, such as 1e+05 or 7, spelled as the id is."""
+    absent = pc.invert(pc.is_in(column.dictionary, ids.dictionary)).to_numpy(zero_copy_only=False)
+    odd = r"^(\+?0\d+|\+\d+|[\d.]+[eE][-+]?\d+)(\.0*)?$"
+    if not absent.any() or not any(
+        pc.any(pc.match_substring_regex(own.dictionary, odd)).as_py() for own in (column, ids)
+    ):
+        return column
+    wanted, known = (as_numbers(own.dictionary.dictionary_encode()) for own in (column, ids))
+    numbers, first, counts = np.unique(known, return_index=True, return_counts=True)
+    place = np.searchsorted(numbers, wanted).clip(max=len(numbers) - 1)
+    found = absent & (numbers[place] == wanted) & (counts[place] == 1) & (wanted % 1 == 0)
+    spelled = pc.if_else(pa.array(found), ids.dictionary.take(first[place]), column.dictionary)
+    return pa.DictionaryArray.from_arrays(column.indices, spelled)
 
 
 def without_label(column: pa.DictionaryArray, label: str) -> pa.DictionaryArray:

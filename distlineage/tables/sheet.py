@@ -2,8 +2,9 @@
 
 import logging
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -12,7 +13,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distlineage.errors import InputError, listed, suggestion
-from distlineage.tables.delimited import find_header, parse_body, plain_name, read_text
+from distlineage.tables.binary import WORKBOOK, Binary, binary_kind
+from distlineage.tables.delimited import (
+    find_header,
+    parse_body,
+    plain_name,
+    read_text,
+    with_row_names,
+)
 from distlineage.tables.mapped import mapped
 from distlineage.tables.workbook import read_workbook
 
@@ -41,6 +49,37 @@ class Sheet:
 
     def __len__(self) -> int:
         return len(self.columns[0]) if self.columns else 0
+
+    def take(self, rows: np.ndarray) -> "Sheet":
+        """Some rows, in order: chunk by chunk, as Arrow would first join the chunks."""
+
+        def taken(column: pa.ChunkedArray) -> pa.ChunkedArray:
+            edges = np.cumsum([0, *map(len, column.chunks)])
+            parts = np.split(rows, np.searchsorted(rows, edges[1:-1]))
+            own = [
+                chunk.take(part - start)
+                for chunk, part, start in zip(column.chunks, parts, edges, strict=False)
+            ]
+            return pa.chunked_array(own, column.type)
+
+        return replace(self, columns=list(map(taken, self.columns)))
+
+    def spread(self, count: int) -> "Sheet":
+        """About so many rows, from all through the table."""
+        if len(self) <= 2 * count:
+            return self
+        if count not in (kept := vars(self).setdefault("samples", {})):
+            kept[count] = self.take(
+                np.sort(np.random.default_rng(0).choice(len(self), count, replace=False))
+            )
+        return kept[count]
+
+    def with_columns(self, columns: Mapping[str, Any]) -> "Sheet":
+        added = [
+            own if isinstance(own, pa.ChunkedArray) else pa.chunked_array([own])
+            for own in columns.values()
+        ]
+        return replace(self, names=[*self.names, *columns], columns=[*self.columns, *added])
 
     def place(self, row: int) -> str:
         if self.header_line is None:
@@ -83,6 +122,13 @@ class Sheet:
         words = self.labels(name).dictionary.drop_null()
         return len(words) > 0 and not pc.any(pc.match_substring_regex(words, r"^[-+.]*\d")).as_py()
 
+    def is_words(self, name: str) -> bool:
+        """Whether it has no numbers at all: it is text, or yes and no, or it is not plain."""
+        try:
+            return self.is_text(name)
+        except InputError:
+            return self.names.count(name) == 1
+
     def joined_labels(self, names: Sequence[str]) -> pa.DictionaryArray:
         """Several label columns as one, such as strain/movie."""
         parts = [self.labels(name) for name in names]
@@ -101,6 +147,8 @@ class Sheet:
         column = self.column(name)
         if pa.types.is_temporal(column.type):
             self._refuse_type(name, "numbers")
+        if self.delimiter not in (None, ",") and self._has_thousands_points(name):
+            column = pc.replace_substring(column, ".", "")
         try:
             parsed = pc.cast(column, pa.float64(), safe=False)
         except pa.ArrowInvalid:
@@ -120,6 +168,16 @@ class Sheet:
             return text.cast(pa.float64())
         except pa.ArrowInvalid:
             cleaned = pc.replace_substring(text, "\N{MINUS SIGN}", "-")
+        for thousands, point in (",.", ".,"):
+            grouped = rf"^[-+]?\d{{1,3}}([{thousands}]\d{{3}})+"
+            others = pc.match_substring_regex(
+                cleaned, rf"{grouped}([{point}]\d*)?$|^[^{thousands}]*$"
+            )
+            if (
+                pc.any(pc.match_substring_regex(cleaned, rf"{grouped}[{point}]")).as_py()
+                and pc.all(others).as_py()
+            ):
+                cleaned = pc.replace_substring(cleaned, thousands, "")
         if self._has_decimal_commas(cleaned):
             cleaned = pc.replace_substring(cleaned, ",", ".")
         row = pc.index(pc.match_substring_regex(cleaned, NUMBER), False).as_py()
@@ -130,6 +188,35 @@ class Sheet:
                 "leave it empty."
             )
         return cleaned.cast(pa.float64())
+
+    def _has_thousands_points(self, name: str) -> bool:
+        """As in 1.234, where other columns have decimal commas, and so a point cannot be one."""
+
+        def has(column: pa.ChunkedArray, pattern: str) -> bool:
+            return pa.types.is_string(column.type) and bool(
+                pc.any(pc.match_substring_regex(column, pattern)).as_py()
+            )
+
+        def is_grouped(column: pa.ChunkedArray) -> bool:
+            fits = pa.types.is_string(column.type) and pc.match_substring_regex(
+                column, r"^\s*[-+]?[1-9]\d{0,2}(\.\d{3})+\s*$|^[^.,]*$"
+            )
+            return has(column, r"\.") and pc.all(fits).as_py()
+
+        sample = self.spread(3000)
+        found = is_grouped(sample.column(name)) and any(
+            has(own, r"^\s*-?[\d.]+,\d+\s*$") for own in sample.columns
+        )
+        if (found := found and is_grouped(self.column(name))) and name not in (
+            said := vars(self).setdefault("said", set())
+        ):
+            said.add(name)
+            log.warning(
+                "%s has decimal commas, so the points in %r were read as marking thousands.",
+                self.source,
+                name,
+            )
+        return found
 
     def _has_decimal_commas(self, text: pa.ChunkedArray) -> bool:
         if pc.any(pc.match_substring(text, ".")).as_py():
@@ -182,13 +269,10 @@ def read_arrow(path: Path) -> pa.Table | None:
     return None
 
 
-def read_source(path: Path) -> pa.Table | bytes | None:
-    """An Arrow table, or text as UTF-8, or None for a workbook; whatever the file is named."""
+def read_source(path: Path) -> pa.Table | bytes | Binary:
+    """An Arrow table, or text as UTF-8, or else the kind of file; whatever it is named."""
     table = read_arrow(path)
-    if table is not None:
-        return table
-    with path.open("rb") as file:
-        return None if file.read(4) == b"PK\x03\x04" else read_text(path)
+    return table if table is not None else binary_kind(path) or read_text(path)
 
 
 def read_sheet(path: Path, expected: Sequence[str] = (), title: str | None = None) -> Sheet:
@@ -197,24 +281,40 @@ def read_sheet(path: Path, expected: Sequence[str] = (), title: str | None = Non
 
 
 def source_sheet(
-    source: pa.Table | bytes | None, path: Path, expected: Sequence[str], title: str | None
+    source: pa.Table | bytes | Binary | None, path: Path, expected: Sequence[str], title: str | None
 ) -> Sheet:
     known = {plain_name(name) for name in expected}
-    if source is None:
+    if isinstance(source, Binary) and source != WORKBOOK:
+        raise InputError(f"{path} is {source.name}, which is not a table. {source.remedy}")
+    if isinstance(source, Binary):
         title, line, names, columns = read_workbook(path, known, title)
         sheet = Sheet(f"{path}, sheet {title!r}", names, columns, line)
     elif isinstance(source, bytes):
-        header = find_header(source, known, path)
+        header = with_row_names(source, find_header(source, known, path))
         columns = parse_body(source, header, path)
         sheet = Sheet(str(path), header.names, columns, header.line, header.delimiter)
     else:
         return Sheet.of(source, str(path))
-    return _without_footers(_without_subheaders(sheet))
+    return _with_distinct_names(_without_footers(_without_subheaders(sheet)))
+
+
+def _with_distinct_names(sheet: Sheet) -> Sheet:
+    """Name the columns that have no header, and keep one of any that is there twice."""
+    names: list[str] = []
+    columns: list[pa.ChunkedArray] = []
+    for number, (name, column) in enumerate(zip(sheet.names, sheet.columns, strict=True), 1):
+        if not (name and name in names and columns[names.index(name)].equals(column)):
+            names.append(name or f"(unnamed {number})")
+            columns.append(column)
+    return replace(sheet, names=names, columns=columns)
 
 
 def _without_footers(sheet: Sheet) -> Sheet:
     """Drop the totals that a spreadsheet has below a table. A label that recurs is a real one."""
     end = len(sheet)
+    if end and not any(column[-1].as_py().strip() for column in sheet.columns):
+        filled = reduce(pc.or_, (pc.not_equal(column, "") for column in sheet.columns))
+        end = int(np.flatnonzero(filled.to_numpy()).max(initial=-1)) + 1
     for row in range(end - 1, max(end - FOOTER_SEARCH, 0), -1):
         fields = [column[row].as_py().strip() for column in sheet.columns]
         if not any(fields):
@@ -244,4 +344,11 @@ def _without_subheaders(sheet: Sheet) -> Sheet:
     labelling = np.flatnonzero(text[of_numbers, :count].any(axis=0))
     skipped = int(labelling[-1]) + 1 if len(labelling) else 0
     columns = [column[skipped:] for column in sheet.columns]
-    return replace(sheet, columns=columns, header_line=(sheet.header_line or 0) + skipped)
+    # A header that spans several columns, as Mastodon writes, is told apart by the row below it.
+    names = [
+        f"{name} {own[0]}" if skipped and sheet.names.count(name) > 1 and own[0] else name
+        for name, own in zip(sheet.names, top, strict=True)
+    ]
+    return replace(
+        sheet, names=names, columns=columns, header_line=(sheet.header_line or 0) + skipped
+    )

@@ -12,7 +12,7 @@ import pyarrow as pa
 from distlineage.errors import InputError, listed, needs_extra, suggestion
 from distlineage.tables import delimited
 
-MOST_CELLS = 200_000_000
+MOST_CELLS = 20_000_000
 
 
 def read_workbook(

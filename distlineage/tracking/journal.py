@@ -77,7 +77,7 @@ class Journal:
         return (self.marked(MEMBERS) or "").split("\n")[:-1]
 
     def mark(self, name: str, text: str | None) -> None:
-        """Leave or clear a note from the uploader: `run_id`, `progress`, `problem` or `complete`."""
+        """Leave or clear an uploader's note: `run_id`, `progress`, `problem` or `complete`."""
         if text is None:
             (self.folder / name).unlink(missing_ok=True)
         else:

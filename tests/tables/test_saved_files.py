@@ -83,6 +83,11 @@ SEEDS = {
     as_csv(SPOTS, "id,parent_id,frame,intensity").encode(): dl.read_lineages,
     trackmate_xml(SPOTS).encode(): dl.read_lineages,
     b"1 0 1 0\n2 2 3 1\n3 2 3 1\n": dl.read_lineages,
+    b"[&R] ((a:1,'b c':2.5)d:1,e:3e0)f:1;": dl.read_lineages,
+    b"cell,parent,birth,end,fate\n1,,0,2,divided\n2,1,2,5,died\n3,1,2,9,lost\n": dl.read_lineages,
+    b"cell,time,blot\nAB,0,1\nAB,1,1\nABa,2,1\nABa,3,1\nABp,2,1\nABp,3,2\n": dl.read_lineages,
+    b"id;mother;t;gfp\n1;0;0;1.000,5\n1;1;1;2,5\n2;1;1;3,5\n1;2;2;1\n": dl.read_lineages,
+    b"frame_i,Cell_ID,relative_ID,relationship\n0,1,2,mother\n1,2,1,bud\n": dl.read_lineages,
     COUNTS.encode(): dl.read_counts,
     INPUT.encode(): READERS[INPUT],
     fcs_bytes(np.ones((3, 2)), "I", P1E="4,1", SPILLOVER="2,dye,size,1,0.1,0,1"): lambda path: (

@@ -1,4 +1,7 @@
-"""CellProfiler's TrackObjects. Daughters keep their mother's label, so links go by object."""
+"""CellProfiler's TrackObjects. Daughters keep their mother's label, so links go by object.
+
+With no column of parent images, it is a plain table whose ids restart in each frame.
+"""
 
 import numpy as np
 import pyarrow as pa
@@ -34,7 +37,9 @@ def read(sheet: Sheet, path: object, options: ReadOptions) -> Rows:
         )
     spots, parents = _spot_ids(sheet, *EXPECTED), _spot_ids(sheet, images[0], objects[0])
     links = Links(parents, spots, np.arange(len(sheet)))
-    return linked_rows(sheet, spots, links, roles.measured(sheet, options), options)
+    found = roles.measured(sheet, options)
+    found.notes.roles |= {"cell": EXPECTED, "parent": [images[0], objects[0]]}
+    return linked_rows(sheet, spots, links, found, options)
 
 
 def _spot_ids(sheet: Sheet, image_header: str, object_header: str) -> pa.DictionaryArray:

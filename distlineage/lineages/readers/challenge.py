@@ -10,12 +10,13 @@ import pyarrow as pa
 from distlineage.errors import InputError
 from distlineage.lineages import roles
 from distlineage.lineages.assemble import Measured, Rows
+from distlineage.lineages.notes import Notes
 from distlineage.lineages.options import ReadOptions
 from distlineage.lineages.reader import Reader, Source
 from distlineage.tables.sheet import read_sheet
 
 LINE = re.compile(rb"\s*(\d{1,15})\s+(\d{1,9})\s+(\d{1,9})\s+(\d{1,15})\s*")
-MOST_FRAMES = 100_000_000
+MOST_FRAMES = 10_000_000
 
 
 def recognises(source: Source) -> bool:
@@ -25,24 +26,46 @@ def recognises(source: Source) -> bool:
 
 def read(content: bytes, path: Path, options: ReadOptions) -> Rows:
     tracks = _tracks(content, path)
-    label, first, last, parent = tracks.T
+    _, first, last, _ = tracks.T
     lengths = last - first + 1
     track = np.repeat(np.arange(len(tracks)), lengths)
     frame = np.arange(len(track)) + np.repeat(last + 1 - np.cumsum(lengths), lengths)
-    value, channels, repairs = np.empty((len(track), 0)), list[str](), list[str]()
+    value, channels, repairs, notes = np.empty((len(track), 0)), list[str](), list[str](), Notes()
     if options.measurements is not None:
-        value, channels, repairs = _join(tracks, Path(options.measurements), options)
+        value, channels, repairs, notes = _join(tracks, Path(options.measurements), options)
+
+    label, parent, gaps = _gaps_closed(tracks)
+    if gaps:
+        repairs.append(
+            f"Joined {gaps:,} of {len(tracks):,} tracks to the one before, as a lone "
+            "child after skipped frames is the same cell"
+        )
 
     def labels(ids: np.ndarray) -> pa.DictionaryArray:
         return pa.DictionaryArray.from_arrays(track, pa.array(ids).cast(pa.string()))
 
     no_group = pa.nulls(len(track), pa.string()).dictionary_encode()
-    found = Measured(no_group, frame * float(options.frame_interval or 1), value, channels)
+    found = Measured(no_group, frame * float(options.frame_interval or 1), value, channels, notes)
+
+    notes.links = "Cell Tracking Challenge tracks"
 
     def place(row: int) -> str:
         return f"{path}, track {label[track[row]]}"
 
     return Rows(str(path), place, found, labels(label), labels(parent), None, repairs)
+
+
+def _gaps_closed(tracks: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    """The format has no other way to say that a cell was missed. Returns labels and parents."""
+    label, first, last, parent = tracks.T.copy()
+    mother = np.searchsorted(label, parent).clip(max=len(label) - 1)
+    known = (label[mother] == parent) & (parent > 0)
+    lone = np.bincount(mother[known], minlength=len(label))[mother] == 1
+    resumed, same = known & lone & (first > last[mother] + 1), np.arange(len(label))
+    for track in np.flatnonzero(resumed)[np.argsort(first[resumed], kind="stable")]:
+        same[track] = same[mother[track]]
+    parent = np.where(known, label[same[mother]], parent)
+    return label[same], parent[same], int(resumed.sum())
 
 
 def _tracks(content: bytes, path: Path) -> np.ndarray:
@@ -68,14 +91,13 @@ def _tracks(content: bytes, path: Path) -> np.ndarray:
 
 def _join(
     tracks: np.ndarray, path: Path, options: ReadOptions
-) -> tuple[np.ndarray, list[str], list[str]]:
+) -> tuple[np.ndarray, list[str], list[str], Notes]:
     """The measurements as a value per track and frame; nan where there is none."""
     sheet = read_sheet(path, roles.expected_headers(options), options.sheet)
     by_frame = replace(options, frame_interval=1)
-    found, ids = (
-        roles.measured(sheet, by_frame),
-        sheet.numbers(roles.header(sheet, "cell", options)),
-    )
+    header = roles.id_header(sheet, options)
+    found, ids = roles.measured(sheet, by_frame, taken=[header]), sheet.numbers(header)
+    found.notes.roles["cell"] = [header]
     label, first, last, _ = tracks.T
     track = np.searchsorted(label, ids).clip(max=len(label) - 1)
     inside = (
@@ -106,7 +128,7 @@ def _join(
         if len(stray)
         else []
     )
-    return value, found.channels, repairs
+    return value, found.channels, repairs, found.notes
 
 
 READERS = [Reader(recognises, read, takes_measurements=True)]

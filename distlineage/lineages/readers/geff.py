@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from distlineage.errors import InputError, listed, needs_extra
-from distlineage.lineages import roles
+from distlineage.lineages import headers, roles
 from distlineage.lineages.assemble import Rows
 from distlineage.lineages.links import POSITIONS, Links, linked_rows
 from distlineage.lineages.options import ReadOptions
@@ -15,7 +15,7 @@ from distlineage.lineages.reader import Reader, Source
 from distlineage.tables.delimited import plain_name
 from distlineage.tables.sheet import Sheet
 
-MOST_NODES = 100_000_000
+MOST_NODES = 10_000_000
 
 
 def recognises(source: Source) -> bool:
@@ -46,7 +46,7 @@ def read(content: None, path: Path, options: ReadOptions) -> Rows:
     sheet = Sheet.of(pa.table(columns), str(path))
     timed = axes[0] if axes and not (options.named("time") or options.frame_interval) else None
     source, target = (_labels(ids) for ids in graph["edge_ids"].reshape(-1, 2).T)
-    found = roles.measured(sheet, options, timed)
+    found = roles.measured(sheet, options, (timed, sheet.numbers(timed)) if timed else None)
     return linked_rows(sheet, _labels(graph["node_ids"]), Links(source, target), found, options)
 
 
@@ -57,10 +57,10 @@ def _graph(reader: Any, path: Path, axes: list[str], options: ReadOptions) -> An
     named = [name for role in ("time", "value", "group") for name in options.named(role) or ()]
     for name in (name for name in named if plain_name(name) not in map(plain_name, available)):
         raise InputError(f"{path} has no node property {name!r}. It has {listed(available, 60)}.")
-    times = [name for tier in roles.SPELLINGS["time"] for name in tier]
+    times = [name for tier in headers.SPELLINGS["time"] for name in tier]
     wanted = {*map(plain_name, [*axes, *named, str(options.background)]), *times, *POSITIONS}
-    kept = [name for name in available if plain_name(name) in wanted or roles.is_intensity(name)]
-    frames = [name for name in kept if plain_name(name) in roles.FRAMES]
+    kept = [name for name in available if plain_name(name) in wanted or headers.is_intensity(name)]
+    frames = [name for name in kept if plain_name(name) in headers.FRAMES]
     reader.read_node_props(
         [name for name in kept if name not in frames[1:] or name in named + axes]
     )

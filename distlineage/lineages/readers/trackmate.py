@@ -1,6 +1,5 @@
-"""TrackMate: its XML file, and its pair of spots and edges tables."""
+"""TrackMate: its XML file. Its spots and edges tables are read as any two tables are."""
 
-import re
 from pathlib import Path
 from typing import Any
 from xml.parsers import expat
@@ -9,59 +8,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distlineage.errors import InputError, listed
-from distlineage.lineages import roles
+from distlineage.lineages import headers, roles
 from distlineage.lineages.assemble import Rows
 from distlineage.lineages.links import Links, linked_rows
 from distlineage.lineages.options import ReadOptions
 from distlineage.lineages.reader import Reader, Source
 from distlineage.tables.delimited import plain_name
-from distlineage.tables.sheet import Sheet, read_sheet
+from distlineage.tables.sheet import Sheet
 
 SOURCE, TARGET = "SPOT_SOURCE_ID", "SPOT_TARGET_ID"
-EXPECTED = [SOURCE, TARGET, "LINK_COST", "POSITION_X", "POSITION_Y", "QUALITY"]
 DEEPEST = 64  # TrackMate's own files nest five deep
 KEPT_FEATURES = ("ID", "FRAME", "POSITION_T", "POSITION_X", "POSITION_Y", "POSITION_Z")
 
 
 def is_xml(source: Source) -> bool:
     return isinstance(source.content, bytes) and source.content[:200].lstrip().startswith(b"<")
-
-
-def is_of_pair(source: Source) -> bool:
-    sheet, path, options = source
-    return bool(path) and not options.named("parent") and (is_edges(sheet) or is_spots(sheet))
-
-
-def is_edges(sheet: Sheet) -> bool:
-    return bool(sheet.matching(["spotsourceid"]))
-
-
-def is_spots(sheet: Sheet) -> bool:
-    has_parents = any(sheet.matching(tier) for tier in roles.SPELLINGS["parent"])
-    return len(sheet.matching(["id", "trackid", "positiont"])) == 3 and not has_parents
-
-
-def partner(path: Path, is_edges_file: bool) -> Path:
-    """The other table of a pair, whose name differs by the word spots, edges or links."""
-    own, others = ("edges|links", ["spots"]) if is_edges_file else ("spots", ["edges", "links"])
-    wanted = {re.sub(own, other, path.name.lower()) for other in others} - {path.name.lower()}
-    found = sorted(other for other in path.parent.iterdir() if other.name.lower() in wanted)
-    if not found:
-        raise InputError(
-            f"{path} is one of TrackMate's two tables, and its {others[0]} table is not beside it. "
-            "A track id names a whole tree, so both are needed: export both, named alike, such as "
-            "movie_spots.csv and movie_edges.csv."
-        )
-    return found[0]
-
-
-def pair_rows(sheet: Sheet, path: Path, options: ReadOptions) -> Rows:
-    other = read_sheet(
-        partner(path, is_edges(sheet)), [*roles.expected_headers(options), *EXPECTED]
-    )
-    spots, edges = (other, sheet) if is_edges(sheet) else (sheet, other)
-    tracked = pc.is_valid(spots.labels("TRACK_ID").cast(pa.string()))
-    return _rows(spots, tracked, edges.labels(SOURCE), edges.labels(TARGET), options)
 
 
 def _rows(spots: Sheet, tracked: Any, source: Any, target: Any, options: ReadOptions) -> Rows:
@@ -131,7 +92,7 @@ class _Document:
             for name in attributes.keys() - self.features.keys():
                 self.features[name] = (
                     name in KEPT_FEATURES
-                    or roles.is_intensity(name)
+                    or headers.is_intensity(name)
                     or plain_name(name) in self._wanted
                 )
             self.spots.append({k: v for k, v in sorted(attributes.items()) if self.features[k]})
@@ -150,4 +111,4 @@ class _Document:
         self._depth -= 1
 
 
-READERS = [Reader(is_xml, xml_rows), Reader(is_of_pair, pair_rows, True, EXPECTED)]
+READERS = [Reader(is_xml, xml_rows)]

@@ -91,7 +91,8 @@ def place(forest: Forest, workers: int, *, can_cut: bool) -> Placement:
     head_owner, loads = _balance(below[heads], count)
     # Depth-first order puts each head's subtree directly after it, and a trunk's first head too.
     places = np.searchsorted(heads, np.arange(len(cost)), side="right") - ~in_trunk
-    owner = head_owner[places]
+    owner = head_owner.astype(np.int32)[places]
+    del places, below
     order = np.argsort(owner, kind="stable")
     own = np.split(order, np.searchsorted(owner[order], np.arange(1, len(loads))))
     hanging = np.flatnonzero((forest.mother >= 0) & in_trunk[forest.mother // 2])

@@ -68,7 +68,7 @@ def _multiply(a: np.ndarray, b: np.ndarray, out: np.ndarray, transposed: bool) -
 
 @lean
 def _push(step: np.ndarray, law: np.ndarray, spare: np.ndarray) -> None:
-    """Move a law, as rows of covariance and then the mean, by a step: its noise, shift and slopes."""
+    """Move a law (covariance, then mean) by a step (its noise, shift and slopes)."""
     n = law.shape[1]
     slopes = step[n + 1 :]
     _multiply(slopes, law, spare, False)

@@ -82,7 +82,7 @@ def _height(message: np.ndarray, x: np.ndarray, n: int) -> float:
 
 @lean
 def log_chance(count: float, base: float, left: float, made: float) -> float:
-    """That `base` molecules, each left with that chance, and Poisson newcomers are `count` in all."""
+    """That `base` molecules, each left with that chance, and Poisson newcomers make `count`."""
     left, made, most = min(max(left, 1e-200), 1 - 1e-15), max(made, 1e-200), min(base, count)
     if count < 0:
         return -math.inf
@@ -112,7 +112,7 @@ def log_chance(count: float, base: float, left: float, made: float) -> float:
 def _towards(
     base: float, left: float, made: float, slope: float, precision: float, rng: Any
 ) -> tuple[float, float]:
-    """Draw such a count under a message with this slope at its mean. Also returns the log weight."""
+    """Draw such a count under a message with this slope at its mean; and its log weight."""
     variance = base * left * (1 - left) + made
     tilt = slope / (1 + variance * precision)
     if variance * precision > NARROW and abs(tilt) < math.inf:

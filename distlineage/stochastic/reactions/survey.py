@@ -50,7 +50,7 @@ def _evaluate(
 
 
 def _sample(forest: Forest) -> Forest:
-    """Whole trees, unless the first is large: divisions come depth first, so leaves are among them."""
+    """Whole trees, or the start of a large one, which is depth first and so has leaves."""
     heads = np.append(np.flatnonzero(forest.mother < 0), len(forest.mother))
     whole = heads[heads <= SURVEYED_DIVISIONS][-1]
     return extract(forest, np.arange(whole or SURVEYED_DIVISIONS))[0]

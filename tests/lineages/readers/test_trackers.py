@@ -65,17 +65,14 @@ def test_zero_may_be_a_real_cell_and_ids_may_be_text():
     assert family(read([(f"c{c}", p and f"c{p}", t, v) for c, p, t, v in CLEAN])) == EXPECTED
 
 
-def test_ids_that_restart_need_their_position():
+def test_ids_that_restart_are_told_apart_by_whichever_column_does_that():
     rows = [(*row[:3], row[3] + 10 * k, k) for k in (1, 2) for row in CLEAN]
-    assert read(rows, "cell,parent,time,value,Position").counts()["trees"] == 2
+    for header in ("Position", "chamber"):
+        assert read(rows, f"cell,parent,time,value,{header}").counts()["cells"] == 6
     with pytest.raises(
         dl.InputError, match="cell '1' has two different.*name that column as `group`"
     ):
-        read(rows, "cell,parent,time,value,chamber")
-    assert (
-        read(rows, "cell,parent,time,value,chamber", columns={"group": "chamber"}).counts()["cells"]
-        == 6
-    )
+        read([row[:4] for row in rows])
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""The sum over states and the guided particles, against a dense sum that shares no code with them."""
+"""The sum over states and the guided particles, against an independent dense sum."""
 
 from dataclasses import replace
 

@@ -1,0 +1,213 @@
+"""What a header suggests. That only makes a column a candidate: `deciding.py` tries them."""
+
+import re
+from functools import lru_cache
+
+from distlineage.tables.delimited import plain_name
+
+FRAMES = ("frame", "frames", "frameid", "frameindex", "framenumber", "timepoint", "imagenumber")
+TRACKS = ("trackid", "track", "tracklabel", "label")
+# The usual spellings, the likeliest first.
+SPELLINGS = {
+    "cell": (
+        ("cell",),
+        ("cellid", "idcell", "celllabel", "cellname"),
+        ("id", "spotid", "nodeid"),
+        TRACKS,
+    ),
+    "parent": (
+        ("parent",),
+        (
+            "parentid",
+            "idparent",
+            "idpar",
+            "parentcell",
+            "parentcellid",
+            "mother",
+            "motherid",
+            "mothercell",
+        ),
+        ("parenttrackid", "parenttrack", "parentlabel"),
+    ),
+    "time": (
+        ("time",),
+        ("timemin", "timeminutes", "minutes", "timeh", "timehours", "times", "positiont", "t"),
+        FRAMES,
+    ),
+    "birth": (("birth",), ("birthtime", "timeofbirth", "born")),
+}
+GROUPS = (
+    "group",
+    "tree",
+    "movie",
+    "moviename",
+    "movieid",
+    "position",
+    "positionid",
+    "pos",
+    "fov",
+    "lane",
+    "well",
+)
+EXPECTED = [
+    *(name for tiers in SPELLINGS.values() for tier in tiers for name in tier),
+    *GROUPS,
+    *("value", "end", "fate", "condition", "intensity", "fluorescence"),
+]
+UNITS = {
+    "ms": "ms|msec|milliseconds?",
+    "s": "s|secs?|seconds?",
+    "min": "m|mins?|minutes?",
+    "h": "h|hrs?|hours?",
+    "d": "d|days?",
+}
+UNIT = "|".join(UNITS.values())
+MOMENT = rf"(?:at|in|time|t)*(?:{UNIT}|frames?)?"
+PATTERNS = {
+    "time": r"(?:abs|absolute|real|elapsed|acq|acquisition|rel|relative|exp|spot|metadata)?"
+    rf"(?:time|times|timestamp|elapsed|t|zeit|temps|tiempo|positiont)(?:in|elapsed)?(?:{UNIT})?"
+    r"|mins|minutes?|hours?|hrs|secs|seconds?",
+    "frame": r"(?:spot|image|movie|metadata|time)?(?:frames?|slice|timepoint|timestep|tp)"
+    r"(?:i|id|idx|index|no|nr|nrs|num|number)?|t(?:idx|index)|imagenumber|groupind(?:ex)?|timeindex",
+    "birth": rf"(?:time|t|frame)?(?:of|at)?(?:birth|born|start|begin|first){MOMENT}",
+    "end": rf"(?:time|t|frame)?(?:of|at)?(?:end|division|div|stop|last){MOMENT}",
+    "fate": r"(?:cell)?(?:fate|outcome)",
+    "dead": r"(?:is)?(?:cell)?(?:dead|died|death|apoptotic|apoptosis)(?:cells?)?(?:dead)?",
+    "condition": r"condition|treatment|strain|genotype",
+}
+ID_WORDS = {
+    "id",
+    "ids",
+    "label",
+    "track",
+    "cell",
+    "spot",
+    "node",
+    "object",
+    "name",
+    "index",
+    "number",
+    "no",
+    "nr",
+    "unnamed",
+    "row",
+    "uid",
+    "tracklet",
+}
+PARENT_WORDS = re.compile(
+    r"parent|mother|previous|predecessor|ancestor|^prev|^mom|idpar$|^par(?:id)?$"
+)
+OTHER_CELLS = re.compile(
+    r"sib|sister|daughter|child|^idd\d|root|lineage|colony|tree|family|merger|next"
+)
+BACKGROUND = {
+    "bg",
+    "bkg",
+    "bkgr",
+    "bckg",
+    "background",
+    "blank",
+    "autofluorescence",
+    "dark",
+    "autobkgr",
+}
+NOT_A_LEVEL = {
+    "std",
+    "stdev",
+    "stddev",
+    "sd",
+    "min",
+    "minimum",
+    "max",
+    "maximum",
+    "variance",
+    "var",
+    "skew",
+    "skewness",
+    "kurtosis",
+    "location",
+    "quartile",
+    "mad",
+    "err",
+    "error",
+    "displacement",
+}
+INTENSITY = re.compile(r"intensity|^fluo|^reading$|^signal|^value|[gycrb]fp|mcherry|venus")
+WEAK_INTENSITY = re.compile(
+    r"^(?:mean|blot|meangr[ae]y(?:value)?|intden|expression|reporter|luminescence)$|fluo|signal"
+    r"|tomato|scarlet|citrine|kate|turquoise|neongreen|cerulean|intens"
+)
+GEOMETRY = {
+    "x",
+    "y",
+    "z",
+    "xm",
+    "ym",
+    "area",
+    "length",
+    "width",
+    "volume",
+    "size",
+    "radius",
+    "perimeter",
+    "centroid",
+    "center",
+    "position",
+}
+
+
+@lru_cache(4096)
+def words(header: str) -> frozenset[str]:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", header)
+    return frozenset(re.findall(r"[^\W\d_]+", spaced.casefold()))
+
+
+def suggests(role: str, header: str) -> bool:
+    return bool(re.fullmatch(PATTERNS[role], plain_name(header)))
+
+
+def rank(role: str, header: str) -> int:
+    """Its place among the usual spellings, which is after them all if it is none."""
+    tiers = SPELLINGS[role]
+    return next((i for i, tier in enumerate(tiers) if plain_name(header) in tier), len(tiers))
+
+
+def unit_of(header: str) -> str:
+    """Of a time, if its header says."""
+    if suggests("frame", header) or "frame" in plain_name(header):
+        return "frames"
+    rest = re.sub(
+        r"^.*?(?:timestamp|times$|time|elapsed|zeit|temps|birth|division|end|^t)(?:in)?",
+        "",
+        plain_name(header),
+    )
+    return next((unit for unit, spelled in UNITS.items() if re.fullmatch(spelled, rest)), "")
+
+
+def is_parent(header: str) -> bool:
+    return bool(PARENT_WORDS.search(plain_name(header))) and not words(header) & GEOMETRY
+
+
+def is_id(header: str) -> bool:
+    plain = plain_name(header)
+    if rank("cell", header) < len(SPELLINGS["cell"]):
+        return True
+    other = is_parent(header) or OTHER_CELLS.search(plain) or plain in GROUPS or "group" in plain
+    return bool(words(header) & ID_WORDS or plain.endswith("id")) and not other
+
+
+def is_background(header: str) -> bool:
+    return bool(words(header) & BACKGROUND or re.search(r"background|bg$|^bg", plain_name(header)))
+
+
+def _is_level(header: str) -> bool:
+    joined = re.search(r"(?:min|max|std)(?:imum)?intens|^(?:min|max|std)", plain_name(header))
+    return not (is_background(header) or words(header) & NOT_A_LEVEL or joined)
+
+
+def is_intensity(header: str) -> bool:
+    return bool(INTENSITY.search(plain_name(header))) and _is_level(header)
+
+
+def may_be_intensity(header: str) -> bool:
+    return bool(WEAK_INTENSITY.search(plain_name(header))) and _is_level(header)

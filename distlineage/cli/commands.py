@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 import distlineage as dl
-from distlineage.errors import InputError
+from distlineage.cli.arguments import refuse_existing
+from distlineage.cli.peaks import peaks as peaks
 from distlineage.files import write_text
-from distlineage.remote import is_remote, matching
 from distlineage.settings import check_keys, overridden, parse_value
 
 log = logging.getLogger(__name__)
@@ -59,11 +59,6 @@ def _read_data(options: Namespace) -> "dl.Lineages":
     return dl.read_lineages(options.data, **settings)
 
 
-def _refuse_existing(path: Path | str) -> None:
-    if matching(path) if is_remote(path) else Path(path).exists():
-        raise InputError(f"{path} already exists. Remove it, or choose another name.")
-
-
 def _fit(run: "dl.Run", out: Path, options: Namespace) -> "dl.Result":
     log.info("Preparing. The first use of a model compiles it, which takes up to half a minute.")
     runner, track = _runner(options), not options.no_tracking
@@ -80,7 +75,7 @@ def _fit(run: "dl.Run", out: Path, options: Namespace) -> "dl.Result":
 def init(options: Namespace) -> None:
     from distlineage.jobs.starter import starter
 
-    _refuse_existing(options.out)
+    refuse_existing(options.out)
     given = {f"data.columns.{role}": header for role, header in _columns(options).items()}
     text = starter(options.model, options.data, {**given, **_overrides(options)}, options.out)
     write_text(options.out, text)
@@ -129,12 +124,12 @@ def loglik(options: Namespace) -> None:
 
 
 def simulate(options: Namespace) -> None:
-    _refuse_existing(options.out)
+    refuse_existing(options.out)
     _write(dl.simulate(_read_run(options)), options.out)
 
 
 def convert(options: Namespace) -> None:
-    _refuse_existing(options.out)
+    refuse_existing(options.out)
     lineages = _read_data(options)
     _say_how_read(lineages)
     _write(lineages, options.out)
@@ -205,17 +200,3 @@ def submit(options: Namespace) -> int:
     arguments = [options.job, *options.arguments]
     own = build_parser().parse_args(arguments)
     return submitting.submit(options.address, arguments, own, _overrides(own))
-
-
-def peaks(options: Namespace) -> None:
-    _refuse_existing(options.out)
-    found = dl.peaks(
-        options.samples,
-        options.channel,
-        control=options.control,
-        gates=dict(options.gate),
-        compensate=not options.no_compensation,
-        generations=options.generations,
-    )
-    found.save(options.out)
-    print(f"{found}\n\nCounts: {options.out}. Check the fit in {options.out.with_suffix('.png')}")

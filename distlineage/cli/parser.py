@@ -6,6 +6,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from distlineage.cli import peaks
+from distlineage.cli.arguments import pair
 from distlineage.remote import is_remote, relocated
 
 
@@ -14,28 +16,12 @@ def _place(text: str) -> Path | str:
     return text if is_remote(text) else relocated(text)
 
 
-def _pair(text: str) -> tuple[str, str]:
-    key, equals, value = text.partition("=")
-    if not (key.strip() and equals):
-        raise argparse.ArgumentTypeError(f"{text!r} needs the form KEY=VALUE")
-    return key.strip(), value.strip()
-
-
-def _gate(text: str) -> tuple[str, tuple[float, float]]:
-    name, span = _pair(text)
-    try:
-        low, high = span.split(":")
-        return name, (float(low or "-inf"), float(high or "inf"))
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} needs the form NAME=LOW:HIGH") from None
-
-
 def _add_overrides(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--set",
         action="append",
         default=[],
-        type=_pair,
+        type=pair,
         metavar="KEY=VALUE",
         help="change a run-file key, such as method.draws=2000; may be repeated",
     )
@@ -70,7 +56,7 @@ def _add_data(command: argparse.ArgumentParser) -> None:
         "--column",
         action="append",
         default=[],
-        type=_pair,
+        type=pair,
         metavar="ROLE=NAME",
         help="the header for a role, such as cell, parent, time, value or group; may be repeated",
     )
@@ -178,25 +164,5 @@ def build_parser() -> argparse.ArgumentParser:
         "arguments", nargs=argparse.REMAINDER, metavar="ARG", help="as without submit"
     )
 
-    peaks = add("peaks", "Split dye histograms into generations")
-    peaks.add_argument(
-        "samples", type=Path, metavar="SAMPLES.csv", help="a list of wells, or one file of events"
-    )
-    peaks.add_argument("--channel", required=True, metavar="NAME", help="the dye's")
-    peaks.add_argument("--out", type=Path, required=True, metavar="COUNTS.csv")
-    peaks.add_argument("--control", type=Path, metavar="FILE", help="an undivided sample")
-    peaks.add_argument(
-        "--gate",
-        action="append",
-        default=[],
-        type=_gate,
-        metavar="NAME=LOW:HIGH",
-        help="keep events in this range; may be repeated",
-    )
-    peaks.add_argument(
-        "--generations", type=int, default=8, metavar="N", help="the last one; default: 8"
-    )
-    peaks.add_argument(
-        "--no-compensation", action="store_true", help="ignore the file's spillover matrix"
-    )
+    add("peaks", "Split dye histograms into generations", peaks.add_arguments)
     return parser

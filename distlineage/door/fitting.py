@@ -1,6 +1,6 @@
 """What `fit` asks of a method at work, and what a method hands back."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -18,7 +18,19 @@ class Status(NamedTuple):
     finished: bool = False
 
 
-Examination = tuple[dict[str, pa.Table], list[str]]
+@dataclass(frozen=True)
+class FailedCheck:
+    """A warning that the model does not describe the data. It gives the fit its own verdict."""
+
+    finding: str  # one sentence, with the observed and the expected value
+    advice: str  # what to try next
+    plot: str = ""  # the title of the panel that shows it
+
+    def __str__(self) -> str:
+        return f"The fitted model does not reproduce the data: {self.finding} {self.advice}"
+
+
+Examination = tuple[dict[str, pa.Table], Sequence[str | FailedCheck]]
 
 
 @dataclass
@@ -27,7 +39,7 @@ class Findings:
 
     converged: bool
     parameters: dict[str, dict[str, float]]
-    warnings: list[str]
+    warnings: Sequence[str | FailedCheck]
     summary: dict[str, Any]
     draws: dict[str, np.ndarray] = field(default_factory=dict)
     draw_statistics: dict[str, np.ndarray] = field(default_factory=dict)

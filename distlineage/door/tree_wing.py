@@ -1,11 +1,12 @@
 """What the wings that take lineage trees have in common."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
 
+from distlineage.door.varying import Variation, variation
 from distlineage.door.wing import Checked, Options, Table, Wing
 from distlineage.errors import InputError, listed
 from distlineage.lineages.design import Design
@@ -24,7 +25,7 @@ READING = {
 
 
 class TreeWing(Wing):
-    data_type, reader = Lineages, "read_lineages"
+    data_type, reader, varies = Lineages, "read_lineages", True
     path_keys: ClassVar[tuple[str, ...]] = (
         "data.path",
         "data.input",
@@ -68,12 +69,21 @@ def reading_options(data: Lineages, model: str, channels: int, inputs: int) -> O
     return {**needed, **READING}
 
 
-def filled_in(run: Checked, readings: Callable[[Lineages], np.ndarray]) -> Lineages:
-    """The run's design, or else the shape of its data, with values drawn for it."""
+def variation_of(run: Checked, names: Collection[str], data: Lineages | None) -> Variation:
+    """`names` are the parameters that may vary, and `data` those to be fitted or filled in."""
+    return variation(run.vary, run.reference, names, data)
+
+
+def shape_of(run: Checked) -> Lineages:
+    """What a simulation fills in: the run's design, or else its data."""
     data = run.given_data
     shape = data if data and not run.design else (run.design or Design()).lineages()
-    if data and len(data.inputs.time):
-        shape = shape.with_input(data.inputs)
+    return shape.with_input(data.inputs) if data and len(data.inputs.time) else shape
+
+
+def filled_in(run: Checked, readings: Callable[[Lineages], np.ndarray]) -> Lineages:
+    """The run's shape, with values drawn for it."""
+    shape = shape_of(run)
     values = readings(shape)
     if len(shape.channels) == values.shape[1]:
         return shape.with_values(np.where(np.isnan(shape.value), np.nan, values), shape.channels)

@@ -21,7 +21,7 @@ from distlineage.door.fitting import Evaluation, Fitting
 from distlineage.door.likelihood import Likelihood
 from distlineage.errors import InputError
 from distlineage.lineages.design import Design
-from distlineage.results.result import Presenter
+from distlineage.results.result import Presenter, Result
 from distlineage.runners.base import Runner
 from distlineage.settings import to_table
 
@@ -43,6 +43,8 @@ class Checked:
     design: Design | None
     seed: int
     given_data: Any
+    vary: Table = field(default_factory=dict)
+    reference: str | None = None
     known: Any = None  # what the wing made of the parameters
     tables: Table = field(default_factory=dict)  # as in a run file, less the places of files
     # If it came from a run file: [data] and [model] with absolute paths, and the model's `files`.
@@ -65,10 +67,19 @@ class Checked:
     def but(self, **changes: Any) -> "Checked":
         """Another run, checked in its turn."""
         run = replace(self, **changes)
+        if (run.vary or run.reference is not None) and not run.wing.varies:
+            raise InputError(
+                f"`{run.method.name}` has no use for [vary] or [contrasts]. Remove them: its "
+                "parameters differ by condition unless `model.shared` lists them."
+            )
         known, own = run.wing.check(run)
         tables = {"seed": run.seed, "model": {}, **own}
         tables["model"] = {"name": run.model.name, **tables["model"]}
         tables["method"] = {"name": run.method.name, **to_table(run.method)}
+        if run.vary:
+            tables["vary"] = dict(run.vary)
+        if run.reference is not None:
+            tables["contrasts"] = {"reference": run.reference}
         return replace(run, known=known, tables=tables)
 
 
@@ -80,6 +91,19 @@ class Draft(NamedTuple):
     about_parameters: str = "all are estimated, except those fixed here"
 
 
+class Meaning(NamedTuple):
+    text: str
+    unit: str = ""  # in terms of "time" and "value", which stand for the units of the data
+
+
+class About(NamedTuple):
+    """A model in plain words, for the report and for `distlineage models`."""
+
+    text: str  # a few sentences, of which the first can stand alone
+    parameters: Mapping[str, Meaning]  # by reported name, less any condition before it
+    keys: Mapping[str, str] = {}  # what else [model] takes
+
+
 class Wing(Presenter, ABC):
     model_type: ClassVar[Any]
     method: ClassVar[Any]  # the class of its settings, whose `name` is also the wing's
@@ -89,6 +113,7 @@ class Wing(Presenter, ABC):
     model_keys: ClassVar[tuple[str, ...]] = ()  # fields of any model that [model] may set
     path_keys: ClassVar[tuple[str, ...]] = ("data.path",)
     extending_keys: ClassVar[tuple[str, ...]] = ()  # what `resume` may change
+    varies: ClassVar[bool] = False  # whether it takes [vary]
 
     @abstractmethod
     def read_data(self, table: Table, folder: Path, design: Design | None) -> tuple[Any, Table]:
@@ -110,6 +135,9 @@ class Wing(Presenter, ABC):
         """Keys that make a starter's [model] complete, if it names one of this wing's."""
         return {}
 
+    def about(self, model: Any) -> About:
+        return About("", {})
+
     @abstractmethod
     def draft(self, model: Any, data: Any) -> Draft: ...
 
@@ -128,3 +156,10 @@ class Wing(Presenter, ABC):
     @abstractmethod
     def rehearsal(self, run: Checked, summary: Callable[[], Table]) -> tuple[Checked, Truths]:
         """What `calibrate` fits again and again, and its truths. `summary` fits the real data."""
+
+    def plausible(self, run: Checked, result: Result) -> Truths:
+        """Draws values with the uncertainty that `result` leaves in them, for `predict`."""
+        raise InputError(
+            f"`predict` takes fits to lineage trees. For model {run.model.name!r}, put the "
+            "estimates under [parameters], and use `simulate`."
+        )

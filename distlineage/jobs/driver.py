@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from distlineage.compiled.fingerprint import source_digest
-from distlineage.door.fitting import Findings, Fitting
+from distlineage.door.fitting import FailedCheck, Findings, Fitting
 from distlineage.door.wing import Checked
 from distlineage.errors import InputError, listed
 from distlineage.jobs import directory as run_directory
@@ -183,7 +183,7 @@ class _Driver:
             self._clock("total", "fit")
             tables, warnings = findings.examine() if self._checks else ({}, [])
             findings.tables |= tables
-            findings.warnings += warnings
+            findings.warnings = [*findings.warnings, *warnings]
             self._clock("total")
             result = self._result(findings, runner, journal)
             if journal:
@@ -264,7 +264,10 @@ class _Driver:
             "converged": findings.converged,
             "parameters": findings.parameters,
             **findings.summary,
-            "warnings": findings.warnings,
+            "warnings": [str(warning) for warning in findings.warnings],
+            "failed_checks": [
+                vars(own) for own in findings.warnings if isinstance(own, FailedCheck)
+            ],
             "seconds": self._seconds,
             "mlflow_run_id": journal and journal.marked("run_id"),
             "data": {

@@ -10,7 +10,7 @@ from distlineage.door.wing import Checked
 from distlineage.errors import InputError
 from distlineage.jobs.wings import built_in, wing_of
 from distlineage.lineages.design import Design
-from distlineage.settings import check_integer, plain
+from distlineage.settings import check_integer, check_keys, dotted, plain
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -20,7 +20,8 @@ class Run:
     `model` is a model, or a built-in one's name. In `parameters`, a number fixes a parameter,
     and for a sampler a prior such as "lognormal(3, 1)" has it estimated. `method` defaults to the
     one that suits the model. `design` is the experiment that `simulate` draws; without one it
-    follows the shape of `data`.
+    follows the shape of `data`. `vary` maps a parameter to "condition", for a value in each, or to
+    "group", for one drawn per movie. Contrasts start from the condition `reference`.
     """
 
     model: Any
@@ -30,6 +31,8 @@ class Run:
     method: Any = None
     design: Design | None = None
     seed: int = 0
+    vary: Mapping[str, Any] = field(default_factory=dict)
+    reference: str | None = None
 
     def __post_init__(self) -> None:
         checked(self)
@@ -69,4 +72,5 @@ def _asked(run: Run) -> Checked:
             f'`method.name` to "{wing.method.name}".'
         )
     asked = run.parameters, run.likelihood, run.design, run.seed, run.data
-    return Checked(wing, model, method, *asked)
+    check_keys(run.vary, run.vary, "[vary]")
+    return Checked(wing, model, method, *asked, dotted(run.vary), run.reference)

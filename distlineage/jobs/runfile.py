@@ -19,7 +19,18 @@ from distlineage.tables.paths import local, named_paths
 from distlineage.user_code.model_files import load_model
 
 FORMAT = 1
-TABLES = ("format", "seed", "data", "model", "parameters", "likelihood", "method", "simulate")
+TABLES = (
+    "format",
+    "seed",
+    "data",
+    "model",
+    "parameters",
+    "likelihood",
+    "method",
+    "simulate",
+    "vary",
+    "contrasts",
+)
 
 
 def read_run(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Run:
@@ -53,6 +64,7 @@ def _build(tables: Mapping[str, Any], folder: Path) -> Run:
     model, data = tables.get("model", {}), tables.get("data", {})
     built, source = read_model_table(model, folder)
     wing, design = wings.wing_of(built), tables.get("simulate")
+    check_keys(contrasts := tables.get("contrasts", {}), ["reference"], "[contrasts]")
     run = Run(
         model=built,
         parameters=tables.get("parameters", {}),
@@ -60,6 +72,8 @@ def _build(tables: Mapping[str, Any], folder: Path) -> Run:
         method=_method(tables.get("method", {}), wing.method.name),
         design=None if design is None else from_table(Design, design, "[simulate]"),
         seed=tables.get("seed", 0),
+        vary=tables.get("vary", {}),
+        reference=contrasts.get("reference"),
     )
     found = None
     if data:

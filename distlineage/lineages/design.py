@@ -21,6 +21,10 @@ class Design:
     `shape` is "tree" (both daughters are followed), "branch" (one is, as in a mother machine)
     or "budding" (mothers live on, and bud once a lifetime).
 
+    There are `trees` in each of `conditions`. With `groups`, each condition has that many movies
+    of `trees` each. If a model has a division rate, it decides the divisions instead, and the trees
+    grow up to the time `until`, which defaults to `generations` times `lifetime`.
+
     For dye dilution: `replicates` wells are counted at each of `times`, in `generations` + 1 peaks.
     """
 
@@ -31,11 +35,22 @@ class Design:
     shape: str = "tree"
     times: Sequence[float] = ()
     replicates: int = 1
+    conditions: Sequence[str] = ()
+    groups: int | None = None
+    until: float | None = None
 
     def __post_init__(self) -> None:
         check_integer("trees", self.trees, 1)
         check_integer("generations", self.generations, 1)
         check_integer("replicates", self.replicates, 1, 1_000_000)
+        check_integer("groups", self.groups, 1, otherwise=(None,))
+        names = self.conditions if isinstance(self.conditions, list | tuple) else [None]
+        if not all(isinstance(name, str) and name for name in names) or len({*names}) < len(names):
+            raise InputError(
+                f"`conditions` is {self.conditions!r}. Set it to a list of different names."
+            )
+        if self.until is not None:
+            check_positive("until", self.until)
         for time in self.times if isinstance(self.times, list | tuple) else [None]:
             check_positive("times", time)
         if self.times:
@@ -44,11 +59,15 @@ class Design:
         check_positive("interval", self.interval)
         check_choice("shape", self.shape, ("tree", "branch", "budding"))
         cells = self.generations if self.shape == "branch" else 2 ** min(self.generations, 64)
-        if not 1 <= self.lifetime / self.interval <= MAX_READINGS / (self.trees * cells):
+        if not 1 <= self.lifetime / self.interval <= MAX_READINGS / (self._all_trees * cells):
             raise InputError(
                 f"A design needs from one reading per cell to {MAX_READINGS:,} in all. Change "
                 "`interval`, or lower `generations` or `trees`."
             )
+
+    @property
+    def _all_trees(self) -> int:
+        return self.trees * (self.groups or 1) * max(len(self.conditions), 1)
 
     def lineages(self) -> Lineages:
         parent, born, lives = self._one_tree()
@@ -60,18 +79,24 @@ class Design:
         counts = frames[1] - frames[0]
         frame = np.arange(counts.sum()) + np.repeat(frames[1] + 1 - np.cumsum(counts), counts)
         time = np.minimum(frame * float(self.interval), np.repeat(edges[1], counts))
-        tree = np.repeat(np.arange(self.trees), len(order))
-        parents = np.tile(parent, self.trees)
-        return Lineages.from_arrays(
-            group=pa.array(tree + 1).cast(pa.string()),
-            cell=pa.array(np.tile(order + 1, self.trees)).cast(pa.string()),
+        trees, together = self._all_trees, self.trees if self.groups else 1
+        tree = np.repeat(np.arange(trees), len(order))
+        parents = np.tile(parent, trees)
+        cell = np.tile(order + 1, trees) + tree % together * len(order)
+        found = Lineages.from_arrays(
+            group=pa.array(tree // together + 1).cast(pa.string()),
+            cell=pa.array(cell).cast(pa.string()),
             parent=np.where(parents < 0, -1, parents + tree * len(order)),
-            birth=np.tile(edges[0].astype(float), self.trees),
-            offsets=np.append(0, np.cumsum(np.tile(counts, self.trees))),
-            time=np.tile(time, self.trees),
-            value=np.empty((len(time) * self.trees, 0)),
+            birth=np.tile(edges[0].astype(float), trees),
+            offsets=np.append(0, np.cumsum(np.tile(counts, trees))),
+            time=np.tile(time, trees),
+            value=np.empty((len(time) * trees, 0)),
             channels=(),
         )
+        if not self.conditions:
+            return found
+        condition = tree * len(self.conditions) // trees
+        return found.with_column("condition", pa.array(self.conditions).take(condition))
 
     def _one_tree(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each cell's mother, and her birth and life span in lifetimes."""

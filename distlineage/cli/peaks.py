@@ -16,6 +16,13 @@ def _gate(text: str) -> tuple[str, tuple[float, float]]:
         raise argparse.ArgumentTypeError(f"{text!r} needs the form NAME=LOW:HIGH") from None
 
 
+def _scale(text: str) -> str | float:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def add_arguments(peaks: argparse.ArgumentParser) -> None:
     peaks.add_argument(
         "samples", type=Path, metavar="SAMPLES.csv", help="a list of wells, or one file of events"
@@ -37,17 +44,29 @@ def add_arguments(peaks: argparse.ArgumentParser) -> None:
     peaks.add_argument(
         "--no-compensation", action="store_true", help="ignore the file's spillover matrix"
     )
+    peaks.add_argument(
+        "--scale",
+        type=_scale,
+        default="auto",
+        help="how the dye is stored: linear, log10, ln, log2, asinh, or the channel numbers in a "
+        "decade; default: told from the peaks",
+    )
 
 
 def peaks(options: argparse.Namespace) -> None:
     refuse_existing(options.out)
+    gates: dict[str, tuple[float, float]] = {}
+    for name, (low, high) in options.gate:  # two gates on one channel both hold
+        least, most = gates.get(name, (low, high))
+        gates[name] = max(low, least), min(high, most)
     found = dl.peaks(
         options.samples,
         options.channel,
         control=options.control,
-        gates=dict(options.gate),
+        gates=gates,
         compensate=not options.no_compensation,
         generations=options.generations,
+        scale=options.scale,
     )
     found.save(options.out)
     print(f"{found}\n\nCounts: {options.out}. Check the fit in {options.out.with_suffix('.png')}")

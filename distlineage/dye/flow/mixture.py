@@ -17,6 +17,7 @@ allows for the shares following the shape, since moving each in turn would crawl
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -27,41 +28,66 @@ from distlineage.compiled.jit import kernel
 # The shape: log2 of generation 0's dye; the drop in that per division; the log of a peak's width
 # and its growth per generation; and the autofluorescence's mean and log sd, in `Bins.unit`.
 TOP, SPACING, LOG_WIDTH, GROWTH, OFFSET, LOG_BLUR = range(6)
-TAIL_SHARE, TAIL_WIDTH = 0.1, 2.4  # real peaks have heavier tails than a lognormal's
+# Real peaks have heavy tails. TAIL_WIDTH multiplies the dye's sd, and the background's variance.
+TAIL_SHARE, TAIL_WIDTH = 0.1, 2.4
 BINS_PER_GENERATION, DIM_GENERATIONS = 14, 9
-NUDGE = 1e-4
-LOWEST_SHAPE = np.array([-np.inf, 0.8, -4.0, -0.02, -3.0, -6.0])
-HIGHEST_SHAPE = np.array([np.inf, 1.03, 0.5, 0.15, 8.0, 3.0])
+TRUSTED_EVENTS = 1500  # beyond these, a histogram says more about the model's misfit than the shape
+NUDGE, MERGED_BINS = 1e-4, 3
+LOWEST_SHAPE = np.array([-np.inf, 0.8, -4.0, -0.02, -np.inf, -6.0])
+HIGHEST_SHAPE = np.array([np.inf, 1.03, 0.5, 0.15, np.inf, 3.0])
 
 
 @dataclass(frozen=True)
 class Bins:
-    """Even in asinh(signal / unit), which is logarithmic where bright and linear through zero."""
+    """Even in asinh(signal / unit - origin): logarithmic where bright, and linear where dim.
+
+    The outer bins take everything beyond. Where a detector clips the signal the bins end there, so
+    that a clipped event counts as "at least this bright", which is all that is known of it.
+    """
 
     unit: float
     first: int
     last: int
+    origin: float = 0.0  # in units; below zero if the baseline is
+    clipped: bool = False  # whether the last bin is at the detector's ceiling
 
     @classmethod
-    def covering(cls, brightest: float, dimmest: float) -> "Bins":
+    def covering(cls, ends: np.ndarray, floor: float, ceiling: float) -> "Bins":
+        """`ends` has the signal of the very dimmest events, the dim ones, and the brightest."""
+        dimmest, dim, brightest = map(float, ends)
         unit = brightest / 2**DIM_GENERATIONS
-        first = (
-            math.floor(cls.position(max(min(dimmest, 0), -8 * unit) / unit)) - BINS_PER_GENERATION
-        )
-        return cls(unit, first, math.ceil(cls.position(3 * brightest / unit)))
+        origin = dim / unit if dim < -2 * unit else 0.0
+
+        def place(signal: float) -> float:
+            return float(cls.position(signal / unit - origin))
+
+        first = math.floor(np.clip(place(dimmest), cls.position(-8), 0)) - BINS_PER_GENERATION
+        last = math.ceil(place(3 * brightest))
+        # The margins cover the rounding of the fine bins in which events are first counted.
+        low, high = place(floor + 0.002 * min(abs(floor), brightest)), place(0.998 * ceiling)
+        first = math.floor(low) if first < low < last - 4 * BINS_PER_GENERATION else first
+        clipped = first + BINS_PER_GENERATION < high < last
+        return cls(unit, first, math.floor(high) + 1 if clipped else last, origin, clipped)
 
     @staticmethod
     def position(relative: float | np.ndarray) -> np.ndarray:
         return np.arcsinh(relative) * (BINS_PER_GENERATION / math.log(2))
 
-    @property
+    @cached_property
     def edges(self) -> np.ndarray:
-        """In units. The outer bins take everything beyond."""
-        return np.sinh(np.arange(self.first, self.last + 1) * (math.log(2) / BINS_PER_GENERATION))
+        """In units."""
+        places = np.arange(self.first, self.last + 1)
+        return self.origin + np.sinh(places * (math.log(2) / BINS_PER_GENERATION))
 
     def histogram(self, signal: np.ndarray, events: np.ndarray) -> np.ndarray:
-        position = np.floor(self.position(signal / self.unit)).clip(self.first, self.last - 1)
-        return np.bincount(position.astype(np.int64) - self.first, events, self.last - self.first)
+        position = np.floor(self.position(signal / self.unit - self.origin))
+        position = position.clip(self.first, self.last - 1).astype(np.int64)
+        return np.bincount(position - self.first, events, self.last - self.first)
+
+    def quantile(self, histogram: np.ndarray, level: float) -> float:
+        """In units."""
+        place = np.searchsorted(np.cumsum(histogram), level * histogram.sum())
+        return float(self.edges[1 + place])
 
 
 class Prior(NamedTuple):
@@ -73,6 +99,16 @@ class Peaks(NamedTuple):
     shape: np.ndarray
     shares: np.ndarray  # per generation, and last that of stray events
     loglik: float  # with the prior
+
+
+def trusted(histogram: np.ndarray) -> float:
+    """The weight that its log-likelihood deserves."""
+    return min(1, TRUSTED_EVENTS / histogram.sum())
+
+
+def dye_levels(peaks: Peaks) -> np.ndarray:
+    """Each generation's median dye, in units."""
+    return 2.0 ** (peaks.shape[TOP] - peaks.shape[SPACING] * np.arange(len(peaks.shares) - 1))
 
 
 def widths(shape: np.ndarray, generations: int) -> np.ndarray:
@@ -153,4 +189,22 @@ def _scoring_step(bins: Bins, histogram: np.ndarray, now: Peaks, prior: Prior) -
     score = slopes @ (histogram / fitted)
     score[:6] -= (now.shape - prior.mean) / prior.sd**2
     step = np.linalg.solve(information, score)[:6]
-    return step / max(np.abs(step / [0.15, 0.03, 0.3, 0.05, 1.0, 0.5]).max(), 1)
+    longest = [0.15, 0.03, 0.3, 0.05, max(1.0, abs(now.shape[OFFSET]) / 4), 0.5]
+    return step / max(np.abs(step / longest).max(), 1)
+
+
+def misfit(bins: Bins, histogram: np.ndarray, peaks: Peaks, above: float = -np.inf) -> float:
+    """The share of events that would have to move for the histogram to match, beyond chance.
+
+    A test of significance would reject every large well, as no real peak is exactly lognormal.
+    Only the events brighter than `above` count.
+    """
+    fitted = peaks.shares @ components(bins, peaks.shape, len(peaks.shares) - 1) * histogram.sum()
+    first = min(int(np.searchsorted(bins.edges[1:], above)), len(histogram) - 1)
+    groups = np.arange(first, len(histogram), MERGED_BINS)
+    seen, expected = np.add.reduceat(histogram, groups), np.add.reduceat(fitted, groups)
+    by_chance = np.sqrt(2 / np.pi * expected).sum() + 2 * math.sqrt(
+        expected.sum() * (1 - 2 / np.pi)
+    )
+    excess = max(np.abs(seen - expected).sum() ** 2 - by_chance**2, 0)
+    return math.sqrt(excess) / max(2 * seen.sum(), 1)

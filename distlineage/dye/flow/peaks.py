@@ -2,13 +2,13 @@
 
 The wells of one condition at one time are added into one histogram, whose peaks `course.py` fits.
 Each well then gets its own shares of those peaks, and its total is divided among the generations
-by them. Stray and unstained events are left out, and over 10% of them is a warning.
+by them. Stray and unstained events are left out (`foreign.py`), and each well's fit is checked.
 """
 
 import json
 import logging
 import os
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,14 @@ import numpy as np
 import pyarrow as pa
 
 from distlineage.dye.counts import PEAKS_SUFFIX, Counts, read_counts
-from distlineage.dye.flow.course import Stage, fit_course, stained_part, well_shares
+from distlineage.dye.flow.checks import baseline_note, problems
+from distlineage.dye.flow.course import Harvest, Stage, fit_course
+from distlineage.dye.flow.events import Gates
+from distlineage.dye.flow.experiment import Experiment, read_experiment
+from distlineage.dye.flow.foreign import cell_shares, own_peaks, pooled
 from distlineage.dye.flow.indices import FORMULAS, proliferation_indices
-from distlineage.dye.flow.mixture import Bins, components
-from distlineage.dye.flow.samples import Gates, Sample, read_events, read_samples
+from distlineage.dye.flow.mixture import Peaks
+from distlineage.dye.flow.samples import Sample, read_samples
 from distlineage.errors import InputError
 from distlineage.files import write_text
 from distlineage.results.text import aligned, number
@@ -28,36 +32,27 @@ from distlineage.tables.writing import write_table
 
 log = logging.getLogger(__name__)
 
-FORMAT = 1
-STRAY = 0.1  # the share of events outside all peaks that is worth a warning
-FINE_RANGE, FINE_BINS = 40.0, 1 << 16  # in asinh of the signal
+FORMAT = 2
+BEYOND = 0.005  # the share of a well past the last generation from which that is written as N+
 
 
 @dataclass(frozen=True, repr=False)
 class Generations:
-    """What `peaks` found. `counts` goes into a `Run`; `indices` has a row per well."""
+    """What `peaks` found. `counts` goes into a `Run`; `indices` has a row per well.
+
+    `notes` say what was done to the events, such as how many each gate kept.
+    """
 
     counts: Counts
     indices: pa.Table
     warnings: list[str]
+    notes: list[str] = field(default_factory=list)
 
     def plot(self) -> Any:
-        """Each time's histogram with its fitted generations."""
-        from distlineage.dye.plots import peaks_figure
+        """Each time's histogram with its fitted generations, and any gate that was proposed."""
+        from distlineage.dye.flow.figure import peaks_figure
 
-        fit = self.counts.peak_fit or {}
-        bins, curves = Bins(**fit["bins"]), []
-        for stage in fit["stages"]:
-            histogram, shares = np.array(stage["histogram"]), np.array(stage["shares"])
-            parts = (
-                components(bins, np.array(stage["shape"]), len(shares) - 1)
-                * shares[:, None]
-                * histogram.sum()
-            )
-            curves.append(
-                (stage["label"] + " (not resolved)" * (not stage["resolved"]), histogram, parts)
-            )
-        return peaks_figure(bins.edges * bins.unit, bins.unit, curves, fit["channel"])
+        return peaks_figure(self.counts.peak_fit or {})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the counts as CSV, and beside them the plot, the indices and the peak fit."""
@@ -73,7 +68,8 @@ class Generations:
         rows = [[number(value) for value in row.values()] for row in self.indices.to_pylist()]
         formulas = [f"{name} = {formula}" for name, formula in FORMULAS.items()]
         key = "n[g] is the count in generation g, and p[g] = n[g] / 2^g:"
-        return "\n".join([aligned([self.indices.column_names, *rows]), "", key, *formulas])
+        table, notes = aligned([self.indices.column_names, *rows]), self.notes
+        return "\n".join([table, "", key, *formulas, *[""] * bool(notes), *notes])
 
 
 def peaks(
@@ -84,51 +80,44 @@ def peaks(
     gates: Gates | None = None,
     compensate: bool = True,
     generations: int = 8,
+    scale: str | float = "auto",
 ) -> Generations:
     """Split dye histograms into generations 0 to `generations`.
 
     `source` is a table of wells (`file`, `time`, and optionally `condition`, `replicate` and
     `total_cells`), or one FCS file or table of events. `control` is an undivided sample. `gates`
-    maps channels to the (low, high) that an event must lie in.
+    maps channels to the (low, high) that an event must lie in. `scale` says how the dye's values
+    are stored: "linear", "log10", "ln", "log2", "asinh", or the channel numbers in a decade.
     """
     check_integer("generations", generations, 1, 15)
     samples = read_samples(source, channel)
     controls = [Sample(Path(control), time=-np.inf, undivided=True)] if control else []
-    bins, histograms = _histograms([*samples, *controls], channel, gates or {}, compensate)
-    rows, stored, warnings = [], [], []
+    experiment = read_experiment([*samples, *controls], channel, gates or {}, compensate, scale)
+    bins, stored, warnings, notes = experiment.bins, [], [], list(experiment.notes)
     for condition in dict.fromkeys(sample.condition for sample in samples):
         own = [*controls, *(sample for sample in samples if sample.condition == condition)]
         groups = [[s for s in own if s.time == time] for time in sorted({s.time for s in own})]
-        pooled = [np.sum([histograms[sample] for sample in group], axis=0) for group in groups]
-        stages = fit_course(
-            bins,
-            [g[0].time for g in groups],
-            pooled,
-            [g[0].undivided for g in groups],
-            generations + 1,
-        )
-        fitted = list(zip(groups, stages, strict=True))[len(controls) :]
-        if not any(stage.resolved for _, stage in fitted):
+        stages = fit_course(bins, [_harvest(experiment, g) for g in groups], generations + 1)
+        if not any(stage.resolved for stage in stages[len(controls) :]):
             raise InputError(
                 f"{source}: the histogram of {channel!r}{condition and ' for ' + repr(condition)} "
                 "has no resolvable generations: its peaks, if any, are too wide. Check the "
-                "channel, and gate on live single cells."
+                f"channel, and {experiment.gate_advice()}."
             )
-        for group, stage in fitted:
-            label = (
-                f"{condition} at time {stage.time:g}".strip()
-                if len(samples) > 1
-                else group[0].path.name
-            )
-            wells = [
-                _well(
-                    sample, histograms[sample], well_shares(bins, histograms[sample], stage.peaks)
-                )
-                for sample in group
-            ]
-            rows += [row for well in wells for row in _rows(condition, stage.time, well)]
-            stored.append(_stored(label, condition, stage, wells))
-            warnings += [f"{label}: {problem}." for problem in _problems(stage)]
+        for group, stage in zip(groups, stages, strict=True):
+            label = f"{condition} at time {stage.harvest.time:g}".strip()
+            label = label if len(samples) > 1 and group != controls else group[0].path.name
+            histograms = {sample: experiment.histograms[sample] for sample in group}
+            wells = {
+                s: own_peaks(bins, histogram, stage.peaks, stage.stained)
+                for s, histogram in histograms.items()
+            }
+            found = problems(experiment, stage, wells, generations)
+            warnings += [f"{label}: {problem}." for problem in found]
+            notes += [f"{label}: {note}." for note in baseline_note(bins, stage)]
+            if group != controls:
+                stored.append(_stored(label, stage, wells, experiment, generations))
+    warnings = [*experiment.warnings, *dict.fromkeys(warnings)]
     if len(samples) > 1 and samples[0].total is None:
         warnings.append(
             "With no `total_cells` column the counts are events, which say nothing of growth or "
@@ -136,86 +125,63 @@ def peaks(
         )
     for warning in warnings:
         log.warning("%s", warning)
-    counts = read_counts(pa.Table.from_pylist(rows))
-    fit = {"format": FORMAT, "channel": channel, "bins": vars(bins), "stages": stored}
-    return Generations(replace(counts, peak_fit=fit), proliferation_indices(counts), warnings)
+    fit = {"format": FORMAT, "channel": channel, "bins": asdict(bins), "stages": stored}
+    fit |= {"scatter": experiment.scatter, "notes": notes, "warnings": warnings}
+    counts = replace(_counts(stored, generations), peak_fit=fit)
+    return Generations(counts, proliferation_indices(counts), warnings, notes)
 
 
-def _histograms(
-    samples: list[Sample], channel: str, gates: Gates, compensate: bool
-) -> tuple[Bins, dict[Sample, np.ndarray]]:
-    """Each file is read once, into fine bins, as the coarse ones depend on all the files."""
-    fine, width = {}, 2 * FINE_RANGE / FINE_BINS
-    for sample in samples:
-        position = (
-            np.arcsinh(read_events(sample.path, channel, gates, compensate) * 1e3) / width
-            + FINE_BINS / 2
-        )
-        counted = np.bincount(position.clip(0, FINE_BINS - 1).astype(np.int32))
-        fine[sample] = (
-            np.sinh((np.flatnonzero(counted) + 0.5 - FINE_BINS / 2) * width) / 1e3,
-            counted[counted > 0],
-        )
-    ends = np.array(
-        [
-            np.quantile(signal, [0.002, 0.99], weights=events, method="inverted_cdf")
-            for signal, events in fine.values()
-        ]
-    )
-    bins = Bins.covering(float(ends[:, 1].max()), float(ends[:, 0].min()))
-    return bins, {sample: bins.histogram(*own) for sample, own in fine.items()}
-
-
-def _well(sample: Sample, histogram: np.ndarray, shares: np.ndarray) -> dict[str, Any]:
-    events = int(histogram.sum())
-    total = events if sample.total is None else sample.total
-    return {
-        "replicate": sample.replicate,
-        "events": events,
-        "total": total,
-        "shares": shares.tolist(),
-    }
-
-
-def _rows(condition: str, time: float, well: dict[str, Any]) -> list[dict[str, Any]]:
-    shares = np.array(well["shares"][:-1])
-    return [
-        {
-            "condition": condition,
-            "time": time,
-            "replicate": well["replicate"],
-            "generation": generation,
-            "count": round(count, 3),
-        }
-        for generation, count in enumerate((well["total"] * shares / shares.sum()).tolist())
-    ]
+def _harvest(experiment: Experiment, group: list[Sample]) -> Harvest:
+    histogram = np.sum([experiment.histograms[sample] for sample in group], axis=0)
+    return Harvest(group[0].time, group[0].hours, group[0].undivided, histogram)
 
 
 def _stored(
-    label: str, condition: str, stage: Stage, wells: list[dict[str, Any]]
+    label: str, stage: Stage, wells: dict[Sample, Peaks], experiment: Experiment, last: int
 ) -> dict[str, Any]:
     arrays = {
-        "histogram": stage.histogram,
+        "histogram": stage.harvest.histogram,
         "shape": stage.peaks.shape,
         "shares": stage.peaks.shares,
+        "prior_mean": stage.prior.mean,
+        "prior_sd": stage.prior.sd,
     }
-    arrays |= {"prior_mean": stage.prior.mean, "prior_sd": stage.prior.sd}
-    about = {
+    events = {sample: int(experiment.histograms[sample].sum()) for sample in wells}
+    return {
         "label": label,
-        "condition": condition,
-        "time": stage.time,
+        "condition": next(iter(wells)).condition,
+        "time": stage.harvest.time,
         "resolved": bool(stage.resolved),
+        "bounds": list(stage.bounds),
+        "last": last,
+        **{name: array.tolist() for name, array in arrays.items()},
+        "wells": [
+            {
+                "replicate": sample.replicate,
+                "events": events[sample],
+                "total": events[sample] if sample.total is None else sample.total,
+                "shares": cell_shares(own, stage.stained).tolist(),
+            }
+            for sample, own in wells.items()
+        ],
     }
-    return {**about, **{name: array.tolist() for name, array in arrays.items()}, "wells": wells}
 
 
-def _problems(stage: Stage) -> list[str]:
-    stray = 1 - stage.peaks.shares[:-1] @ stained_part(stage.peaks)
-    problems = {
-        "no generations can be resolved, so its counts rest on the peaks of "
-        "other times": not stage.resolved,
-        f"{stray:.0%} of events are outside every peak or unstained, and were left out; "
-        "gate on live single cells": stray > STRAY,
-        stage.doubt: stage.doubt,
-    }
-    return [problem for problem, applies in problems.items() if applies]
+def _counts(stages: list[dict[str, Any]], last: int) -> Counts:
+    wells = [(stage, well, np.array(well["shares"])) for stage in stages for well in stage["wells"]]
+    beyond = max(pooled(shares, last + 1)[-1] for *_, shares in wells)
+    labels = [*map(str, range(last)), f"{last}{'+' * bool(beyond > BEYOND)}"]
+    rows = [
+        {
+            "condition": stage["condition"],
+            "time": stage["time"],
+            "replicate": well["replicate"],
+            "generation": label,
+            "count": round(count, 3),
+        }
+        for stage, well, shares in wells
+        for label, count in zip(
+            labels, (well["total"] * pooled(shares, last)).tolist(), strict=True
+        )
+    ]
+    return read_counts(pa.Table.from_pylist(rows))

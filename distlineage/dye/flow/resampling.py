@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from distlineage.dye.counts import Counts
-from distlineage.dye.flow.course import stained_part, well_shares
+from distlineage.dye.flow.foreign import Bounds, cell_shares, own_peaks, pooled, stained_part
 from distlineage.dye.flow.mixture import Bins, Peaks, Prior, components, fit_peaks
 from distlineage.dye.flow.peaks import FORMAT
 from distlineage.errors import InputError
@@ -53,7 +53,8 @@ class Resampler:
         for stage, rows in self._stages:
             peaks = Peaks(np.array(stage["shape"]), np.array(stage["shares"]), 0.0)
             chances = components(self._bins, peaks.shape, len(peaks.shares) - 1)
-            unstained = np.append(1 - stained_part(peaks), 0) * peaks.shares
+            bounds = Bounds(*stage.get("bounds", ()))
+            unstained = np.append(1 - stained_part(peaks, bounds), 0) * peaks.shares
             unstained[-1] = -unstained.sum()
             laws = [((well["shares"] + unstained).clip(0) @ chances) for well in stage["wells"]]
             histograms = [
@@ -62,7 +63,9 @@ class Resampler:
             ]
             prior = Prior(np.array(stage["prior_mean"]), np.array(stage["prior_sd"]))
             again = fit_peaks(self._bins, np.sum(histograms, axis=0), peaks, prior, ROUNDS)
+            stained = stained_part(again, bounds)
             for well, histogram, own in zip(stage["wells"], histograms, rows, strict=True):
-                shares = well_shares(self._bins, histogram, again)[:-1]
-                count[own] = (well["total"] * shares / shares.sum())[self._counts.generation[own]]
+                shares = cell_shares(own_peaks(self._bins, histogram, again, stained), stained)
+                cells = well["total"] * pooled(shares, stage.get("last", len(shares) - 2))
+                count[own] = cells[self._counts.generation[own]]
         return count

@@ -1,22 +1,19 @@
-"""The wells of an experiment, and the events of each."""
+"""The wells of an experiment."""
 
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from distlineage.dye.counts import SPELLINGS, header_for, label_column
-from distlineage.dye.flow.fcs import FlowFile, is_fcs
+from distlineage.dye.flow.fcs import is_fcs
 from distlineage.errors import InputError
 from distlineage.tables.sheet import Sheet, read_sheet
 
-Gates = Mapping[str, tuple[float, float]]
-
 FILE = ("file", "filename", "path")
 TOTAL = ("totalcells", "total", "cells")
-FEWEST_EVENTS = 30
+LONGEST_IN_DAYS = 21
 
 
 @dataclass(frozen=True)
@@ -27,6 +24,7 @@ class Sample:
     replicate: str = "1"
     total: float | None = None
     undivided: bool = False
+    hours: float = np.nan  # since the start, if the unit of time can be told
 
 
 def read_samples(source: str | os.PathLike[str], channel: str) -> list[Sample]:
@@ -40,7 +38,9 @@ def read_samples(source: str | os.PathLike[str], channel: str) -> list[Sample]:
 
 def _listed(sheet: Sheet, folder: Path) -> list[Sample]:
     files = sheet.labels(str(header_for(sheet, "file", FILE, True))).to_pylist()
-    time = sheet.numbers(str(header_for(sheet, "time", SPELLINGS["time"], True)))
+    time_header = str(header_for(sheet, "time", SPELLINGS["time"], True))
+    time = sheet.numbers(time_header)
+    hours = time * _hours_per_unit(time_header, time)
     condition, replicate = (
         label_column(sheet, header_for(sheet, role, SPELLINGS[role], False), default)[0]
         for role, default in (("condition", ""), ("replicate", "1"))
@@ -61,30 +61,17 @@ def _listed(sheet: Sheet, folder: Path) -> list[Sample]:
                 f"{sheet.place(row)}: this condition, time and replicate are listed twice. Number "
                 "the replicates."
             )
-        samples[key] = Sample(folder / file.replace("\\", "/"), *key, total, key[1] <= 0)
+        path = folder / file.replace("\\", "/")
+        samples[key] = Sample(path, *key, total, key[1] <= 0, float(hours[row]))
     if not samples:
         raise InputError(f"{sheet.source} lists no files. Add a row for each well.")
     return list(samples.values())
 
 
-def read_events(path: Path, channel: str, gates: Gates, compensate: bool) -> np.ndarray:
-    """The dye's signal in the events that pass every gate."""
-    if is_fcs(path):
-        file = FlowFile(path)
-
-        def values(name: str) -> np.ndarray:
-            return file.values(name, compensate)
-    else:
-        values = read_sheet(path, [channel, *gates]).numbers
-    signal = values(channel)
-    kept = np.isfinite(signal)
-    for name, (low, high) in gates.items():
-        gated = values(name)
-        kept &= (low <= gated) & (gated <= high)
-    if (signal[kept] > 0).sum() < FEWEST_EVENTS:
-        advice = "Widen the gates." if gates else "Check the channel, or leave this well out."
-        raise InputError(
-            f"{path} has only {(signal[kept] > 0).sum()} events above zero in {channel!r}, too "
-            f"few for a histogram. {advice}"
-        )
-    return signal[kept]
+def _hours_per_unit(header: str, time: np.ndarray) -> float:
+    """In doubt it is days, which rule out fewer generations than hours would."""
+    later = time[time > 0]
+    if "day" in header.lower() or "h" in header.lower():
+        return 24.0 if "day" in header.lower() else 1.0
+    is_hours = later.max(initial=0) > LONGEST_IN_DAYS and (later.min() >= 12 or later.max() >= 48)
+    return 1.0 if is_hours else 24.0

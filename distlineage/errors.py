@@ -1,12 +1,25 @@
-"""The error that bad input raises, and the phrases its messages share."""
+"""What can go wrong: bad input, or a model that fails. And the phrases that messages share."""
 
 import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 
 class InputError(ValueError):
     """Something the user can put right. The message names the cause and the remedy."""
+
+
+@dataclass(frozen=True)
+class FailedCheck:
+    """A warning that the model does not describe the data. It gives the fit its own verdict."""
+
+    finding: str  # one sentence, with the observed and the expected value
+    advice: str  # what to try next
+    plot: str = ""  # the title of the panel that shows it
+
+    def __str__(self) -> str:
+        return f"The fitted model does not reproduce the data: {self.finding} {self.advice}"
 
 
 def listed(names: Iterable[object], most: int = 12) -> str:

@@ -53,9 +53,11 @@ def styled() -> AbstractContextManager[Any]:
     )
 
 
-def grid(count: int, columns: int = 3, height: float = 2.1) -> tuple[Figure, list[Any]]:
+def grid(
+    count: int, columns: int = 3, height: float = 2.1, width: float = WIDTH
+) -> tuple[Figure, list[Any]]:
     rows = -(-count // columns)
-    figure = ShownFigure(figsize=(WIDTH, height * rows + 0.2), layout="constrained")
+    figure = ShownFigure(figsize=(width, height * rows + 0.2), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pyarrow as pa
 
+from distlineage.errors import FailedCheck as FailedCheck
+
 
 class Status(NamedTuple):
     """How far a method has come. `step` only ever grows."""
@@ -16,18 +18,6 @@ class Status(NamedTuple):
     done: float = 0
     total: float | None = None
     finished: bool = False
-
-
-@dataclass(frozen=True)
-class FailedCheck:
-    """A warning that the model does not describe the data. It gives the fit its own verdict."""
-
-    finding: str  # one sentence, with the observed and the expected value
-    advice: str  # what to try next
-    plot: str = ""  # the title of the panel that shows it
-
-    def __str__(self) -> str:
-        return f"The fitted model does not reproduce the data: {self.finding} {self.advice}"
 
 
 Examination = tuple[dict[str, pa.Table], Sequence[str | FailedCheck]]

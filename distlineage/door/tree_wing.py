@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Collection
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from distlineage.door.varying import Variation, variation
 from distlineage.door.wing import Checked, Options, Table, Wing
-from distlineage.errors import InputError, listed
+from distlineage.errors import InputError, listed, suggestion
 from distlineage.lineages.design import Design
 from distlineage.lineages.lineages import Lineages
 from distlineage.lineages.options import READ_OPTIONS
@@ -37,7 +37,7 @@ class TreeWing(Wing):
     def read_data(
         self, table: Table, folder: Path, design: Design | None
     ) -> tuple[Lineages, Table]:
-        check_keys(table, ["path", "input", *READ_OPTIONS], "[data]")
+        check_keys(table, ["path", "input", "conditions", *READ_OPTIONS], "[data]")
         source = dict(table)
         if design and "path" not in table:
             data = design.lineages()
@@ -49,6 +49,8 @@ class TreeWing(Wing):
             data = read_lineages(
                 paths, **{key: source[key] for key in READ_OPTIONS if key in source}
             )
+        if "conditions" in table:
+            data = _of_conditions(data, table["conditions"])
         if "input" in table:
             source["input"], *others = named_paths("data.input", table["input"], folder)
             if others:
@@ -57,6 +59,18 @@ class TreeWing(Wing):
                 )
             data = data.with_input(local(source["input"]))
         return data, source
+
+
+def _of_conditions(data: Lineages, wanted: Any) -> Lineages:
+    names = [str(name) for name in (wanted if isinstance(wanted, list) else [wanted])]
+    of_tree = data.cells["condition"].take(data.roots).to_pylist() if data.has("condition") else []
+    for name in names or [""]:
+        if name not in of_tree:
+            remedy = suggestion(name, dict.fromkeys(of_tree))
+            raise InputError(
+                f"`data.conditions` names {name!r}, which the data do not have. {remedy}"
+            )
+    return data.select(np.flatnonzero(np.isin(of_tree, names)))
 
 
 def reading_options(data: Lineages, model: str, channels: int, inputs: int) -> Options:

@@ -9,6 +9,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import pyarrow as pa
+
 from distlineage.compiled.fingerprint import source_digest
 from distlineage.door.fitting import FailedCheck, Findings, Fitting
 from distlineage.door.wing import Checked
@@ -18,6 +20,7 @@ from distlineage.jobs.interrupts import Stopped, deferred_signals
 from distlineage.jobs.progress import Progress
 from distlineage.jobs.run import Run, checked
 from distlineage.jobs.stored import load
+from distlineage.lineages.lineages import OPTIONAL
 from distlineage.lineages.notes import notes_of
 from distlineage.remote import mirrored
 from distlineage.results import checkpoint
@@ -146,6 +149,7 @@ class _Driver:
             "data": self._data.digest,
             "input": _input_digest(self._data),
             "model": model_digest(run.model),
+            "fates or conditions": _labels_digest(self._data),
         }
         self._seconds = {"total": 0.0, "fit": 0.0}
         self._last_time = time.perf_counter()
@@ -154,7 +158,7 @@ class _Driver:
         """Refuse anything that would change the past. Returns whether the run is to be extended."""
         earlier = [model_digest(form) for form in self._run.wing.earlier_forms(self._run.model)]
         for part, digest in self._identity.items():
-            if about[part] not in (digest, *earlier):
+            if about.get(part, digest) not in (digest, *earlier):
                 raise InputError(
                     f"The {part} changed since the run in {self._directory} began, so it cannot go "
                     f"on. Restore the {part}, or fit afresh in a new directory."
@@ -287,6 +291,15 @@ class _Driver:
 def _input_digest(data: Any) -> str:
     """Apart from the readings', so that models with and without an input can be compared."""
     return source_digest(tuple(getattr(data, "inputs", ())))
+
+
+def _labels_digest(data: Any) -> str:
+    """Apart too, as a model may have no use for them."""
+    names = [name for name in OPTIONAL.names if hasattr(data, "has") and data.has(name)]
+    columns = (data.cells[name] for name in names)
+    return source_digest(
+        [own.to_pylist() if pa.types.is_string(own.type) else own.to_numpy() for own in columns]
+    )
 
 
 def _final_metrics(summary: Mapping[str, Any]) -> dict[str, Any]:

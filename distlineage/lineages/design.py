@@ -1,7 +1,8 @@
 """Regular lineages with no values yet: the experiments that `simulate` can fill in."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -22,8 +23,8 @@ class Design:
     or "budding" (mothers live on, and bud once a lifetime).
 
     There are `trees` in each of `conditions`. With `groups`, each condition has that many movies
-    of `trees` each. If a model has a division rate, it decides the divisions instead, and the trees
-    grow up to the time `until`, which defaults to `generations` times `lifetime`.
+    of `trees` each. `until` is when the movie ends, in place of `generations`. If a model has a
+    division rate, that decides the divisions instead, and the trees grow up to that time.
 
     For dye dilution: `replicates` wells are counted at each of `times`, in `generations` + 1 peaks.
     """
@@ -58,7 +59,13 @@ class Design:
         check_positive("lifetime", self.lifetime)
         check_positive("interval", self.interval)
         check_choice("shape", self.shape, ("tree", "branch", "budding"))
-        cells = self.generations if self.shape == "branch" else 2 ** min(self.generations, 64)
+        cells = (
+            1
+            if self.until
+            else self.generations
+            if self.shape == "branch"
+            else 2 ** min(self.generations, 64)
+        )
         if not 1 <= self.lifetime / self.interval <= MAX_READINGS / (self._all_trees * cells):
             raise InputError(
                 f"A design needs from one reading per cell to {MAX_READINGS:,} in all. Change "
@@ -70,6 +77,9 @@ class Design:
         return self.trees * (self.groups or 1) * max(len(self.conditions), 1)
 
     def lineages(self) -> Lineages:
+        if self.until:
+            enough = math.ceil(self.until / self.lifetime - 1e-9)
+            return replace(self, generations=max(enough, 1), until=None).lineages()
         parent, born, lives = self._one_tree()
         order = depth_first(parent)
         position = np.argsort(order)

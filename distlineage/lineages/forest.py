@@ -37,10 +37,13 @@ class Forest(NamedTuple):
     input_offsets: np.ndarray
     input_time: np.ndarray
     input_value: np.ndarray  # per row and input
+    values_at: np.ndarray  # per division: where her tree's parameters start among all the values
 
 
-def build_forest(lineages: Lineages, *, linked: bool = True) -> Forest:
-    """With `linked` false, every cell is a root of her own."""
+def build_forest(
+    lineages: Lineages, *, linked: bool = True, values_at: np.ndarray | None = None
+) -> Forest:
+    """With `linked` false, every cell is a root of her own. `values_at` is given per tree."""
     cells = len(lineages.parent)
     edges = np.unique(
         np.append(lineages.roots, cells)[
@@ -63,7 +66,9 @@ def build_forest(lineages: Lineages, *, linked: bool = True) -> Forest:
         time, value = time[lineages.observed], value[lineages.observed]
     schedule = lineages.inputs.schedule_of(lineages.cells["group"])[found["cell"][::2]]
     arrays = [*found.values(), time, value, schedule, *lineages.inputs[1:]]
-    return read_only(Forest(*arrays))
+    if values_at is None:
+        return read_only(Forest._make([*arrays, np.zeros(len(schedule), np.int64)]))
+    return read_only(Forest._make([*arrays, values_at[lineages.tree[found["cell"][::2]]]]))
 
 
 def _some_trees(lineages: Lineages, begin: int, end: int, linked: bool) -> dict[str, np.ndarray]:
@@ -95,7 +100,8 @@ def _taken(
 def take_divisions(forest: Forest, divisions: np.ndarray) -> Forest:
     """These divisions in this order, with all the readings. Mothers left behind become -1."""
     own = _taken(forest.mother, {name: getattr(forest, name) for name in PER_SEGMENT}, divisions)
-    return forest._replace(schedule=forest.schedule[divisions], **own)
+    own |= {name: getattr(forest, name)[divisions] for name in ("schedule", "values_at")}
+    return forest._replace(**own)
 
 
 def readings_of(forest: Forest, divisions: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 
 from distlineage.figures import BLUE, GREY, Panel, grid, save_figure, styled
+from distlineage.lineages.fates import DIED
 from distlineage.lineages.lineages import Lineages
 
 MOST_TREES, MOST_CHANNELS = 4, 3
@@ -22,7 +23,7 @@ def data_panel(lineages: Lineages) -> Panel:
     chosen = largest_trees(lineages)
     channels = lineages.channels[:MOST_CHANNELS]
     columns = 1 + len(channels)
-    figure, axes = grid(columns * len(chosen), columns, height=2.6)
+    figure, axes = grid(columns * len(chosen), max(columns, min(len(chosen), 2)), height=2.6)
     for row, number in enumerate(chosen):
         tree = lineages.select([number])
         colour = tree.value[:, 0] if tree.channels else None
@@ -31,7 +32,10 @@ def data_panel(lineages: Lineages) -> Panel:
             draw_traces(axes[columns * row + 1 + channel], tree, tree.value[:, channel], name)
     total = len(lineages.roots)
     which = f"The {len(chosen)} largest of {total} trees" if total > len(chosen) else "Each tree"
-    return Panel("The data", f"{which}, coloured by its readings, and its cells' traces.", figure)
+    what = ", coloured by its readings, and its cells' traces." if channels else "."
+    return Panel(
+        "The data", which + what + " A cross is a death." * (DIED in lineages.fate), figure
+    )
 
 
 def save_data_figure(lineages: Lineages, path: Path) -> None:
@@ -64,9 +68,7 @@ def _last_division(tree: Lineages) -> np.ndarray:
 
 
 def _ends(tree: Lineages) -> np.ndarray:
-    ends = _last_division(tree)
-    np.maximum.at(ends, tree.reading_cell, tree.time)
-    return ends
+    return np.maximum(_last_division(tree), tree.end)
 
 
 def draw_tree(
@@ -83,6 +85,8 @@ def draw_tree(
         GREY,
         linewidth=0.6,
     )
+    died = tree.fate == DIED
+    axes.plot(tree.end[died], height[died], "kx", markersize=5, zorder=4)
     if colour is not None and np.isfinite(colour).any():
         cell = tree.reading_cell
         kept = np.arange(0, len(cell), -(-len(cell) // MOST_PIECES))

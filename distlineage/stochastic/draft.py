@@ -6,8 +6,9 @@ from distlineage.door.tree_wing import reading_options
 from distlineage.door.wing import Draft, Options
 from distlineage.errors import InputError
 from distlineage.lineages.lineages import Lineages
+from distlineage.stochastic import draft_lives
 from distlineage.stochastic.built_in import wandering
-from distlineage.stochastic.model import Model, Parameter
+from distlineage.stochastic.model import Model, Parameter, has_rates
 from distlineage.stochastic.reactions.scheme import scheme_of
 
 BIRTH_AND_DEATH = {"reactions": ["-> P : k", "P -> : gamma"], "initial": {"P": 20}, "observe": "P"}
@@ -34,8 +35,14 @@ ABOUT = "a number fixes one, a prior has it estimated; check that these suit you
 
 
 def draft(model: Model, data: Lineages) -> Draft:
-    reading = reading_options(data, model.name, model.channels, model.inputs)
-    estimated, scales = USUALLY_ESTIMATED.get(model.name, model.parameters), _scales(data)
+    unread = has_rates(model) and not (
+        model.channels and (len(data.time) or model.name in draft_lives.NAMES)
+    )
+    reading = reading_options(
+        data, model.name, len(data.channels) if unread else model.channels, model.inputs
+    )
+    estimated = USUALLY_ESTIMATED.get(model.name, model.parameters)
+    scales = {} if unread else _scales(data)
     options, log_sd = OPTIONS, 2
     if model.name == wandering.NAME:
         scales = _wandering_scales(scales, logged=model.parameters["median"].support == "positive")
@@ -47,6 +54,8 @@ def draft(model: Model, data: Lineages) -> Draft:
         else parameter.default
         for name, parameter in model.parameters.items()
     }
+    if model.name in draft_lives.NAMES:
+        priors |= draft_lives.life_priors(model, data)
     if (scheme := scheme_of(model)) and scheme.burn_in:
         priors["cycle"] = typical_cycle(data) or priors["cycle"]
     return Draft({"data": reading, **options}, priors, ABOUT)
@@ -92,8 +101,8 @@ def _wandering_scales(usual: dict[str, float], logged: bool) -> dict[str, float]
 def _prior(name: str, parameter: Parameter, scale: float | None, log_sd: float) -> str:
     if parameter.parts:
         return f"dirichlet({', '.join('1' * len(parameter.parts))})"
-    if parameter.support == "probability":
-        return "beta(1, 1)"
+    if parameter.support in ("probability", "correlation"):
+        return "beta(1, 1)" if parameter.support == "probability" else "uniform(-1, 1)"
     known = parameter.default if isinstance(parameter.default, int | float) else None
     centre = scale or 1.0 if known is None else known
     if parameter.support == "real":

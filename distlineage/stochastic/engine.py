@@ -80,6 +80,13 @@ def own_density(model: Model, width: int) -> int:
     return build.own(routines.log_density, model.log_density)
 
 
+def own_routine(model: Model, adapter: Function, function: Function | None, channels: int) -> int:
+    """Any function of the model's state, whose reading has so many numbers."""
+    build = _Builder(model, Guide())
+    build.channels = channels
+    return build.own(adapter, function)
+
+
 def exact_kernel(model: Model) -> Any:
     """`routines.exact` for this model."""
     key = fingerprint(routines.exact, model.exact, parameter_layout(model))
@@ -102,7 +109,7 @@ def _exact_signature() -> tuple[Any, ...]:
 
 class _Builder:
     def __init__(self, model: Model, guide: Guide) -> None:
-        self.model, self.guide = model, guide
+        self.model, self.guide, self.channels = model, guide, max(model.channels, 1)
         self.width = len(model.states) + len(guide.states)
 
     def own(self, adapter: Function, function: Function | None) -> int:
@@ -114,7 +121,7 @@ class _Builder:
     def _address(self, adapter: Function, function: Function | None, visible: int) -> int:
         if function is None:
             return 0
-        channels, layout = self.model.channels, parameter_layout(self.model)
+        channels, layout = self.channels, parameter_layout(self.model)
         others = {routines.observe: channels, routines.revisit: len(self.guide.remembered)}
         other_width = others.get(adapter, self.width)
         shape = (visible, self.width, other_width, channels, self.model.inputs, layout)

@@ -6,11 +6,12 @@ a tuple), `p` has the parameters as attributes, and `rng` is a `Random`.
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from distlineage.errors import InputError
 from distlineage.settings import check_choice, check_integer
+from distlineage.user_code.digest import DIGESTED_IF_SET, NEVER_DIGESTED
 from distlineage.user_code.trial import Function, Trial, check_names
 
 SUPPORTS = {
@@ -18,7 +19,11 @@ SUPPORTS = {
     "positive": (0.0, math.inf),
     "non-negative": (0.0, math.inf),
     "probability": (0.0, 1.0),
+    "correlation": (-1.0, 1.0),
 }
+
+
+RATES = ("division_rate", "death_rate")
 
 
 class Step(NamedTuple):
@@ -36,11 +41,17 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Parameter:
-    """A parameter's default and range. With `parts`, it is probabilities that sum to 1."""
+    """A parameter's default and range. With `parts`, it is probabilities that sum to 1.
+
+    `support` is "positive", "non-negative", "real", "probability" or "correlation". The report
+    shows `description` and `unit`; in a unit, "time" and "value" stand for those of the data.
+    """
 
     default: float | tuple[float, ...] | None = None
     support: str = "positive"
     parts: tuple[str, ...] = ()
+    description: str = field(default="", metadata=NEVER_DIGESTED)
+    unit: str = field(default="", metadata=NEVER_DIGESTED)
 
     def __post_init__(self) -> None:
         check_choice("support", self.support, SUPPORTS)
@@ -106,9 +117,17 @@ class Model:
     born(x, p, rng) -> x             draws what a newborn keeps for life; not applied to roots
     restart(y, p, rng) -> x          for `independent-cells`: a state at a cell's first reading
     exact(tree, p) -> float          the log-likelihood of one tree, given as a `Forest`
+    division_rate(x, age, p) -> float   per unit time, at `age` since her birth
+    death_rate(x, age, p) -> float      the same, for death
+
+    With either rate, the cells' lives are scored as well as their readings, and `exact` and `guide`
+    are set aside, as they know nothing of lives. A root's age is usually unknown, so her life
+    counts only if `roots` is "newborn". A model of lives alone leaves out `log_density` and
+    `observe`.
 
     `channels` counts the numbers in a reading, and `inputs` those in `step.input`. A state or a
     density that is nan counts as impossible; `on_failure` is advice for when that is fatal.
+    `description` says in the report what the model is.
     """
 
     name: str
@@ -117,8 +136,8 @@ class Model:
     root: Function
     advance: Function
     divide: Function
-    log_density: Function
-    observe: Function
+    log_density: Function | None = None
+    observe: Function | None = None
     born: Function | None = None
     restart: Function | None = None
     exact: Function | None = None
@@ -126,9 +145,22 @@ class Model:
     channels: int = 1
     inputs: int = 0
     on_failure: str = ""
+    division_rate: Function | None = field(default=None, metadata=DIGESTED_IF_SET)
+    death_rate: Function | None = field(default=None, metadata=DIGESTED_IF_SET)
+    roots: str = field(default="unscored", metadata=DIGESTED_IF_SET)
+    description: str = field(default="", metadata=NEVER_DIGESTED)
 
     def __post_init__(self) -> None:
-        check_integer("channels", self.channels, 1)
+        check_choice("roots", self.roots, ("unscored", "newborn"))
+        if has_rates(self) and not (self.log_density or self.observe):
+            object.__setattr__(self, "channels", 0)
+        elif not (self.log_density and self.observe):
+            raise InputError(
+                f"Model {self.name!r} needs both `log_density` and `observe`. It can do without "
+                "both if it has a `division_rate` or a `death_rate`."
+            )
+        else:
+            check_integer("channels", self.channels, 1)
         check_integer("inputs", self.inputs, 0)
         check_names(self.name, list(self.parameters), self.states)
         for name, parameter in self.parameters.items():
@@ -138,6 +170,10 @@ class Model:
                     "Parameter(default), or as Parameter() if it has no default."
                 )
         _try_out(self)
+
+
+def has_rates(model: Model) -> bool:
+    return bool(model.division_rate or model.death_rate)
 
 
 def _try_out(model: Model) -> None:
@@ -158,6 +194,12 @@ def _try_out(model: Model) -> None:
         )
     for daughter in daughters:
         trial.numbers("divide", daughter, model.states, "each daughter's state")
+    for role in RATES:
+        rate = trial.call(role, getattr(model, role), x=x, age=1.0, p=p)
+        if trial.numbers(role, rate, ("rate",), "the rate") < 0:
+            raise trial.error(role, f"gave {rate!r}, but a rate cannot be negative")
+    if not model.channels:
+        return
     y = trial.numbers(
         "observe", trial.call("observe", model.observe, x=x, p=p, rng=rng), channels, "a reading"
     )
@@ -177,3 +219,7 @@ def _trial_value(parameter: Parameter) -> Any:
 
 def parameter_layout(model: Model) -> tuple[tuple[str, int], ...]:
     return tuple((name, len(parameter.parts)) for name, parameter in model.parameters.items())
+
+
+def parameter_count(model: Model) -> int:
+    return sum(parts or 1 for _, parts in parameter_layout(model))

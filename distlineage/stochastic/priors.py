@@ -34,6 +34,15 @@ class Law:
         tail = special.ndtr(-np.abs(z))
         return np.where(z < 0, np.asarray(self.from_below(tail)), np.asarray(self.from_above(tail)))
 
+    def least_of(self, count: int, z: np.ndarray, floor: np.ndarray | None) -> np.ndarray:
+        """The least of so many draws, all above `floor`."""
+        log_above = special.log_ndtr(-z) / count
+        if floor is not None:
+            log_above += np.log(self.above(floor))
+        above, below = np.exp(log_above), -np.expm1(log_above)
+        found = np.where(below < 0.5, self.from_below(below), self.from_above(above))
+        return found if floor is None else np.maximum(found, floor)
+
     def within(self, low: float, high: float) -> "Law | None":
         cut_below = float(self.below(low)) if low > -math.inf else 0.0
         cut_above = float(self.above(high)) if high < math.inf else 0.0
@@ -54,8 +63,9 @@ def _require(holds: bool, rule: str) -> None:
 
 
 def _exponentiated(law: Law) -> Law:
-    def log(x: float) -> float:
-        return math.log(x) if x > 0 else -math.inf
+    def log(x: Any) -> Any:
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(x, 0))
 
     return Law(
         lambda x: law.below(log(x)),

@@ -148,6 +148,7 @@ def one_tree(forest: Forest, begin: int, end: int) -> Forest:
         forest.input_offsets,
         forest.input_time,
         forest.input_value,
+        forest.values_at[begin:end],
     )
 
 
@@ -156,4 +157,4 @@ def exact(forest: Forest, bounds: np.ndarray, thetas: np.ndarray, terms: np.ndar
     for number in range(len(bounds) - 1):
         tree = one_tree(forest, bounds[number], bounds[number + 1])
         for row in range(len(thetas)):
-            terms[row, number] = FUNCTION(tree, LOAD_PARAMETERS(thetas[row], 0))
+            terms[row, number] = FUNCTION(tree, LOAD_PARAMETERS(thetas[row], tree.values_at[0]))

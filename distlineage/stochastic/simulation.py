@@ -18,10 +18,11 @@ ROOT, BORN, FIRST_STEP = 0, 1, 3
 
 
 class Simulation:
-    def __init__(self, shape: Lineages, model: Model) -> None:
+    def __init__(self, shape: Lineages, model: Model, values_at: np.ndarray | None = None) -> None:
         check_inputs(shape, model.inputs, model.name)
         self.shape, self._model, self._engine = shape, model, simulator(model)
-        self._forest = build_forest(shape.with_values(np.zeros((len(shape.time), 1)), ["value"]))
+        unread = shape.with_values(np.zeros((len(shape.time), 1)), ["value"])
+        self._forest = build_forest(unread, values_at=values_at)
         self._slot = assign_slots(self._forest.mother)[0]
 
     def readings(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -45,7 +46,7 @@ def _simulate(
     engine: Engine,
     forest: Forest,
     slot: np.ndarray,
-    theta: np.ndarray,
+    values: np.ndarray,
     key: np.uint64,
     info: np.ndarray,
     drawn: np.ndarray,
@@ -55,7 +56,7 @@ def _simulate(
     reading = np.zeros(TILE * drawn.shape[1])
     for division, mother in enumerate(forest.mother):
         a, b = states[slot[2 * division]], states[slot[2 * division + 1]]
-        own = subkey(key, division)
+        own, theta = subkey(key, division), values[forest.values_at[division] :]
         if mother < 0:
             info[0] = forest.start[2 * division]
             call_routine(engine.root, a, a, info, 1, theta, info, subkey(own, ROOT))

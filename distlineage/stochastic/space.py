@@ -1,6 +1,7 @@
 """A model's parameters with the user's choices: which are fixed, and the priors on the rest."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,20 @@ from distlineage.stochastic.priors import Prior, parse_prior
 
 
 class ParameterSpace:
-    """Maps the sampler's coordinates to `theta`, the flat vector of all parameter values."""
+    """Maps the sampler's coordinates to `theta`, the flat vector of all parameter values.
 
-    def __init__(self, declared: Mapping[str, Parameter], chosen: Mapping[str, Any]) -> None:
+    Each run of names in `ordered` is kept rising, if all of them have priors. Where those are the
+    same, that is the law of sorted draws, and so leaves the evidence as it was.
+    """
+
+    values_at: np.ndarray | None = None  # per tree, if they do not all have the same values
+
+    def __init__(
+        self,
+        declared: Mapping[str, Parameter],
+        chosen: Mapping[str, Any],
+        ordered: Sequence[Sequence[str]] = (),
+    ) -> None:
         check_keys(chosen, declared, "[parameters]")
         missing = [n for n, known in declared.items() if n not in chosen and known.default is None]
         if missing:
@@ -22,33 +34,54 @@ class ParameterSpace:
                 f"The model has no default for {listed(missing)}. Give each a number or a prior "
                 'under [parameters], such as 3.5 or "lognormal(3, 1)".'
             )
+        self.declared = declared
         self.names: list[str] = []
         self.resolved: dict[str, Any] = {}
-        self._priors: list[tuple[Prior, slice, slice]] = []
+        self.places: dict[str, list[int]] = {}  # in `theta`, by parameter
+        self.coordinates: dict[str, list[int]] = {}  # of those that have priors
+        self.priors: dict[str, Prior] = {}
         self.coordinate_names: list[str] = []
-        self.dimension = 0
         typical: list[float] = []
         for name, parameter in declared.items():
             start, given = len(self.names), chosen.get(name, parameter.default)
             self.names += [f"{name}.{part}" for part in parameter.parts] or [name]
-            if isinstance(given, str):
-                prior = parse_prior(name, given, parameter)
-                coordinates = slice(self.dimension, self.dimension + len(prior.laws))
-                self._priors.append((prior, coordinates, slice(start, len(self.names))))
-                self.dimension, self.resolved[name] = coordinates.stop, given
+            self.places[name] = list(range(start, len(self.names)))
+            if isinstance(given, str) and len(parameter.parts) != 1:
+                prior, start = parse_prior(name, given, parameter), len(self.coordinate_names)
+                self.priors[name], self.resolved[name] = prior, given
                 self.coordinate_names += [name] * len(prior.laws)
+                self.coordinates[name] = list(range(start, len(self.coordinate_names)))
                 median = prior.values(np.zeros((1, len(prior.laws))))[0]
                 typical += list(
                     np.ravel(median if parameter.default is None else parameter.default)
                 )
             else:
-                values = fixed_values(name, given, parameter)
+                values = fixed_values(name, [1] if isinstance(given, str) else given, parameter)
                 self.resolved[name] = values if parameter.parts else values[0]
                 typical += values
+        self.dimension = len(self.coordinate_names)
         # Fixed values; for a parameter with a prior, the model's default or else the median.
         self.typical = np.array(typical, dtype=float)
-        self.free = [i for *_, where in self._priors for i in range(where.start, where.stop)]
+        self.free = [place for name in self.priors for place in self.places[name]]
         self.free_names = [self.names[i] for i in self.free]
+        self._batches = self._alike([run for run in ordered if set(run) <= set(self.priors)])
+        rising = [self.places[name][0] for run in ordered for name in run if name in self.priors]
+        if rising:
+            self.typical[rising] = self.theta(np.zeros(self.dimension))[rising]
+
+    def _alike(self, ordered: list[Sequence[str]]) -> list[tuple[Any, ...]]:
+        """Parameters with the same prior, which one call maps. Those that rise go by their turn."""
+        turns = {name: (turn, run) for run in ordered for turn, name in enumerate(run)}
+        batches: dict[Any, tuple[Any, ...]] = {}
+        for name, prior in self.priors.items():
+            (turn, run), text = turns.get(name, (0, [name])), self.resolved[name]
+            rivals = len([*takewhile(text.__eq__, map(self.resolved.get, run[turn:]))])
+            key = turn, rivals, text, self.declared[name].support
+            _, _, sources, targets, floors = batches.setdefault(key, (prior, rivals, [], [], []))
+            sources.append(self.coordinates[name])
+            targets += self.places[name]
+            floors += self.places[run[turn - 1]] * bool(turn)
+        return [(*own[:2], *map(np.array, own[2:])) for _, own in sorted(batches.items())]
 
     def examples(self) -> np.ndarray:
         """The typical values, and a few from the heart of the priors, which are always the same."""
@@ -56,15 +89,37 @@ class ParameterSpace:
         return np.vstack([self.typical, self.theta(z)]) if self.free else self.typical[None]
 
     def named(self, theta: np.ndarray) -> dict[str, float]:
-        return dict(zip(self.names, theta.tolist(), strict=True))
+        return dict(zip(self.names, theta[-len(self.names) :].tolist(), strict=True))
+
+    def given(self, named: Mapping[str, float]) -> dict[str, Any]:
+        """As a [parameters] table. What `named` lacks keeps its typical value."""
+        values = {**self.named(self.typical), **named}
+        return {
+            name: [values[f"{name}.{part}"] for part in parameter.parts] or values[name]
+            for name, parameter in self.declared.items()
+        }
+
+    def drawn(self, rng: np.random.Generator) -> np.ndarray:
+        """The typical values, for a simulation of new movies."""
+        return self.typical
+
+    def reported(self, coordinates: np.ndarray) -> np.ndarray:
+        """The values of `free_names`."""
+        return self.theta(coordinates)[..., self.free]
 
     def theta(self, coordinates: np.ndarray) -> np.ndarray:
         """Map (..., dimension) to (..., parameters)."""
         z = coordinates.reshape(-1, self.dimension)
         theta = np.tile(self.typical, (len(z), 1))
         with np.errstate(all="ignore"):
-            for prior, source, target in self._priors:
-                theta[:, target] = prior.values(z[:, source])
+            for prior, rivals, sources, targets, floors in self._batches:
+                own = z[:, sources].reshape(-1, sources.shape[1])
+                if rivals > 1 or len(floors):
+                    floor = theta[:, floors].ravel() if len(floors) else None
+                    found = prior.laws[0].least_of(rivals, own[:, 0], floor)
+                else:
+                    found = prior.values(own)
+                theta[:, targets] = found.reshape(len(z), -1)
         return theta.reshape(*coordinates.shape[:-1], len(self.names))
 
 
@@ -82,6 +137,6 @@ def fixed_values(name: str, given: Any, parameter: Parameter) -> list[float]:
     if not (numbers and low <= values[0] <= high) or (
         parameter.support == "positive" and values[0] == 0
     ):
-        kind = "probability" if high == 1 else f"{parameter.support} number"
+        kind = parameter.support + " number" * (high != 1)
         raise InputError(f"Parameter `{name}` is {given!r}. Give one {kind}, or a prior.")
     return [float(values[0])]

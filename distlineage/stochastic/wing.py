@@ -2,29 +2,33 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from distlineage.door.fitting import Evaluation
-from distlineage.door.tree_wing import TreeWing, filled_in
-from distlineage.door.wing import Checked, Table, Truths
+from distlineage.door.tree_wing import TreeWing, filled_in, shape_of
+from distlineage.door.wing import About, Checked, Table, Truths
 from distlineage.lineages.design import Design
 from distlineage.lineages.lineages import Lineages
 from distlineage.runners.base import Runner
 from distlineage.settings import to_table
-from distlineage.stochastic.built_in import wandering
+from distlineage.stochastic.about import about
+from distlineage.stochastic.built_in import fates, growth, memory, wandering
 from distlineage.stochastic.built_in.branching import BRANCHING_REPORTER
 from distlineage.stochastic.built_in.level import FLUCTUATING_LEVEL, as_first_released
 from distlineage.stochastic.built_in.switching import SWITCHING_REPORTER
-from distlineage.stochastic.draft import BIRTH_AND_DEATH, draft, typical_cycle
+from distlineage.stochastic.draft import BIRTH_AND_DEATH, draft
 from distlineage.stochastic.likelihood.estimator import open_estimator
 from distlineage.stochastic.likelihood.evaluation import evaluate
 from distlineage.stochastic.likelihood.route import first_route
-from distlineage.stochastic.model import Model
+from distlineage.stochastic.lives.growing import Growth, roots_of
+from distlineage.stochastic.lives.movies import copied, planned
+from distlineage.stochastic.model import Model, has_rates
 from distlineage.stochastic.pmmh.settings import PMMH
 from distlineage.stochastic.reactions import model as networks
-from distlineage.stochastic.reactions.scheme import scheme_of
+from distlineage.stochastic.run_space import plain_space, space_of
 from distlineage.stochastic.simulation import Simulation
 from distlineage.stochastic.space import ParameterSpace
 
@@ -45,17 +49,23 @@ class StochasticWing(TreeWing):
     built_in: ClassVar[Table] = {
         **{m.name: m for m in (BRANCHING_REPORTER, SWITCHING_REPORTER, FLUCTUATING_LEVEL)},
         wandering.NAME: wandering.wandering_level,
+        fates.NAME: fates.cell_fates,
+        memory.NAME: memory.cycle_memory,
+        growth.NAME: growth.growing_cell,
         "reactions": networks.reaction_model,
     }
     path_keys = (*TreeWing.path_keys, "model.sbml")
-    extending_keys, exported = ("method.draws",), ("states",)
+    extending_keys, exported = ("method.draws",), ("states", "groups", "worst")
     draft = staticmethod(draft)
 
     def check(self, run: Checked) -> tuple[ParameterSpace, Table]:
-        space = ParameterSpace(run.model.parameters, {**_from_the_data(run), **run.parameters})
-        if run.likelihood.method == "exact":  # refuses a model that has none
+        space, resolved = plain_space(run)
+        if run.likelihood.method == "exact" and not has_rates(run.model):  # refuses if it has none
             first_route(run.model, run.likelihood, run.given_data, space.typical[None])
-        return space, {"parameters": space.resolved, "likelihood": to_table(run.likelihood)}
+        return space, {"parameters": resolved, "likelihood": to_table(run.likelihood)}
+
+    def about(self, model: Model) -> About:
+        return about(model)
 
     def earlier_forms(self, model: Model) -> list[Model]:
         return [as_first_released(model), networks.as_first_released(model)]
@@ -65,12 +75,17 @@ class StochasticWing(TreeWing):
         return BIRTH_AND_DEATH if bare else {}
 
     def simulate(self, run: Checked, rng: np.random.Generator) -> Lineages:
-        return filled_in(run, lambda shape: Simulation(shape, run.model).readings(_fixed(run), rng))
+        def readings(shape: Lineages) -> np.ndarray:
+            space = _told_of(space_of(run, shape))
+            return Simulation(shape, run.model, space.values_at).readings(space.drawn(rng), rng)
+
+        return _grown(run, rng) if has_rates(run.model) else filled_in(run, readings)
 
     def loglik(self, run: Checked, repeats: int, runner: Runner) -> Evaluation:
-        theta = _fixed(run)
-        with open_estimator(run.data, run.model, run.likelihood, runner, theta[None]) as estimator:
-            return evaluate(estimator, theta, repeats, run.seed)
+        space = _told_of(space_of(run, run.data))
+        given = run.data, run.model, run.likelihood, runner, space.typical[None], space.values_at
+        with open_estimator(*given) as estimator:
+            return evaluate(estimator, space.typical, repeats, run.seed)
 
     def open_fitting(self, run: Checked, runner: Runner) -> Any:
         from distlineage.stochastic.pmmh.posterior import open_pmmh
@@ -79,15 +94,22 @@ class StochasticWing(TreeWing):
 
     def rehearsal(self, run: Checked, summary: Callable[[], Table]) -> tuple[Checked, Truths]:
         def from_the_prior(rng: np.random.Generator) -> tuple[Table, Table]:
-            space = run.known
+            space = space_of(run, _planted(run) if has_rates(run.model) else shape_of(run))
             z = rng.standard_normal(space.dimension)
             truth = space.named(space.theta(z) if space.free else space.typical)
-            return truth, {
-                name: [truth[f"{name}.{part}"] for part in parameter.parts] or truth[name]
-                for name, parameter in run.model.parameters.items()
-            }
+            return truth, space.given(truth)
 
         return run, from_the_prior
+
+    def plausible(self, run: Checked, result: Any) -> Truths:
+        space, draws = space_of(run, result.data), result.draws
+
+        def from_the_posterior(rng: np.random.Generator) -> tuple[Table, Table]:
+            place = tuple(rng.integers(next(iter(draws.values())).shape))
+            drawn = {name: float(own[place]) for name, own in draws.items()}
+            return drawn, space.given(drawn)
+
+        return from_the_posterior
 
     def panels(self, result: Any) -> list[Any]:
         from distlineage.stochastic.plots import panels
@@ -103,22 +125,32 @@ class StochasticWing(TreeWing):
         )
 
 
-def _from_the_data(run: Checked) -> Table:
-    """Steady roots take the time between divisions from the trees, unless it is given."""
-    scheme = scheme_of(run.model)
-    if not (scheme and scheme.burn_in) or "cycle" in run.parameters:
-        return {}
-    cycle = typical_cycle(run.given_data or (run.design or Design()).lineages())
-    return {"cycle": cycle} if cycle else {}
+def _planted(run: Checked) -> Lineages:
+    """The roots from which a simulation's trees grow."""
+    if run.design:
+        run = replace(
+            run, design=replace(run.design, generations=1, interval=run.design.lifetime, until=None)
+        )
+    return roots_of(shape_of(run))
+
+
+def _grown(run: Checked, rng: np.random.Generator) -> Lineages:
+    roots, model = _planted(run), run.model
+    space, follows = _told_of(space_of(run, roots)), run.given_data and not run.design
+    movie = (
+        copied(run.data, model) if follows else planned(roots, run.design or Design(), model, rng)
+    )
+    return Growth(roots, model, space.values_at).grow(movie, space.drawn(rng), rng)
 
 
 def demo_truth(run: Checked) -> Table:
     return run.known.named(run.known.typical)
 
 
-def _fixed(run: Checked) -> np.ndarray:
-    space = run.known
+def _told_of(space: ParameterSpace) -> ParameterSpace:
+    """It says which values stand in for priors."""
     if space.free:
-        values = ", ".join(f"{space.names[i]} = {space.typical[i]:.4g}" for i in space.free)
+        pairs = zip(space.free_names, space.typical[space.free], strict=True)
+        values = ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
         log.info("In place of priors, using the model's defaults or else their medians: %s", values)
-    return space.typical
+    return space

@@ -59,9 +59,21 @@ def guided_divide(x: State, p: Any, rng: Random) -> tuple[State, State, float]:
 
 BRANCHING_REPORTER = Model(
     name="branching-reporter",
+    description=(
+        "Each cell is on or off for life, and her daughters' types depend on hers. Her type sets "
+        "how fast she makes a fluorescent reporter, which matures slowly and is read with noise."
+    ),
     parameters={
-        "from_off": Parameter((0.6, 0.2, 0.2), parts=OUTCOMES),
-        "from_on": Parameter((0.1, 0.1, 0.8), parts=OUTCOMES),
+        "from_off": Parameter(
+            (0.6, 0.2, 0.2),
+            parts=OUTCOMES,
+            description="The chance of each pair of daughters, for an off mother",
+        ),
+        "from_on": Parameter(
+            (0.1, 0.1, 0.8),
+            parts=OUTCOMES,
+            description="The chance of each pair of daughters, for an on mother",
+        ),
         **reporter.reporter_parameters(alpha_off=0.2, alpha_on=1.0, delta=0.0261),
     },
     states=("on", "dark", "mature"),

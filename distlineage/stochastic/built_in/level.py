@@ -116,11 +116,19 @@ def exact(tree: Forest, p: Any) -> float:
 FLUCTUATING_LEVEL = Model(
     name="fluctuating-level",
     parameters={
-        "mean": Parameter(support="real"),
-        "sd": Parameter(),
-        "rate": Parameter(support="non-negative"),
-        "split": Parameter(support="non-negative"),
-        "noise": Parameter(),
+        "mean": Parameter(
+            support="real", description="The level that cells return to", unit="value"
+        ),
+        "sd": Parameter(description="The sd of the level around its mean", unit="value"),
+        "rate": Parameter(
+            support="non-negative", description="How fast a departure fades", unit="1/time"
+        ),
+        "split": Parameter(
+            support="non-negative",
+            description="The sd of what one daughter gains and the other loses",
+            unit="value",
+        ),
+        "noise": Parameter(description="The sd of the error of a reading", unit="value"),
     },
     states=("level",),
     root=root,
@@ -129,6 +137,11 @@ FLUCTUATING_LEVEL = Model(
     log_density=log_density,
     observe=observe,
     exact=exact,
+    description=(
+        "Each cell has a hidden level that wanders at random, and is pulled back to a mean. At "
+        "division one daughter gets a little more and the other as much less. A reading is the "
+        "level plus noise."
+    ),
 )
 
 

@@ -16,13 +16,21 @@ Protein = tuple[float, float]  # dark, mature
 
 def reporter_parameters(alpha_off: float, alpha_on: float, delta: float) -> dict[str, Parameter]:
     return {
-        "alpha_off": Parameter(alpha_off),
-        "alpha_on": Parameter(alpha_on),
-        "delta": Parameter(delta),
-        "m": Parameter(0.0462),
-        "c": Parameter(100.0),
-        "sigma2": Parameter(500.0),
-        "p_on": Parameter(0.5, "probability"),
+        "alpha_off": Parameter(
+            alpha_off, description="How fast an off cell makes reporter", unit="1/time"
+        ),
+        "alpha_on": Parameter(
+            alpha_on, description="How fast an on cell makes reporter", unit="1/time"
+        ),
+        "delta": Parameter(
+            delta, description="The rate at which reporter is lost or diluted", unit="1/time"
+        ),
+        "m": Parameter(0.0462, description="The rate at which it matures", unit="1/time"),
+        "c": Parameter(100.0, description="The reading per unit of mature reporter", unit="value"),
+        "sigma2": Parameter(
+            500.0, description="The variance of a reading, per unit of mature reporter"
+        ),
+        "p_on": Parameter(0.5, "probability", description="The chance that a root is on"),
     }
 
 

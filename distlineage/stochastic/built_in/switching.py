@@ -48,10 +48,16 @@ def restart(y: float, p: Any, rng: Random) -> State:
 
 SWITCHING_REPORTER = Model(
     name="switching-reporter",
+    description=(
+        "Each cell switches between on and off at random times. Her state sets how fast she makes "
+        "a fluorescent reporter, which matures slowly and is read with noise."
+    ),
     parameters={
-        "q1": Parameter(0.005, "non-negative"),
-        "q2": Parameter(0.01, "non-negative"),
-        "sigma_ext": Parameter(0.3, "non-negative"),
+        "q1": Parameter(0.005, "non-negative", (), "The rate of switching on", "1/time"),
+        "q2": Parameter(0.01, "non-negative", (), "The rate of switching off", "1/time"),
+        "sigma_ext": Parameter(
+            0.3, "non-negative", (), "The sd of the log of a cell's own factor on production"
+        ),
         **reporter.reporter_parameters(alpha_off=0.05, alpha_on=20.0, delta=0.0231),
     },
     states=("on", "dark", "mature", "z"),

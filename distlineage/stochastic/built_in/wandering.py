@@ -74,15 +74,32 @@ def wandering_level(*, scale: str = "log", outliers: bool = False) -> Model:
     check_choice("model.scale", scale, ("log", "linear"))
     check_flag("model.outliers", outliers)
     logged = scale == "log"
-    spreads = ("root_sd", "sd", "rate", "slope_sd", "slope_rate", "split", "slope_split", "shift")
+    unit, speed = ("", "1/time") if logged else ("value", "value/time")
+    spreads = {
+        "root_sd": ("The sd of a root's level", unit),
+        "sd": ("The sd that quick kicks give the level", unit),
+        "rate": ("How fast a departure from the trend fades", "1/time"),
+        "slope_sd": ("The sd of a cell's own slope", speed),
+        "slope_rate": ("How much faster than `rate` that slope fades", "1/time"),
+        "split": ("The sd of what one daughter's level gains and the other's loses", unit),
+        "slope_split": ("The same for their slopes", speed),
+        "shift": ("The sd of a change of level that both daughters share", unit),
+    }
     return Model(
         name=NAME,
         parameters={
-            "median": Parameter(support="positive" if logged else "real"),
-            "trend": Parameter(support="real"),
-            **{name: Parameter(support="non-negative") for name in spreads},
-            "noise": Parameter(),
+            "median": Parameter(
+                None, "positive" if logged else "real", (), "The median reading at time 0", "value"
+            ),
+            "trend": Parameter(None, "real", (), "How fast the level of all cells rises", speed),
+            **{name: Parameter(None, "non-negative", (), *own) for name, own in spreads.items()},
+            "noise": Parameter(description="The size of the error of a reading", unit="value"),
         },
+        description=(
+            f"Each cell has a hidden level, on a {scale} scale, that follows a common trend. Quick "
+            "kicks and a slope of her own take her away from it, and she drifts back. Daughters "
+            "part at division. It describes a movie, and assumes no mechanism."
+        ),
         states=("level", "slope"),
         root=root,
         advance=advance,

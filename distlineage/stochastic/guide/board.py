@@ -15,6 +15,7 @@ import numpy as np
 from distlineage.compiled.tracing import where
 from distlineage.stochastic.guide.messages import packed_size
 from distlineage.stochastic.guide.structure import MOVES, Structure
+from distlineage.stochastic.lives.timed import first_measured
 from distlineage.stochastic.model import Model
 
 # The start of a row is laid out as any routine's `info` is.
@@ -47,6 +48,7 @@ class Columns:
         self.size, message = size, packed_size(size, size)
         self.slots = max(usage.uniforms for usage in structure.usages)
         self.reading, self.inputs = self._take(model.channels), self._take(max(model.inputs, 1))
+        self.measured = self.reading[first_measured(model) :]
         self.is_read, self.tails, self.trust = self._take(HINTS).tolist()
         self.first_hint = self.width
         self.after = self._take(
@@ -56,7 +58,7 @@ class Columns:
         self.normals = self._take(smooth * max(self.tracked(role) for role in MOVES))
         # Per channel: the log of a factor on the site's precision, a shift of its target, and
         # the log-likelihood that the site still leaves out.
-        self.corrections = self._take(3, model.channels * (not structure.quadratic))
+        self.corrections = self._take(3, len(self.measured) * (not structure.quadratic))
         self.knots = self._take(regimes, self.slots, BINS + 1)
         last_kept = self.width
         self.ahead = self._take(regimes, message)  # what all later readings say

@@ -47,13 +47,16 @@ class Calls:
         step = Step(row[board.TIME], row[board.DT], _one(row[self.columns.inputs]), (math.nan,) * 2)
         first = {"root": [step.time], "advance": [_one(x), step]}.get(role, [_one(x)])
         found = self._call(role, *first, self._p, rng)
-        width = self.model.channels if role == "observe" else len(self.model.states)
+        width = len(self.columns.measured) if role == "observe" else len(self.model.states)
         if len(found) != board.outputs(role) * width:
             raise TypingError(f"what `{role}` gives must be {width} number(s)")
         return found.reshape(-1, width), used
 
     def log_density(self, row: Memory, x: Any) -> Any:
         return self._call("log_density", _one(row[self.columns.reading]), _one(x), self._p)[0]
+
+    def rate(self, role: str, x: Any, age: Any) -> Any:
+        return self._call(role, _one(x), age, self._p)[0]
 
     def message(self, row: Memory, by_regime: np.ndarray, regime: Any = 0) -> Message:
         known = not isinstance(regime, Number)

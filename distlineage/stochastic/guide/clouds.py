@@ -21,6 +21,7 @@ class Space(NamedTuple):
     switches: np.ndarray
     free: np.ndarray
     is_read: int  # that column of a table
+    values_at: np.ndarray  # per row: where its parameters start
 
 
 @lean_inline
@@ -47,7 +48,7 @@ def follow_clouds(
     table: np.ndarray,
     source: np.ndarray,
     slot: np.ndarray,
-    theta: np.ndarray,
+    values: np.ndarray,
     count: int,
     key: np.uint64,
     moments: np.ndarray,
@@ -66,6 +67,7 @@ def follow_clouds(
         kind, info, own = table[row, board.KIND], table[row], subkey(key, row)
         if kind == board.IDLE:
             continue
+        theta = values[space.values_at[row] :]
         fill(moved[0], 0.0, size)
         if kind != board.ROOT:
             copy(clouds[slot[source[row]]], moved[0], size)
@@ -125,7 +127,8 @@ def sample_branches(
         outputs = 1 + (kind == board.DIVIDE)
         for trial in range(0 if kind == board.IDLE else regimes * CALLS):
             regime, call = divmod(trial, CALLS)
-            theta, own = thetas[call % len(thetas)], subkey(subkey(key, row), call)
+            theta = thetas[call % len(thetas)][space.values_at[row] :]
+            own = subkey(subkey(key, row), call)
             tries = 1 + size * (call < NUDGED_CALLS)
             for j in range(tries):
                 for k in range(engine.width):

@@ -158,9 +158,10 @@ def pass_messages(
     for tree in range(len(moves.heads) - 1):
         for row in range(len(thetas)):
             count, key = lay_out(trees, counted, tree, hints, options, table), keys[row]
-            call_routine(own.prepare, table, options, scratch, count, thetas[row], scratch, key)
+            theta = thetas[row][forest.values_at[moves.heads[tree]] :]
+            call_routine(own.prepare, table, options, scratch, count, theta, scratch, key)
             found[row, tree, 0], found[row, tree, 1] = options[board.VALUE], options[board.ERROR]
             if afterwards:
-                call_routine(afterwards, table, options, scratch, count, thetas[row], scratch, key)
+                call_routine(afterwards, table, options, scratch, count, theta, scratch, key)
             if len(kept):
                 copy(table, kept[moves.first[moves.heads[tree]] :], count * table.shape[1])

@@ -26,7 +26,7 @@ def learn_path(tables: Tables, theta: np.ndarray, old: np.ndarray) -> np.ndarray
         old = old.copy()
         old[:, corrections] = 0
         best = _better(tables, best, tables.whole(theta, old, THOROUGH))
-    if tables.structure.quadratic:
+    if not corrections.size:
         return tables.hints_in(best[0])
     best = _matched(tables, theta, tables.hints_in(best[0]))
     doubting = tables.hints_in(best[0])

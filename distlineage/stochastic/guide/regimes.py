@@ -67,7 +67,10 @@ class _Learner:
         )
         self._engine, self._size = derived_engine(tables.model, structure), columns.size
         switches = np.flatnonzero(list(map(len, structure.levels)))
-        self._space = clouds.Space(columns.regimes, switches, columns.free, columns.is_read)
+        values_at = np.repeat(tables.forest.values_at, np.diff(tables.moves.first))
+        self._space = clouds.Space(
+            columns.regimes, switches, columns.free, columns.is_read, values_at
+        )
         self._scale, self.hints = np.array(structure.scale)[columns.free], old
         if not len(old):
             self.hints = tables.no_hints()
@@ -111,7 +114,7 @@ class _Learner:
         if (live := mass[..., 0] > 0.01).any():
             spread = np.sqrt(mean[live].var(axis=0) + self._variance[live].mean(axis=0))
             self._scale = np.where(spread > 1e-6 * self._scale, spread, self._scale)
-        if not self._tables.structure.quadratic:
+        if self._tables.columns.corrections.size:
             matched = self._tables.whole(self._thetas[0], self.hints, {}, match=True)[0]
             self.hints = self._tables.hints_in(matched)
 

@@ -18,12 +18,16 @@ from typing import Any
 import numpy as np
 
 from distlineage.compiled.tracing import Memory, clip, each, exp, finite, larger, log, sqrt, where
+from distlineage.lineages.fates import DIED, DIVIDED
 from distlineage.stochastic.guide.calls import Calls, Stream
 from distlineage.stochastic.guide.messages import NOTHING, Message, factored, solved
+from distlineage.stochastic.lives.points import AGE, FATE, WEIGHT
+from distlineage.stochastic.model import RATES
 
 NUDGE = 1e-6  # of a state's size, for a derivative
 NODES, REACH = 48, 5.0  # of the quadrature, and in standard deviations
 WEAKEST, GROWTH, DAMPING = 1e-3, 4.0, 0.7
+EVENT_PRECISION = 0.05  # an event's log rate has no curvature, but a message needs some
 
 
 class Sites:
@@ -38,7 +42,11 @@ class Sites:
             curvature = rough.weights @ (rough.rows[:, :-1] * rough.rows[:, :-1])
             steps = each(lambda c, s: where(c * s * s > 1, 1 / sqrt(c), s), curvature, self._scale)
             return self._expanded(row, regime, solved(rough), steps)
-        site = self._corrected(row, self._observed(row, regime, point))
+        read, lived = (
+            self._corrected(row, self._observed(row, regime, point)),
+            self._lived(row, regime, point),
+        )
+        site = Message(0.0, *map(np.concatenate, zip(read[1:], lived[1:], strict=True)))
         level = self.density(row, regime, point) + 0.5 * site.squares(site.misses(point))
         return site._replace(level=where(finite(level), level, 0.0))
 
@@ -65,13 +73,15 @@ class Sites:
 
     def _observed(self, row: Memory, regime: int, point: np.ndarray) -> Message:
         """A row for each channel."""
+        if not len(self._columns.measured):
+            return Message(0.0, np.zeros(0, object), np.zeros((0, len(point) + 1), object))
         noises = np.eye(self._calls.structure.usage("observe").normals)
 
         def reading(free: np.ndarray, normals: Any = 0.0) -> np.ndarray:
             x = self._columns.whole_state(regime, free)
             return self._calls.move("observe", row, x, normals, self._stream)[0][0]
 
-        mean, steps, y = reading(point), self.nudges(point), row[self._columns.reading]
+        mean, steps, y = reading(point), self.nudges(point), row[self._columns.measured]
         slopes = np.zeros((len(y), len(point)), object)
         for i, move in enumerate(np.diag(steps)):
             slopes[:, i] = (reading(point + move) - mean) * (1 / steps[i])
@@ -88,6 +98,26 @@ class Sites:
             weights[c], rows[c] = where(usable, 1 / own, 0.0), where(usable, rows[c], 0.0)
         return Message(0.0, weights, rows)
 
+    def _lived(self, row: Memory, regime: int, point: np.ndarray) -> Message:
+        """A row for each rate, as in Poisson regression: it pulls by events less those expected."""
+        calls, steps, weights, rows = self._calls, self.nudges(point), [], []
+        for fate, role in zip((DIVIDED, DIED), RATES, strict=True):
+            if getattr(calls.model, role):
+                age, weight, own = row[self._columns.reading[[AGE, WEIGHT, FATE]]]
+                rate, *nudged = (
+                    calls.rate(role, self._columns.whole_state(regime, x), age)
+                    for x in (point, *(point + np.diag(steps)))
+                )
+                slopes = (np.array(nudged, object) * (1 / rate) - 1) * (1 / steps)
+                event = where(own.equals(fate), 1.0, 0.0)
+                precision = weight * rate + EVENT_PRECISION * event
+                found = np.append(slopes, sum(slopes * point) + (event - weight * rate) / precision)
+                usable = finite([*found, precision])
+                weights.append(where(usable, precision, 0.0))
+                rows.append(where(usable, found, 0.0))
+        shape = len(rows), len(point) + 1
+        return Message(0.0, np.array(weights, object), np.array(rows, object).reshape(shape))
+
     def _corrected(self, row: Memory, site: Message) -> Message:
         (factor, shift, _), rows = row[self._columns.corrections], site.rows.copy()
         rows[:, -1] += shift * each(lambda w: where(w > 0, 1 / sqrt(w), 0.0), site.weights)
@@ -98,7 +128,8 @@ class Sites:
         trace, columns = self._calls.trace, self._columns
         plain = self._observed(row, regime, row[columns.after[regime]])
         site = self.at(row, regime, row[columns.after[regime]])
-        for c, (weight, (*slope, target)) in enumerate(zip(site.weights, site.rows, strict=True)):
+        for c in range(len(columns.measured)):
+            weight, (*slope, target) = site.weights[c], site.rows[c]
             # All in t, the departure of this channel's expected reading from its mean.
             towards = covariance @ slope
             variance, centre = sum(towards * slope), sum(mean * slope)
@@ -134,7 +165,7 @@ class Sites:
 
     def discount(self, row: Memory) -> None:
         """Without covariances: weaken a site until it pulls no harder than the density does."""
-        factors = np.full(len(self._columns.reading), WEAKEST, object)
+        factors = np.full(len(self._columns.measured), WEAKEST, object)
         for regime, after in enumerate(self._columns.after):
             point = row[after]
             site = self._observed(row, regime, point)

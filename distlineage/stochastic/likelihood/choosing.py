@@ -6,6 +6,7 @@
   by half its variance, and by more if the particles miss a region altogether. So for equal work the
   higher one is the better, and a guide that is not higher, or less noisy, is dropped. It is dropped
   too if the readings allow distant paths, or blind particles find likelihood that it does not.
+- Rates of division and death get as many quadrature nodes as they need.
 - `auto` leaves `pairwise` for `unbiased` if the two measurably differ.
 
 Work is counted in particles and never timed, so that a seed decides the same on any machine.
@@ -36,6 +37,8 @@ from distlineage.stochastic.likelihood.route import (
 )
 from distlineage.stochastic.likelihood.shard import NO_HINTS, Effort, tables_for
 from distlineage.stochastic.likelihood.tuning import Allotment
+from distlineage.stochastic.lives.fineness import find_fineness
+from distlineage.stochastic.lives.timed import Timed
 from distlineage.stochastic.reactions.scheme import scheme_of
 from distlineage.stochastic.reactions.survey import unsettled
 
@@ -51,6 +54,9 @@ def choose(
     allotment: Allotment, estimator: Estimator, thetas: np.ndarray, rng: np.random.Generator
 ) -> Allotment:
     """`thetas` are likely parameters, from which the guide has learned."""
+    doubt = ""
+    if estimator.panels:
+        allotment, doubt = _refined(allotment, estimator, thetas, rng)
     route = allotment.effort.route
     if route.reduction:
         found = _for_network(estimator, allotment.effort, thetas, rng)
@@ -76,7 +82,26 @@ def choose(
             route = replace(route, method="unbiased", why=f"{route.why}, and the {gap}")
             allotment = replace(Allotment.initial(estimator, route), hints=allotment.hints)
         allotment = replace(allotment, gap=gap)
-    return replace(allotment, chosen=True)
+    route = allotment.effort.route
+    return replace(
+        allotment, chosen=True, route=replace(route, doubt=f"{route.doubt} {doubt}".strip())
+    )
+
+
+def _refined(
+    allotment: Allotment, estimator: Estimator, thetas: np.ndarray, rng: np.random.Generator
+) -> tuple[Allotment, str]:
+    assert isinstance(estimator.model, Timed)
+    given = estimator.data, estimator.model, estimator.values_at, central(thetas), rng
+    found = find_fineness(*given)
+    if found.panels != estimator.panels:
+        estimator.refine(found.panels)
+        unlearned = replace(allotment, hints=NO_HINTS, panels=found.panels)
+        allotment = relearn(unlearned, estimator, thetas, rng)
+    return allotment, (
+        f"Even with {4 * found.panels} nodes in a life, integrating the rates leaves an error of "
+        f"about {found.error:.2g} in the log-likelihood. Smooth any rate that jumps or spikes."
+    ) * (found.error > found.allowed)
 
 
 def is_verified(estimator: Estimator, effort: Effort, thetas: np.ndarray) -> bool:
@@ -93,7 +118,7 @@ def _for_network(
     model, settings, theta = estimator.model, estimator.settings, central(thetas)
     scheme, likely = scheme_of(model), np.vstack([theta, thetas[1:]])
     assert scheme is not None
-    route = network_route(model, scheme, settings, estimator.lineages, likely)
+    route = network_route(model, scheme, settings, estimator.lineages, estimator.each(likely))
     if route.exact and not is_verified(estimator, effort._replace(route=route), likely):
         route = replace(
             route,
@@ -131,7 +156,7 @@ def _not_exact(estimator: Estimator, thetas: np.ndarray) -> Route:
     """Whatever trials missed may be anywhere, so nothing is taken as smooth."""
     why = "the model is linear and Gaussian only in part"
     try:
-        found = find_structure(estimator.model, estimator.lineages, thetas)
+        found = find_structure(estimator.model, estimator.lineages, estimator.each(thetas))
     except Unguidable as error:
         return Route("unbiased", NONE, f"{why}, and {error}")
     if found.gaussian:

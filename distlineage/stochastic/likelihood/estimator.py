@@ -10,16 +10,21 @@ from typing import Any
 import numpy as np
 
 from distlineage.door.likelihood import Likelihood
+from distlineage.errors import InputError
 from distlineage.lineages.forest import build_forest
 from distlineage.lineages.lineages import Lineages
 from distlineage.lineages.suitability import check_channels, check_inputs
 from distlineage.runners.base import Call, Pool, Runner
 from distlineage.stochastic.guide.moves import Moves, count_moves
 from distlineage.stochastic.likelihood import placement
-from distlineage.stochastic.likelihood.route import DERIVED, Route, first_route
+from distlineage.stochastic.likelihood.route import DERIVED, Route, first_route, solved_route
 from distlineage.stochastic.likelihood.shard import Effort, Shard
 from distlineage.stochastic.likelihood.tally import totals
-from distlineage.stochastic.model import Model
+from distlineage.stochastic.lives.fineness import FIRST_PANELS
+from distlineage.stochastic.lives.points import buddings, life_points
+from distlineage.stochastic.lives.solved import solution_of
+from distlineage.stochastic.lives.timed import timed
+from distlineage.stochastic.model import Model, has_rates, parameter_count
 
 log = logging.getLogger(__name__)
 
@@ -30,22 +35,47 @@ class Estimator:
     """Evaluates many parameter vectors at once. Equal keys give equal bits on any runner."""
 
     def __init__(
-        self, lineages: Lineages, model: Model, settings: Likelihood, route: Route
+        self,
+        data: Lineages,
+        model: Model,
+        settings: Likelihood,
+        thetas: np.ndarray,
+        values_at: np.ndarray | None = None,
     ) -> None:
-        self.lineages, self.model, self.settings, self.first_route = (
-            lineages,
-            model,
-            settings,
-            route,
-        )
-        self.forest = build_forest(lineages, linked=settings.method != "independent-cells")
+        """`lineages` and `model` are what is filtered: with rates, the points of `lives`."""
+        self.data, self.source, self.settings, self.values_at = data, model, settings, values_at
+        self.model = timed(model) if has_rates(model) else model
+        self.refine(FIRST_PANELS if has_rates(model) and not solved_route(model, settings) else 0)
+        self.first_route = first_route(self.model, settings, self.lineages, self.each(thetas))
         self.tree = placement.tree_numbers(self.forest)
         self.trees = int(self.tree[-1]) + 1
         self._seal = placement.seal(np.arange(len(self.tree)))
         self._largest = int(np.bincount(self.tree).max())
-        self._placed_for: tuple[bool, int] | None = None
         self.pool: Pool
+
+    def refine(self, panels: int) -> None:
+        """Integrate rates with so many panels in a typical life. The divisions stay as they are."""
+        linked, self.panels, self.lineages = (
+            self.settings.method != "independent-cells",
+            panels,
+            self.data,
+        )
+        if has_rates(self.source):
+            restart = not linked and self.source.restart is not None
+            self.lineages = life_points(self.data, self.source, [panels] * bool(panels), restart)
+        self.forest = build_forest(self.lineages, linked=linked, values_at=self.values_at)
+        vars(self).pop("moves", None)
+        self._placed_for: tuple[bool, int] | None = None
         self._effort: Effort | None = None
+
+    def each(self, thetas: np.ndarray) -> np.ndarray:
+        """Rows of the model's own parameters, as some tree or other has them."""
+        if self.values_at is None:
+            return thetas
+        starts = np.unique(self.values_at)
+        rows = np.arange(max(len(thetas), min(len(starts), 24)))[:, None]
+        columns = starts[rows % len(starts)] + np.arange(parameter_count(self.model))
+        return thetas[rows % len(thetas), columns]
 
     @cached_property
     def moves(self) -> Moves:
@@ -148,12 +178,31 @@ def _split(rows: int, lanes: int) -> list[slice]:
 
 @contextmanager
 def open_estimator(
-    lineages: Lineages, model: Model, settings: Likelihood, runner: Runner, thetas: np.ndarray
+    lineages: Lineages,
+    model: Model,
+    settings: Likelihood,
+    runner: Runner,
+    thetas: np.ndarray,
+    values_at: np.ndarray | None = None,
 ) -> Iterator[Estimator]:
-    """`thetas` are some parameters that it may be asked about."""
-    check_channels(lineages, model.channels, model.name)
-    check_inputs(lineages, model.inputs, model.name)
-    route = first_route(model, settings, lineages, thetas)
-    estimator = Estimator(lineages, model, settings, route)
+    """`thetas` are some parameters that it may be asked about; for `values_at`, see `Forest`."""
+    _check_suited(lineages, model)
+    estimator = Estimator(lineages, model, settings, thetas, values_at)
     with runner.host([], estimator.useful_workers) as estimator.pool:
         yield estimator
+
+
+def _check_suited(data: Lineages, model: Model) -> None:
+    solution = solution_of(model)
+    lives_alone = (
+        has_rates(model) and not len(data.time) and not (solution and solution.read_at_end)
+    )
+    if model.channels and not lives_alone:
+        check_channels(data, model.channels, model.name)
+    check_inputs(data, model.inputs, model.name)
+    if solution and len(mothers := buddings(data)[0]):
+        raise InputError(
+            f"In model {model.name!r} a cell ends when she divides, but "
+            f"{data.cell_name(mothers[0])} lives on after a daughter's birth. If she is really the "
+            'other daughter, set `data.continuing` to "daughter".'
+        )

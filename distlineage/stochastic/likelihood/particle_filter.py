@@ -45,7 +45,7 @@ from distlineage.stochastic.likelihood.populations import add_loan, catch_up, re
 from distlineage.stochastic.steps import describe_input, describe_reading
 
 NEXT_INPUT, NO_ROW = -3, -1
-BIRTH, TREE = 2, 3  # in a workspace's `row`, after the two sisters' next moves
+BIRTH, TREE, VALUES = 2, 3, 4  # in a workspace's `row`, after the two sisters' next moves
 # Labels of the keys within a division. Readings count up from FIRST_READING.
 START, BORN, END, SETTLE, FIRST_READING = 0, 1, 3, 5, 7
 
@@ -81,7 +81,8 @@ def _apply(walk: Walk, address: int, slot: int, other: int, row: int, key: np.ui
         states, others = work.states[work.buffer[slot], lane], work.states[work.buffer[other], lane]
         weights, count = work.log_weights[lane], work.size[slot]
         info = walk.board.tables[lane, row] if walk.board.prepare and row >= 0 else work.info
-        call_routine(address, states, others, weights, count, thetas[lane], info, key)
+        theta = thetas[lane][work.row[VALUES] :]
+        call_routine(address, states, others, weights, count, theta, info, key)
 
 
 @lean
@@ -335,7 +336,7 @@ def _prepare(walk: Walk, tree: int) -> None:
     board, moves, request, info = walk.board, walk.moves, walk.request, walk.work.info
     walk.work.row[TREE] = moves.first[moves.heads[tree]]
     for lane in range(len(request.thetas)):
-        table, theta = board.tables[lane], request.thetas[lane]
+        table, theta = board.tables[lane], request.thetas[lane][walk.work.row[VALUES] :]
         count = lay_out(walk.forest, moves, tree, request.hints, board.options, table)
         call_routine(board.prepare, table, board.options, info, count, theta, info, np.uint64(0))
 
@@ -356,7 +357,7 @@ def run_filter(
     given = borrow(work), borrow(engine), borrow(forest), borrow(plan), borrow(request)
     walk, tree = Walk(*given, borrow(recording), borrow(board), borrow(moves)), 0
     for division in range(len(terms)):
-        mother = forest.mother[division]
+        mother, work.row[VALUES] = forest.mother[division], forest.values_at[division]
         if mother < 0 and board.prepare:
             _prepare(walk, tree)
             tree += 1

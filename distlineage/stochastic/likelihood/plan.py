@@ -48,7 +48,7 @@ class Workspace(NamedTuple):
     past_moved: np.ndarray  # sister, entry: whether there was any
     past_reading: np.ndarray  # sister, entry: or -1
     past_length: np.ndarray
-    row: np.ndarray  # places in a derived guide's table
+    row: np.ndarray  # places in a derived guide's table, and among the parameters
 
 
 class Recording(NamedTuple):
@@ -110,7 +110,7 @@ def make_workspace(
         past_moved=np.zeros((2, entries), bool),
         past_reading=np.zeros((2, entries), np.int64),
         past_length=np.zeros(2, np.int64),
-        row=np.zeros(4, np.int64),
+        row=np.zeros(5, np.int64),
     )
 
 

@@ -11,12 +11,13 @@ from distlineage.lineages.design import Design
 from distlineage.lineages.forest import build_forest
 from distlineage.lineages.lineages import Lineages
 from distlineage.stochastic.guide.structure import Structure, Unguidable, find_structure
-from distlineage.stochastic.model import Model
+from distlineage.stochastic.lives.solved import solution_of
+from distlineage.stochastic.model import Model, has_rates
 from distlineage.stochastic.reactions.scheme import Scheme, scheme_of
 from distlineage.stochastic.reactions.survey import obstacle, survey
 from distlineage.stochastic.reactions.tables import Reduction
 
-OWN, DERIVED, NONE = "own", "derived", "none"
+OWN, DERIVED, NONE, SOLVED = "own", "derived", "none", "solved"
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Route:
     @property
     def can_be_rough(self) -> bool:
         smooth = bool(self.reduction or (self.structure and self.structure.smooth))
+        smooth = smooth or self.guide == SOLVED
         return smooth and self.method in ("unbiased", "independent-cells")
 
     @cached_property
@@ -62,10 +64,26 @@ def written_route(model: Model, settings: Likelihood, why: str = "") -> Route:
     return Route(method, NONE, why if settings.guided else "`likelihood.guided` is false")
 
 
+def solved_route(model: Model, settings: Likelihood) -> Route | None:
+    if (solution := solution_of(model)) is None:
+        return None
+    route = Route("exact" if solution.exact else "unbiased", SOLVED, solution.why)
+    if settings.method in ("auto", route.method) and (solution.exact or settings.guided):
+        return route
+    if solution.read_at_end:
+        raise InputError(
+            f"With phases, model {model.name!r} has its exact likelihood only. Remove "
+            "`likelihood.method`."
+        )
+    return None
+
+
 def first_route(
     model: Model, settings: Likelihood, data: Lineages | None, thetas: np.ndarray
 ) -> Route:
     """`thetas` are some parameters that the run may meet."""
+    if solved := solved_route(model, settings):
+        return solved
     written, may_be_exact = written_route(model, settings), settings.method in ("auto", "exact")
     if written.exact or not (settings.guided or settings.method == "exact"):
         return written
@@ -126,6 +144,7 @@ def _described(structure: Structure, model: Model) -> str:
         f"it has the switch {' and '.join(switches)}": switches,
         "some of its draws are not normal": not structure.smooth,
         "its moves are not linear": not structure.linear,
+        "it has rates of division or death": has_rates(model) and not structure.quadratic,
         "its readings are not linear and Gaussian": not structure.quadratic,
         "`likelihood.method` asks for particles": True,
     }

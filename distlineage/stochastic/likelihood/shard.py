@@ -15,8 +15,9 @@ from distlineage.stochastic.guide.tables import OVERDISPERSION, Tables
 from distlineage.stochastic.likelihood import plan
 from distlineage.stochastic.likelihood.particle_filter import Request, run_filter
 from distlineage.stochastic.likelihood.placement import Piece, seal, tree_numbers, whole
-from distlineage.stochastic.likelihood.route import DERIVED, OWN, Route
+from distlineage.stochastic.likelihood.route import DERIVED, OWN, SOLVED, Route
 from distlineage.stochastic.likelihood.tally import tally
+from distlineage.stochastic.lives.solved import solution_of
 from distlineage.stochastic.model import Model
 from distlineage.stochastic.reactions.tables import NetworkTables
 
@@ -68,7 +69,8 @@ class Shard:
         route = effort.route
         with self._building:
             if self._built[0] != route.key:
-                kind = OwnExact if route.exact and route.guide == OWN else PieceFilter
+                kind: Any = OwnExact if route.exact and route.guide == OWN else PieceFilter
+                kind = Solved if route.guide == SOLVED else kind
                 self._built = route.key, kind(self._model, route, self._piece)
         return self._built[1].evaluate(Batch(thetas, keys, grain), effort), self._seal
 
@@ -83,6 +85,25 @@ class OwnExact:
         terms = np.empty((len(batch.thetas), len(self._trees)))
         self._kernel(self._forest, self._bounds, np.array(batch.thetas[:, 0], order="C"), terms)
         return tally(terms, self._trees, len(self._trees) if batch.grain == "tree" else 1)
+
+
+class Solved:
+    def __init__(self, model: Model, route: Route, piece: Piece) -> None:
+        solution, forest = solution_of(model), read_only(piece.source)
+        assert solution is not None
+        self._solver, self._noisy = solution.solver(forest), route.noisy
+        self._heads = np.flatnonzero(forest.mother < 0)
+        self._trees, self._labels = np.arange(len(self._heads)), piece.divisions[self._heads]
+
+    def evaluate(self, batch: Batch, effort: Effort) -> np.ndarray:
+        keys = batch.keys + self._labels.astype(np.uint64) if self._noisy else batch.keys[:, :0]
+        samples = effort.particles[self._heads] * self._noisy
+        terms = self._solver.terms(np.array(batch.thetas[:, 0], order="C"), keys.copy(), samples)
+        if batch.grain != "division":
+            return tally(terms, self._trees, len(self._trees) if batch.grain == "tree" else 1)
+        by_division = np.zeros((len(terms), len(effort.particles)))
+        by_division[:, self._heads] = terms
+        return by_division
 
 
 class PieceFilter:

@@ -17,7 +17,7 @@ from distlineage.compiled.vector import VECTOR_BATCH
 from distlineage.stochastic.likelihood.estimator import Estimator
 from distlineage.stochastic.likelihood.gap import Gap
 from distlineage.stochastic.likelihood.placement import division_costs
-from distlineage.stochastic.likelihood.route import DERIVED, Route
+from distlineage.stochastic.likelihood.route import DERIVED, SOLVED, Route
 from distlineage.stochastic.likelihood.shard import NO_HINTS, Effort
 
 TARGET_SD = 0.85  # of the log-likelihood; samplers do best at about 1, and suffer above it
@@ -41,14 +41,22 @@ class Allotment:
     route: Route | None = None  # unknown only in a checkpoint of the first release
     chosen: bool = False  # whether the route has been tried near the posterior
     gap: Gap | None = None  # of `pairwise`, if that was tried
+    panels: int = 0  # with which the rates are integrated over a typical life
 
     @classmethod
     def initial(cls, estimator: Estimator, route: Route | None = None) -> "Allotment":
         route = route or estimator.first_route
-        first = VECTOR_BATCH if route.structure and route.structure.smooth else FIRST_COUNT
+        smooth = route.guide == SOLVED or (route.structure and route.structure.smooth)
+        first = VECTOR_BATCH if smooth else FIRST_COUNT
         chosen, divisions = estimator.settings.particles, len(estimator.tree)
         count = first if chosen == "auto" else int(chosen)
-        return cls(np.full(divisions, count), np.zeros(divisions), NO_HINTS, route=route)
+        return cls(
+            np.full(divisions, count),
+            np.zeros(divisions),
+            NO_HINTS,
+            route=route,
+            panels=estimator.panels,
+        )
 
     @property
     def effort(self) -> Effort:
@@ -138,4 +146,4 @@ def _blamed(
 
 
 def fewest(route: Route) -> int:
-    return VECTOR_BATCH if route.guide == DERIVED else FEWEST
+    return VECTOR_BATCH if route.guide in (DERIVED, SOLVED) else FEWEST

@@ -58,7 +58,7 @@ def iterate(
     """One move of every state, then swaps between neighbouring rungs."""
     kind = int(chains.schedule[number % len(chains.schedule)])
     if kind == RENEW:
-        acceptance, weight = _renew(chains, target, scheme, rng), np.full(len(chains.z), np.nan)
+        acceptance, weight = renew(chains, target, scheme, rng), np.full(len(chains.z), np.nan)
     else:
         acceptance, weight = _move(chains, target, scheme, kind, rng)
     return Record(kind, acceptance, *_swap(chains, number % 2, rng), weight)
@@ -92,7 +92,7 @@ def _tempered(factor: np.ndarray, new: np.ndarray, old: np.ndarray) -> np.ndarra
     return np.where(np.isnan(change), 0.0, change)
 
 
-def _decide(log_ratio: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def decide(log_ratio: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     probability = np.exp(np.minimum(log_ratio, 0))
     return rng.random(probability.shape) < probability, probability
 
@@ -110,17 +110,17 @@ def _move(
     keys = chains.keys if scheme.anchors else target.keys(rng, scheme, *chains.z.shape[:2])
     terms = target.terms(proposed, keys, scheme)
     loglik = terms.sum(axis=-1)
-    accepted, probability = _decide(_tempered(chains.betas, loglik, chains.loglik) + new - old, rng)
+    accepted, probability = decide(_tempered(chains.betas, loglik, chains.loglik) + new - old, rng)
     chains.z[accepted], chains.terms[accepted] = proposed[accepted], terms[accepted]
     chains.keys[accepted] = keys[accepted]
     return probability, (loglik + new)[:, 0] if kind == JUMP else np.full(count, np.nan)
 
 
-def _renew(chains: Chains, target: Target, scheme: Scheme, rng: np.random.Generator) -> np.ndarray:
+def renew(chains: Chains, target: Target, scheme: Scheme, rng: np.random.Generator) -> np.ndarray:
     """Given the parameters the trees are independent, so each accepts a new key on its own."""
     keys = target.keys(rng, scheme, *chains.z.shape[:2])
     terms = target.terms(chains.z, keys, scheme)
-    accepted, probability = _decide(_tempered(chains.betas[:, None], terms, chains.terms), rng)
+    accepted, probability = decide(_tempered(chains.betas[:, None], terms, chains.terms), rng)
     chains.keys[accepted], chains.terms[accepted] = keys[accepted], terms[accepted]
     return probability.mean(axis=-1)
 
@@ -131,7 +131,7 @@ def _swap(chains: Chains, parity: int, rng: np.random.Generator) -> tuple[np.nda
     if rungs == 1:
         return np.zeros((count, 0)), np.zeros(count, bool)
     loglik = chains.loglik
-    swapped, probability = _decide(
+    swapped, probability = decide(
         _tempered(-np.diff(chains.betas), loglik[:, 1:], loglik[:, :-1]), rng
     )
     swapped[:, 1 - parity :: 2] = False

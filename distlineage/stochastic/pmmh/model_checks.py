@@ -1,134 +1,79 @@
 """What the posterior says beyond the parameters: hidden states, and data it would produce."""
 
-import logging
-from dataclasses import replace
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from distlineage.compiled.tiles import TILE
-from distlineage.errors import InputError
-from distlineage.lineages import checks
+from distlineage.door.fitting import Examination
+from distlineage.errors import FailedCheck, InputError
+from distlineage.lineages import checks, surprises
+from distlineage.lineages.fates import DIED, DIVIDED
+from distlineage.lineages.life_checks import LifeChecks, Scope
 from distlineage.lineages.lineages import Lineages
-from distlineage.stochastic.likelihood.choosing import is_verified
+from distlineage.stochastic.built_in import growth
 from distlineage.stochastic.likelihood.estimator import Estimator
-from distlineage.stochastic.likelihood.hints import relearn
-from distlineage.stochastic.likelihood.placement import division_costs
-from distlineage.stochastic.likelihood.route import DERIVED, OWN, first_route
+from distlineage.stochastic.likelihood.route import SOLVED
 from distlineage.stochastic.likelihood.shard import Effort
-from distlineage.stochastic.likelihood.smoother import TreeSmoother
-from distlineage.stochastic.likelihood.trajectories import Trajectories
-from distlineage.stochastic.likelihood.tuning import Allotment
-from distlineage.stochastic.model import Model
-from distlineage.stochastic.pmmh.target import PILOT_POINTS
+from distlineage.stochastic.lives.growing import Growth, roots_of
+from distlineage.stochastic.lives.movies import copied
+from distlineage.stochastic.lives.solved import solution_of
+from distlineage.stochastic.model import RATES, Model, has_rates
+from distlineage.stochastic.pmmh.hidden_states import smoothed_states, solved_states
 from distlineage.stochastic.simulation import Simulation
 
-log = logging.getLogger(__name__)
-
-SMOOTHED_READINGS, BATCH_READINGS = 200_000, 2_000
-PARTICLES, DRAWS = 2048, 1024
-LONG_RUNS, SHORT_RUNS = (
-    (4, 32),
-    (32, 256),
-)  # the fewest and the most: without a derived guide, and with
-SMOOTHING_WORK, DIVISION_COST = 1e8, 15  # in particle-readings, and in readings
+GROWING_WORK = 4e5  # cells
 
 
 def examine(
     estimator: Estimator, thetas: np.ndarray, effort: Effort, rng: np.random.Generator
-) -> tuple[dict[str, pa.Table], list[str]]:
+) -> Examination:
     """`thetas` are posterior draws."""
-    simulation = Simulation(checks.sample_of(estimator.lineages), estimator.model)
+    trees, model = checks.sampled_trees(estimator.data), estimator.source
+    data = estimator.data.select(trees)
+    values_at = None if estimator.values_at is None else estimator.values_at[trees]
+    warnings: Sequence[str | FailedCheck]
     try:
-        found, warnings = checks.predictive(
-            simulation.shape, lambda: simulation.readings(rng.choice(thetas), rng)
-        )
+        check = _check_lives if has_rates(model) else _check_readings
+        found, warnings = check(data, model, values_at, thetas, rng)
     except InputError as error:
         found, warnings = {}, [f"There are no predictive checks, as simulating failed. {error}"]
-    if effort.route.method != "independent-cells":
+    if "worst" in found:
+        worst, numbers = found["worst"], pa.array(trees).take(found["worst"]["tree"])
+        found["worst"] = worst.set_column(worst.column_names.index("tree"), "tree", numbers)
+    if effort.route.guide == SOLVED:
+        found["states"] = solved_states(estimator, thetas, rng)
+    elif effort.route.method != "independent-cells":
         states = smoothed_states(estimator, effort, thetas, rng)
         found |= {"states": states} if states else {}
     return found, warnings
 
 
-def smoothed_states(
-    estimator: Estimator, effort: Effort, thetas: np.ndarray, rng: np.random.Generator
-) -> pa.Table | None:
-    """Each state's mean, sd and 95% interval at every reading, over the rows of `thetas`."""
-    data, model, effort = (
-        estimator.lineages,
-        estimator.model,
-        _for_smoothing(estimator, effort, thetas, rng),
-    )
-    rows, parts, done, spent = np.flatnonzero(data.observed), [], 0, 0
-    size, derived = len(rows) + DIVISION_COST * len(estimator.tree), effort.route.guide == DERIVED
-    gaussian = derived and effort.route.structure is not None and effort.route.structure.gaussian
-    exact = gaussian and is_verified(estimator, effort, rng.choice(thetas, PILOT_POINTS))
-    if derived:
-        runs = int(
-            np.clip(SMOOTHING_WORK / (size * max(effort.particles.mean(), TILE)), *SHORT_RUNS)
-        )
-    else:
-        runs = int(np.clip(SMOOTHING_WORK / (size * PARTICLES), *LONG_RUNS))
-    for divisions in _in_batches(estimator) if exact else estimator.divisions_by_tree():
-        if spent > SMOOTHED_READINGS:
-            break
-        given = estimator, effort, divisions
-        smoother = Trajectories(*given, exact) if derived else TreeSmoother(*given, PARTICLES)
-        if not (smoother.particles and len(smoother.readings)):
-            continue
-        spent += len(smoother.readings) + DIVISION_COST * len(divisions)
-        count = min(DRAWS, 8 * runs) // runs if derived else DRAWS // runs
-        draws = [smoother.draw(rng.choice(thetas), count, rng) for _ in range(runs)]
-        if found := [draw for draw in draws if draw is not None]:
-            order = np.argsort(smoother.readings)
-            parts.append(
-                _table(data, model, rows[smoother.readings[order]], np.hstack(found)[order])
-            )
-            done += len(order)
-    if done < len(rows):
-        log.info(
-            "Hidden states cover %d of the %d readings; the other trees are too many or too large.",
-            done,
-            len(rows),
-        )
-    return pa.concat_tables(parts) if parts else None
+def _check_readings(
+    data: Lineages, model: Model, values_at: Any, thetas: np.ndarray, rng: np.random.Generator
+) -> checks.Checks:
+    simulation = Simulation(data, model, values_at)
+    return checks.predictive(data, lambda: simulation.readings(rng.choice(thetas), rng))
 
 
-def _in_batches(estimator: Estimator) -> list[np.ndarray]:
-    """The divisions of several small trees at a time, as each draw is a call of its own."""
-    heads = np.flatnonzero(estimator.forest.mother < 0)
-    before = np.append(0, np.cumsum(division_costs(estimator.forest)))[heads]
-    starts = heads[1:][np.diff(before // BATCH_READINGS) > 0]
-    return np.split(np.arange(len(estimator.tree)), starts)
-
-
-def _for_smoothing(
-    estimator: Estimator, effort: Effort, thetas: np.ndarray, rng: np.random.Generator
-) -> Effort:
-    """A model's own exact likelihood gives no states, and `pairwise` has not looked ahead."""
-    route = effort.route
-    if route.exact and route.reduction:
-        allotment = Allotment.initial(estimator, replace(route, method="unbiased", tails=0.05))
-        return allotment.effort._replace(particles=np.full_like(effort.particles, PARTICLES // 2))
-    if route.exact and route.guide == OWN:
-        settings = replace(estimator.settings, method="unbiased")
-        route = first_route(estimator.model, settings, estimator.lineages, thetas[:1])
-    elif not (route.guide == DERIVED and route.method == "pairwise"):
-        return effort
-    allotment = Allotment.initial(estimator, replace(route, method="unbiased"))
-    if route.guide != DERIVED:
-        return allotment.effort
-    some = rng.choice(thetas, PILOT_POINTS)
-    return relearn(allotment, estimator, some, rng).effort._replace(particles=effort.particles)
-
-
-def _table(data: Lineages, model: Model, rows: np.ndarray, draws: np.ndarray) -> pa.Table:
-    cell = data.reading_cell[rows]
-    columns = {"tree": data.tree[cell], "group": data.cells["group"].take(cell)}
-    columns |= {"cell": data.cells["cell"].take(cell), "time": data.time[rows]}
-    for name, own in zip(model.states, np.moveaxis(draws, -1, 0), strict=True):
-        lower, upper = np.quantile(own, [0.025, 0.975], axis=1)
-        columns |= {name: own.mean(axis=1), f"{name}.sd": own.std(axis=1)}
-        columns |= {f"{name}.lower": lower, f"{name}.upper": upper}
-    return pa.table(columns)
+def _check_lives(
+    data: Lineages, model: Model, values_at: Any, thetas: np.ndarray, rng: np.random.Generator
+) -> checks.Checks:
+    solution = solution_of(model)
+    read = bool(model.channels and data.channels) and not (solution and solution.read_at_end)
+    fates = [
+        fate for fate, role in zip((DIVIDED, DIED), RATES, strict=True) if getattr(model, role)
+    ]
+    sized = read and model.name == growth.NAME
+    found = LifeChecks(data, Scope(tuple(fates), model.roots == "newborn", read, sized))
+    grower, movie = Growth(roots_of(data), model, values_at), copied(data, model)
+    count = int(np.clip(GROWING_WORK / (len(data.parent) + len(data.time) / 8), 40, 200))
+    for _ in range(count):
+        found.add(grower.grow(movie, rng.choice(thetas), rng, 50 * len(data.parent) + 10_000))
+    tables, failed = found.finish()
+    if read:
+        simulation = Simulation(data, model, values_at)
+        values = checks.replicates(data, lambda: simulation.readings(rng.choice(thetas), rng), 50)
+        tables["worst"] = pa.concat_tables([surprises.worst(data, values), tables["worst"]])
+    return tables, failed

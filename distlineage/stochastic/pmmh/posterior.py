@@ -16,11 +16,14 @@ from distlineage.errors import InputError
 from distlineage.runners.base import Runner
 from distlineage.stochastic.likelihood.choosing import is_verified
 from distlineage.stochastic.likelihood.diagnosis import defeats
-from distlineage.stochastic.likelihood.estimator import open_estimator
+from distlineage.stochastic.likelihood.estimator import Estimator, open_estimator
 from distlineage.stochastic.likelihood.evaluation import mean_particles, warm
 from distlineage.stochastic.likelihood.gap import approximation_gap
 from distlineage.stochastic.likelihood.route import DERIVED
+from distlineage.stochastic.lives.points import NODES
+from distlineage.stochastic.model import RATES, has_rates
 from distlineage.stochastic.pmmh import evidence, verdict
+from distlineage.stochastic.pmmh.block_sampler import BlockSampler, needs_blocks
 from distlineage.stochastic.pmmh.chains import MOVE_NAMES
 from distlineage.stochastic.pmmh.convergence import longest_stuck, mixing
 from distlineage.stochastic.pmmh.forecast import announce
@@ -28,23 +31,29 @@ from distlineage.stochastic.pmmh.history import History
 from distlineage.stochastic.pmmh.model_checks import examine
 from distlineage.stochastic.pmmh.sampler import Sampler, State
 from distlineage.stochastic.pmmh.target import Target
+from distlineage.stochastic.run_space import space_of
 from distlineage.stochastic.space import ParameterSpace
+from distlineage.stochastic.varied_space import VariedSpace
 
 PRIOR_QUANTILES, DRAWS_PER_QUANTILE = 250, 80
 METRICS_EVERY = 50  # iterations
+MOST_TRACKED = 24  # parameters whose traces are recorded as the fit goes
+MOST_NUMBERS = 4_000_000  # in the draws that the checks choose from
 RECENT = 2000  # draws that the running R-hat and ESS look at
 
 
 @contextmanager
 def open_pmmh(run: Checked, runner: Runner) -> Iterator["Sampling"]:
-    space = run.known
+    space = space_of(run, run.data)
     if not space.dimension:
         raise InputError(
             "No parameter has a prior, so there is nothing to sample. Give one under "
             '[parameters], such as "lognormal(1, 1)"; `loglik` evaluates fixed values.'
         )
-    with open_estimator(run.data, run.model, run.likelihood, runner, space.examples()) as estimator:
-        yield Sampling(Sampler(Target(space, estimator), run.method, run.seed))
+    given = run.data, run.model, run.likelihood, runner, space.examples(), space.values_at
+    with open_estimator(*given) as estimator:
+        kind = BlockSampler if needs_blocks(space) else Sampler
+        yield Sampling(kind(Target(space, estimator), run.method, run.seed))
 
 
 class Sampling:
@@ -74,6 +83,8 @@ class Sampling:
             return Status("tune particles", state.steps)
         if state.pinned and state.phase == "weigh":
             return Status("evidence", state.steps, state.pinned.length, evidence.PINNED_STEPS)
+        if state.phase == "weigh":
+            return Status("evidence", state.steps)
         assert history is not None
         if state.phase == "warm":
             return Status(
@@ -93,9 +104,9 @@ class Sampling:
         if history.length % every and not state.jumps:
             return {}
         metrics, recent = {}, slice(max(history.length - METRICS_EVERY, 0), history.length)
-        theta = space.theta(history.cold()[:, -RECENT:])[..., space.free]
+        theta = space.reported(history.cold()[:, -RECENT:])[..., :MOST_TRACKED]
         for chain, values in enumerate(theta[:, -1]):
-            own = dict(zip(space.free_names, values, strict=True))
+            own = dict(zip(space.free_names, values, strict=False))
             own["log_likelihood"] = history.loglik[history.length - 1, chain]
             own["acceptance"] = history.acceptance[recent, chain].mean()
             if history.swaps.size:
@@ -113,36 +124,36 @@ class Sampling:
         history, chains, space = state.history, state.chains, self._target.space
         assert history is not None and chains is not None
         rng, z = self._sampler.generator(0), history.cold()
-        every = space.theta(z).reshape(-1, len(space.names))
-        theta = every[:, space.free].reshape(*z.shape[:2], -1)
+        flat, theta = z.reshape(-1, space.dimension), space.reported(z)
+        every = space.theta(flat[:: 1 + len(flat) * len(space.typical) // MOST_NUMBERS])
         diagnostics, warnings = self._likelihood_checks(state, history, rng)
         diagnostics.update(_chain_diagnostics(state, history))
-        if state.pinned:
-            estimate, error = state.pinned.evidence(history, self._target, state.scheme)
-        elif state.jumps:
-            estimate, error = state.jumps.evidence()
-        else:
-            estimate, error = evidence.bridge(history, chains, self._target)
-        estimator = self._target.estimator
-        restarts = estimator.settings.method == "independent-cells" and estimator.model.restart
-        scored = "all but each cell's first reading" if restarts else "all readings"
+        (estimate, error), estimator = self._sampler.evidence(state), self._target.estimator
         parameters = _summaries(space.free_names, theta)
         converged, doubts = verdict.judge(parameters, diagnostics, error)
+        draws = {name: theta[..., i] for i, name in enumerate(space.free_names)}
+        summary: dict[str, Any] = {
+            "log_evidence": {"estimate": estimate, "sd": error},
+            "scored": _scored(estimator),
+        }
+        tables = {"prior": _prior_quantiles(space, rng)}
+        warnings += verdict.prior_conflicts(space, z) + verdict.coarse_frames(estimator)
+        if isinstance(space, VariedSpace):
+            warnings += space.variation.warnings
+            summary["contrasts"] = space.variation.contrasts(draws)
+            if movies := space.movie_values(every):
+                tables["groups"] = pa.Table.from_pylist(movies)
         return Findings(
             converged=converged,
             parameters=parameters,
-            warnings=doubts + warnings + verdict.prior_conflicts(space, z),
-            summary={
-                "log_evidence": {"estimate": estimate, "sd": error},
-                "scored": scored,
-                "diagnostics": diagnostics,
-            },
-            draws={name: theta[..., i] for i, name in enumerate(space.free_names)},
+            warnings=doubts + warnings,
+            summary={**summary, "diagnostics": diagnostics},
+            draws=draws,
             draw_statistics={
                 "log_likelihood_estimate": history.loglik[: history.length].T,
                 "acceptance_rate": history.acceptance[: history.length].T,
             },
-            tables={"prior": _prior_quantiles(space, rng)},
+            tables=tables,
             examine=partial(examine, estimator, every, state.scheme.allotment.effort, rng),
         )
 
@@ -156,6 +167,8 @@ class Sampling:
             "guide": route.guide,
             "reason": route.why,
         }
+        if estimator.panels:
+            found["nodes_in_a_life"] = len(NODES) * estimator.panels
         if route.exact:
             del found["guide"]
             some = history.cold().reshape(-1, history.z.shape[-1])[:: max(history.length // 16, 1)]
@@ -181,10 +194,20 @@ class Sampling:
         return found, warnings
 
 
+def _scored(estimator: Estimator) -> str:
+    """Two evidences can be compared only if this is the same."""
+    model = estimator.source
+    restarts = estimator.settings.method == "independent-cells" and model.restart
+    found = ["all but each cell's first reading" if restarts else "all readings"]
+    found *= bool(model.channels and estimator.data.channels)
+    found += [f"times of {role.removesuffix('_rate')}" for role in RATES if getattr(model, role)]
+    return ", ".join(found + ["roots' lives too"] * (has_rates(model) and model.roots == "newborn"))
+
+
 def _prior_quantiles(space: ParameterSpace, rng: np.random.Generator) -> pa.Table:
     count = PRIOR_QUANTILES * DRAWS_PER_QUANTILE
     even = np.tile(ndtri((np.arange(count) + 0.5) / count), (space.dimension, 1))
-    draws = np.sort(space.theta(rng.permuted(even, axis=1).T)[:, space.free], axis=0)
+    draws = np.sort(space.reported(rng.permuted(even, axis=1).T), axis=0)
     quantiles = draws[DRAWS_PER_QUANTILE // 2 :: DRAWS_PER_QUANTILE].T
     return pa.table(dict(zip(space.free_names, quantiles, strict=True)))
 

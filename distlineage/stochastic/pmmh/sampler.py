@@ -24,12 +24,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distlineage.stochastic.built_in.level import had_a_guide
-from distlineage.stochastic.likelihood.route import DERIVED, NONE, OWN, written_route
+from distlineage.stochastic.likelihood.route import DERIVED, NONE, OWN, SOLVED, written_route
 from distlineage.stochastic.likelihood.tuning import Allotment
 from distlineage.stochastic.pmmh import adaptation, search
+from distlineage.stochastic.pmmh.blocks import View
 from distlineage.stochastic.pmmh.chains import JUMP, Chains, coming_jumps, iterate
 from distlineage.stochastic.pmmh.convergence import GOOD_R_HAT, mixing
-from distlineage.stochastic.pmmh.evidence import PINNED_STEPS, Pinned
+from distlineage.stochastic.pmmh.evidence import PINNED_STEPS, Pinned, bridge
 from distlineage.stochastic.pmmh.history import History
 from distlineage.stochastic.pmmh.jumps import Jumps
 from distlineage.stochastic.pmmh.mixture import fit_mixture, modes
@@ -62,19 +63,22 @@ class State:
     refits: int = 0
     pinned: Pinned | None = None
     jumps: Jumps | None = None  # if the draws come from weighing them
+    views: list[View] | None = None  # for `BlockSampler`, like the next
+    weights: np.ndarray | None = None
 
 
 class Sampler:
     def __init__(self, target: Target, settings: PMMH, seed: int) -> None:
         self.target, self.settings, self.seed = target, settings, seed
+        self._searched = target
         self._rungs = None if settings.temperatures == "auto" else int(settings.temperatures)
 
     def start(self) -> State:
         scheme = Scheme(Allotment.initial(self.target.estimator))
         route, rng = scheme.route, self.generator(2**61)
-        if route.guide == DERIVED and (route.reduction or not route.exact):
-            points = 0.5 * rng.standard_normal((PILOT_POINTS, self.target.space.dimension))
-            scheme = self.target.relearned(scheme, points, rng)
+        if route.guide in (DERIVED, SOLVED) and (route.reduction or not route.exact):
+            points = 0.5 * rng.standard_normal((PILOT_POINTS, self._searched.space.dimension))
+            scheme = self._searched.relearned(scheme, points, rng)
             scheme = scheme.by(rough=route.can_be_rough, slack=search.MOST_SLACK)
         return State(scheme)
 
@@ -89,6 +93,8 @@ class Sampler:
         """Prepare a loaded state for settings that may ask for more draws."""
         if state.scheme.allotment.route is None:
             self._adopt(state)
+        if state.scheme.allotment.panels != self.target.estimator.panels:
+            self.target.estimator.refine(state.scheme.allotment.panels)
         if state.history and state.phase in ("sample", "weigh", "done"):
             wanted = self.settings.draws
             if wanted and wanted > state.history.length:
@@ -111,12 +117,21 @@ class Sampler:
 
     def _search(self, state: State, rng: np.random.Generator) -> None:
         if state.search is None:
-            state.search = search.begin(self.target, state.scheme, self.settings.chains, rng)
+            state.search = search.begin(self._searched, state.scheme, self.settings.chains, rng)
         elif not state.search.finished:
-            state.scheme = search.advance(state.search, self.target, state.scheme, rng)
+            state.scheme = search.advance(state.search, self._searched, state.scheme, rng)
         else:
-            state.earlier = state.search.z.reshape(-1, self.target.space.dimension)
-            state.phase = "tune"
+            state.earlier, state.phase = self._searched_points(state, rng), "tune"
+
+    def _searched_points(self, state: State, rng: np.random.Generator) -> np.ndarray:
+        assert state.search is not None
+        return state.search.z.reshape(-1, self.target.space.dimension)
+
+    def _first_chains(self, state: State, rng: np.random.Generator) -> Chains:
+        assert state.search is not None
+        return adaptation.first_chains(
+            state.search, self._rungs or 1, self.target, state.scheme, rng
+        )
 
     def _tune(self, state: State, rng: np.random.Generator) -> None:
         assert state.search is not None and state.earlier is not None
@@ -137,8 +152,7 @@ class Sampler:
             close = self.target.roughness(state.scheme, state.earlier, rng) < ROUGHEST_WARM_UP
             state.scheme = state.scheme.by(rough=close)
         if state.chains is None:
-            given = state.search, self._rungs or 1, self.target, state.scheme, rng
-            state.chains = adaptation.first_chains(*given)
+            state.chains = self._first_chains(state, rng)
             state.history = History.empty(state.chains, FIRST_ROUND, all_rungs=True)
         else:
             adaptation.change_scheme(state.chains, self.target, state.scheme, rng)
@@ -224,15 +238,10 @@ class Sampler:
         assert chains is not None and history is not None
         # Keyed by the draw, so that extending a finished run equals asking for more at the start.
         rng = self.generator(2**62 + state.warm_up + history.length)
-        if state.jumps is None:
-            self._foresee(state, chains, history, 2**62 + state.warm_up)
-            history.add(chains, iterate(chains, self.target, state.scheme, history.length, rng))
-        elif not self._weigh_jumps(state, state.jumps, chains, history):
-            return
-        if not history.full:
+        if not (self._draw(state, rng) and history.full):
             return
         if self.settings.draws is None and history.length < MOST_DRAWS:
-            mixed = mixing(self.target.space.theta(history.cold())[..., self.target.space.free])
+            mixed = mixing(self.target.space.reported(history.cold()))
             effective = min(mixed.ess_bulk.min(), 2 * mixed.ess_tail.min())
             if not (mixed.r_hat.max() <= GOOD_R_HAT and effective >= WANTED_ESS):
                 needed = history.length * max(WANTED_ESS / max(effective, 1), 1) * 1.05
@@ -244,8 +253,37 @@ class Sampler:
                     min(state.expected_draws, int((1.3 if state.jumps else 2) * history.length))
                 )
                 return
-        state.pinned = Pinned.empty(chains) if state.scheme.anchors else None
+        self._begin_weighing(state)
+
+    def _draw(self, state: State, rng: np.random.Generator) -> bool:
+        """Returns false if warm-up is to go on instead."""
+        chains, history = state.chains, state.history
+        assert chains is not None and history is not None
+        if state.jumps:
+            return self._weigh_jumps(state, state.jumps, chains, history)
+        self._foresee(state, chains, history, 2**62 + state.warm_up)
+        history.add(chains, iterate(chains, self.target, state.scheme, history.length, rng))
+        return True
+
+    def _begin_weighing(self, state: State) -> None:
+        assert state.chains is not None
+        state.pinned = Pinned.empty(state.chains) if state.scheme.anchors else None
         state.phase = "weigh" if state.pinned else "done"
+
+    def _refit(self, state: State, rng: np.random.Generator) -> None:
+        assert state.chains is not None and state.history is not None
+        adaptation.refit_cold_proposal(state.chains, state.history, state.scheme, rng)
+
+    def evidence(self, state: State) -> tuple[float, float]:
+        """Its log, and the standard error of that."""
+        assert state.chains is not None and state.history is not None
+        if state.pinned:
+            return state.pinned.evidence(state.history, self.target, state.scheme)
+        return (
+            state.jumps.evidence()
+            if state.jumps
+            else bridge(state.history, state.chains, self.target)
+        )
 
     def _weigh_jumps(self, state: State, jumps: Jumps, chains: Chains, history: History) -> bool:
         """Returns false if their weights prove too uneven, and warm-up goes on instead."""
@@ -261,7 +299,7 @@ class Sampler:
         self, state: State, chains: Chains, history: History, rng: np.random.Generator
     ) -> None:
         """Slow draws are worth more as warm-up: they show the shape that the proposal missed."""
-        adaptation.refit_cold_proposal(chains, history, state.scheme, rng)
+        self._refit(state, rng)
         state.warm_up, state.refits = state.warm_up + history.length, state.refits + 1
         state.expected_draws, state.jumps = history.length, None
         state.history = History.empty(chains, history.length // 2, all_rungs=False)

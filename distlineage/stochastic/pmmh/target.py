@@ -48,8 +48,9 @@ class Scheme:
 
 
 class Target:
-    def __init__(self, space: ParameterSpace, estimator: Estimator) -> None:
-        self.space, self.estimator = space, estimator
+    def __init__(self, space: ParameterSpace, estimator: Estimator, by_tree: bool = False) -> None:
+        """With `by_tree`, keys and terms are per tree even without anchors."""
+        self.space, self.estimator, self._by_tree = space, estimator, by_tree
         # The points and keys of coming steps, in order, and the terms of those made ahead of time.
         self.coming: Iterator[tuple[np.ndarray, np.ndarray]] = iter(())
         self._ahead: dict[bytes, np.ndarray] = {}
@@ -59,12 +60,13 @@ class Target:
         return -0.5 * (np.square(z).sum(axis=-1) + z.shape[-1] * math.log(2 * math.pi))
 
     def keys(self, rng: np.random.Generator, scheme: Scheme, *shape: int) -> np.ndarray:
-        return tuning.random_keys(rng, *shape, self.estimator.trees if scheme.anchors else 1)
+        each = scheme.anchors or (self._by_tree and not scheme.route.exact)
+        return tuning.random_keys(rng, *shape, self.estimator.trees if each else 1)
 
     def terms(self, z: np.ndarray, keys: np.ndarray, scheme: Scheme) -> np.ndarray:
         """Log-likelihood estimates at (..., dimension), one for each key."""
         coming, self.coming, effort = self.coming, iter(()), scheme.allotment.effort
-        if scheme.anchors:
+        if scheme.anchors or self._by_tree:
             return self._estimate(z, keys, scheme, "tree")
         if not (self._ahead_by and all(map(operator.is_, effort, self._ahead_by))):
             self._ahead, self._ahead_by = {}, effort

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from distlineage.errors import listed
+from distlineage.lineages.fates import DIVIDED
+from distlineage.stochastic.likelihood.estimator import Estimator
 from distlineage.stochastic.pmmh.convergence import GOOD_ESS, GOOD_R_HAT
 from distlineage.stochastic.space import ParameterSpace
 
 NOISY_SD = 1.6
 STUCK_DRAWS, STUCK_SHARE = 100, 0.05
-IMPRECISE_EVIDENCE = 0.5
+IMPRECISE_EVIDENCE, COARSE = 0.5, 0.05
 FAR_IN_PRIOR = 3.5  # standard deviations
 
 
@@ -63,3 +65,21 @@ def prior_conflicts(space: ParameterSpace, z: np.ndarray) -> list[str]:
         f"The posterior of {listed(far)} lies far in the tail of the prior, or against its "
         "limit, so the prior shapes the answer. Widen it, and check the units."
     ]
+
+
+def coarse_frames(estimator: Estimator) -> list[str]:
+    """Times are scored as exact. Rounding both ends of a life adds a sixth of a frame squared."""
+    data = estimator.data
+    lives = (data.end - data.birth)[(data.parent >= 0) & (data.fate == DIVIDED)]
+    steps = np.diff(np.unique(lives.round(9)))
+    if not (
+        estimator.source.division_rate and len(lives) >= 20 and 0 < len(steps) < len(lives) / 3
+    ):
+        return []
+    frame = float(np.median(steps))
+    share = frame**2 / 6 / lives.var()
+    warning = (
+        f"Divisions are known only to a frame of {frame:g}, which accounts for {share:.0%} of the "
+        "variance of the lifetimes. The fit takes that as real, so its spreads are too wide."
+    )
+    return [warning] * bool(share > COARSE)

@@ -68,6 +68,11 @@ def reaction_model(
             'was negative. Check the rates; for large counts set `model.simulation` to "leap", or '
             "raise `model.max_events`."
         ),
+        description=(
+            f"A network of chemical reactions among {listed(species)}, whose molecules are counted "
+            "one by one. Reactions happen at random times, and at division each molecule goes to "
+            "one daughter or the other, unless it is copied."
+        ),
         scheme=replace(scheme, functions=functions),
     )
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from distlineage.stochastic.model import Model
+from distlineage.stochastic.model import Model, has_rates
 from distlineage.stochastic.reactions.laws import Law
 from distlineage.stochastic.reactions.network import Network
 from distlineage.user_code.digest import NEVER_DIGESTED
@@ -40,7 +40,7 @@ class NetworkModel(Model):
 def scheme_of(model: Model) -> Scheme | None:
     """None also for a network whose functions a user has replaced, or added to."""
     scheme = model.scheme if isinstance(model, NetworkModel) else None
-    if scheme is None or model.born or model.guide:
+    if scheme is None or model.born or model.guide or has_rates(model):
         return None
     same = all(getattr(model, role) is own for role, own in scheme.functions.items())
     return scheme if same else None

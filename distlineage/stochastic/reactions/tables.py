@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from distlineage.lineages.forest import Forest
+from distlineage.lineages.forest import Forest, extract
 from distlineage.stochastic.engine import Engine
 from distlineage.stochastic.guide import board
-from distlineage.stochastic.guide.moves import Board, count_moves, pass_messages
+from distlineage.stochastic.guide.moves import Board, Moves, count_moves, pass_messages
 from distlineage.stochastic.model import Model
 from distlineage.stochastic.reactions import linear_noise, tabulating
 from distlineage.stochastic.reactions.finite_state import sum_over_states
@@ -54,6 +54,16 @@ class NetworkTables:
     def _lattice(self) -> Lattice:
         return build_lattice(self._scheme, self._reduction.axis, np.array(self._reduction.start))
 
+    @cached_property
+    def _alike(self) -> list[tuple[int, np.ndarray, Forest, Moves]]:
+        """The trees that share their parameters, and so the tables of a sum."""
+        found, values_at = [], self.forest.values_at
+        for start in np.unique(values_at):
+            part = extract(self.forest, np.flatnonzero(values_at == start))[0]
+            trees = np.flatnonzero(values_at[self.forest.mother < 0] == start)
+            found.append((int(start), trees, part, count_moves(part, False)))
+        return found
+
     def board(self, options: Mapping[int, float], lanes: int = 1) -> Board:
         scheme, usual = self._scheme, np.zeros(board.CENTRE)
         for option, value in {**board.DEFAULTS, **options}.items():
@@ -89,8 +99,11 @@ class NetworkTables:
         )
         for row, theta in enumerate(thetas if len(self._lattice.rows) else ()):
             budget = np.array([MOST_WORK / self._life, 0])
-            given = self._lattice, self._routines, self.forest, self.moves, np.array(theta)
-            sum_over_states(*given, bool(rough), budget, own.tables[0], found[row])
+            for start, trees, forest, moves in self._alike:
+                given = self._lattice, self._routines, forest, moves, np.array(theta[start:])
+                part = found[row, trees]
+                sum_over_states(*given, bool(rough), budget, own.tables[0], part)
+                found[row, trees] = part
             work[row] = budget[1] / (self.forest.cell >= 0).sum()
         return found, work
 

@@ -1,0 +1,73 @@
+"""Starting priors for the built-in models of lives, from the sizes of things in the data."""
+
+from typing import Any
+
+import numpy as np
+
+from distlineage.errors import InputError
+from distlineage.lineages.fates import DIED
+from distlineage.lineages.life_checks import sizes
+from distlineage.lineages.lineages import Lineages
+from distlineage.stochastic.built_in import fates, growth, memory
+from distlineage.stochastic.lives.points import typical_life
+from distlineage.stochastic.model import Model
+
+NAMES = fates.NAME, memory.NAME, growth.NAME
+
+
+def life_priors(model: Model, data: Lineages) -> dict[str, Any]:
+    """For those parameters that the usual rules would not suit."""
+    life, exposure = typical_life(data), (data.end - data.birth).sum()
+    death = _around((data.fate == DIED).sum() / exposure, 1.5) if DIED in data.fate else 0.0
+    by_family: dict[str, Any] = {
+        **dict.fromkeys(("cv", "late_cv"), _around(0.25, 0.7)),
+        **dict.fromkeys(("death", "late_death"), death),
+        **{"cycle": _around(life, 0.7), "g1": "beta(2, 2)", "median": _around(life, 0.5)},
+        **{"memory": "normal(0, 0.6)", "sd": _around(0.15, 0.7), "noise": _around(0.1, 0.7)},
+        **{"rhythm_sd": _around(0.1, 0.7), "rhythm_turn": "uniform(0, 0.5)"},
+    }
+    if model.name == growth.NAME:
+        by_family = _growing(model, data, life)
+    elif "from_2" not in model.parameters:
+        by_family |= {"together": 0.0, "from": [1.0], "start": [1.0]}
+    families = {name: name.rstrip("0123456789").rstrip("_") for name in model.parameters}
+    families |= {name: name for name in model.parameters if name in by_family}
+    return {name: by_family[own] for name, own in families.items() if own in by_family}
+
+
+def _growing(model: Model, data: Lineages, life: float) -> dict[str, Any]:
+    born, rate = sizes(data)[0], np.log(2) / life
+    size = float(np.median(born) if len(born) else np.nanmedian(data.value[:, 0]) / 1.4)
+    if not size > 0:
+        raise InputError(
+            "The first value column must be a size, above zero. Name it with --column value=HEADER."
+        )
+    found = {
+        **{
+            "growth": _around(rate, 0.5),
+            "growth_cv": _around(0.25, 0.7),
+            "growth_time": _around(life / 3, 1),
+        },
+        **{
+            "size": _around(size, 0.3),
+            "control": "normal(1, 0.7)",
+            "division_cv": _around(0.12, 0.5),
+        },
+        **{"split": _around(0.05, 0.7), "noise": _around(0.02, 1), "root_sd": 0.5},
+    }
+    if model.channels == 1:
+        return found
+    signal = data.value[:, 1]
+    level = abs(
+        np.nanmedian(signal / data.value[:, 0] if model.observe.__globals__["TOTAL"] else signal)
+    )  # type: ignore[union-attr]
+    steps = np.nanmedian(np.abs(np.diff(signal))[np.diff(data.reading_cell) == 0])
+    return found | {
+        **{"production": _around(level * rate, 0.7), "production_cv": _around(0.4, 0.7)},
+        **{"production_time": _around(life / 3, 1), "bleaching": 0.0},
+        **{"reporter_split": _around(0.03, 1), "reporter_noise": _around(steps or 1.0, 1)},
+    }
+
+
+def _around(median: float, log_sd: float) -> str:
+    return f"lognormal({median:.3g}, {log_sd:g})"

@@ -21,8 +21,8 @@ from benchmarks.measuring import (
     scratch,
     seconds,
 )
-from distlineage.dye.branching import multistart
-from distlineage.dye.branching.simulation import simulate_counts
+from distlineage.dye.scoring import multistart
+from distlineage.dye.scoring.measuring import simulate_counts
 
 DATA_SETS = 10_000
 

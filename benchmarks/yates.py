@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 import distlineage as dl
-from distlineage.dye.branching import multistart
 from distlineage.dye.branching.layout import Layout
-from distlineage.dye.branching.simulation import empty_counts, simulate_counts
+from distlineage.dye.scoring import multistart
+from distlineage.dye.scoring.measuring import empty_counts, simulate_counts
 
 STEPS, CELLS = (2, 4, 6), 10_000
 CHANGE = {"divide": [0.2, 0.7], "die": [0.1, 0.05]}

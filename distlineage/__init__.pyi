@@ -1,8 +1,8 @@
 from .door.likelihood import Likelihood as Likelihood
-from .dye.branching.settings import QuasiLikelihood as QuasiLikelihood
 from .dye.counts import Counts as Counts
 from .dye.counts import read_counts as read_counts
 from .dye.flow.peaks import peaks as peaks
+from .dye.scoring.settings import QuasiLikelihood as QuasiLikelihood
 from .errors import InputError as InputError
 from .inheritance.kinetics import Kinetics as Kinetics
 from .inheritance.settings import SAEM as SAEM

@@ -68,6 +68,9 @@ class Counts:
         listed_columns = [column.tolist() for column in (*columns, self.or_more)]
         return hashlib.sha256(json.dumps(listed_columns).encode()).hexdigest()
 
+    def rows_by_well(self) -> list[np.ndarray]:
+        return np.split(np.arange(len(self.count)), np.flatnonzero(np.diff(self.well)) + 1)
+
     def counts(self) -> dict[str, int]:
         return {
             "conditions": len(self.conditions),

@@ -1,9 +1,10 @@
-"""Figures of dye dilution: fitted peaks, and counts against a branching model."""
+"""Figures of a fit to generation counts."""
 
 from collections.abc import Mapping
 
 import pyarrow as pa
 
+from distlineage.dye.scoring.verdict import COUNTS_PANEL
 from distlineage.figures import BLUE, ORANGE, Panel, grid
 
 MOST_PANELS = 48
@@ -11,7 +12,9 @@ MOST_PANELS = 48
 
 def panels(tables: Mapping[str, pa.Table]) -> list[Panel]:
     shown = [_counts(tables["expected"])]
-    if len(tables["timesteps"]) > 1:
+    if "timers" in tables:
+        shown.append(_timers(tables["timers"]))
+    if len(tables.get("timesteps", ())) > 1:
         figure, (plot,) = grid(1, 1)
         tried = tables["timesteps"].to_pandas()
         for lag, own in tried.groupby("lag"):
@@ -20,6 +23,29 @@ def panels(tables: Mapping[str, pa.Table]) -> list[Panel]:
         plot.legend()
         shown.append(Panel("Time steps", "The fit with each step and lag that was tried.", figure))
     return shown
+
+
+def _timers(timers: pa.Table) -> Panel:
+    titles = {
+        "first": "First division",
+        "destiny": "Destiny: no division after it",
+        "death": "Death",
+    }
+    figure, axes = grid(3, 3, height=2.6)
+    curves = timers.to_pandas()
+    for plot, (timer, title) in zip(axes, titles.items(), strict=True):
+        conditions = list(curves[curves["timer"] == timer].groupby("condition", sort=False))
+        lines = [plot.plot(own["time"], own["density"])[0] for _, own in conditions]
+        plot.set(title=title, xlabel="time", ylim=(0, None))
+    axes[0].set_ylabel("density")
+    if len(conditions) > 1:
+        names = [str(name)[-30:] for name, _ in conditions]
+        figure.legend(lines, names, loc="outside upper center", ncols=min(len(names), 6))
+    return Panel(
+        "The three times",
+        "When families first divide, stop dividing and die. Beyond the last count it is a guess.",
+        figure,
+    )
 
 
 def _counts(expected: pa.Table) -> Panel:
@@ -40,7 +66,7 @@ def _counts(expected: pa.Table) -> Panel:
         )
     figure.supxlabel("generation")
     return Panel(
-        "Counts against the fit",
+        COUNTS_PANEL,
         "Bars are the fit, with the range that 95% of counts should lie in; dots are wells.",
         figure,
     )

@@ -10,36 +10,23 @@ import numpy as np
 
 from distlineage.door.fitting import Evaluation
 from distlineage.door.likelihood import Likelihood
-from distlineage.door.wing import Checked, Draft, Options, Table, Truths, Wing
-from distlineage.dye.branching.exact import exact_loglik
-from distlineage.dye.branching.layout import Layout
-from distlineage.dye.branching.model import DyeDilution
-from distlineage.dye.branching.multistart import fixed_loglik
-from distlineage.dye.branching.settings import NOISE_NAMES, QuasiLikelihood
-from distlineage.dye.branching.simulation import empty_counts, simulate_counts
-from distlineage.dye.branching.timesteps import candidates
+from distlineage.door.wing import About, Checked, Draft, Table, Truths, Wing
+from distlineage.dye.about import OPTIONS, about_cyton, about_dye_dilution
+from distlineage.dye.branching.model import CHOSEN, DyeDilution
 from distlineage.dye.counts import Counts, read_counts, write_counts_store
+from distlineage.dye.cyton.model import Cyton
+from distlineage.dye.scoring.settings import NOISE_NAMES, QuasiLikelihood
 from distlineage.errors import InputError
 from distlineage.results.text import number
 from distlineage.runners.base import Runner
 from distlineage.settings import check_keys, to_table
 from distlineage.tables.paths import named_paths
 
-OPTIONS: dict[str, Options] = {
-    "model": {
-        "timestep": ("auto", 'or a length, a list to try, or "continuous"'),
-        "initial": (10000, "undivided cells at time 0; left out, the first counts are the start"),
-        "lag": (0, "a time before which no cell divides"),
-        "generation_groups": ([0, 1], "the first generation of each group with its own rates"),
-    },
-    "parameters": {"die": (0, "fix it at 0 to test whether cells die")},
-    "method": {"measurement_noise": ("auto", "or none, additive, proportional, combined")},
-}
-
 
 class DyeWing(Wing):
-    model_type, method, data_type, reader = DyeDilution, QuasiLikelihood, Counts, "read_counts"
-    built_in: ClassVar[Table] = {DyeDilution.name: DyeDilution}
+    model_type, method = (DyeDilution, Cyton), QuasiLikelihood
+    data_type, reader = Counts, "read_counts"
+    built_in: ClassVar[Table] = {model.name: model for model in model_type}
     extending_keys, exported = ("method.resamples",), ("expected",)
     store_data, open_data = staticmethod(write_counts_store), staticmethod(read_counts)
 
@@ -55,18 +42,31 @@ class DyeWing(Wing):
         return read_counts(path, table.get("columns")), {**table, "path": path}
 
     def check(self, run: Checked) -> tuple[None, Table]:
-        """The parameters' names depend on the data, so a `Layout` checks those."""
-        run.refuse_likelihood(Likelihood("exact"))
+        """The parameters' names depend on the data, so a layout checks those."""
+        run.refuse_likelihood(*[Likelihood("exact")] * isinstance(run.model, DyeDilution))
         check_keys(run.parameters, run.parameters, "[parameters]")
         return None, {"model": to_table(run.model), "parameters": dict(run.parameters)}
 
-    def draft(self, model: DyeDilution, data: Counts) -> Draft:
-        return Draft(OPTIONS)
+    def example_model(self, table: Table) -> Table:
+        """A starter leaves the structure to a search, as constant chances miss real counts."""
+        return {
+            key: "auto" for key in CHOSEN if key not in table and table["name"] == DyeDilution.name
+        }
+
+    def about(self, model: DyeDilution | Cyton) -> About:
+        return about_cyton(model) if isinstance(model, Cyton) else about_dye_dilution(model)
+
+    def draft(self, model: DyeDilution | Cyton, data: Counts) -> Draft:
+        return Draft(OPTIONS[model.name])
 
     def simulate(self, run: Checked, rng: np.random.Generator) -> Counts:
+        from distlineage.dye.scoring.measuring import empty_counts, simulate_counts
+
         design, shape = run.design, run.given_data
         if design and design.times:
-            shape = empty_counts(tuple(design.times), design.replicates, design.generations)
+            shape = empty_counts(
+                design.times, design.replicates, design.generations, design.conditions
+            )
         elif shape is None:
             raise InputError(
                 "Simulating counts needs their times. Add times = [24, 48, 72] under [simulate]."
@@ -74,6 +74,9 @@ class DyeWing(Wing):
         return simulate_counts(_fixed_layout(run, shape), rng)
 
     def loglik(self, run: Checked, repeats: int, runner: Runner) -> Evaluation:
+        from distlineage.dye.branching.exact import exact_loglik
+        from distlineage.dye.scoring.multistart import fixed_loglik
+
         layout, started = _fixed_layout(run, run.data), time.perf_counter()
         exact = run.likelihood.method == "exact"
         value = exact_loglik(layout, layout.parameters.typical) if exact else fixed_loglik(layout)
@@ -81,7 +84,7 @@ class DyeWing(Wing):
         return Evaluation(method, None, [value] * repeats, time.perf_counter() - started, 0.0, [])
 
     def open_fitting(self, run: Checked, runner: Runner) -> Any:
-        from distlineage.dye.branching.quasi_likelihood import open_quasi_likelihood
+        from distlineage.dye.quasi_likelihood import open_quasi_likelihood
 
         return open_quasi_likelihood(run, runner)
 
@@ -89,8 +92,13 @@ class DyeWing(Wing):
         chosen = (fitted := summary())["diagnostics"]
         truth = {name: own["estimate"] for name, own in fitted["parameters"].items()}
         truth |= {name: chosen[name] for name in NOISE_NAMES if name in chosen}
-        model = replace(run.model, timestep=chosen["timestep"], lag=chosen["lag"])
-        return run.but(model=model), lambda rng: (truth, {**run.parameters, **truth})
+        model = replace(
+            run.model, **{key: chosen[key] for key in ("timestep", *CHOSEN) if key in chosen}
+        )
+        method = run.method
+        if getattr(run.model, "open_keys", ()):  # "auto" would mean another noise with none open
+            method = replace(method, measurement_noise=chosen["measurement_noise"])
+        return run.but(model=model, method=method), lambda rng: (truth, {**run.parameters, **truth})
 
     def panels(self, result: Any) -> list[Any]:
         from distlineage.dye.plots import panels
@@ -98,15 +106,20 @@ class DyeWing(Wing):
         return panels(result.tables)
 
     def notes(self, summary: Table) -> list[str]:
-        found, keys = summary["diagnostics"], ("timestep", "lag", "measurement_noise")
-        return [", ".join(f"{key.replace('_', ' ')} {number(found[key])}" for key in keys)]
+        keys = "family", "timestep", *CHOSEN, "measurement_noise", "sum_of_squares"
+        found = {key: summary["diagnostics"][key] for key in keys if key in summary["diagnostics"]}
+        shown = {key: own if isinstance(own, list) else number(own) for key, own in found.items()}
+        return [", ".join(f"{key.replace('_', ' ')} {own}" for key, own in shown.items())]
 
 
-def _fixed_layout(run: Checked, counts: Counts) -> Layout:
-    pair, *others = candidates(counts, run.model)
-    if others:
-        raise InputError(
-            "At fixed parameters the model needs one `timestep` and one `lag`. Give each a number."
-        )
+def _fixed_layout(run: Checked, counts: Counts) -> Any:
+    from distlineage.dye.layouts import layouts_for
+
     noise = "combined" if any(name.startswith("noise") for name in run.parameters) else "none"
-    return Layout(counts, run.model, run.parameters, noise, *pair)
+    found = layouts_for(counts, run.model, run.parameters, noise)
+    if not (isinstance(found, list) and len(found) == 1):
+        raise InputError(
+            "At fixed parameters the model needs one `timestep` and one `lag`, and groups that are "
+            'not "auto". Give each a value.'
+        )
+    return found[0]

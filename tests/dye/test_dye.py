@@ -14,7 +14,8 @@ import distlineage as dl
 from benchmarks import yates
 from distlineage.dye.branching.layout import Layout
 from distlineage.dye.branching.moments import moments
-from distlineage.dye.branching.simulation import draw_generations, empty_counts
+from distlineage.dye.branching.simulation import draw_generations
+from distlineage.dye.scoring.measuring import empty_counts
 
 TRUTH = {"divide.0": 0.2, "die.0": 0.1, "divide.1": 0.6, "die.1": 0.15}
 
@@ -79,7 +80,7 @@ def test_moments_match_simulation(timestep):
     given = {"divide": [0.2, 0.6, 0.3, 0.5], "die": 0.15}
     layout = Layout(empty_counts((4.0,), 1, 3), model, given, "none", timestep, 0.5)
     drawn = draw_generations(
-        layout, layout.parameters.typical, np.zeros(40_000, int), np.random.default_rng(0)
+        layout.process, layout.parameters.typical, np.zeros(40_000, int), np.random.default_rng(0)
     )
     (mean,), (covariance,) = moments(layout.process, layout.parameters.typical)
     sd = np.sqrt(np.diag(covariance))

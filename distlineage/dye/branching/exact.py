@@ -17,6 +17,7 @@ the counts, so only small ones are possible, in discrete time and without measur
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.signal import convolve
@@ -24,7 +25,7 @@ from scipy.signal import convolve
 from distlineage.dye.branching.layout import Layout
 from distlineage.errors import InputError
 
-MOST_TERMS = 300_000
+MOST_TERMS, DROWNED = 300_000, 1e-11
 
 
 def exact_loglik(layout: Layout, beta: np.ndarray) -> float:
@@ -43,11 +44,27 @@ def exact_loglik(layout: Layout, beta: np.ndarray) -> float:
         )
 
 
-def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def _quick_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return convolve(a, b)[tuple(map(slice, a.shape))].clip(0)
 
 
+def _careful_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    total = np.zeros_like(a)
+    for powers in np.argwhere(a):
+        room = tuple(slice(size - power) for size, power in zip(a.shape, powers, strict=True))
+        total[tuple(slice(power, None) for power in powers)] += a[tuple(powers)] * b[room]
+    return total
+
+
 def _probability(layout: Layout, beta: np.ndarray, well: int) -> float:
+    """Fourier transforms multiply large polynomials fast, but their rounding drowns rare counts."""
+    quick = _coefficient(layout, beta, well, _quick_product)
+    return quick if quick > DROWNED else _coefficient(layout, beta, well, _careful_product)
+
+
+def _coefficient(
+    layout: Layout, beta: np.ndarray, well: int, product: Callable[..., np.ndarray]
+) -> float:
     process, seen = layout.process, layout.observations
     own, point = slice(*seen.offsets[well : well + 2]), seen.point[well]
     one, condition = np.zeros(seen.counted[own].astype(int) + 1), process.condition[point]
@@ -65,7 +82,7 @@ def _probability(layout: Layout, beta: np.ndarray, well: int) -> float:
             )
             chances[:, 0] *= process.may_divide[leg]
             cell = [
-                die * one + (1 - divide - die) * rests + divide * _product(daughter, daughter)
+                die * one + (1 - divide - die) * rests + divide * product(daughter, daughter)
                 for (divide, die), rests, daughter in zip(
                     chances, cell, [*cell[1:], cell[-1]], strict=True
                 )
@@ -74,6 +91,6 @@ def _probability(layout: Layout, beta: np.ndarray, well: int) -> float:
             cell, np.round(process.first[condition] * share).astype(int), strict=True
         ):
             while cells:
-                total = _product(total, function) if cells % 2 else total
-                function, cells = _product(function, function), cells // 2
+                total = product(total, function) if cells % 2 else total
+                function, cells = product(function, function), cells // 2
     return float(total.flat[-1])

@@ -1,42 +1,40 @@
 """A dye-dilution model laid over a set of wells: its parameters, its steps and what is counted."""
 
-import copy
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from distlineage.dye.branching.model import DyeDilution
-from distlineage.dye.branching.moments import Process
+from distlineage.dye.branching.moments import Process, fill_moments, scratch_for
 from distlineage.dye.branching.parameters import Parameters
-from distlineage.dye.branching.scoring import Observations
-from distlineage.dye.branching.settings import NOISE_TERMS
+from distlineage.dye.branching.simulation import draw_generations
 from distlineage.dye.counts import Counts
-from distlineage.errors import InputError
+from distlineage.dye.scoring.fisher import Observations, compiled_for
+from distlineage.dye.scoring.settings import NOISE_TERMS
+from distlineage.dye.scoring.wells import Spans, Wells, first_times
+from distlineage.errors import InputError, listed
 
 MOST_STEPS = 2000
 FASTEST = 40  # events per cell over the whole experiment: the limit on continuous rates
-
-
-def noise_kind(counts: Counts, chosen: str) -> str:
-    if chosen != "auto":
-        return chosen
-    points = len(set(zip(counts.condition.tolist(), counts.time.tolist(), strict=True)))
-    return "combined" if counts.well[-1] + 1 > points else "none"
+NEGLIGIBLE = 0.02  # of a well's cells, which a step may leave in generations it cannot reach
+VAGUE = 0.3  # a probability's standard error
+CANDIDATES_PER_START = 8
 
 
 def start_times(counts: Counts, model: DyeDilution) -> np.ndarray:
     """For each row, when its condition's process starts."""
     if model.initial is not None or model.start is not None:
         return np.full(len(counts.time), float(model.start or 0))
-    first = {name: counts.time[counts.condition == name].min() for name in counts.conditions}
-    return np.array([first[name] for name in counts.condition])
+    return first_times(counts)
 
 
-class Layout:
-    """For one time step and lag. `rows` maps each row of the counts to its observation, or -1."""
+class Layout(Wells):
+    """For one time step and lag."""
+
+    kernels = compiled_for(fill_moments, scratch_for)
+    parameters: Parameters
 
     def __init__(
         self,
@@ -47,8 +45,8 @@ class Layout:
         timestep: float,
         lag: float,
     ) -> None:
-        self.counts, self.model, self.noise, self.lag = counts, model, noise, lag
-        self._start = start_times(counts, model)
+        super().__init__(counts, model, given, noise)
+        self.lag, self._start = lag, start_times(counts, model)
         if not (counts.time > self._start).any():
             raise InputError(
                 "The counts have no time after the start. Add later times, or give "
@@ -57,21 +55,23 @@ class Layout:
         self.timestep = (
             float((counts.time - self._start).max()) / FASTEST if model.continuous else timestep
         )
-        is_last = np.append(np.diff(counts.well) != 0, True)
-        self._or_more = counts.or_more | (is_last & (model.last_generation == "pooled"))
         groups = model.groups().values()
-        self.size = (
-            max(int((counts.generation + ~self._or_more).max()), *(max(own[0]) for own in groups))
-            + 1
-        )
+        self.size = max(self.size, *(max(own[0]) + 1 for own in groups))
         self.periods = sorted({first for own in groups for first in own[1]})
         # With noise, the measured start is uncertain too, so its size is fitted with the rest.
-        self._fits_start = model.initial is None and noise != "none"
         self.parameters = Parameters(
-            model, counts.conditions, given, NOISE_TERMS[noise], self._fits_start, self.timestep
+            model, counts.conditions, given, NOISE_TERMS[noise], self._measures_start, self.timestep
         )
-        self._first = np.array([self._first_state(name) for name in counts.conditions])
-        self.process, self.observations = self._lay_out()
+        self._first = self._first_states()
+        self._origins = dict(zip(counts.condition.tolist(), self._start.tolist(), strict=True))
+        self._observe(self._start)
+        self.process = self._process()
+
+    def over(self, counts: Counts) -> "Layout":
+        return Layout(counts, self.model, self.given, self.noise, self.timestep, self.lag)
+
+    def _first_states(self) -> np.ndarray:
+        return np.array([self._first_state(name) for name in self.counts.conditions])
 
     def _first_state(self, condition: str) -> np.ndarray:
         counts = self.counts
@@ -88,8 +88,9 @@ class Layout:
             seen, 1
         )
 
-    def _legs(self, start: float, end: float) -> list[tuple[float, int, bool]]:
+    def _legs(self, condition: int, end: float) -> list[tuple[float, int, bool]]:
         """Steps run from the end of the lag. A last step cut short has scaled probabilities."""
+        start = self._origins[self.counts.conditions[condition]]
         step, awake = self.timestep, min(max(self.lag, start), end)
         if self.model.continuous:
             edges = sorted(
@@ -118,85 +119,46 @@ class Layout:
             for (length, may), p in zip(legs, periods, strict=True)
         ]
 
-    def _lay_out(self) -> tuple[Process, Observations]:
-        counts, points, legs = self.counts, dict[tuple[int, float], int](), []
-        wells, spans = [], list[list[tuple[int, int]]]()
-        self.rows, self.unreachable = (
-            np.full(len(counts.count), -1),
-            np.zeros(len(counts.count), bool),
-        )
-        for rows in np.split(
-            np.arange(len(counts.count)), np.flatnonzero(np.diff(counts.well)) + 1
-        ):
-            condition, time, start = (
-                counts.conditions.index(counts.condition[rows[0]]),
-                counts.time[rows[0]],
-                self._start[rows[0]],
-            )
-            if time < start or (time == start and not self._fits_start):
-                continue
-            if (condition, time) not in points:
-                points[condition, time] = len(points)
-                legs.append(self._legs(start, time))
-            wells.append(points[condition, time])
-            divisions = sum(may for *_, may in legs[wells[-1]]) * (
-                self.size if self.model.continuous else 1
-            )
-            reach = int(np.flatnonzero(self._first[condition])[-1]) + divisions
-            own, position = self._spans(rows, reach if time > start else -1)
-            self.rows[rows] = np.where(position < 0, -1, position + sum(map(len, spans)))
-            spans.append(own)
-        self.points = list(points)
+    def _process(self) -> Process:
+        legs = [self._legs(*point) for point in self.points]
         flat = [leg for own in legs for leg in own]
-        process = Process(
+        return Process(
             *self.parameters.indices(self.periods, self.size),
             self._first,
-            np.array([condition for condition, _ in points]),
+            np.array([condition for condition, _ in self.points]),
             np.cumsum([0, *map(len, legs)]),
             np.array([length for length, _, _ in flat], float),
             np.array([period for _, period, _ in flat], np.int64),
             np.array([may_divide for _, _, may_divide in flat], float),
             self.model.continuous,
         )
-        low, high = (
-            np.array([span for own in spans for span in own], np.int64).reshape(-1, 2).T.copy()
-        )
-        offsets = np.cumsum([0, *map(len, spans)])
-        return process, Observations(
-            np.array(wells), offsets, low, high, self.summed(counts.count), np.zeros(4)
-        )
 
-    def _spans(self, rows: np.ndarray, reach: int) -> tuple[list[tuple[int, int]], np.ndarray]:
-        """One well's observations, and which of them each row adds to."""
-        generation = self.counts.generation[rows]
-        if reach < 0:  # a start, which tells only the total
-            return [(0, self.size - 1)], np.zeros(len(rows), np.int64)
-        high = np.where(self._or_more[rows], self.size - 1, generation)
+    def _at_points(self, condition: int, points: slice) -> tuple[Process, np.ndarray]:
+        whole = self.process
+        legs = whole.leg_offsets[points.start : points.stop + 1]
+        used = whole.position[condition], whole.fraction[condition], whole.scale[condition]
+        part = whole._replace(condition=whole.condition[points], leg_offsets=legs)
+        return part, np.concatenate(used, axis=None)
+
+    def _spans(self, rows: np.ndarray, condition: int, time: float) -> Spans:
+        generation, (spans, position) = (
+            self.counts.generation[rows],
+            super()._spans(rows, condition, time),
+        )
+        divisions = sum(may for *_, may in self._legs(condition, time))
+        reach = int(np.flatnonzero(self._first[condition])[-1])
+        reach += divisions * (self.size if self.model.continuous else 1)
         self.unreachable[rows] = generation > reach
         if not self.pools:
-            return list(zip(generation.tolist(), high.tolist(), strict=True)), np.arange(len(rows))
+            return spans, position
         kept = int((generation <= reach).sum())
-        position = np.minimum(np.arange(len(rows)), kept - 1)
-        position[kept:] = position[kept:] if reach in generation else -1
-        return list(zip(generation[:kept].tolist(), high[:kept].tolist(), strict=True)), position
+        position[kept:] = kept - 1 if reach in generation else -1
+        return spans[:kept], position
 
     @property
     def pools(self) -> bool:
         """Whether cells beyond the steps' reach are pooled; additive noise can account for them."""
         return "noise.sd" not in NOISE_TERMS[self.noise]
-
-    def with_counts(self, count: np.ndarray) -> "Layout":
-        """The same layout over other numbers, which also move a measured start."""
-        other = copy.copy(self)
-        other.counts = replace(self.counts, count=count)
-        first = np.array([other._first_state(name) for name in self.counts.conditions])
-        other.process = self.process._replace(first=first)
-        other.observations = self.observations._replace(counted=self.summed(count))
-        return other
-
-    def summed(self, count: np.ndarray) -> np.ndarray:
-        """From a value per row of the counts to one per observation."""
-        return np.bincount(self.rows[self.rows >= 0], count[self.rows >= 0])
 
     def unreachable_share(self) -> float:
         """The largest share of a well's cells in generations that the steps cannot reach."""
@@ -208,3 +170,52 @@ class Layout:
                 / np.maximum(totals, 1e-300)
             ).max()
         )
+
+    def excess(self) -> float:
+        """Pooling flatters a step that is too long."""
+        return max(self.unreachable_share() - NEGLIGIBLE, 0) * self.pools
+
+    def starts(self, seen: Observations, count: int, rng: np.random.Generator) -> np.ndarray:
+        candidates = self.parameters.random_starts(CANDIDATES_PER_START * count, rng)
+        outcomes = self.kernels.score_starts(*self.whole(seen), candidates, 0)
+        return candidates[np.argsort(outcomes[:, :2].sum(axis=1))[:count]]
+
+    def draw(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return draw_generations(self.process, self.parameters.typical, points, rng)
+
+    def settings(self) -> dict[str, Any]:
+        return {
+            "timestep": "continuous" if self.model.continuous else self.timestep,
+            "lag": self.lag,
+            "generation_groups": list(self.model.generation_groups),
+            "step_groups": list(self.model.step_groups),
+        }
+
+    def trial(self) -> dict[str, float]:
+        return {"timestep": self.timestep, "lag": self.lag, "unreachable": self.unreachable_share()}
+
+    def remedy(self) -> str:
+        cyton = 'Try the model "cyton", in which cells wait, divide, stop and die'
+        if len(self.periods) > 1:
+            return f"{cyton}, or add groups."
+        return f'{cyton}, or set `model.lag`, `generation_groups` and `step_groups` to "auto".'
+
+    def doubts(self, beta: np.ndarray, sd: np.ndarray) -> list[str]:
+        found, share = [], self.unreachable_share()
+        if vague := [self.parameters.names[i] for i in self.parameters.limits.free[sd > VAGUE]]:
+            found.append(
+                f"The counts cannot identify {listed(vague)}. Fix such a parameter under "
+                "[parameters], or change the model's groups or lag."
+            )
+        if share >= NEGLIGIBLE or (share and self.pools):
+            treated = (
+                "pooled into the last one that it can"
+                if self.pools
+                else "counted as measurement noise"
+            )
+            advice = " Shorten `model.timestep` or `model.lag`." if share > NEGLIGIBLE else ""
+            found.append(
+                f"Up to {100 * share:.2g}% of a well's cells are in generations that a step of "
+                f"{self.timestep:g} cannot reach; they were {treated}.{advice}"
+            )
+        return found

@@ -4,10 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+from distlineage.dye.scoring.naming import check_shared
 from distlineage.errors import InputError
 from distlineage.settings import check_choice, check_integer, check_keys, check_positive, is_number
 
 GROUPINGS = ("generation_groups", "step_groups")
+CHOSEN = ("lag", *GROUPINGS)  # the keys that may be left to a search
 
 
 @dataclass(frozen=True)
@@ -17,9 +19,9 @@ class DyeDilution:
     timestep: its length, a list of lengths to try, "auto", or "continuous" for rates
     initial: undivided cells at time 0; without it, the counts at `start` are the first state
     start: that measured time, by default each condition's first
-    lag: a time before which no cell divides, or a list of times to try
+    lag: a time before which no cell divides, a list of times to try, or "auto"
     generation_groups, step_groups: the first generation, and first step, of each group that has
-        its own probabilities
+        its own probabilities, or "auto"; steps count from the start, and include the lag's
     populations: subpopulations by name, each with its own groups, in unknown fractions
     shared: parameters, or prefixes such as "divide", that all conditions have in common
     last_generation: "pooled" if each well's last generation includes all later ones
@@ -29,9 +31,9 @@ class DyeDilution:
     timestep: float | Sequence[float] | str = "auto"
     initial: float | None = None
     start: float | None = None
-    lag: float | Sequence[float] = 0.0
-    generation_groups: Sequence[int] = (0, 1)
-    step_groups: Sequence[int] = (0,)
+    lag: float | Sequence[float] | str = 0.0
+    generation_groups: Sequence[int] | str = (0, 1)
+    step_groups: Sequence[int] | str = (0,)
     populations: Mapping[str, Mapping[str, Sequence[int]]] = field(default_factory=dict)
     shared: Sequence[str] = ()
     last_generation: str = "single"
@@ -39,8 +41,11 @@ class DyeDilution:
     def __post_init__(self) -> None:
         for step in [] if self.timestep in ("auto", "continuous") else choices(self.timestep):
             check_positive("model.timestep", step)
-        if not all(is_number(time) for time in (*choices(self.lag), self.start or 0)):
-            raise InputError("`model.lag` and `model.start` are times. Give numbers.")
+        lags = [] if self.lag == "auto" else choices(self.lag)
+        if not all(is_number(time) for time in (*lags, self.start or 0)):
+            raise InputError(
+                '`model.lag` and `model.start` are times. Give numbers, or lag = "auto".'
+            )
         if self.initial is not None:
             check_positive("model.initial", self.initial)
             if self.start is not None:
@@ -48,22 +53,25 @@ class DyeDilution:
                     "`initial` and `start` both say where the cells come from. Remove one."
                 )
         check_choice("model.last_generation", self.last_generation, ("single", "pooled"))
-        if isinstance(self.shared, str) or not all(isinstance(name, str) for name in self.shared):
-            raise InputError(
-                '`model.shared` is a list of names, such as ["divide", "die.0"]. Make it one.'
-            )
+        check_shared(self.shared, '["divide", "die.0"]')
         check_keys(self.populations, self.populations, "`model.populations`")
         for name, own in self.populations.items():
             check_keys(own, GROUPINGS, f"Population {name!r}")
-        for groups in self.groups().values():
-            for key, firsts in zip(GROUPINGS, groups, strict=True):
+            for key, firsts in own.items():
                 _check_groups(key, firsts)
+        for key in GROUPINGS:
+            if key not in self.open_keys:
+                _check_groups(key, getattr(self, key))
+
+    @property
+    def open_keys(self) -> list[str]:
+        return [key for key in CHOSEN if getattr(self, key) == "auto"]
 
     @property
     def continuous(self) -> bool:
         return self.timestep == "continuous"
 
-    def groups(self) -> dict[str, tuple[Sequence[int], Sequence[int]]]:
+    def groups(self) -> dict[str, tuple[Any, Any]]:
         """Each population's generation groups and step groups. A lone one has no name."""
         return {
             name: (

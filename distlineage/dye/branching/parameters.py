@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from distlineage.dye.branching.model import DyeDilution
-from distlineage.dye.branching.scoring import Limits
-from distlineage.errors import InputError, listed, suggestion
-from distlineage.settings import check_keys, dotted, is_number
+from distlineage.dye.scoring.fisher import Limits
+from distlineage.dye.scoring.naming import Named
+from distlineage.errors import InputError, listed
 
 DEFAULTS = {"divide": 0.3, "die": 0.1}
 
 
-class Parameters:
+class Parameters(Named):
     """Names are [condition.][population.]divide.G[.stepK], likewise `die`; `fraction.P`; `start`.
 
     Continuous rates are held per time step of `unit`, so that the same limits serve them too.
@@ -28,9 +28,8 @@ class Parameters:
         fits_start: bool,
         unit: float,
     ) -> None:
-        self._model, self._conditions, self._fits_start = model, conditions, fits_start
-        self.names: list[str] = []
-        self._bare: list[str] = []  # without the condition
+        super().__init__(conditions, model.shared)
+        self._model, self._fits_start = model, fits_start
         self._simplexes: set[tuple[int, ...]] = set()
         self.indices([0, *(first for own in model.groups().values() for first in own[1])], 100)
         kinds = [
@@ -39,7 +38,7 @@ class Parameters:
                 for part in name.split(".")[::-1]
                 if part in ("divide", "die", "fraction", "start")
             )
-            for name in self._bare
+            for name in self.bare
         ]
         self.units = np.array(
             [1 / unit if model.continuous and kind in DEFAULTS else 1.0 for kind in kinds]
@@ -51,25 +50,19 @@ class Parameters:
                 for k in kinds
             ]
         )
-        self.is_free, self.fixed_noise = np.ones(len(self.names), bool), dict[str, float]()
-        for name in model.shared:
-            if not any(_covers(name, bare) for bare in self._bare):
-                raise InputError(
-                    f"`model.shared` names {name!r}, which is no parameter. "
-                    f"{suggestion(name, self._bare)}"
-                )
         self._fix(given, noise_terms)
         self.limits = self._limits()
 
-    def _position(self, condition: str, bare: str) -> int:
-        alone = len(self._conditions) == 1 or any(
-            _covers(name, bare) for name in self._model.shared
-        )
-        name = bare if alone else f"{condition}.{bare}"
-        if name not in self.names:
-            self.names.append(name)
-            self._bare.append(bare)
-        return self.names.index(name)
+    def _held(self, position: int, value: float) -> float:
+        return value / self.units[position]
+
+    def reported(self, position: int, held: np.ndarray) -> np.ndarray:
+        highest = np.inf if self.bare[position] == "start" else 1
+        # Rounded so that a bound reads 0, and not 6e-21.
+        return np.round(held, 14).clip(0, highest) * self.units[position]
+
+    def slope(self, position: int, held: float) -> float:
+        return self.units[position]
 
     def indices(
         self, periods: Sequence[int], size: int
@@ -99,41 +92,6 @@ class Parameters:
             self._simplexes.add(tuple(fraction[c].tolist()))
             scale[c] = self._position(condition, "start") if self._fits_start else -1
         return index, fraction, scale
-
-    def _fix(self, given: Mapping[str, Any], noise_terms: Sequence[str]) -> None:
-        """A name fixes that parameter in every condition, and a prefix or a list fixes several."""
-        check_keys(given, given, "[parameters]")
-        for name, value in dotted(given).items():
-            values = list(value) if isinstance(value, list | tuple) else [value]
-            if not all(is_number(v) and (v >= 0 or name == "noise.neighbours") for v in values):
-                raise InputError(
-                    f"Parameter `{name}` is {value!r}. Give a number of at least 0, or leave it "
-                    "out; this method takes no priors."
-                )
-            if name in noise_terms:
-                self.fixed_noise[name] = float(values[0])
-                continue
-            found = [
-                i
-                for i, own in enumerate(self.names)
-                if _covers(name, own) or _covers(name, self._bare[i])
-            ]
-            distinct = list(dict.fromkeys(self._bare[i] for i in found))
-            if not found:
-                raise InputError(
-                    f"The model has no parameter {name!r}. "
-                    f"{suggestion(name, [*self.names, *noise_terms])}"
-                )
-            if len(values) not in (1, len(distinct)):
-                raise InputError(
-                    f"Parameter `{name}` has {len(values)} values. Give one, or one for each of "
-                    f"{listed(distinct)}."
-                )
-            for i in found:
-                self.typical[i] = (
-                    values[distinct.index(self._bare[i]) % len(values)] / self.units[i]
-                )
-                self.is_free[i] = False
 
     def _limits(self) -> Limits:
         free = np.flatnonzero(self.is_free)
@@ -167,7 +125,3 @@ class Parameters:
         bounded = (limits.matrix < 0).any(axis=0)
         betas[:, limits.free[bounded]] = values[:, bounded]
         return betas
-
-
-def _covers(prefix: str, name: str) -> bool:
-    return name == prefix or name.startswith(f"{prefix}.")

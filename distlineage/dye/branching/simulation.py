@@ -5,36 +5,22 @@ time step, one multinomial draw splits them into those that divide, die and rest
 however many they are. In continuous time every event is drawn (Gillespie's method): wait an
 exponential time at the total rate, then pick an event in proportion to its own. Each well is a
 separate run from the start, as counting uses it up.
-
-Measurement noise is then added, normal and with the covariance that a fit assumes. Neighbouring
-generations share one of the two shocks that make up each additive error, which gives them their
-correlation, of at most one half in size. A count that noise takes below zero is set to zero.
 """
-
-from dataclasses import replace
 
 import numpy as np
 
 from distlineage.compiled.jit import kernel
-from distlineage.dye.branching.layout import Layout
-from distlineage.dye.branching.settings import NOISE_NAMES
-from distlineage.dye.counts import Counts, read_counts
+from distlineage.dye.branching.moments import Process
 from distlineage.errors import InputError
 
 MOST_EVENTS = 2e8  # in continuous time, where each is drawn
 
 
-def empty_counts(times: tuple[float, ...], replicates: int, last: int) -> Counts:
-    time, replicate, generation = np.meshgrid(times, np.arange(replicates) + 1, np.arange(last + 1))
-    columns = {"time": time, "replicate": replicate, "generation": generation, "count": 0 * time}
-    return read_counts({name: column.ravel() for name, column in columns.items()})
-
-
 def draw_generations(
-    layout: Layout, beta: np.ndarray, points: np.ndarray, rng: np.random.Generator
+    process: Process, beta: np.ndarray, points: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """The cells per generation in one well at each of these points."""
-    process, drawn = layout.process, np.zeros((len(points), layout.size), np.int64)
+    drawn = np.zeros((len(points), process.first.shape[1]), np.int64)
     for point in np.unique(points):
         wells, condition = np.flatnonzero(points == point), process.condition[point]
         fractions = beta[process.fraction[condition]]
@@ -102,33 +88,3 @@ def _gillespie(cells: np.ndarray, rates: np.ndarray, rng: np.random.Generator) -
                     well[min(event // 2 + 1, last)] += 2 * (event % 2 == 0)
                     break
     return True
-
-
-def simulate_counts(layout: Layout, rng: np.random.Generator) -> Counts:
-    """At the layout's given parameters and noise. Wells that the model starts from are kept."""
-    seen, counts = layout.observations, layout.counts
-    cells = draw_generations(layout, layout.parameters.typical, seen.point, rng)
-    well = np.repeat(np.arange(len(seen.point)), np.diff(seen.offsets))
-    totals = np.hstack([np.zeros((len(cells), 1)), np.cumsum(cells, axis=1)])
-    true = totals[well, seen.high + 1] - totals[well, seen.low]
-    sd, neighbours, ratio, total = (
-        layout.parameters.fixed_noise.get(name, 0.0) for name in NOISE_NAMES
-    )
-    shocks, lean = rng.standard_normal(len(true) + 1), np.arcsin(2 * neighbours) / 2
-    additive = np.cos(lean) * shocks[1:] + np.sin(lean) * shocks[:-1]
-    noisy = (
-        true
-        * (
-            1
-            + ratio * rng.standard_normal(len(true))
-            + total * rng.standard_normal(len(cells))[well]
-        )
-        + sd * additive
-    )
-    # An observation that pools several rows is shared among them as the template shares it.
-    weight = np.where(
-        layout.unreachable & (np.diff(layout.rows, prepend=-1) == 0), 0, counts.count + 1e-9
-    )
-    share = weight / layout.summed(weight)[layout.rows]
-    drawn = np.round(noisy.clip(0)[layout.rows] * share, 6)
-    return replace(counts, count=np.where(layout.rows < 0, counts.count, drawn), peak_fit=None)

@@ -18,11 +18,10 @@ import math
 
 import numpy as np
 
-from distlineage.dye.branching.layout import start_times
+from distlineage.dye.branching.layout import NEGLIGIBLE, start_times
 from distlineage.dye.branching.model import DyeDilution, choices
 from distlineage.dye.counts import Counts
 
-NEGLIGIBLE = 0.02  # of a well's cells, which a step may leave in generations it cannot reach
 TRIED = 5
 
 
@@ -30,16 +29,16 @@ def candidates(counts: Counts, model: DyeDilution) -> list[tuple[float, float]]:
     """Pairs of time step and lag."""
     lags = [float(lag) for lag in choices(model.lag)]
     if model.timestep == "auto":
-        return [(step, lag) for lag in lags for step in _consistent(counts, model, lag)]
+        return [(step, lag) for lag in lags for step in consistent_steps(counts, model, lag)]
     steps = [math.nan] if model.continuous else [float(step) for step in choices(model.timestep)]
     return list(itertools.product(steps, lags))
 
 
-def _consistent(counts: Counts, model: DyeDilution, lag: float) -> list[float]:
+def consistent_steps(counts: Counts, model: DyeDilution, lag: float) -> list[float]:
     """The longest steps that reach the generations seen; if they can, ones that fit the times."""
     start = start_times(counts, model)
     elapsed, longest = counts.time - np.maximum(start, lag), math.inf
-    for rows in np.split(np.arange(len(start)), np.flatnonzero(np.diff(counts.well)) + 1):
+    for rows in counts.rows_by_well():
         beyond = np.cumsum(counts.count[rows][::-1])[::-1] > NEGLIGIBLE * counts.count[rows].sum()
         at_start = (
             (counts.condition == counts.condition[rows[0]])

@@ -17,18 +17,22 @@ none calls for a change. An estimate may therefore end on a limit, short of a ro
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from distlineage.compiled.borrowing import borrow, keep_alive
-from distlineage.compiled.jit import helper, kernel, lean
+from distlineage.compiled.jit import helper, kernel, lean, specialised
 from distlineage.compiled.tiles import copy
-from distlineage.dye.branching.moments import Process, Scratch, fill_moments, scratch_for
 
 NUDGE = 1e-7
 MOST_ITERATIONS, SETTLED = 200, 1e-7  # the latter in squared standard errors
 LEAST_VARIANCE = 1e-4
+
+# These stand for a model's own in the functions that `compiled_for` copies.
+fill_moments: Any = None
+scratch_for: Any = None
 
 
 class Observations(NamedTuple):
@@ -48,10 +52,12 @@ class Limits(NamedTuple):
     free: np.ndarray
     matrix: np.ndarray
     floor: np.ndarray
+    damping: float = 1e-6  # added to the information: it shortens steps, and moves no root
+    settled: float = SETTLED
 
 
 class _Work(NamedTuple):
-    mean: np.ndarray
+    means: np.ndarray  # row 0: at the parameters; then with each nudged
     covariance: np.ndarray
     factors: np.ndarray  # per well: of its counts' covariance
     white: np.ndarray  # row 0: whitened residuals; then their slopes; last: a trial's residuals
@@ -84,14 +90,14 @@ def _forward(factor: np.ndarray, vector: np.ndarray, size: int) -> None:
 
 
 @lean
-def _residuals(seen: Observations, work: _Work, out: np.ndarray, whiten: bool) -> float:
+def _residuals(seen: Observations, work: _Work, row: int, out: np.ndarray, whiten: bool) -> float:
     squares = 0.0
     for well in range(len(seen.point)):
         first, stop = seen.offsets[well], seen.offsets[well + 1]
         for k in range(first, stop):
             out[k] = seen.counted[k]
             for generation in range(seen.low[k], seen.high[k] + 1):
-                out[k] -= work.mean[seen.point[well], generation]
+                out[k] -= work.means[row, seen.point[well], generation]
         _forward(work.factors[well], out[first:], stop - first if whiten else 0)
         for k in range(first, stop):
             squares += out[k] * out[k]
@@ -102,7 +108,7 @@ def _residuals(seen: Observations, work: _Work, out: np.ndarray, whiten: bool) -
 def _factorise(seen: Observations, work: _Work) -> float:
     """The covariance of each well's counts: branching, and measurement noise."""
     misses, log_determinant = work.white[0], 0.0
-    _residuals(seen, work, misses, False)
+    _residuals(seen, work, 0, misses, False)
     for well in range(len(seen.point)):
         first, size = seen.offsets[well], seen.offsets[well + 1] - seen.offsets[well]
         spread = work.covariance[seen.point[well]]
@@ -122,34 +128,36 @@ def _factorise(seen: Observations, work: _Work) -> float:
 
 
 @helper
-def _work_for(process: Process, seen: Observations, parameters: int) -> _Work:
-    points, size = len(process.condition), process.first.shape[1]
-    factors, white = (
-        np.zeros((len(seen.point), size, size)),
-        np.zeros((parameters + 2, len(seen.counted))),
-    )
-    return _Work(np.zeros((points, size)), np.zeros((points, size, size)), factors, white)
+def _work_for(seen: Observations, means: np.ndarray, covariance: np.ndarray) -> _Work:
+    factors = np.zeros((len(seen.point), means.shape[2], means.shape[2]))
+    return _Work(means, covariance, factors, np.zeros((len(means) + 1, len(seen.counted))))
+
+
+def _expand(
+    process: Any,
+    scratch: Any,
+    beta: np.ndarray,
+    free: np.ndarray,
+    means: np.ndarray,
+    covariance: np.ndarray,
+) -> None:
+    """The moments at `beta`, and the means again with each free parameter nudged."""
+    fill_moments(process, scratch, beta, means[0], covariance, True)
+    for k in range(len(free)):
+        own = beta[free[k]]
+        beta[free[k]] = own + NUDGE
+        fill_moments(process, scratch, beta, means[1 + k], covariance, False)
+        beta[free[k]] = own
 
 
 @lean
-def _linearise(
-    process: Process,
-    scratch: Scratch,
-    seen: Observations,
-    work: _Work,
-    beta: np.ndarray,
-    free: np.ndarray,
-) -> tuple[float, float]:
+def _whiten(seen: Observations, work: _Work, slopes: int) -> tuple[float, float]:
     """Returns the Pearson statistic and the log determinant."""
-    fill_moments(process, scratch, beta, work.mean, work.covariance, True)
     log_determinant = _factorise(seen, work)
-    pearson = _residuals(seen, work, work.white[0], True)
-    for k in range(len(free)):
-        own, slope = beta[free[k]], work.white[1 + k]
-        beta[free[k]] = own + NUDGE
-        fill_moments(process, scratch, beta, work.mean, work.covariance, False)
-        beta[free[k]] = own
-        _residuals(seen, work, slope, True)
+    pearson = _residuals(seen, work, 0, work.white[0], True)
+    for k in range(slopes):
+        slope = work.white[1 + k]
+        _residuals(seen, work, 1 + k, slope, True)
         for i in range(len(slope)):
             slope[i] = (work.white[0, i] - slope[i]) / NUDGE
     return pearson, log_determinant
@@ -226,16 +234,18 @@ def _repair(limits: Limits, beta: np.ndarray) -> None:
             beta[limits.free[k]] = max(beta[limits.free[k]] - slack / length * rule[k], 0.0)
 
 
-@kernel
-def score_starts(
-    process: Process, seen: Observations, limits: Limits, betas: np.ndarray, iterations: int
+def _score_starts(
+    process: Any, seen: Observations, limits: Limits, betas: np.ndarray, iterations: int
 ) -> np.ndarray:
     """Move each row of `betas` to a root of the score. With no iterations, only judge it.
 
     Returns per row the Pearson statistic, the log determinant, and whether it settled.
     """
     free, size = limits.free[: len(limits.free) if iterations else 0], len(limits.free)
-    held, held_scratch = _work_for(process, seen, size), scratch_for(process)
+    points, generations = len(process.condition), process.first.shape[1]
+    means = np.zeros((size + 1, points, generations))
+    held = _work_for(seen, means, np.zeros((points, generations, generations)))
+    held_scratch = scratch_for(process)
     information, step, trial = np.zeros((size, size)), np.zeros(size), np.zeros(betas.shape[1])
     rules, outcomes = np.zeros((len(limits.floor), size + 3)), np.zeros((len(betas), 3))
     model, data, rule, work, scratch = (
@@ -248,16 +258,17 @@ def score_starts(
     for row in range(len(betas)):
         beta, stride, last_length = betas[row], 1.0, math.inf
         for iteration in range(iterations + 1):
-            pearson, log_determinant = _linearise(model, scratch, data, work, beta, free)
+            _expand(model, scratch, beta, free, means, held.covariance)
+            pearson, log_determinant = _whiten(data, work, len(free))
             outcomes[row, 0], outcomes[row, 1] = pearson, log_determinant
             if iteration == iterations or not pearson < math.inf:
                 break
             _fill_information(held.white, information, step)
             for k in range(size):
-                information[k, k] = information[k, k] * (1 + 1e-9) + 1e-6
+                information[k, k] = information[k, k] * (1 + 1e-9) + limits.damping
             cholesky(information, size)
             length = _bounded_step(rule, beta, information, step, rules)
-            if length < SETTLED * max(1.0, pearson / len(seen.counted)):
+            if length < limits.settled * max(1.0, pearson / len(seen.counted)):
                 outcomes[row, 2] = 1
                 break
             # The weights move with the parameters, so full steps can circle the root.
@@ -272,8 +283,8 @@ def score_starts(
                 for k in range(size):
                     trial[free[k]] += share * step[k]
                 _repair(rule, trial)
-                fill_moments(model, scratch, trial, held.mean, held.covariance, False)
-                if _residuals(data, work, held.white[-1], True) <= pearson * (1 + 1e-12):
+                fill_moments(model, scratch, trial, means[0], held.covariance, False)
+                if _residuals(data, work, 0, held.white[-1], True) <= pearson * (1 + 1e-12):
                     break
                 share /= 3
             copy(trial, beta, len(beta))
@@ -281,18 +292,35 @@ def score_starts(
     return outcomes
 
 
+def _expansion(process: Any, free: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What `curvature` needs of the model. It does not depend on the counts or their noise."""
+    held, points, size = scratch_for(process), len(process.condition), process.first.shape[1]
+    means, covariance = np.zeros((len(free) + 1, points, size)), np.zeros((points, size, size))
+    _expand(borrow(process), borrow(held), beta.copy(), free, means, covariance)
+    keep_alive(held)
+    return means, covariance
+
+
 @kernel
 def curvature(
-    process: Process, seen: Observations, free: np.ndarray, beta: np.ndarray
+    seen: Observations, means: np.ndarray, covariance: np.ndarray
 ) -> tuple[float, float, np.ndarray]:
     """The Pearson statistic, the log determinant and the information matrix."""
-    held, held_scratch, information = (
-        _work_for(process, seen, len(free)),
-        scratch_for(process),
-        np.zeros((len(free), len(free))),
-    )
-    given = borrow(process), borrow(held_scratch), borrow(seen), borrow(held)
-    pearson, log_determinant = _linearise(*given, beta.copy(), free)
-    _fill_information(held.white, information, np.zeros(len(free)))
-    keep_alive(held_scratch)
+    held, size = _work_for(seen, means, covariance), len(means) - 1
+    pearson, log_determinant = _whiten(borrow(seen), borrow(held), size)
+    information = np.zeros((size, size))
+    _fill_information(held.white, information, np.zeros(size))
+    keep_alive(held)
     return pearson, log_determinant, information
+
+
+class Kernels(NamedTuple):
+    score_starts: Callable[..., np.ndarray]
+    expansion: Callable[..., tuple[np.ndarray, np.ndarray]]
+
+
+def compiled_for(fill_moments: Any, scratch_for: Any) -> Kernels:
+    """For a model whose process has `condition`, per point, and `first`, per condition."""
+    names = {"fill_moments": fill_moments, "scratch_for": scratch_for}
+    names["_expand"] = lean(specialised(_expand, **names))
+    return Kernels(*(kernel(specialised(own, **names)) for own in (_score_starts, _expansion)))

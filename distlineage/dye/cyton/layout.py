@@ -1,0 +1,186 @@
+"""`cyton` laid over a set of wells.
+
+Time runs from the stimulus, and the founders are `initial`, or else those that the first wells'
+cells came from: the sum of count / 2^generation, which is their total if none has divided. As
+`dye-dilution` does, it then takes only the total from such undivided wells, so the two compare.
+
+Far from the fit, the model's own covariances are absurd weights. So the starts come from least
+squares, for one condition at a time, as a random start is seldom good for several at once.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distlineage.dye.counts import Counts
+from distlineage.dye.cyton.model import TIMERS, Cyton
+from distlineage.dye.cyton.moments import (
+    MOST_GENERATIONS,
+    Families,
+    family_chances,
+    fill_moments,
+    scratch_for,
+)
+from distlineage.dye.cyton.parameters import CytonParameters
+from distlineage.dye.scoring.fisher import Observations, compiled_for
+from distlineage.dye.scoring.settings import NOISE_TERMS
+from distlineage.dye.scoring.wells import Wells, first_times
+from distlineage.errors import InputError, listed
+
+CANDIDATES_PER_START, ROUGH_ITERATIONS, JOINT_STARTS = 25, 30, 3
+UNDIVIDED = 0.98  # of the first wells' cells
+VAGUE = 0.5  # the standard error of a parameter's logarithm
+EARLY_DEATHS = 0.1
+
+
+class CytonLayout(Wells):
+    kernels = compiled_for(fill_moments, scratch_for)
+    unweighted_under = ("auto", "additive")
+    parameters: CytonParameters
+
+    def __init__(self, counts: Counts, model: Cyton, given: Mapping[str, Any], noise: str) -> None:
+        super().__init__(counts, model, given, noise)
+        if counts.time.min() < 0 or self.size > MOST_GENERATIONS:
+            raise InputError(
+                f"`cyton` needs times that count from the stimulus at 0, and under "
+                f"{MOST_GENERATIONS} generations. Correct the counts."
+            )
+        self._first_time = first_times(counts)
+        self._is_first = counts.time == self._first_time
+        first, start = self._first_states(), np.zeros(len(counts.time))
+        if model.initial is None:
+            cells = counts.count * self._is_first
+            undivided = cells[counts.generation == 0].sum() >= UNDIVIDED * cells.sum()
+            start = self._first_time if undivided else start
+            self.scope = "" if undivided else ", the first by generation as `initial` is not given"
+        if not (counts.time > start).any():
+            raise InputError(
+                "The counts have no time after the start. Add later times, or give "
+                "`model.initial`, the cells at time 0."
+            )
+        self.parameters = own = CytonParameters(
+            model, counts.conditions, given, NOISE_TERMS[noise], float(counts.time.max())
+        )
+        self._observe(start)
+        condition, time = map(np.array, zip(*self.points, strict=True))
+        depth = MOST_GENERATIONS if self._or_more.any() else self.size - 1
+        lognormal = model.family == "lognormal"
+        self.process = Families(own.position, own.lowest, first, condition, time, depth, lognormal)
+        self._starts: np.ndarray | None = None
+
+    def over(self, counts: Counts) -> "CytonLayout":
+        return CytonLayout(counts, self.model, self.given, self.noise)
+
+    def _first_wells(self) -> list[np.ndarray]:
+        """Per condition, the founders that each of its first wells came from."""
+        counts = self.counts
+        founders = np.bincount(counts.well, counts.count / 2.0**counts.generation)
+        return [
+            founders[np.unique(counts.well[self._is_first & (counts.condition == name)])]
+            for name in counts.conditions
+        ]
+
+    def _first_states(self) -> np.ndarray:
+        founders = [self.model.initial or own.mean() for own in self._first_wells()]
+        if not all(founders):
+            raise InputError(
+                f"Condition {self.counts.conditions[founders.index(0)]!r} has no cells at its "
+                "first time. Give `model.initial`, the cells at time 0."
+            )
+        return np.outer(founders, np.eye(self.size)[0])
+
+    def start_variances(self, noise: np.ndarray) -> np.ndarray:
+        sd, _, ratio, total = noise
+        wells = self._first_wells() if self._measures_start else []
+        return np.array(
+            [((sd / own.mean()) ** 2 + ratio**2 + total**2) / len(own) for own in wells]
+        )
+
+    def _at_points(self, condition: int, points: slice) -> tuple[Families, np.ndarray]:
+        whole = self.process
+        part = whole._replace(condition=whole.condition[points], time=whole.time[points])
+        return part, whole.position[condition]
+
+    def starts(self, seen: Observations, count: int, rng: np.random.Generator) -> np.ndarray:
+        """They do not depend on the noise, so they are found once."""
+        if self._starts is None:
+            kept = min(count, JOINT_STARTS)
+            total, times = np.zeros((kept, len(self.parameters.names))), 0 * self.parameters.typical
+            for process, own, limits in self.parts(seen):
+                even = own._replace(noise=np.array([(own.counted.max() / 10 + 1) ** 2, 0, 0, 0]))
+                betas = self.parameters.random_starts(CANDIDATES_PER_START * count, rng)
+                for iterations, wanted in ((0, count), (ROUGH_ITERATIONS, kept)):
+                    outcomes = self.kernels.score_starts(process, even, limits, betas, iterations)
+                    betas = betas[np.argsort(outcomes[:, :2].sum(axis=1))[:wanted]]
+                total[:, limits.free] += betas[:, limits.free]
+                times[limits.free] += 1
+            self._starts = np.where(
+                times > 0, total / np.maximum(times, 1), self.parameters.typical
+            )
+        return self._starts
+
+    def draw(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Families are alike and independent, so one multinomial draw places them all."""
+        chances = family_chances(self.process, self.parameters.typical)[points]
+        chances /= np.maximum(chances.sum(axis=1, keepdims=True), 1)
+        founders = np.round(self.process.first[self.process.condition[points], 0]).astype(np.int64)
+        families = rng.multinomial(founders, np.pad(chances, ((0, 0), (0, 1))))[:, :-1]
+        cells = families * 2.0 ** np.arange(families.shape[1])
+        return np.add.reduceat(cells, np.arange(self.size), axis=1)
+
+    def settings(self) -> dict[str, Any]:
+        names = self.counts.conditions
+        keys = [f"{name}.initial" for name in names] if len(names) > 1 else ["initial"]
+        founders = dict(zip(keys, self.process.first[:, 0].tolist(), strict=True))
+        return {"family": self.model.family, **founders}
+
+    def remedy(self) -> str:
+        return (
+            "Try the other `model.family`, share fewer parameters, and check `model.initial`, "
+            "`model.last_generation`, and that time 0 is the stimulus."
+        )
+
+    def _law(self, median: float, spread: float) -> Any:
+        from scipy import stats
+
+        if self.model.family == "lognormal":
+            return stats.lognorm(spread, scale=median)
+        return stats.norm(median, spread)
+
+    def doubts(self, beta: np.ndarray, sd: np.ndarray) -> list[str]:
+        found, own = [], self.parameters
+        if vague := [own.names[i] for i in own.limits.free[sd > VAGUE]]:
+            found.append(
+                f"The counts cannot identify {listed(vague)}. Count at more times, before and "
+                "after that event, or fix or share such a parameter."
+            )
+        dead = max(
+            self._law(*values[4:6]).cdf(self._first_time[self.counts.condition == name][0])
+            for name, values in zip(self.counts.conditions, own.values(beta), strict=True)
+        )
+        if self.model.initial is None and dead > EARLY_DEATHS:
+            found.append(
+                f"The founders were taken from the first counts, but by the fit up to {dead:.0%} "
+                "had died by then. Give `model.initial`, or add counts at time 0."
+            )
+        return found
+
+    def tables(self, beta: np.ndarray) -> dict[str, pa.Table]:
+        time = np.linspace(0, 1.2 * self.counts.time.max(), 301)
+        curves = [
+            pa.table(
+                {
+                    "condition": [name] * len(time),
+                    "timer": [timer] * len(time),
+                    "time": time,
+                    "density": self._law(*values[2 * k : 2 * k + 2]).pdf(time),
+                }
+            )
+            for name, values in zip(
+                self.counts.conditions, self.parameters.values(beta), strict=True
+            )
+            for k, timer in enumerate(TIMERS)
+        ]
+        return {"timers": pa.concat_tables(curves)}

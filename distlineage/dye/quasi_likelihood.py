@@ -129,6 +129,7 @@ class _Worker:
         )
         if problem.replicates:
             again = layout.over(problem.replicates.draw(rng))
+            again.parameters.limits = layout.parameters.limits  # which may be steadied
         else:
             counts = layout.counts
             count = self._resampler.draw(rng) if self._resampler else counts.count
@@ -243,7 +244,6 @@ class Scoring:
         )
         sd = np.sqrt(np.diag(joint))
         means = expected["expected"].to_numpy()
-        free, observed = len(sd) + int(multistart.free_noise(layout).sum()), len(seen.counted)
         noise = dict(zip(NOISE_NAMES, fit.noise, strict=True))
         diagnostics = {
             **layout.settings(),
@@ -252,7 +252,7 @@ class Scoring:
             "estimator": "weighted" if weighted else "least squares",
             "sum_of_squares": np.square(seen.counted - means).sum(),
             "pearson": fit.pearson,
-            "degrees_of_freedom": observed - len(sd),
+            "degrees_of_freedom": len(seen.counted) - len(sd),
             "starts_that_agree": fit.agreeing,
         }
         tables = {"expected": expected, **layout.tables(fit.estimate)}
@@ -261,23 +261,24 @@ class Scoring:
         if state.search.path:
             path = [{**asdict(trial.structure), "bic": trial.bic} for trial in state.search.path]
             tables["structures"] = pa.Table.from_pylist(path)
-        kind = "no" if layout.noise == "none" else "estimated"
         return Findings(
             converged=fit.settled,
             parameters=self._parameters(state, layout, fit, sd),
-            warnings=[*verdict.warnings(layout, fit, sd, means), *self._about_resamples(state)],
-            summary={
-                "log_likelihood": {"estimate": fit.loglik, "sd": 0.0},
-                "free_parameters": free,
-                "aic": 2 * free - 2 * fit.loglik,
-                "bic": math.log(observed) * free - 2 * fit.loglik,
-                "scored": f"{len(seen.point)} wells with {kind} measurement noise{layout.scope}",
-                "diagnostics": diagnostics,
-            },
+            warnings=[
+                *verdict.warnings(layout, fit, sd, means),
+                *self._about_resamples(state, layout),
+            ],
+            summary={**_scores(layout, fit), "diagnostics": diagnostics},
             tables=tables,
         )
 
-    def _about_resamples(self, state: State) -> Iterator[str]:
+    def _about_resamples(self, state: State, layout: Wells) -> Iterator[str]:
+        if state.resampled and not self._problem.replicates and multistart.free_noise(layout).any():
+            yield (
+                "The resampled spread was added to intervals that already allow for estimated "
+                "noise, so errors that differ between wells count twice, and the intervals may be "
+                'up to 1.4 times too wide. With replicates, set `method.resample` to "wells".'
+            )
         if state.unsettled > 0.05 * len(state.resampled):
             yield (
                 f"{state.unsettled} of {len(state.resampled)} resampled fits did not settle, so "
@@ -317,3 +318,18 @@ class Scoring:
                 {"resampled_sd": spread * slope} if len(draws) else {}
             )
         return found
+
+
+def _scores(fitted: Wells, fit: Fit) -> dict[str, Any]:
+    """What `compare` goes by."""
+    layout = fitted.comparable()
+    loglik = (fit if layout is fitted else multistart.rescored(layout, fit)).loglik
+    seen, kind = layout.observations, "no" if layout.noise == "none" else "estimated"
+    free = len(layout.parameters.limits.free) + int(multistart.free_noise(layout).sum())
+    return {
+        "log_likelihood": {"estimate": loglik, "sd": 0.0},
+        "free_parameters": free,
+        "aic": 2 * free - 2 * loglik,
+        "bic": math.log(len(seen.counted)) * free - 2 * loglik,
+        "scored": f"{len(seen.point)} wells with {kind} measurement noise{layout.scope}",
+    }

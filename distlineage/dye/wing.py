@@ -30,6 +30,9 @@ class DyeWing(Wing):
     extending_keys, exported = ("method.resamples",), ("expected",)
     store_data, open_data = staticmethod(write_counts_store), staticmethod(read_counts)
 
+    def __init__(self, least_count: float = 0.0) -> None:
+        self._least_count = least_count  # that a simulation gives
+
     def read_data(self, table: Table, folder: Path, design: Any) -> tuple[Counts, Table]:
         check_keys(table, ["path", "columns"], "[data]")
         check_keys(table.get("columns", {}), table.get("columns", {}), "`data.columns`")
@@ -71,7 +74,7 @@ class DyeWing(Wing):
             raise InputError(
                 "Simulating counts needs their times. Add times = [24, 48, 72] under [simulate]."
             )
-        return simulate_counts(_fixed_layout(run, shape), rng)
+        return simulate_counts(_fixed_layout(run, shape), rng, self._least_count)
 
     def loglik(self, run: Checked, repeats: int, runner: Runner) -> Evaluation:
         from distlineage.dye.branching.exact import exact_loglik
@@ -79,7 +82,11 @@ class DyeWing(Wing):
 
         layout, started = _fixed_layout(run, run.data), time.perf_counter()
         exact = run.likelihood.method == "exact"
-        value = exact_loglik(layout, layout.parameters.typical) if exact else fixed_loglik(layout)
+        value = (
+            exact_loglik(layout, layout.parameters.typical)
+            if exact
+            else fixed_loglik(layout.comparable())
+        )
         method = "exact" if exact else "quasi-likelihood"
         return Evaluation(method, None, [value] * repeats, time.perf_counter() - started, 0.0, [])
 
@@ -98,7 +105,8 @@ class DyeWing(Wing):
         method = run.method
         if getattr(run.model, "open_keys", ()):  # "auto" would mean another noise with none open
             method = replace(method, measurement_noise=chosen["measurement_noise"])
-        return run.but(model=model, method=method), lambda rng: (truth, {**run.parameters, **truth})
+        again = run.but(wing=DyeWing(least_count=-np.inf), model=model, method=method)
+        return again, lambda rng: (truth, {**run.parameters, **truth})
 
     def panels(self, result: Any) -> list[Any]:
         from distlineage.dye.plots import panels

@@ -1,8 +1,8 @@
 """Choose the lag, the time step and the groups of `dye-dilution` by BIC.
 
 BIC is minus twice the log-likelihood, plus the log of the number of counts for each parameter, so a
-group must earn its place. A lag is charged as a parameter too, and so is a step that does not divide
-the times of counting.
+group must earn its place. A lag is charged as a parameter too, and so is a step that does not
+divide the times of counting.
 
 There are far too many structures to try all, so the search is local. It first fits a grid of lags
 and steps, each with few groups and with several. From the best of those it tries every small
@@ -87,7 +87,8 @@ class Searcher:
 
     def layout(self, own: Structure) -> Layout:
         model = replace(self._model, lag=own.lag, **{key: getattr(own, key) for key in GROUPINGS})
-        return Layout(self._counts, model, self._given, self._noise, own.timestep, own.lag)
+        timing = own.timestep, own.lag
+        return Layout(self._counts, model, self._given, self._noise, *timing).steadied()
 
     def advance(self, search: Search, tried: Trier) -> None:
         def ranked(jobs: list[tuple[Structure, Trial | None, bool]]) -> list[Trial]:

@@ -1,13 +1,17 @@
 """`cyton` laid over a set of wells.
 
 Time runs from the stimulus, and the founders are `initial`, or else those that the first wells'
-cells came from: the sum of count / 2^generation, which is their total if none has divided. As
-`dye-dilution` does, it then takes only the total from such undivided wells, so the two compare.
+cells came from: the sum of count / 2^generation, which is their total if none has divided.
+
+First wells that were counted after time 0 also show that few cells had divided by then, so the fit
+takes them by generation. `dye-dilution` starts from them, and takes only their totals. So that the
+two compare, the score that is reported does the same if those wells are undivided.
 
 Far from the fit, the model's own covariances are absurd weights. So the starts come from least
 squares, for one condition at a time, as a random start is seldom good for several at once.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -32,7 +36,7 @@ from distlineage.errors import InputError, listed
 CANDIDATES_PER_START, ROUGH_ITERATIONS, JOINT_STARTS = 25, 30, 3
 UNDIVIDED = 0.98  # of the first wells' cells
 VAGUE = 0.5  # the standard error of a parameter's logarithm
-EARLY_DEATHS = 0.1
+EARLY_DEATHS = 0.02  # so many move the time of death by about a standard error
 
 
 class CytonLayout(Wells):
@@ -40,7 +44,15 @@ class CytonLayout(Wells):
     unweighted_under = ("auto", "additive")
     parameters: CytonParameters
 
-    def __init__(self, counts: Counts, model: Cyton, given: Mapping[str, Any], noise: str) -> None:
+    def __init__(
+        self,
+        counts: Counts,
+        model: Cyton,
+        given: Mapping[str, Any],
+        noise: str,
+        totals: bool = False,
+    ) -> None:
+        """With `totals`, the first wells are not taken by generation."""
         super().__init__(counts, model, given, noise)
         if counts.time.min() < 0 or self.size > MOST_GENERATIONS:
             raise InputError(
@@ -49,13 +61,10 @@ class CytonLayout(Wells):
             )
         self._first_time = first_times(counts)
         self._is_first = counts.time == self._first_time
-        first, start = self._first_states(), np.zeros(len(counts.time))
-        if model.initial is None:
-            cells = counts.count * self._is_first
-            undivided = cells[counts.generation == 0].sum() >= UNDIVIDED * cells.sum()
-            start = self._first_time if undivided else start
-            self.scope = "" if undivided else ", the first by generation as `initial` is not given"
-        if not (counts.time > start).any():
+        first, start = self._first_states(), self._first_time * totals
+        if model.initial is None and self._first_time.any() and not totals:
+            self.scope = ", the first by generation as `initial` is not given"
+        if not (counts.time > self._first_time * (model.initial is None)).any():
             raise InputError(
                 "The counts have no time after the start. Add later times, or give "
                 "`model.initial`, the cells at time 0."
@@ -72,6 +81,12 @@ class CytonLayout(Wells):
 
     def over(self, counts: Counts) -> "CytonLayout":
         return CytonLayout(counts, self.model, self.given, self.noise)
+
+    def comparable(self) -> "CytonLayout":
+        cells = self.counts.count * self._is_first
+        if self.scope and cells[self.counts.generation == 0].sum() >= UNDIVIDED * cells.sum():
+            return CytonLayout(self.counts, self.model, self.given, self.noise, totals=True)
+        return self
 
     def _first_wells(self) -> list[np.ndarray]:
         """Per condition, the founders that each of its first wells came from."""
@@ -92,7 +107,9 @@ class CytonLayout(Wells):
         return np.outer(founders, np.eye(self.size)[0])
 
     def start_variances(self, noise: np.ndarray) -> np.ndarray:
-        sd, _, ratio, total = noise
+        sd, neighbours, ratio, total = noise
+        if self.scope:  # each generation's error is weighed by 1 / 2^generation
+            sd *= math.sqrt(4 / 3 * (1 + neighbours))
         wells = self._first_wells() if self._measures_start else []
         return np.array(
             [((sd / own.mean()) ** 2 + ratio**2 + total**2) / len(own) for own in wells]
@@ -163,7 +180,8 @@ class CytonLayout(Wells):
         if self.model.initial is None and dead > EARLY_DEATHS:
             found.append(
                 f"The founders were taken from the first counts, but by the fit up to {dead:.0%} "
-                "had died by then. Give `model.initial`, or add counts at time 0."
+                "had died by then, so death seems later than it is. Give `model.initial`, or add "
+                "counts at time 0."
             )
         return found
 

@@ -20,6 +20,7 @@ which is minus half the Pearson statistic, and its eq. 7 with. The two are on di
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.optimize import minimize
@@ -85,7 +86,7 @@ def solve(
     rng: np.random.Generator,
     scorer: Scorer | None = None,
 ) -> Fit:
-    scorer = scorer or (lambda own, betas: score(layout, own, betas))
+    scorer = scorer or partial(score, layout)
 
     def afresh(noise: np.ndarray, *known: np.ndarray) -> Fit:
         betas = np.vstack([*known, layout.starts(with_noise(seen, noise), starts, rng)])
@@ -94,7 +95,14 @@ def solve(
     fit = afresh(first_noise(layout, seen))
     for _ in range(2 * free_noise(layout).any()):  # the first noise may favour the wrong maximum
         fit = afresh(with_own_noise(layout, seen, fit).noise, fit.beta)
-    return with_own_noise(layout, seen, fit)
+    fit = with_own_noise(layout, seen, fit)
+    if fit.settled or not np.isfinite(fit.loglik):
+        return fit
+    steady = layout.steadied()
+    betas = np.vstack([fit.beta, layout.starts(with_noise(seen, fit.noise), starts, rng)])
+    again = best_from(steady, seen, fit.noise, betas, partial(score, steady))
+    again = with_own_noise(steady, seen, again)
+    return again if again.settled else fit
 
 
 def best_from(
@@ -169,6 +177,13 @@ def with_own_noise(layout: Wells, seen: Observations, fit: Fit) -> Fit:
             return fit
     fit.settled = False
     return fit
+
+
+def rescored(layout: Wells, fit: Fit) -> Fit:
+    """From a fit of the same model to nearly the same observations."""
+    seen = layout.observations
+    moved = best_from(layout, seen, fit.noise, fit.beta[None], partial(score, layout))
+    return with_own_noise(layout, seen, moved)
 
 
 def fixed_loglik(layout: Wells) -> float:

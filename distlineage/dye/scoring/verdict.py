@@ -60,6 +60,11 @@ def _about_misfit(
     layout: Wells, fit: Fit, parameters: int, expected: np.ndarray
 ) -> list[str | FailedCheck]:
     counted, remedy, found = layout.observations.counted, layout.remedy(), list[str | FailedCheck]()
+    if layout.looks_pooled():
+        remedy = (
+            "The last generation holds most of a well's cells: if it includes all later ones, set "
+            f'`model.last_generation` to "pooled". {remedy}'
+        )
     squares, nothing = np.square(counted - expected).sum(), np.square(counted).sum()
     freedom, ratio = len(counted) - parameters, _over_scatter(layout, counted - expected)
     # A few dozen cells are missed widely by the very model that made them.
@@ -78,7 +83,7 @@ def _about_misfit(
             'narrow. Set `method.measurement_noise` to "combined", or try a richer model.'
         )
     # On the square-root scale, so that large counts do not decide alone.
-    ratio = _over_scatter(layout, np.sqrt(counted) - np.sqrt(expected.clip(0)))
+    ratio = _over_scatter(layout, np.sqrt(counted.clip(0)) - np.sqrt(expected.clip(0)))
     if layout.noise != "none" and ratio > MISFIT and not found:
         found.append(
             f"With small counts weighed in, the model misses by {ratio:.1f} times the scatter "

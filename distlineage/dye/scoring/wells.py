@@ -13,6 +13,8 @@ from distlineage.dye.counts import Counts
 from distlineage.dye.scoring.fisher import Kernels, Limits, Observations
 from distlineage.dye.scoring.naming import Named
 
+STEADY_DAMPING, STEADY_SETTLED = 10.0, 1e-4
+
 Spans = tuple[list[tuple[int, int]], np.ndarray]  # a well's observations, and each row's among them
 
 
@@ -80,6 +82,10 @@ class Wells(ABC):
     def remedy(self) -> str:
         """What to try if it misses the counts."""
 
+    def comparable(self) -> "Wells":
+        """The layout whose score is reported: one that takes from the wells what others do."""
+        return self
+
     def trial(self) -> dict[str, float]:
         """What sets it apart from the other layouts of its run, if there can be any."""
         return {}
@@ -128,6 +134,26 @@ class Wells(ABC):
         other.counts = replace(self.counts, count=count)
         other.process = self.process._replace(first=other._first_states())
         other.observations = self.observations._replace(counted=self.summed(count))
+        return other
+
+    def looks_pooled(self) -> bool:
+        """Whether a last generation that is taken as single holds most of some well."""
+        count = self.counts.count
+        return any(
+            len(rows) > 2
+            and not self._or_more[rows[-1]]
+            and count[rows[-1]] > count[rows[:-1]].sum()
+            for rows in self.counts.rows_by_well()
+        )
+
+    def steadied(self) -> Self:
+        """The same layout, scored with short steps in what the counts say little about.
+
+        Full steps there are so long that the limits, or the line search, cut all the others short.
+        """
+        other = copy.copy(self)
+        other.parameters = own = copy.copy(self.parameters)
+        own.limits = own.limits._replace(damping=STEADY_DAMPING, settled=STEADY_SETTLED)
         return other
 
     def summed(self, count: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from .jobs.driver import fit as fit
 from .jobs.driver import resume as resume
 from .jobs.fixed_values import loglik as loglik
 from .jobs.fixed_values import simulate as simulate
+from .jobs.prediction import predict as predict
 from .jobs.run import Run as Run
 from .jobs.runfile import read_run as read_run
 from .jobs.stored import load as load

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+DOES_NOT_REPRODUCE = "The fitted model does not reproduce the data"
+
 
 class InputError(ValueError):
     """Something the user can put right. The message names the cause and the remedy."""
@@ -19,7 +21,7 @@ class FailedCheck:
     plot: str = ""  # the title of the panel that shows it
 
     def __str__(self) -> str:
-        return f"The fitted model does not reproduce the data: {self.finding} {self.advice}"
+        return f"{DOES_NOT_REPRODUCE}: {self.finding} {self.advice}"
 
 
 def listed(names: Iterable[object], most: int = 12) -> str:

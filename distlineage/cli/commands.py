@@ -153,37 +153,43 @@ def inspect(options: Namespace) -> None:
 
 
 def _print_table(rows: list[dict[str, Any]]) -> None:
-    from distlineage.results.text import aligned, number
+    from distlineage.results.text import aligned, table_rows
 
-    def shown(key: str, value: Any) -> str:
-        exact = key.startswith(("log_", "aic", "delta_")) and isinstance(value, float)
-        return f"{value:.2f}" if exact else number(value)
-
-    print(aligned([list(rows[0]), *([shown(*item) for item in row.items()] for row in rows)]))
+    print(aligned(table_rows(rows)))
 
 
 def sweep(options: Namespace) -> int:
     given = options.sweep, options.out, _overrides(options)
     table = dl.sweep(*given, runner=_runner(options), track=not options.no_tracking)
-    brief = [
-        n
-        for n in table.column_names
-        if n != "error" and not n.endswith((".sd", ".lower", ".upper"))
-    ]
-    _print_table(table.select(brief).to_pylist())
+    _print_table(table.drop_columns("error").to_pylist())
     print(f"Table and plot: {options.out}/comparison.csv, .parquet and .png")
+    print(f"Report: {options.out}/report.html")
     return int("failed" in table["status"].to_pylist())
 
 
 def compare(options: Namespace) -> None:
-    rows = dl.compare(*options.directories).to_pylist()
-    for row in rows:
-        if not row["converged"]:
-            log.warning("%s has not converged, so its score cannot be trusted.", row["fit"])
+    from distlineage.results.comparison import conclusions, doubts
+
+    rows = dl.compare(*options.directories, out=options.out).to_pylist()
+    for doubt in doubts(rows):
+        log.warning("%s", doubt)
     if options.json:
         print(json.dumps(rows))
-    else:
-        _print_table(rows)
+        return
+    _print_table(rows)
+    print("", *conclusions(rows), *[f"Report: {options.out}"] * bool(options.out), sep="\n")
+
+
+def predict(options: Namespace) -> None:
+    table = dl.predict(options.directory, options.out, _overrides(options), draws=options.draws)
+    print(f"Wrote {len(table):,} rows to {options.out}, and {options.out.with_suffix('.png')}")
+
+
+def models(options: Namespace) -> None:
+    from distlineage.jobs.explaining import model_list, model_page
+
+    keys = {key.removeprefix("model."): value for key, value in _overrides(options).items()}
+    print(model_page(options.name, keys) if options.name else model_list())
 
 
 def calibrate(options: Namespace) -> int:

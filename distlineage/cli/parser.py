@@ -10,6 +10,24 @@ from distlineage.cli import peaks
 from distlineage.cli.arguments import pair
 from distlineage.remote import is_remote, relocated
 
+EXAMPLES = {
+    "demo": "--out my-demo",
+    "models": "cell-fates --set model.types=3",
+    "init": "wandering-level tracks.csv --column value=GFP --out run.toml",
+    "fit": "run.toml --out results --set method.draws=2000",
+    "resume": "results --set method.draws=8000",
+    "loglik": "run.toml --set parameters.noise=3",
+    "simulate": "run.toml --set simulate.trees=5 --out simulated.csv",
+    "predict": "results --set simulate.until=600 --set data.input=pulse.csv --out pulse-result.csv",
+    "inspect": "tracks.csv --plot trees.png",
+    "convert": '"movies/*.csv" --out all.arrow',
+    "sweep": "sweep.toml --out results --ray local",
+    "compare": "same different --out comparison.html",
+    "calibrate": "run.toml --replicates 200 --out calibration",
+    "submit": "--address http://127.0.0.1:8265 fit run.toml --out results",
+    "peaks": "samples.csv --channel CFSE --out counts.csv",
+}
+
 
 def _place(text: str) -> Path | str:
     """An s3:// address stays text, as a Path would drop one of its slashes."""
@@ -76,7 +94,14 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def add(name: str, summary: str, *groups: Any) -> argparse.ArgumentParser:
-        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            epilog=f"example:\n  distlineage {name} {EXAMPLES[name]}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
         for add_group in groups:
             add_group(command)
         return command
@@ -86,6 +111,9 @@ def build_parser() -> argparse.ArgumentParser:
         "demo", "Simulate lineages, fit them, and show the truth beside the estimates", *fitting
     )
     demo.add_argument("--out", type=Path, metavar="DIR", help="default: a new demo directory")
+
+    models = add("models", "List the built-in models, or explain one", _add_overrides)
+    models.add_argument("name", nargs="?", metavar="NAME", help="a built-in, or FILE.py:NAME")
 
     init = add("init", "Write a commented run file for a model and data", _add_overrides)
     init.add_argument("model", metavar="MODEL", help="a built-in's name, or FILE.py:NAME")
@@ -121,6 +149,21 @@ def build_parser() -> argparse.ArgumentParser:
         "--out", type=_place, required=True, metavar="FILE", help=".csv, .parquet or .arrow"
     )
 
+    predict = add(
+        "predict", "Simulate from a finished fit, under another input or design", _add_overrides
+    )
+    predict.add_argument("directory", type=_place, metavar="DIR")
+    predict.add_argument(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help=".csv or .parquet; the plot goes beside it, as .png",
+    )
+    predict.add_argument(
+        "--draws", type=int, default=200, metavar="N", help="experiments to simulate; default: 200"
+    )
+
     inspect = add(
         "inspect", "Say what was read, and what was repaired", _add_data, _add_overrides, _add_json
     )
@@ -139,6 +182,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     compare = add("compare", "Rank fitted models", _add_json)
     compare.add_argument("directories", nargs="+", metavar="DIR")
+    compare.add_argument("--out", type=Path, metavar="FILE", help="write a report: .html")
 
     calibrate = add(
         "calibrate", "Check a run's intervals on simulated data", _add_overrides, _add_runner

@@ -122,7 +122,7 @@ def _likely_reference(conditions: Sequence[str]) -> str | None:
 
 
 def _too_few_cells(conditions: Sequence[str], of_tree: np.ndarray, cells: np.ndarray) -> list[str]:
-    counts = np.bincount(of_tree, cells).astype(int) if conditions else []
+    counts = np.bincount(of_tree, cells).astype(int).tolist() if conditions else []
     return [
         f"Condition {name!r} has only {count} cell(s), so its values say little. Add movies of "
         "it, or leave it out."

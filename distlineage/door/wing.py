@@ -157,6 +157,10 @@ class Wing(Presenter, ABC):
     def rehearsal(self, run: Checked, summary: Callable[[], Table]) -> tuple[Checked, Truths]:
         """What `calibrate` fits again and again, and its truths. `summary` fits the real data."""
 
+    def grows(self, model: Any) -> bool:
+        """Whether a simulation decides when cells divide, and not only what is read of them."""
+        return False
+
     def plausible(self, run: Checked, result: Result) -> Truths:
         """Draws values with the uncertainty that `result` leaves in them, for `predict`."""
         raise InputError(

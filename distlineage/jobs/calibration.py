@@ -21,12 +21,13 @@ from scipy import stats
 from distlineage.door.fitting import Status
 from distlineage.door.wing import Checked, Truths
 from distlineage.errors import InputError, listed
-from distlineage.files import write_text
+from distlineage.files import check_format, write_text
 from distlineage.jobs.driver import Manner, start
 from distlineage.jobs.progress import Progress
 from distlineage.jobs.run import Run, checked
 from distlineage.remote import mirrored
 from distlineage.results.result import Result
+from distlineage.results.text import aligned
 from distlineage.runners.base import Call, Runner, serial_algebra
 from distlineage.runners.threads import Threads
 from distlineage.settings import check_integer, plain
@@ -34,7 +35,7 @@ from distlineage.tables.writing import write_table
 
 log = logging.getLogger(__name__)
 
-FORMAT = 1
+FORMAT, SUMMARY = 1, "calibration.json"
 RANKED_DRAWS = 127  # spread over the chains, so that they are nearly independent
 FALSE_ALARMS = 0.01
 QUIETLY = Manner(progress=False, tags=None, checks=False)
@@ -42,16 +43,32 @@ QUIETLY = Manner(progress=False, tags=None, checks=False)
 
 @dataclass(frozen=True)
 class Calibration:
-    """`ranks` has a row per replicate, and `p_values` tests each parameter's for uniformity."""
+    """`ranks` has a row per replicate, and `p_values` tests each parameter's for uniformity.
+
+    `widths` has the median width of each 95% interval, and `coverage` the share that held the
+    truth.
+    """
 
     passed: bool
     p_values: dict[str, float]
     ranks: pa.Table
     not_converged: int
     failed: list[str]
+    widths: dict[str, float]
+    coverage: dict[str, float]
+    width_ranges: dict[str, dict[str, float]]  # the middle 80% of the widths
 
     def __repr__(self) -> str:
-        lines = [f"{name:<24} p = {p:.3g}" for name, p in self.p_values.items()]
+        rows = [
+            [
+                name,
+                f"p = {self.p_values[name]:.3g}" if name in self.p_values else "-",
+                f"{self.coverage[name]:.0%}",
+                f"{width:.3g}",
+            ]
+            for name, width in self.widths.items()
+        ]
+        lines = [aligned([["parameter", "ranks", "95% interval covers", "its width"], *rows])]
         lines.append(f"{len(self.ranks)} fits, of which {self.not_converged} had not converged.")
         if self.failed:
             lines.append(
@@ -78,10 +95,16 @@ def calibrate(
     if out is None:
         return _calibrate(run, replicates, runner, progress)
     with mirrored(out) as (directory, _):
-        if (directory / "calibration.json").exists():
+        if (directory / SUMMARY).exists():
             raise InputError(f"{out} holds a finished calibration. Choose another directory.")
         _write(calibration := _calibrate(run, replicates, runner, progress), directory)
     return calibration
+
+
+def read_calibration(directory: Path) -> dict[str, Any]:
+    found = json.loads((directory / SUMMARY).read_text(encoding="utf-8"))
+    check_format(directory / SUMMARY, found["format"], FORMAT)
+    return found
 
 
 def _calibrate(run: Run, replicates: int, runner: Runner | None, progress: bool) -> Calibration:
@@ -118,7 +141,17 @@ class _Replicates:
             for name in result.parameters
             if name in truth
         }
-        return {"converged": result.converged, **ranks}
+        intervals = {name: (result.parameters[name], truth[name]) for name in ranks}
+        for name, own in result.summary.get("contrasts", {}).items():
+            base = f"{own['reference']}.{own['parameter']}"
+            if name in truth and base in truth:
+                intervals[f"{name} - {base}"] = own["difference"], truth[name] - truth[base]
+        spans = {
+            name: (own["upper"] - own["lower"], own["lower"] <= true <= own["upper"])
+            for name, (own, true) in intervals.items()
+            if None not in (own["lower"], own["upper"])
+        }
+        return {"converged": result.converged, **ranks, "spans": spans}
 
 
 def _rank(result: Result, name: str, truth: float, rng: np.random.Generator) -> float:
@@ -141,6 +174,11 @@ def _judge(found: list[dict[str, Any] | str]) -> Calibration:
         raise InputError(
             f"Most replicates failed, with {listed(dict.fromkeys(failed), 1)}: {failed[0]}"
         )
+    every = [row.pop("spans") for row in rows]
+    spans = {
+        name: np.array([own[name] for own in every if name in own]).T
+        for name in dict.fromkeys(name for own in every for name in own)
+    }
     table, p_values = pa.Table.from_pylist(rows), {}
     for name in table.column_names[1:]:
         ranks = table[name].drop_null().to_numpy()
@@ -153,7 +191,21 @@ def _judge(found: list[dict[str, Any] | str]) -> Calibration:
         )
         p_values[name] = min(1.0, len(tests) * min(float(test.pvalue) for test in tests))
     passed = min(p_values.values()) * len(p_values) > FALSE_ALARMS
-    return Calibration(passed, p_values, table, sum(not row["converged"] for row in rows), failed)
+    return Calibration(
+        passed,
+        p_values,
+        table,
+        sum(not row["converged"] for row in rows),
+        failed,
+        {name: float(np.median(width)) for name, (width, _) in spans.items()},
+        {name: float(covered.mean()) for name, (_, covered) in spans.items()},
+        {
+            name: dict(
+                zip(("lower", "upper"), np.quantile(width, [0.1, 0.9]).tolist(), strict=True)
+            )
+            for name, (width, _) in spans.items()
+        },
+    )
 
 
 def _write(calibration: Calibration, directory: Path) -> None:
@@ -165,4 +217,4 @@ def _write(calibration: Calibration, directory: Path) -> None:
     save_figure(figure, directory / "ranks.png")
     write_table(calibration.ranks, directory / "ranks.csv")
     summary = {"format": FORMAT, **vars(calibration), "ranks": len(calibration.ranks)}
-    write_text(directory / "calibration.json", json.dumps(plain(summary), indent=2) + "\n")
+    write_text(directory / SUMMARY, json.dumps(plain(summary), indent=2) + "\n")

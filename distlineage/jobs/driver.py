@@ -16,6 +16,7 @@ from distlineage.door.fitting import FailedCheck, Findings, Fitting
 from distlineage.door.wing import Checked
 from distlineage.errors import InputError, listed
 from distlineage.jobs import directory as run_directory
+from distlineage.jobs.explaining import explained
 from distlineage.jobs.interrupts import Stopped, deferred_signals
 from distlineage.jobs.progress import Progress
 from distlineage.jobs.run import Run, checked
@@ -26,6 +27,7 @@ from distlineage.remote import mirrored
 from distlineage.results import checkpoint
 from distlineage.results import result as results
 from distlineage.results.result import Result
+from distlineage.results.text import verdict
 from distlineage.runners.base import Runner, serial_algebra
 from distlineage.runners.threads import Threads
 from distlineage.settings import dotted, plain
@@ -272,10 +274,12 @@ class _Driver:
             "failed_checks": [
                 vars(own) for own in findings.warnings if isinstance(own, FailedCheck)
             ],
+            "about": explained(self._run, findings.parameters),
             "seconds": self._seconds,
             "mlflow_run_id": journal and journal.marked("run_id"),
             "data": {
                 "sha256": data.digest,
+                "files": notes_of(data).files or _file_names(self._run),
                 "counts": data.counts(),
                 "repairs": data.repairs,
                 "columns": notes_of(data).lines(),
@@ -284,8 +288,14 @@ class _Driver:
             "settings": {**dotted(self._settings), "runner": runner.describe()},
             "versions": run_directory.versions(),
         }
+        summary["verdict"] = verdict(summary)
         found = findings.draws, findings.draw_statistics, findings.tables
         return Result(plain(summary), data, *found, self._run.wing)
+
+
+def _file_names(run: Checked) -> list[str]:
+    paths = run.source.get("data", {}).get("path", [])
+    return [Path(path).name for path in (paths if isinstance(paths, list) else [paths])]
 
 
 def _input_digest(data: Any) -> str:

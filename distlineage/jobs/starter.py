@@ -28,12 +28,12 @@ def starter(model_name: str, paths: Sequence[str], given: Mapping[str, Any], out
     data = wing.read_data(tables["data"], Path(), None)[0]
     counted = ", ".join(f"{n:,} {what}" for what, n in data.counts().items())
     draft = wing.draft(model, data)
-    filled = {
+    filled: dict[str, Any] = {
         **{name: _moved(name, tables[name], out.parent) for name in ("data", "model")},
         "parameters": {**(draft.parameters or {}), **tables.get("parameters", {})},
         **({"likelihood": tables.get("likelihood", {})} if "likelihood" in draft.options else {}),
         "method": {"name": wing.method.name, **tables.get("method", {})},
-        **({"simulate": tables["simulate"]} if "simulate" in tables else {}),
+        **{name: tables[name] for name in ("vary", "contrasts", "simulate") if name in tables},
     }
     about = {"data": f"{counted}; paths are relative to this file"}
     about["parameters"] = draft.about_parameters
@@ -49,6 +49,13 @@ def starter(model_name: str, paths: Sequence[str], given: Mapping[str, Any], out
                 '# How the columns were read. To change one: columns = { value = "HEADER" }'
             )
             lines += [f"#   {line}" for line in [*notes.lines(), *notes.questions]]
+    conditions = data.cells["condition"].unique() if wing.varies and data.has("condition") else ()
+    if len(conditions) > 1 and "vary" not in tables:
+        lines += [
+            f"\n# The data have {len(conditions)} conditions, which share every parameter unless:",
+            "# [vary]",
+            '# NAME = "condition"',
+        ]
     text = "\n".join(lines) + "\n"
     # Checks what --set added. The data are known to be sound, and `out`'s folder may not exist yet.
     build_run(

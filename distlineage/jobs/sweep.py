@@ -7,6 +7,7 @@ import logging
 import os
 from collections.abc import Mapping
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +15,17 @@ import pyarrow as pa
 
 from distlineage.errors import InputError
 from distlineage.jobs import directory as run_directory
+from distlineage.jobs.calibration import read_calibration
+from distlineage.jobs.planning import calibrate_members
 from distlineage.jobs.runfile import read_toml
 from distlineage.jobs.sweeping import Member, run_members
 from distlineage.jobs.wings import path_keys
 from distlineage.remote import is_remote, mirrored
-from distlineage.results import comparison
 from distlineage.results.result import read_summary
+from distlineage.results.sweep_table import sweep_row, write_sweep
 from distlineage.runners.base import Runner
 from distlineage.runners.threads import Threads
-from distlineage.settings import check_keys, dotted, overridden
+from distlineage.settings import check_choice, check_integer, check_keys, dotted, overridden
 from distlineage.tracking.journal import MEMBERS
 
 log = logging.getLogger(__name__)
@@ -41,30 +44,47 @@ def sweep(
     """Fit every member of a sweep file, and return the table that compares them.
 
     A member that fails is listed with its error. Running the sweep again skips the finished
-    members, resumes the stopped ones and retries the rest.
+    members, resumes the stopped ones and retries the rest. If the file has command =
+    "calibrate", each member is calibrated instead, which compares designs of an experiment.
     """
     members = read_members(Path(path), overrides or {})
+    replicates = _replicates(read_toml(Path(path)))
+    work: Any = partial(calibrate_members, replicates=replicates) if replicates else run_members
+    outcome = read_calibration if replicates else read_summary
     with mirrored(out) as (directory, saved), run_directory.locked(directory), ExitStack() as stack:
         journal, settings = None, {"sweep": Path(path).name, "members": len(members)}
         if track:
             journal = stack.enter_context(
                 run_directory.tracked(directory, settings, {}, patient=True)
             )
-        errors = run_members(members, directory / MEMBERS, runner or Threads(), journal, saved)
+        errors = work(members, directory / MEMBERS, runner or Threads(), journal, saved)
         rows = [
-            comparison.sweep_row(
+            sweep_row(
                 member.name,
                 member.varied,
-                errors.get(member.name) or read_summary(directory / MEMBERS / member.name),
+                errors.get(member.name) or outcome(directory / MEMBERS / member.name),
             )
             for member in members
         ]
-        return comparison.write_sweep(rows, [member.label for member in members], directory)
+        return write_sweep(rows, [member.label for member in members], directory, MEMBERS)
+
+
+def _replicates(tables: Mapping[str, Any]) -> int:
+    """How many each member's calibration has, or 0 if the members are to be fitted."""
+    check_choice("command", command := tables.get("command", "fit"), ("fit", "calibrate"))
+    if command == "calibrate":
+        check_integer("replicates", replicates := tables.get("replicates", 40), 10)
+        return replicates
+    if "replicates" in tables:
+        raise InputError(
+            'A sweep\'s `replicates` needs command = "calibrate". Add that, or remove it.'
+        )
+    return 0
 
 
 def read_members(path: Path, shared: Mapping[str, Any]) -> list[Member]:
     tables = read_toml(path)
-    check_keys(tables, ["run", "grid", "list"], str(path))
+    check_keys(tables, ["run", "grid", "list", "command", "replicates"], str(path))
     runs, entries = tables.get("run"), tables.get("list", [{}])
     runs = runs if isinstance(runs, list) else [runs]
     if not runs or not all(isinstance(run, str) for run in runs):
@@ -93,6 +113,7 @@ def read_members(path: Path, shared: Mapping[str, Any]) -> list[Member]:
         content = json.dumps(
             [run, overridden(bases[run], {**shared, **own})], sort_keys=True, default=str
         )
+        content += f" {replicates} replicates" if (replicates := _replicates(tables)) else ""
         name = hashlib.sha256(content.encode()).hexdigest()[:10]
         anchored = {
             key: _anchored(key, value, path.absolute().parent) for key, value in own.items()

@@ -39,6 +39,9 @@ class Member:
     def label(self) -> str:
         return ", ".join(f"{key}={value}" for key, value in self.varied.items()) or self.name
 
+    def tags(self, sweep: Journal) -> dict[str, str]:
+        return {PARENT_TAG: sweep.about()["token"], "mlflow.runName": self.label[:250]}
+
 
 def run_members(
     members: list[Member],
@@ -120,12 +123,7 @@ class _Head:
         )
 
     def _submit(self, member: Member, run: Checked) -> None:
-        tags = None
-        if self._journal:
-            tags = {
-                PARENT_TAG: self._journal.about()["token"],
-                "mlflow.runName": member.label[:250],
-            }
+        tags = member.tags(self._journal) if self._journal else None
         given = self._pool.share(run), state_files(self._folder / member.name), tags, self._runner
         self._running[self._pool.submit(Call(0, -1, "fit", given))] = member, run
 

@@ -122,7 +122,8 @@ def bands(data: Lineages, time: np.ndarray, value: np.ndarray) -> pa.Table:
 
 def reading_statistics(data: Lineages, values: np.ndarray) -> Statistics:
     """For each of `values`. Relatives are compared by their mean readings."""
-    found, pairs = {}, relatives(data.parent)
+    found: Statistics = {}
+    pairs = relatives(data.parent)
     for condition, cells in subsets(data):
         for position, channel in enumerate(data.channels):
             seen = np.flatnonzero(~np.isnan(data.value[:, position]) & cells[data.reading_cell])

@@ -10,7 +10,7 @@ import pyarrow as pa
 from distlineage.errors import InputError
 from distlineage.lineages.lineages import Lineages
 from distlineage.lineages.topology import depth_first
-from distlineage.settings import check_choice, check_integer, check_positive
+from distlineage.settings import check_choice, check_integer, check_positive, is_number
 
 MAX_READINGS = 200_000_000
 
@@ -23,8 +23,9 @@ class Design:
     or "budding" (mothers live on, and bud once a lifetime).
 
     There are `trees` in each of `conditions`. With `groups`, each condition has that many movies
-    of `trees` each. `until` is when the movie ends, in place of `generations`. If a model has a
-    division rate, that decides the divisions instead, and the trees grow up to that time.
+    of `trees` each. The movie begins at `start`, and `until` is when it ends, in place of
+    `generations`. If a model has a division rate, that decides the divisions instead, and the trees
+    grow up to that time.
 
     For dye dilution: `replicates` wells are counted at each of `times`, in `generations` + 1 peaks.
     """
@@ -39,6 +40,7 @@ class Design:
     conditions: Sequence[str] = ()
     groups: int | None = None
     until: float | None = None
+    start: float = 0.0
 
     def __post_init__(self) -> None:
         check_integer("trees", self.trees, 1)
@@ -50,8 +52,10 @@ class Design:
             raise InputError(
                 f"`conditions` is {self.conditions!r}. Set it to a list of different names."
             )
-        if self.until is not None:
-            check_positive("until", self.until)
+        if not is_number(self.start):
+            raise InputError(f"`start` is {self.start!r}. Set it to a number.")
+        if self.until is not None and not (is_number(self.until) and self.until > self.start):
+            raise InputError(f"`until` is {self.until!r}. Set it to a time after {self.start:g}.")
         for time in self.times if isinstance(self.times, list | tuple) else [None]:
             check_positive("times", time)
         if self.times:
@@ -61,7 +65,7 @@ class Design:
         check_choice("shape", self.shape, ("tree", "branch", "budding"))
         cells = (
             1
-            if self.until
+            if self.until is not None
             else self.generations
             if self.shape == "branch"
             else 2 ** min(self.generations, 64)
@@ -76,9 +80,13 @@ class Design:
     def _all_trees(self) -> int:
         return self.trees * (self.groups or 1) * max(len(self.conditions), 1)
 
+    @property
+    def duration(self) -> float:
+        return self.generations * self.lifetime if self.until is None else self.until - self.start
+
     def lineages(self) -> Lineages:
-        if self.until:
-            enough = math.ceil(self.until / self.lifetime - 1e-9)
+        if self.until is not None:
+            enough = math.ceil(self.duration / self.lifetime - 1e-9)
             return replace(self, generations=max(enough, 1), until=None).lineages()
         parent, born, lives = self._one_tree()
         order = depth_first(parent)
@@ -97,9 +105,9 @@ class Design:
             group=pa.array(tree // together + 1).cast(pa.string()),
             cell=pa.array(cell).cast(pa.string()),
             parent=np.where(parents < 0, -1, parents + tree * len(order)),
-            birth=np.tile(edges[0].astype(float), trees),
+            birth=np.tile(edges[0] + float(self.start), trees),
             offsets=np.append(0, np.cumsum(np.tile(counts, trees))),
-            time=np.tile(time, trees),
+            time=np.tile(time + self.start, trees),
             value=np.empty((len(time) * trees, 0)),
             channels=(),
         )

@@ -1,5 +1,6 @@
 """What reading a file decided, and what about the result deserves a second look."""
 
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -7,6 +8,9 @@ import numpy as np
 from distlineage.errors import listed
 
 FEWEST_TO_ASK = 10
+TIME_UNIT = re.compile(
+    r"(?:^|[\W_])(ms|s|sec|seconds?|mins?|minutes?|h|hrs?|hours?|days?)[\])]?$", re.IGNORECASE
+)
 
 
 @dataclass
@@ -15,11 +19,21 @@ class Notes:
     links: str = ""  # what the ids were taken to mean
     left_out: list[str] = field(default_factory=list)
     questions: list[str] = field(default_factory=list)
+    files: list[str] = field(default_factory=list)  # their names, without folders
 
     def lines(self) -> list[str]:
         found = [f"{role}: {listed(names)}" for role, names in self.roles.items() if names]
         found += [f"links: {self.links}"] * bool(self.links)
         return found + [f"left out: {listed(self.left_out, 20)}"] * bool(self.left_out)
+
+
+def units_of(data: object) -> dict[str, str]:
+    """Of "time" and "value", as far as the headers say."""
+    roles, channels = notes_of(data).roles, getattr(data, "channels", [])
+    headers = [name for role in ("time", "birth", "end") for name in roles.get(role, ())]
+    found = TIME_UNIT.search(headers[0]) if headers else None
+    named = {"value": channels[0]} if len(channels) == 1 else {}
+    return named | ({"time": found[1]} if found else {})
 
 
 def notes_of(data: object) -> Notes:

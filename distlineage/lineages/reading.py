@@ -95,7 +95,9 @@ def _read(source: Any, options: ReadOptions) -> Lineages:
         name, lineages = _read_file(path, options)
         parts.setdefault(name, (path, _relabelled(lineages, options)))
     paths, found = zip(*parts.values(), strict=True)
-    return found[0] if len(found) == 1 else _combine(found, paths)
+    whole = found[0] if len(found) == 1 else _combine(found, paths)
+    whole.notes.files = whole.notes.files or [path.name for path in paths]
+    return whole
 
 
 def _read_file(path: Path, options: ReadOptions) -> tuple[str, Lineages]:

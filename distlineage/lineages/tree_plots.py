@@ -72,9 +72,14 @@ def _ends(tree: Lineages) -> np.ndarray:
 
 
 def draw_tree(
-    axes: Any, tree: Lineages, colour: np.ndarray | None, label: str, **scale: Any
+    axes: Any,
+    tree: Lineages,
+    colour: np.ndarray | None,
+    label: str,
+    points: tuple[np.ndarray, np.ndarray] | None = None,
+    **scale: Any,
 ) -> None:
-    """`colour` has a value per time point, shown over the interval that leads up to it."""
+    """`colour` is drawn up to each of `points`: cells and times, or the tree's."""
     height, daughters = _heights(tree), np.flatnonzero(tree.parent >= 0)
     width = float(np.clip(130 / height.max(), 0.6, 4))
     axes.hlines(height, tree.birth, _ends(tree), GREY, linewidth=0.6)
@@ -88,12 +93,12 @@ def draw_tree(
     died = tree.fate == DIED
     axes.plot(tree.end[died], height[died], "kx", markersize=5, zorder=4)
     if colour is not None and np.isfinite(colour).any():
-        cell = tree.reading_cell
+        cell, time = points or (tree.reading_cell, tree.time)
         kept = np.arange(0, len(cell), -(-len(cell) // MOST_PIECES))
         same_cell = np.append(False, np.diff(cell[kept]) == 0)
-        since = np.where(same_cell, np.roll(tree.time[kept], 1), tree.birth[cell[kept]])
+        since = np.where(same_cell, np.roll(time[kept], 1), tree.birth[cell[kept]])
         level = height[cell[kept]]
-        pieces = np.stack([np.stack([since, level], 1), np.stack([tree.time[kept], level], 1)], 1)
+        pieces = np.stack([np.stack([since, level], 1), np.stack([time[kept], level], 1)], 1)
         norm = Normalize(
             **(
                 scale

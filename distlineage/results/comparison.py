@@ -1,6 +1,5 @@
-"""Fits side by side: models ranked on one data set, and the members of a sweep."""
+"""`compare`: fits to one data set, ranked, and what the ranking means."""
 
-import json
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -11,17 +10,24 @@ import pyarrow as pa
 from scipy.special import chdtrc, softmax
 
 from distlineage.errors import InputError
-from distlineage.results import storage
+from distlineage.files import write_text
+from distlineage.results import report, text
 from distlineage.results.result import Result, read_summary
-from distlineage.tables.writing import write_table
+from distlineage.results.sweep_table import estimate_columns
+
+# How much better a score is, as a log Bayes factor or half a difference in AIC (Kass and Raftery).
+STRENGTHS = {5.0: "very strongly", 3.0: "strongly", 1.0: "somewhat"}
 
 
-def compare(*fits: Result | str | os.PathLike[str]) -> pa.Table:
+def compare(
+    *fits: Result | str | os.PathLike[str], out: str | os.PathLike[str] | None = None
+) -> pa.Table:
     """Rank fits of the same data, given as results or their directories. The best comes first.
 
     Samplers are ranked by evidence, with the log Bayes factor against the best and its error.
     Others are ranked by AIC, with the likelihood-ratio test of each against the fit with the
-    most parameters; that test holds only if it is a special case of that fit.
+    most parameters; that test holds only if it is a special case of that fit. With `out`, a
+    report is written to that .html file.
     """
     if len(fits) < 2:
         raise InputError("There is nothing to compare one fit with. Name two or more.")
@@ -31,12 +37,85 @@ def compare(*fits: Result | str | os.PathLike[str]) -> pa.Table:
     ]
     _check_comparable(names, summaries)
     rows = _by_evidence(summaries) if "log_evidence" in summaries[0] else _by_aic(summaries)
-    described = [
-        {"fit": name, "model": summary["model"], **row, "converged": summary["converged"]}
-        for name, summary, row in zip(names, summaries, rows, strict=True)
+    for name, summary, row in zip(names, summaries, rows, strict=True):
+        row |= {"converged": summary["converged"], "verdict": text.verdict(summary)}
+        row |= {"varies": _varies(summary)} if any(map(_varies, summaries)) else {}
+        row |= {"fit": name, "model": summary["model"]}
+    order = sorted(range(len(rows)), key=lambda place: -_score(rows[place]))
+    ranked = [{"fit": None, "model": None, **rows[place]} for place in order]
+    if out is not None:
+        _write_report(ranked, [summaries[place] for place in order], Path(out))
+    return pa.Table.from_pylist(ranked)
+
+
+def _score(row: Mapping[str, Any]) -> float:
+    return row["log_evidence"] if "log_evidence" in row else -row["aic"] / 2
+
+
+def _varies(summary: Mapping[str, Any]) -> str:
+    return ", ".join(
+        f"{key.removeprefix('vary.')} by {way}"
+        for key, ways in summary["settings"].items()
+        if key.startswith("vary.")
+        for way in (ways if isinstance(ways, list) else [ways])
+    )
+
+
+def conclusions(rows: Sequence[Mapping[str, Any]]) -> list[str]:
+    """The ranked rows of `compare`, in words."""
+    best, found = rows[0], []
+    for row in rows[1:]:
+        lead = _score(best) - _score(row)
+        noise = math.hypot(best["sd"] or 0, row["sd"] or 0)
+        strength = next((word for least, word in STRENGTHS.items() if lead > least + 2 * noise), "")
+        ours, theirs = (set(filter(None, own.get("varies", "").split(", "))) for own in (best, row))
+        meaning = ""
+        if best["model"] == row["model"] and (ours < theirs or theirs < ours):
+            differ, what = strength and ours > theirs, " and ".join(sorted(ours ^ theirs))
+            meaning = (
+                f" So there is {'evidence' if differ else 'no evidence'} of a difference in {what}."
+            )
+        found.append(
+            f"The data {strength} favour {best['fit']} over {row['fit']}.{meaning}"
+            if strength
+            else f"The data cannot tell {best['fit']} from {row['fit']}.{meaning}"
+        )
+    return found
+
+
+def doubts(rows: Sequence[Mapping[str, Any]]) -> list[str]:
+    found = [
+        f"{row['fit']} has not converged, so its score cannot be trusted."
+        for row in rows
+        if not row["converged"]
     ]
-    key = "log_evidence" if "log_evidence" in summaries[0] else "aic"
-    return pa.Table.from_pylist(sorted(described, key=lambda row: row[key], reverse=key != "aic"))
+    best = f"{rows[0]['fit']} ranks first, but it too fails its checks. See its report."
+    return found + [best] * (rows[0]["verdict"] == "model fails")
+
+
+def _write_report(rows: list[dict[str, Any]], summaries: list[dict[str, Any]], path: Path) -> None:
+    from distlineage.results.study_plots import sweep_panel
+
+    if path.suffix.lower() != ".html":
+        path /= report.FILE_NAME
+    if path.exists():
+        raise InputError(f"{path} exists, and is never overwritten. Choose another name.")
+    estimates = [
+        {"converged": own["converged"], **estimate_columns(own["parameters"])} for own in summaries
+    ]
+    panel = sweep_panel(estimates, [row["fit"] for row in rows], "Estimates and 95% intervals")
+    about = (
+        "The evidence is the chance of the data under a model, averaged over its priors, so it "
+        "charges a model for each freedom that it does not need. Higher is better."
+        if "log_evidence" in rows[0]
+        else "AIC is a model's misfit plus a charge for each parameter. Lower is better."
+    )
+    models = dict.fromkeys(
+        f"{own['model']}: {own['about']['model']}" for own in summaries if "about" in own
+    )
+    paragraphs = [*conclusions(rows), about, *models]
+    title = f"A comparison of {len(rows)} fits"
+    write_text(path, report.render_study(title, paragraphs, rows, [panel], problems=doubts(rows)))
 
 
 def _check_comparable(names: list[str], summaries: list[dict[str, Any]]) -> None:
@@ -92,48 +171,3 @@ def _by_aic(summaries: list[dict[str, Any]]) -> list[dict[str, Any]]:
             }
         )
     return rows
-
-
-def sweep_row(
-    name: str, varied: Mapping[str, Any], outcome: str | Mapping[str, Any]
-) -> dict[str, Any]:
-    """`outcome` is the member's summary, or its error."""
-    row = {"member": name, **varied}
-    if isinstance(outcome, str):
-        return {**row, "status": "failed", "error": outcome}
-    row |= {"status": "finished", "error": None, "converged": outcome["converged"]}
-    row |= {"warnings": len(outcome["warnings"]), "seconds": outcome["seconds"]["fit"]}
-    row |= {key: outcome[key] for key in ("aic", "bic") if key in outcome}
-    scores = {key: outcome[key] for key in ("log_evidence", "log_likelihood") if key in outcome}
-    for parameter, found in {**scores, **outcome["parameters"]}.items():
-        row |= {
-            f"{parameter}.{key}": found[key]
-            for key in ("estimate", "sd", "lower", "upper")
-            if key in found
-        }
-    return row
-
-
-def write_sweep(
-    rows: Sequence[Mapping[str, Any]], labels: Sequence[str], directory: Path
-) -> pa.Table:
-    from distlineage.figures import save_figure
-    from distlineage.results.study_plots import sweep_figure
-
-    keys = dict.fromkeys(key for row in rows for key in row)
-    table = pa.table({key: _column([row.get(key) for row in rows]) for key in keys})
-    write_table(table, directory / "comparison.csv")
-    write_table(storage.versioned(table), directory / "comparison.parquet")
-    save_figure(sweep_figure(table, labels), directory / "comparison.png")
-    return table
-
-
-def _column(values: list[Any]) -> pa.Array:
-    """Settings of mixed kinds, such as 100 and "auto", and lists, become text."""
-    kinds = {type(value) for value in values if value is not None}
-    if kinds and (kinds <= {int, float} or kinds == {bool}):
-        return pa.array(values)
-    return pa.array(
-        [v if v is None or isinstance(v, str) else json.dumps(v, default=str) for v in values],
-        pa.string(),
-    )

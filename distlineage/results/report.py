@@ -1,11 +1,13 @@
-"""report.html: one file, with its figures inside and no script."""
+"""Reports: one HTML file each, with its figures inside and no script."""
 
 import base64
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jinja2
+import pyarrow as pa
 
+from distlineage.errors import FailedCheck
 from distlineage.results import text
 
 TEMPLATES = jinja2.Environment(
@@ -16,13 +18,20 @@ TEMPLATES = jinja2.Environment(
     lstrip_blocks=True,
 )
 TEMPLATES.filters["number"] = text.number
+TEMPLATES.filters["image"] = lambda panel: base64.b64encode(panel.png()).decode()
+TEMPLATES.globals |= {"verdicts": text.VERDICTS, "format": 1}
+FILE_NAME = "report.html"
 
 
 def _context(summary: Mapping[str, Any], notes: Sequence[str]) -> dict[str, Any]:
+    failed = [FailedCheck(**own) for own in summary.get("failed_checks", ())]
     return {
         "summary": summary,
         "verdict": text.verdict(summary),
+        "failed": failed,
+        "warnings": [own for own in summary["warnings"] if own not in map(str, failed)],
         "rows": text.parameter_rows(summary["parameters"]),
+        "contrasts": text.contrast_rows(summary),
         "scores": [*notes, *text.scores(summary)],
     }
 
@@ -31,6 +40,65 @@ def render_summary(summary: Mapping[str, Any], notes: Sequence[str]) -> str:
     return TEMPLATES.get_template("summary.html").render(_context(summary, notes))
 
 
-def render_report(summary: Mapping[str, Any], notes: Sequence[str], panels: Sequence[Any]) -> str:
-    shown = [(panel, base64.b64encode(panel.png()).decode()) for panel in panels]
-    return TEMPLATES.get_template("report.html").render(_context(summary, notes), panels=shown)
+def render_report(
+    summary: Mapping[str, Any],
+    notes: Sequence[str],
+    panels: Sequence[Any],
+    tables: Mapping[str, pa.Table],
+) -> str:
+    context, about = _context(summary, notes), summary.get("about", {})
+    beside = {own.plot for own in context["failed"]}
+    return TEMPLATES.get_template("report.html").render(
+        context,
+        about=about.get("model", ""),
+        estimates=_estimates(summary["parameters"], about.get("parameters", {})),
+        evidence={panel.title: panel for panel in panels if panel.title in beside},
+        panels=[panel for panel in panels if panel.title not in beside],
+        worst=_worst(tables["worst"]) if "worst" in tables else {},
+    )
+
+
+def _estimates(parameters: Mapping[str, Any], meanings: Mapping[str, Any]) -> list[dict[str, str]]:
+    return [
+        {
+            "name": name,
+            **{key: text.rounded(own.get(key), own.get("sd")) for key in text.ESTIMATES},
+            **meanings.get(name, {"meaning": "", "unit": ""}),
+        }
+        for name, own in parameters.items()
+    ]
+
+
+def _worst(table: pa.Table) -> dict[str, list[list[str]]]:
+    """By kind of entry, less the columns that are empty for it."""
+    found, every = {}, table.to_pylist()
+    for kind in dict.fromkeys(row["kind"] for row in every):
+        rows = [row for row in every if row["kind"] == kind]
+        keys = [key for key in rows[0] if any(row[key] not in (None, "") for row in rows)]
+        found[kind] = text.table_rows(
+            [
+                {key: row[key] for key in keys if key not in ("kind", "tree")}
+                | {"surprise": f"{row['surprise']:.1f}"}
+                for row in rows
+            ]
+        )
+    return found
+
+
+def render_study(
+    title: str,
+    paragraphs: Sequence[str],
+    rows: Sequence[Mapping[str, Any]],
+    panels: Sequence[Any],
+    links: Sequence[str | None] = (),
+    problems: Sequence[str] = (),
+) -> str:
+    """A page for many fits. `links` lead from the rows to their own reports."""
+    return TEMPLATES.get_template("study.html").render(
+        title=title,
+        paragraphs=paragraphs,
+        rows=text.table_rows(rows),
+        panels=panels,
+        links=links,
+        problems=problems,
+    )

@@ -79,9 +79,11 @@ class Result:
     def _panels(self) -> list["Panel"]:
         from distlineage.figures import styled
         from distlineage.fonts import make_legible
+        from distlineage.results.estimate_plots import estimate_panels
 
         with styled():
             found = self._presenter.panels(self)
+            found[1:1] = estimate_panels(self.summary, self.draws, self.tables)
         for panel in found:
             make_legible(panel.figure)
         return found
@@ -116,8 +118,8 @@ def write_result(result: Result, directory: Path) -> None:
     storage.write_tables(result.tables, result._presenter.exported, directory)
     if result.draws:
         storage.write_draws(result.draws, result.draw_statistics, directory)
-    page = report.render_report(result.summary, result._notes(), result._panels())
-    write_text(directory / "report.html", page)
+    page = report.render_report(result.summary, result._notes(), result._panels(), result.tables)
+    write_text(directory / report.FILE_NAME, page)
     write_summary(result.summary, directory)
 
 

@@ -14,6 +14,7 @@ from distlineage.tables.writing import write_table
 FORMAT = 1
 DATA, POSTERIOR, TABLES = "data.arrow", "posterior.nc", "tables"
 FORMAT_KEY = "distlineage_format"
+SLASH = "\N{DIVISION SLASH}"  # in a condition's name, as netCDF takes "/" for a path
 
 
 def keep_data(store: Callable[[Any, Path], None], data: Any, directory: Path) -> None:
@@ -57,7 +58,7 @@ def write_draws(
             for axis, size in zip(("chain", "draw"), shape, strict=True):
                 group.create_variable(axis, (axis,), data=np.arange(size))
             for variable, values in variables.items():
-                group.create_variable(variable, ("chain", "draw"), data=values)
+                group.create_variable(variable.replace("/", SLASH), ("chain", "draw"), data=values)
 
 
 def read_draws(directory: Path) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
@@ -68,7 +69,11 @@ def read_draws(directory: Path) -> tuple[dict[str, np.ndarray], dict[str, np.nda
     with h5netcdf.File(directory / POSTERIOR, "r") as file:
         check_format(directory / POSTERIOR, file.attrs[FORMAT_KEY], FORMAT)
         draws, statistics = (
-            {name: v[...] for name, v in file[group].variables.items() if len(v.dimensions) == 2}
+            {
+                name.replace(SLASH, "/"): v[...]
+                for name, v in file[group].variables.items()
+                if len(v.dimensions) == 2
+            }
             for group in ("posterior", "sample_stats")
         )
     return draws, statistics

@@ -1,50 +1,32 @@
 """Figures of many fits: a sweep's estimates, and a calibration's ranks."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
-import pyarrow as pa
 from matplotlib.figure import Figure
 from scipy import stats
 
-from distlineage.figures import BLUE, GREY, ORANGE, grid, styled
+from distlineage.figures import BLUE, GREY, ORANGE, Panel, grid, styled
+from distlineage.results.estimate_plots import COLUMNS, draw_intervals, interval_grid
+from distlineage.results.text import ESTIMATES
 
-MOST_LABELLED, MOST_PANELS, COLUMNS = 40, 24, 3
+MOST_PANELS = 24
 
 
-def sweep_figure(table: pa.Table, labels: Sequence[str]) -> Figure:
-    names = [
-        name.removesuffix(".estimate") for name in table.column_names if name.endswith(".estimate")
-    ]
-    names = [*names[:MOST_PANELS], "seconds"] if names else []
-
-    def column(name: str) -> np.ndarray:
-        return np.array(
-            table[name].to_pylist() if name in table.column_names else [None] * len(table), float
-        )
-
+def sweep_panel(rows: Sequence[Mapping[str, Any]], labels: Sequence[str], caption: str) -> Panel:
+    """A plot for each NAME.estimate among the rows' keys."""
+    keys = dict.fromkeys(key for row in rows for key in row if key.endswith(".estimate"))
+    names = [key.removesuffix(".estimate") for key in keys][:MOST_PANELS]
+    colours = [BLUE if row.get("converged", row.get("passed")) else ORANGE for row in rows]
     with styled():
-        figure, axes = grid(
-            max(len(names), 1), COLUMNS, height=0.8 + 0.2 * min(len(labels), MOST_LABELLED)
-        )
-        rows, colours = np.arange(len(labels)), np.where(column("converged") == 1, BLUE, ORANGE)
-        for position, (plot, name) in enumerate(zip(axes, names, strict=False)):
-            plot.hlines(rows, column(f"{name}.lower"), column(f"{name}.upper"), list(colours))
-            plot.scatter(
-                column(name if name == "seconds" else f"{name}.estimate"), rows, 16, colours
-            )
-            labelled = position % COLUMNS == 0 and len(labels) <= MOST_LABELLED
-            plot.set_yticks(
-                rows if labelled else [], [label[-60:] for label in labels] if labelled else []
-            )
-            plot.set(title=name, ylim=(len(labels) - 0.5, -0.5))
-            plot.locator_params(axis="x", nbins=3)
-        figure.suptitle(
-            "Estimates and 95% intervals; orange has not converged"
-            if names
-            else "No member finished"
-        )
-    return figure
+        figure, axes = interval_grid(max(len(names), 1), len(labels))
+        for place, (plot, name) in enumerate(zip(axes, names, strict=False)):
+            own = [{key: row.get(f"{name}.{key}") for key in ESTIMATES} for row in rows]
+            draw_intervals(plot, own, labels if place % COLUMNS == 0 else [], colours)
+            plot.set_title(name)
+        figure.suptitle(caption if names else "No member finished")
+    return Panel("Side by side", "", figure)
 
 
 def rank_figure(

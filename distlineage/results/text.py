@@ -1,7 +1,10 @@
 """A result in words and aligned columns, shared by the terminal and the report."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
+
+from distlineage.errors import DOES_NOT_REPRODUCE
 
 HEADINGS = {
     "estimate": "estimate",
@@ -13,6 +16,16 @@ HEADINGS = {
     "ess_tail": "tail ESS",
     "resampled_sd": "of which resampling",
     "mc_sd": "simulation error",
+}
+ESTIMATES = ("estimate", "lower", "upper")
+VERDICTS = {
+    "not converged": "Not converged: do not rely on these estimates.",
+    "model fails": (
+        "The model fails its checks: the fit converged, but the model does not describe these "
+        "data, so its estimates may mislead."
+    ),
+    "warnings": "Converged, but read the warnings before relying on the estimates.",
+    "good": "Converged: the estimates can be trusted, as far as the model describes the data.",
 }
 
 
@@ -29,14 +42,65 @@ def number(value: Any, key: str = "") -> str:
         return str(value)
     if key == "r_hat":
         return f"{value:.3f}"
+    if key.startswith(("log_", "aic", "bic", "delta_")):
+        return f"{value:.2f}"
     return f"{value:.0f}" if key.startswith("ess") or 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+def rounded(value: float | None, sd: float | None) -> str:
+    """To the second digit of its uncertainty, but so that a small value keeps two of its own."""
+    if not (value and sd and math.isfinite(value) and math.isfinite(sd)):
+        return number(value)
+    size = math.floor(math.log10(abs(value)))
+    digits = min(max(size - math.floor(math.log10(sd)) + 2, 2), 12)
+    value = float(f"{value:.{digits - 1}e}")
+    size = math.floor(math.log10(abs(value)))
+    return f"{value:.{max(digits - 1 - size, 0)}f}" if -5 < size < 9 else f"{value:.{digits - 1}e}"
+
+
+def interval(found: Mapping[str, Any] | None) -> str:
+    if not found:
+        return "-"
+    estimate, lower, upper = (rounded(found.get(key), found.get("sd")) for key in ESTIMATES)
+    return f"{estimate} ({lower} to {upper})"
 
 
 def parameter_rows(parameters: Mapping[str, Mapping[str, Any]]) -> list[list[str]]:
     """A heading row, then a row per parameter."""
+
+    def shown(found: Mapping[str, Any], key: str) -> str:
+        if key in ESTIMATES or key.endswith("sd"):
+            return rounded(found.get(key), found.get("sd"))
+        return number(found.get(key), key)
+
     keys = list(dict.fromkeys(key for values in parameters.values() for key in values))
-    rows = [[name, *(number(p.get(key), key) for key in keys)] for name, p in parameters.items()]
+    rows = [[name, *(shown(found, key) for key in keys)] for name, found in parameters.items()]
     return [["parameter", *(HEADINGS.get(key, key) for key in keys)], *rows]
+
+
+def contrast_rows(summary: Mapping[str, Any]) -> list[list[str]]:
+    """As `parameter_rows`, or none."""
+    found = sorted(summary.get("contrasts", {}).values(), key=lambda own: own["parameter"])
+    rows = [
+        [own["parameter"], own["condition"], interval(own["difference"]), interval(own["ratio"])]
+        for own in found
+    ]
+    if not rows:
+        return []
+    reference = found[0]["reference"]
+    return [["contrast", "condition", f"minus {reference} (95%)", f"over {reference} (95%)"], *rows]
+
+
+def table_rows(rows: Sequence[Mapping[str, Any]]) -> list[list[str]]:
+    """Any table. An estimate is rounded by the sd beside it, if there is one."""
+
+    def shown(row: Mapping[str, Any], key: str) -> str:
+        sd = row.get(key.removesuffix(".estimate") + ".sd") if key.endswith(".estimate") else None
+        return rounded(row[key], sd) if sd and "log_" not in key else number(row[key], key)
+
+    hidden = (".sd", ".lower", ".upper")
+    keys = [key for key in rows[0] if not key.endswith(hidden)]
+    return [keys, *([shown(row, key) for key in keys] for row in rows)]
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> str:
@@ -47,11 +111,12 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
 
 
 def verdict(summary: Mapping[str, Any]) -> str:
+    """One of `VERDICTS`. The first release told a failed check only by its wording."""
     if not summary["converged"]:
-        return "Not converged: do not rely on these estimates."
-    if summary["warnings"]:
-        return "Converged, but read the warnings before relying on the estimates."
-    return "Converged: the estimates can be trusted, as far as the model describes the data."
+        return "not converged"
+    if any(warning.startswith(DOES_NOT_REPRODUCE) for warning in summary["warnings"]):
+        return "model fails"
+    return "warnings" if summary["warnings"] else "good"
 
 
 def scores(summary: Mapping[str, Any]) -> list[str]:
@@ -66,5 +131,7 @@ def scores(summary: Mapping[str, Any]) -> list[str]:
 
 
 def describe(summary: Mapping[str, Any], notes: Sequence[str] = ()) -> str:
-    table = aligned(parameter_rows(summary["parameters"]))
-    return "\n".join([table, "", *notes, *scores(summary), verdict(summary)])
+    tables = filter(None, [parameter_rows(summary["parameters"]), contrast_rows(summary)])
+    failed = [f"  failed: {own['finding']}" for own in summary.get("failed_checks", ())]
+    lines = [*notes, *scores(summary), VERDICTS[verdict(summary)], *failed]
+    return "\n\n".join([*map(aligned, tables), "\n".join(lines)])

@@ -8,8 +8,8 @@ from distlineage.errors import InputError
 from distlineage.lineages.fates import DIED
 from distlineage.lineages.life_checks import sizes
 from distlineage.lineages.lineages import Lineages
+from distlineage.lineages.pace import typical_life
 from distlineage.stochastic.built_in import fates, growth, memory
-from distlineage.stochastic.lives.points import typical_life
 from distlineage.stochastic.model import Model
 
 NAMES = fates.NAME, memory.NAME, growth.NAME
@@ -58,9 +58,8 @@ def _growing(model: Model, data: Lineages, life: float) -> dict[str, Any]:
     if model.channels == 1:
         return found
     signal = data.value[:, 1]
-    level = abs(
-        np.nanmedian(signal / data.value[:, 0] if model.observe.__globals__["TOTAL"] else signal)
-    )  # type: ignore[union-attr]
+    total = model.observe is not None and model.observe.__globals__["TOTAL"]
+    level = abs(np.nanmedian(signal / data.value[:, 0] if total else signal))
     steps = np.nanmedian(np.abs(np.diff(signal))[np.diff(data.reading_cell) == 0])
     return found | {
         **{"production": _around(level * rate, 0.7), "production_cv": _around(0.4, 0.7)},

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from scipy.ndimage import gaussian_filter1d
 
 from distlineage.figures import BLUE, GREY, ORANGE, Panel, grid
@@ -14,17 +15,23 @@ from distlineage.lineages.tree_plots import data_panel, draw_tree
 from distlineage.results.result import Result
 
 MOST_TRACED = 1500  # draws per chain
+MOST_PARAMETERS, MOST_STATES = 24, 6
 
 
 def panels(result: Result) -> list[Panel]:
     tables, diagnostics = result.tables, result.summary["diagnostics"]
-    shown = [data_panel(result.data), _against_priors(result.draws, tables["prior"])]
-    shown.append(_traces(result.draws))
-    if "swap_rates" in diagnostics:
-        shown.append(_ladder(diagnostics))
+    draws = _worst_mixed(result)
+    shown = [data_panel(result.data), *check_plots.panels(tables, result.data)]
     if "states" in tables:
         shown.append(_hidden_states(tables["states"], result.data))
-    return shown + check_plots.panels(tables)
+    shown += [_against_priors(draws, tables["prior"]), _traces(draws)]
+    return [*shown, _ladder(diagnostics)] if "swap_rates" in diagnostics else shown
+
+
+def _worst_mixed(result: Result) -> dict[str, np.ndarray]:
+    """If there are too many to show, in their usual order."""
+    ranked = sorted(result.draws, key=lambda name: result.parameters[name]["ess_bulk"] or 0)
+    return {name: own for name, own in result.draws.items() if name in ranked[:MOST_PARAMETERS]}
 
 
 def _against_priors(draws: Mapping[str, np.ndarray], prior: pa.Table) -> Panel:
@@ -77,18 +84,20 @@ def _ladder(diagnostics: Mapping[str, Any]) -> Panel:
 
 
 def _hidden_states(states: pa.Table, data: Lineages) -> Panel:
-    """The table starts with all the readings of the first tree that it has."""
-    names = [name.removesuffix(".sd") for name in states.column_names if name.endswith(".sd")][:6]
-    tree = data.select([states["tree"][0].as_py()])
-    figure, axes = grid(2 * len(names), 2, height=2.4)
+    """On the largest tree that the table has. A row's colour leads up to its time."""
+    names = [name.removesuffix(".sd") for name in states.column_names if name.endswith(".sd")]
+    number = max(np.unique(states["tree"]), key=np.bincount(data.tree).__getitem__)
+    own, tree = states.filter(pc.field("tree") == number), data.select([number])
+    cell = pc.index_in(own["cell"], tree.cells["cell"]).to_numpy()
+    own = own.take(order := np.lexsort((own["time"], cell)))
+    points = cell[order], own["time"].to_numpy()
+    figure, axes = grid(2 * len(names := names[:MOST_STATES]), 2, height=2.4)
     for row, name in enumerate(names):
-        mean, sd = np.full((2, len(tree.time)), np.nan)
-        for own, column in ((mean, name), (sd, f"{name}.sd")):
-            own[tree.observed] = states[column].to_numpy()[: tree.observed.sum()]
-        draw_tree(axes[2 * row], tree, mean, name)
+        mean, sd = own[name].to_numpy(), own[f"{name}.sd"].to_numpy()
+        draw_tree(axes[2 * row], tree, mean, name, points)
         # The floor keeps the rounding error of a state that is certain from filling the scale.
         top = max(np.nanquantile(sd, 0.99), 0.05 * np.nanstd(mean), 1e-9)
-        draw_tree(axes[2 * row + 1], tree, sd, f"sd of {name}", vmin=0, vmax=top)
+        draw_tree(axes[2 * row + 1], tree, sd, f"sd of {name}", points, vmin=0, vmax=top)
         axes[2 * row].set_title(f"{name}: mean")
         axes[2 * row + 1].set_title(f"{name}: uncertainty")
     caption = (

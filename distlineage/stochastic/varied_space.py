@@ -214,6 +214,10 @@ def _usual_between(name: str, parameter: Parameter, chosen: Mapping[str, Any]) -
             {name: replace(parameter, default=parameter.default or 1.0)},
             {key: value for key, value in chosen.items() if key == name},
         )
-        ends = alone.theta(np.array([[-1.0], [1.0]])) if alone.free else [0, alone.typical]
+        ends = (
+            alone.theta(np.array([[-1.0], [1.0]]))
+            if alone.free
+            else np.outer([0, 1], alone.typical)
+        )
         width = float(np.abs(ends[1] - ends[0])[0]) / (2 if alone.free else 1) or 1.0
     return f"normal(0, {USUAL_SPREAD * width:.3g})"

@@ -56,7 +56,7 @@ class StochasticWing(TreeWing):
     }
     path_keys = (*TreeWing.path_keys, "model.sbml")
     extending_keys, exported = ("method.draws",), ("states", "groups", "worst")
-    draft = staticmethod(draft)
+    draft, grows = staticmethod(draft), staticmethod(has_rates)
 
     def check(self, run: Checked) -> tuple[ParameterSpace, Table]:
         space, resolved = plain_space(run)

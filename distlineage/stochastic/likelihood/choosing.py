@@ -21,6 +21,7 @@ from distlineage.stochastic.guide.paths import rival_peak
 from distlineage.stochastic.guide.structure import MOVES, Structure, Unguidable, find_structure
 from distlineage.stochastic.guide.tables import Tables
 from distlineage.stochastic.likelihood.estimator import Estimator
+from distlineage.stochastic.likelihood.fineness import find_fineness
 from distlineage.stochastic.likelihood.gap import (
     approximation_gap,
     by_tree,
@@ -37,7 +38,6 @@ from distlineage.stochastic.likelihood.route import (
 )
 from distlineage.stochastic.likelihood.shard import NO_HINTS, Effort, tables_for
 from distlineage.stochastic.likelihood.tuning import Allotment
-from distlineage.stochastic.lives.fineness import find_fineness
 from distlineage.stochastic.lives.timed import Timed
 from distlineage.stochastic.reactions.scheme import scheme_of
 from distlineage.stochastic.reactions.survey import unsettled

@@ -13,15 +13,16 @@ from distlineage.door.likelihood import Likelihood
 from distlineage.errors import InputError
 from distlineage.lineages.forest import build_forest
 from distlineage.lineages.lineages import Lineages
+from distlineage.lineages.pace import buddings
 from distlineage.lineages.suitability import check_channels, check_inputs
 from distlineage.runners.base import Call, Pool, Runner
 from distlineage.stochastic.guide.moves import Moves, count_moves
 from distlineage.stochastic.likelihood import placement
+from distlineage.stochastic.likelihood.fineness import FIRST_PANELS
 from distlineage.stochastic.likelihood.route import DERIVED, Route, first_route, solved_route
 from distlineage.stochastic.likelihood.shard import Effort, Shard
 from distlineage.stochastic.likelihood.tally import totals
-from distlineage.stochastic.lives.fineness import FIRST_PANELS
-from distlineage.stochastic.lives.points import buddings, life_points
+from distlineage.stochastic.lives.points import life_points
 from distlineage.stochastic.lives.solved import solution_of
 from distlineage.stochastic.lives.timed import timed
 from distlineage.stochastic.model import Model, has_rates, parameter_count

@@ -9,7 +9,8 @@ likelihood, guide, smoother and runner works on it unchanged.
 
     points.py     those time points
     timed.py      the ordinary model that reads them
-    fineness.py   how many nodes are enough
     solved.py     built-in models that integrate their own lives
     growing.py    simulation, in which the rates decide the trees; movies.py says what is seen
+
+How many nodes are enough is measured by `likelihood/fineness.py`.
 """

@@ -26,7 +26,7 @@ from distlineage.stochastic.engine import Engine, own_routine, simulator
 from distlineage.stochastic.lives.movies import Movie
 from distlineage.stochastic.lives.solved import solution_of
 from distlineage.stochastic.lives.timed import rate_as_density
-from distlineage.stochastic.model import RATES, Model
+from distlineage.stochastic.model import Model
 from distlineage.stochastic.routines import READING
 from distlineage.stochastic.steps import describe_input, step_size
 
@@ -62,11 +62,15 @@ class Growth:
             build_forest(roots, values_at=values_at),
             4 * len(roots.parent) + 1024,
         )
-        rates = (rate_as_density(getattr(model, role)) for role in RATES)
+        division, death = (
+            0 if solution else own_routine(model, routines.log_density, rate_as_density(rate), 1)
+            for rate in (model.division_rate, model.death_rate)
+        )
         self._routines = Routines(
             simulator(model),
-            *(0 if solution else own_routine(model, routines.log_density, own, 1) for own in rates),  # type: ignore[call-arg]
-            own_routine(model, routines.observe, solution and solution.lifetime, 2),
+            division,
+            death,
+            own_routine(model, routines.observe, solution.lifetime if solution else None, 2),
             bool(solution and solution.read_at_end),
         )
 

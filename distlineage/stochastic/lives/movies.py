@@ -12,7 +12,7 @@ import numpy as np
 from distlineage.lineages.design import Design
 from distlineage.lineages.fates import CENSORED, DIED, DIVIDED
 from distlineage.lineages.lineages import Lineages
-from distlineage.stochastic.lives.points import buddings, typical_life
+from distlineage.lineages.pace import buds, frame_interval, typical_life
 from distlineage.stochastic.model import Model
 
 TIME_BINS, AGE_EDGES = 12, np.array([0, 0.1, 0.3, 0.6, 1, 1.5, np.inf])  # in typical lives
@@ -34,16 +34,16 @@ class Movie(NamedTuple):
 
 def planned(roots: Lineages, design: Design, model: Model, rng: np.random.Generator) -> Movie:
     """An unscored root says nothing of her state, so she divides at a time drawn without it."""
-    count, until = len(roots.parent), design.until or design.generations * design.lifetime
+    count, until = len(roots.parent), design.duration
     root_end, budding = (
-        rng.uniform(0, min(design.lifetime, until), count),
+        design.start + rng.uniform(0, min(design.lifetime, until), count),
         design.shape == "budding",
     )
     return Movie(
-        until=np.full(count, float(until)),
+        until=np.full(count, float(design.start + until)),
         root_end=root_end * (np.nan if model.roots == "newborn" or budding else 1),
         root_fate=np.full(count, DIVIDED),
-        first_frame=np.full(count, float(design.interval)),
+        first_frame=np.full(count, float(design.start + design.interval)),
         interval=float(design.interval) if model.channels else np.inf,
         life=float(design.lifetime),
         time_bin=np.inf,
@@ -68,10 +68,7 @@ def copied(data: Lineages, model: Model) -> Movie:
         ((own - start[data.tree]) // time_bin).astype(int).clip(0, TIME_BINS - 1)
         for own in (data.birth, data.end)
     )
-    budding, interval = (
-        len(buddings(data)[0]) > (data.fate == DIVIDED).sum() / 2,
-        frame_interval(data),
-    )
+    budding, interval = buds(data), frame_interval(data)
     unmodelled = (data.fate == CENSORED) | ((data.fate == DIED) & (model.death_rate is None))
     first_frame = np.append(data.time, np.inf)[data.offsets[data.roots]]
     return Movie(
@@ -89,16 +86,6 @@ def copied(data: Lineages, model: Model) -> Movie:
         ),
         budding=bool(budding),
     )
-
-
-def frame_interval(data: Lineages) -> float:
-    for steps in (
-        np.diff(data.time)[np.diff(data.reading_cell) == 0],
-        np.diff(np.unique(data.time)),
-    ):
-        if (steps > 0).any():
-            return float(np.median(steps[steps > 0]))
-    return typical_life(data)
 
 
 def _followed(data: Lineages, ended_in: np.ndarray) -> np.ndarray:

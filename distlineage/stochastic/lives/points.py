@@ -7,6 +7,7 @@ import numpy as np
 
 from distlineage.lineages.fates import CENSORED, DIVIDED
 from distlineage.lineages.lineages import Lineages
+from distlineage.lineages.pace import buddings, ends_at_division, first_division, typical_life
 from distlineage.stochastic.model import Model
 
 # The first channels of a point. A reading's own follow them. The age is nan where nothing is
@@ -14,36 +15,6 @@ from distlineage.stochastic.model import Model
 RULE, AGE, WEIGHT, FATE, MEASURED = range(5)
 READ, ENDED = -1.0, 0.0  # as RULE; for a node it is its rule's number of panels
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(4)  # none at birth, where a rate may be infinite
-
-
-def typical_life(data: Lineages) -> float:
-    """The median of those seen from birth to division, or failing that, of any."""
-    lives = data.end - data.birth
-    for own in (lives[(data.parent >= 0) & (data.fate == DIVIDED)], lives):
-        if (own > 0).any():
-            return float(np.median(own[own > 0]))
-    return 1.0
-
-
-def buddings(data: Lineages) -> tuple[np.ndarray, np.ndarray]:
-    """The mothers that live on after a division, once for each, and the times."""
-    daughters = np.flatnonzero(data.parent >= 0)
-    mother, time = data.parent[daughters], data.birth[daughters]
-    lives_on = (time < data.end[mother]) & ~_ends_at_division(data)[mother]
-    mother, time = np.unique([mother[lives_on], time[lives_on]], axis=1)
-    return mother.astype(np.int64), time
-
-
-def _first_division(data: Lineages) -> np.ndarray:
-    found, daughters = np.full(len(data.parent), np.inf), data.parent >= 0
-    np.minimum.at(found, data.parent[daughters], data.birth[daughters])
-    return found
-
-
-def _ends_at_division(data: Lineages) -> np.ndarray:
-    """Where the file says that she divided, a daughter seen a little early is no bud."""
-    said = (data.fate == DIVIDED) & data.has("end")
-    return said & ~(data.last_reading > _first_division(data))
 
 
 def life_points(
@@ -54,7 +25,7 @@ def life_points(
     With `restart` a cell's state is known only from her first reading, so her life starts there.
     """
     channels = model.channels
-    latest = np.where(_ends_at_division(data), _first_division(data), np.inf)
+    latest = np.where(ends_at_division(data), first_division(data), np.inf)
     birth = np.where(data.parent >= 0, np.minimum(data.birth, latest[data.parent]), data.birth)
     read = np.flatnonzero(data.observed) if channels and data.channels else np.zeros(0, np.int64)
     cell, points, time = _lives(data, model, rules)

@@ -79,7 +79,7 @@ def reaction_model(
 
 def as_first_released(model: Model) -> Model:
     """Only for its digest. The first release had no readings without noise."""
-    if (scheme := scheme_of(model)) is None:
+    if (scheme := scheme_of(model)) is None or model.log_density is None:
         return model
     noises = {law[1]: Parameter() for law in scheme.noises if law[0] == "parameter"}
     gaussian = model.log_density.__globals__["GAUSSIAN"]

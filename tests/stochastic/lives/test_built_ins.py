@@ -1,0 +1,185 @@
+"""The built-in models of lives, each against a sum or an integral done the slow way."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy import stats
+from support import SHARED, command, estimates, log_mean, needs_shared
+
+import distlineage as dl
+
+FATES = {"cycle_1": 30, "cycle_2": 55, "cv_1": 0.2, "cv_2": 0.3, "death_1": 0.001, "death_2": 0.006}
+FATES |= {"from_1": [0.8, 0.2], "from_2": [0.3, 0.7], "start": [0.6, 0.4], "together": 0.5}
+MEMORY = {"median": 30, "noise": 0.1, "memory_1": -0.5, "sd_1": 0.15, "sisters_1": 0.7}
+MEMORY |= {"memory_2": 0.8, "sd_2": 0.15, "sisters_2": 0.3}
+GROWTH = {"growth": 0.023, "growth_cv": 0.2, "growth_time": 15, "size": 2, "control": 1}
+GROWTH |= {"division_cv": 0.1, "split": 0.04, "noise": 0.02}
+REPORTER = {"production": 2.0, "production_cv": 0.3, "production_time": 20, "reporter_split": 0.03}
+REPORTER |= {"reporter_noise": 2.0}
+SHORT = dl.PMMH(chains=2, temperatures=1, draws=300)
+
+
+def grown(model, parameters, seed=0, **design):
+    return dl.simulate(
+        dl.Run(model=model, parameters=parameters, design=dl.Design(**design), seed=seed)
+    )
+
+
+def enumerated(tree, newborn, together=FATES["together"]):
+    total, age = 0.0, tree.end - tree.birth
+    lives = np.empty((len(age), 2))
+    for k in range(2):
+        mean, cv, death = (FATES[f"{name}_{k + 1}"] for name in ("cycle", "cv", "death"))
+        law = stats.gamma(cv**-2, scale=mean * cv**2)
+        lives[:, k] = np.choose(tree.fate, [law.sf(age), law.pdf(age), law.sf(age) * death])
+        lives[:, k] *= np.exp(-death * age)
+    lives[0] = lives[0] if newborn else 1
+    for kinds in map(np.array, itertools.product(range(2), repeat=len(age))):
+        chance = FATES["start"][kinds[0]] * lives[np.arange(len(age)), kinds].prod()
+        for mother in set(tree.parent[1:]):
+            own = kinds[tree.parent == mother]
+            row = np.array(FATES[f"from_{kinds[mother] + 1}"])[own]
+            chance *= together * row[0] * (np.ptp(own) == 0) + (1 - together) * row.prod()
+        total += chance
+    return np.log(total)
+
+
+@pytest.mark.parametrize(("roots", "shape"), [("newborn", "tree"), ("unscored", "branch")])
+def test_cell_fates_sums_over_every_assignment_of_types(roots, shape):
+    model = dl.built_in("cell-fates", roots=roots)
+    data = grown(model, FATES, trees=8, until=85, shape=shape)
+    trees = [data.select([tree]) for tree in range(8)]
+    exact = sum(enumerated(tree, roots == "newborn") for tree in trees)
+    assert estimates(data, model, FATES, "auto") == pytest.approx(exact, abs=1e-7)
+    assert abs(sum(enumerated(tree, roots != "newborn") for tree in trees) - exact) > 1
+    mean, error = log_mean(estimates(data, model, FATES, "unbiased", 500, 100, guided=False))
+    assert mean == pytest.approx(exact, abs=0.1 + 3 * error)
+
+
+@needs_shared
+def test_cell_fates_gives_the_reference_values_on_real_cells():
+    data = dl.read_lineages(SHARED / "data/cycles/au565-control.csv")
+    for roots, reference in {"unscored": -4219.6265, "newborn": -6618.9345}.items():
+        found = estimates(data, dl.built_in("cell-fates", roots=roots), FATES, "auto")
+        assert found == pytest.approx(reference, abs=1e-4)
+
+
+def test_a_table_of_lives_goes_from_init_to_types_on_the_tree(capsys):
+    dl.write_data(grown("cell-fates", FATES, trees=60, until=150), "lives.csv")
+    for types in (1, 2):
+        line = (
+            "init",
+            "cell-fates",
+            "lives.csv",
+            "--set",
+            f"model.types={types}",
+            "--out",
+            f"{types}.toml",
+        )
+        assert command(capsys, *line)[0] == 0
+    one, two = (dl.fit(dl.read_run(f"{types}.toml"), progress=False) for types in (1, 2))
+    assert (one.summary["verdict"], two.summary["verdict"]) == ("model fails", "good")
+    assert dl.compare(one, two)["fit"][0].as_py() == "fit 2"
+    assert (two.draws["cycle_1"] < two.draws["cycle_2"]).all()
+    for name in ("cycle_1", "cycle_2", "cv_1", "death_2"):
+        assert abs(two.parameters[name]["estimate"] - FATES[name]) < 3 * two.parameters[name]["sd"]
+    assert {"Hidden states", "Survival curves"} < set(two.plots())
+
+
+def test_phases_are_two_gamma_times_in_a_row():
+    model = dl.built_in("cell-fates", types=1, phases=True, roots="newborn")
+    given = {"cycle_1": 30, "cv_1": 0.3, "g1_1": 0.4, "late_cv_1": 0.15, "death_1": 0.004}
+    data = grown(model, given, trees=40, until=70)
+    early, late = data.value.T
+    first, second = (
+        stats.gamma(0.3**-2, scale=12 * 0.3**2),
+        stats.gamma(0.15**-2, scale=18 * 0.15**2),
+    )
+    passed = first.logpdf(early) + np.where(data.fate == 1, second.logpdf(late), second.logsf(late))
+    stayed = first.logsf(early) + np.log(0.004) * (data.fate == 2)
+    exact = (np.where(late > 0, passed, stayed) - 0.004 * early).sum()
+    assert estimates(data, model, given, "auto") == pytest.approx(exact, abs=1e-6)
+    run = dl.Run(data=data, model=model, parameters=given | {"g1_1": "beta(2, 2)"}, method=SHORT)
+    assert dl.fit(run, progress=False).parameters["g1_1"]["estimate"] == pytest.approx(
+        0.4, abs=0.03
+    )
+
+
+def log_lifetime_covariance(parent):
+    total = MEMORY["noise"] ** 2 * np.eye(len(parent))
+    for k in (1, 2):
+        memory, sd, shared = (MEMORY[f"{name}_{k}"] for name in ("memory", "sd", "sisters"))
+        kicks = np.where(np.equal.outer(parent, parent), shared, 0) + (1 - shared) * np.eye(
+            len(parent)
+        )
+        kicks[1:] *= 1 - memory**2
+        passing = np.linalg.inv(
+            np.eye(len(parent)) - memory * np.equal.outer(parent, range(len(parent)))
+        )
+        total += sd**2 * passing @ kicks @ passing.T
+    return total
+
+
+def test_cycle_memory_is_a_censored_normal_in_the_log_lifetimes():
+    model, exact, uncensored = dl.built_in("cycle-memory", roots="newborn"), 0.0, 0.0
+    data = grown(model, MEMORY, trees=5, until=85)
+    for tree in (data.select([number]) for number in range(5)):
+        y, seen = np.log((tree.end - tree.birth) / 30), tree.fate == 1
+        whole = log_lifetime_covariance(tree.parent)
+        inner, cross = whole[np.ix_(seen, seen)], whole[np.ix_(~seen, seen)]
+        uncensored += (
+            stats.multivariate_normal(cov=inner).logpdf(y[seen]) - (y[seen] + np.log(30)).sum()
+        )
+        slope = cross @ np.linalg.inv(inner)
+        rest = stats.multivariate_normal(cov=whole[np.ix_(~seen, ~seen)] - slope @ cross.T, seed=0)
+        exact += rest.logcdf(slope @ y[seen] - y[~seen])
+    mean, error = log_mean(estimates(data, model, MEMORY, "auto", repeats=200))
+    assert mean == pytest.approx(exact + uncensored, abs=0.01 + 3 * error) and exact < -0.5
+
+
+def test_a_rhythm_agrees_with_the_general_filter():
+    model = dl.built_in("cycle-memory", factors=0, rhythm=True)
+    given = {"median": 30, "noise": 0.15, "rhythm_memory": 0.8, "rhythm_sd": 0.15}
+    given |= {"rhythm_sisters": 0.5, "rhythm_turn": 0.3}
+    data = grown(model, given, trees=2, until=100)
+    solved, a = log_mean(estimates(data, model, given, "auto", repeats=100))
+    blind, b = log_mean(estimates(data, model, given, "unbiased", 1000, 60, guided=False))
+    assert solved == pytest.approx(blind, abs=0.1 + 3 * np.hypot(a, b))
+
+
+@pytest.mark.parametrize(("control", "slope"), [(0, -1), (1, 0), (1.6, 0.6)])
+def test_size_control_sets_the_slope_of_added_size(control, slope):
+    data = grown(
+        "growing-cell",
+        GROWTH | {"control": control, "noise": 1e-4},
+        trees=60,
+        until=600,
+        shape="branch",
+        interval=0.5,
+    )
+    whole = np.flatnonzero((data.parent >= 0) & (data.fate == 1))
+    born, last = data.value[data.offsets[whole], 0], data.value[data.offsets[whole + 1] - 1, 0]
+    assert np.polyfit(born, last - born, 1)[0] == pytest.approx(slope, abs=0.15)
+
+
+@pytest.mark.parametrize("reporter", ["none", "total"])
+def test_a_growing_cells_guide_agrees_with_blind_particles(reporter):
+    model, given = dl.built_in("growing-cell", reporter=reporter), GROWTH | {"noise": 0.1}
+    if reporter != "none":
+        given |= REPORTER | {"reporter_noise": 40}
+    data = grown(model, given, until=70, interval=10)
+    guided, a = log_mean(estimates(data, model, given, "auto", repeats=200))
+    blind, b = log_mean(estimates(data, model, given, "unbiased", 4000, 30, guided=False))
+    assert guided == pytest.approx(blind, abs=0.1 + 3 * np.hypot(a, b))
+
+
+def test_a_fit_of_growing_cells_finds_their_size_control():
+    data = grown("growing-cell", GROWTH, trees=4, until=130)
+    free = {"control": "normal(0.5, 0.7)", "growth": "lognormal(0.02, 0.5)"}
+    run = dl.Run(data=data, model="growing-cell", parameters=GROWTH | free, method=SHORT)
+    result = dl.fit(run, progress=False)
+    for name in free:
+        own = result.parameters[name]
+        assert abs(own["estimate"] - GROWTH[name]) < 3 * own["sd"] < GROWTH[name]
+    assert not result.summary["failed_checks"] and "Added size" in result.plots()

@@ -35,6 +35,7 @@ from distlineage.dye.flow.resampling import Resampler
 from distlineage.dye.layouts import layouts_for, noise_kind
 from distlineage.dye.scoring import least_squares, multistart, verdict
 from distlineage.dye.scoring.fisher import Observations
+from distlineage.dye.scoring.maximum import highest_loglik
 from distlineage.dye.scoring.multistart import Fit
 from distlineage.dye.scoring.replicates import Replicates
 from distlineage.dye.scoring.settings import NOISE_NAMES, NOISE_TERMS, QuasiLikelihood
@@ -322,8 +323,8 @@ class Scoring:
 
 def _scores(fitted: Wells, fit: Fit) -> dict[str, Any]:
     """What `compare` goes by."""
-    layout = fitted.comparable()
-    loglik = (fit if layout is fitted else multistart.rescored(layout, fit)).loglik
+    second = fitted.for_score()
+    layout, loglik = (second, highest_loglik(second, fit)) if second else (fitted, fit.loglik)
     seen, kind = layout.observations, "no" if layout.noise == "none" else "estimated"
     free = len(layout.parameters.limits.free) + int(multistart.free_noise(layout).sum())
     return {

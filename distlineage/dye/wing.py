@@ -85,7 +85,7 @@ class DyeWing(Wing):
         value = (
             exact_loglik(layout, layout.parameters.typical)
             if exact
-            else fixed_loglik(layout.comparable())
+            else fixed_loglik(layout.for_score() or layout)
         )
         method = "exact" if exact else "quasi-likelihood"
         return Evaluation(method, None, [value] * repeats, time.perf_counter() - started, 0.0, [])

@@ -3,9 +3,10 @@
 Time runs from the stimulus, and the founders are `initial`, or else those that the first wells'
 cells came from: the sum of count / 2^generation, which is their total if none has divided.
 
-First wells that were counted after time 0 also show that few cells had divided by then, so the fit
-takes them by generation. `dye-dilution` starts from them, and takes only their totals. So that the
-two compare, the score that is reported does the same if those wells are undivided.
+The score that `compare` goes by is that of a second fit, which differs in two ways. It estimates a
+measured start with the rest, or else the start's error would pass for a difference in death between
+conditions. And from undivided first wells it takes only the totals, as `dye-dilution` does, so that
+the two models compare. The estimates need those wells' generations, which show that few had divided.
 
 Far from the fit, the model's own covariances are absurd weights. So the starts come from least
 squares, for one condition at a time, as a random start is seldom good for several at once.
@@ -50,9 +51,9 @@ class CytonLayout(Wells):
         model: Cyton,
         given: Mapping[str, Any],
         noise: str,
-        totals: bool = False,
+        scoring: bool = False,
     ) -> None:
-        """With `totals`, the first wells are not taken by generation."""
+        """With `scoring`, it is the layout of that second fit."""
         super().__init__(counts, model, given, noise)
         if counts.time.min() < 0 or self.size > MOST_GENERATIONS:
             raise InputError(
@@ -61,32 +62,34 @@ class CytonLayout(Wells):
             )
         self._first_time = first_times(counts)
         self._is_first = counts.time == self._first_time
-        first, start = self._first_states(), self._first_time * totals
-        if model.initial is None and self._first_time.any() and not totals:
+        first, cells = self._first_states(), counts.count * self._is_first
+        undivided = cells[counts.generation == 0].sum() >= UNDIVIDED * cells.sum()
+        start = self._first_time * (scoring and undivided and model.initial is None)
+        if model.initial is None and (start < self._first_time).any():
             self.scope = ", the first by generation as `initial` is not given"
         if not (counts.time > self._first_time * (model.initial is None)).any():
             raise InputError(
                 "The counts have no time after the start. Add later times, or give "
                 "`model.initial`, the cells at time 0."
             )
+        length, fits_start = float(counts.time.max()), scoring and self._measures_start
         self.parameters = own = CytonParameters(
-            model, counts.conditions, given, NOISE_TERMS[noise], float(counts.time.max())
+            model, counts.conditions, given, NOISE_TERMS[noise], length, fits_start
         )
         self._observe(start)
         condition, time = map(np.array, zip(*self.points, strict=True))
         depth = MOST_GENERATIONS if self._or_more.any() else self.size - 1
         lognormal = model.family == "lognormal"
-        self.process = Families(own.position, own.lowest, first, condition, time, depth, lognormal)
+        self.process = Families(
+            own.position, own.lowest, first, own.scale, condition, time, depth, lognormal
+        )
         self._starts: np.ndarray | None = None
 
     def over(self, counts: Counts) -> "CytonLayout":
         return CytonLayout(counts, self.model, self.given, self.noise)
 
-    def comparable(self) -> "CytonLayout":
-        cells = self.counts.count * self._is_first
-        if self.scope and cells[self.counts.generation == 0].sum() >= UNDIVIDED * cells.sum():
-            return CytonLayout(self.counts, self.model, self.given, self.noise, totals=True)
-        return self
+    def for_score(self) -> "CytonLayout":
+        return CytonLayout(self.counts, self.model, self.given, self.noise, scoring=True)
 
     def _first_wells(self) -> list[np.ndarray]:
         """Per condition, the founders that each of its first wells came from."""

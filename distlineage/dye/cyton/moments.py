@@ -27,6 +27,7 @@ from distlineage.compiled.jit import helper, kernel, lean
 MOST_GENERATIONS = 40
 KNOTS = np.array([-7.0, -4.5, -3.0, -1.5, 0.0, 1.5, 3.0, 4.5, 7.0])  # standard scores
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(4)
+LEAST_SCALE = 0.01
 NEGLIGIBLE = 1e-7  # of a variance, per founder
 
 
@@ -36,6 +37,7 @@ class Families(NamedTuple):
     position: np.ndarray  # condition, parameter in the order of NAMES
     lowest: np.ndarray  # per parameter
     first: np.ndarray  # condition, generation: the founders, all in generation 0
+    scale: np.ndarray  # per condition: the parameter that multiplies its founders, or -1
     condition: np.ndarray  # per point, rising
     time: np.ndarray  # per point, rising within a condition
     depth: int  # the last generation that is followed
@@ -163,6 +165,8 @@ def fill_moments(
             slot = _slot(process, work, beta, point, end)
             work.base[condition] = slot if full else work.base[condition]
         founders, own = process.first[condition, 0], mean[point]
+        if process.scale[condition] >= 0:
+            founders *= LEAST_SCALE * math.exp(beta[process.scale[condition]])
         for i in range(size):
             own[i] = 0.0
             for j in range(size if full else 0):

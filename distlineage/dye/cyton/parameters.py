@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from distlineage.dye.cyton.model import NAMES, Cyton
+from distlineage.dye.cyton.moments import LEAST_SCALE
 from distlineage.dye.scoring.fisher import Limits
 from distlineage.dye.scoring.naming import Named
 from distlineage.errors import InputError
@@ -27,6 +28,7 @@ class CytonParameters(Named):
         given: Mapping[str, Any],
         noise_terms: Sequence[str],
         length: float,
+        fits_start: bool,
     ) -> None:
         super().__init__(conditions, model.shared)
         self._lognormal, self._length = model.family == "lognormal", length
@@ -34,15 +36,22 @@ class CytonParameters(Named):
             [[self._position(own, name) for name in NAMES] for own in conditions]
         )
         self._kind = np.array([NAMES.index(name) for name in self.bare])
+        self.scale = np.full(len(conditions), -1)
         ends = np.where(
             (IS_SPREAD & self._lognormal)[:, None], LOG_SPREADS, np.multiply(TIMES, length)
         )
         self.lowest, self._room = ends[:, 0].copy(), np.log(ends[:, 1] / ends[:, 0])
         self.typical = self._from_lognormal(DEFAULTS)[self._kind]
         self._fix(given, noise_terms)
+        room = self._room[self._kind]
+        if fits_start:  # these come last, and are never reported
+            self.scale = len(self.typical) + np.arange(len(conditions))
+            unscaled = np.full(len(conditions), -math.log(LEAST_SCALE))
+            self.typical, room = np.append(self.typical, unscaled), np.append(room, 2 * unscaled)
+            self.is_free = np.append(self.is_free, unscaled > 0)
         free = np.flatnonzero(self.is_free)
         rules = np.vstack([np.eye(len(free)), -np.eye(len(free))])
-        floor = np.append(np.zeros(len(free)), -self._room[self._kind[free]])
+        floor = np.append(np.zeros(len(free)), -room[free])
         self.limits = Limits(free, rules, floor, DAMPING, SETTLED)
 
     def _from_lognormal(self, values: np.ndarray) -> np.ndarray:

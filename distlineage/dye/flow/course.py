@@ -13,7 +13,7 @@ if doublets could have made it. A close call between two rungs is reported as a 
 
 Compensation can shift the baseline, the signal of a cell with no dye, far from zero, and the peaks
 then no longer halve. Where the fit is poor, other baselines are tried. So is a longer ladder where
-the last rung is full. Either is kept only if it fits clearly better.
+the last rung is full, or many events are on no rung. Either is kept only if it fits clearly better.
 """
 
 import math
@@ -64,6 +64,7 @@ DOUBLETS = 0.1  # of the events; two cells of one peak land on the rung above it
 
 FEWEST_RUNGS, MORE_RUNGS = 9, 4
 IMPERFECT, BETTER = 0.03, 10.0  # a misfit; and a gain in log-likelihood over the trusted events
+MANY_STRAYS = 0.1
 CONTAMINATED = 0.05  # of an undivided well's events
 
 
@@ -190,6 +191,9 @@ def _best_ladder(
         return other.resolved and gain > BETTER
 
     best = fitted(prior, rungs)
+    if best.peaks.shares[-1] > MANY_STRAYS:  # unstained cells may lie below the last rung
+        longer = fitted(prior, rungs + MORE_RUNGS)
+        best, rungs = (longer, rungs + MORE_RUNGS) if beats(longer, best) else (best, rungs)
     if (baseline := best.peaks.shape[OFFSET]) < prior.mean[OFFSET] - FAR_BASELINE:
         prior = _around(baseline, prior)  # the fit got this far against its prior, so free it
         best = fitted(prior, rungs)

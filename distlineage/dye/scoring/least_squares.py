@@ -25,7 +25,7 @@ def _means(layout: Wells, beta: np.ndarray) -> np.ndarray:
 
 
 def refit(layout: Wells, fit: Fit, starts: np.ndarray) -> Fit:
-    """The weighted fit keeps its score, which `compare` needs at its maximum."""
+    """The weighted fit is kept beside it, for its noise and its score."""
     seen, limits, betas = layout.observations, layout.parameters.limits, np.array(starts)
     scatter = np.square(seen.counted - _means(layout, fit.estimate)).mean() + 1
     even = seen._replace(noise=np.array([DROWNING * scatter, 0, 0, 0]))

@@ -32,6 +32,7 @@ from distlineage.dye.scoring.wells import Part, Wells
 NOISE_ROUNDS = 25
 FIRST_NOISE = (0.02, 0.0, 0.2, 0.1)  # the first is relative to the typical count
 NOISE_BOUNDS = ((1e-5, 30.0), (-0.5, 0.5), (1e-4, 3.0), (1e-4, 3.0))
+ON_LOG_SCALE = np.array([True, False, True, True])
 
 # Takes the observations and rows of starting values; returns the rows moved, and their outcomes.
 Scorer = Callable[[Observations, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -73,6 +74,10 @@ def first_noise(layout: Wells, seen: Observations) -> np.ndarray:
 def free_noise(layout: Wells) -> np.ndarray:
     used, fixed = NOISE_TERMS[layout.noise], layout.parameters.fixed_noise
     return np.array([name in used and name not in fixed for name in NOISE_NAMES])
+
+
+def noise_bounds(seen: Observations) -> np.ndarray:
+    return np.array(NOISE_BOUNDS) * _units(seen)[:, None]
 
 
 def _units(seen: Observations) -> np.ndarray:
@@ -137,8 +142,7 @@ def likeliest_noise(
     free = free_noise(layout)
     if not free.any():
         return noise
-    on_log_scale = np.array([True, False, True, True])[free]
-    bounds = (np.array(NOISE_BOUNDS) * _units(seen)[:, None])[free]
+    on_log_scale, bounds = ON_LOG_SCALE[free], noise_bounds(seen)[free]
     bounds[on_log_scale] = np.log(bounds[on_log_scale])
     expansions = [layout.kernels.expansion(part.process, part.limits.free, beta) for part in parts]
 
@@ -177,13 +181,6 @@ def with_own_noise(layout: Wells, seen: Observations, fit: Fit) -> Fit:
             return fit
     fit.settled = False
     return fit
-
-
-def rescored(layout: Wells, fit: Fit) -> Fit:
-    """From a fit of the same model to nearly the same observations."""
-    seen = layout.observations
-    moved = best_from(layout, seen, fit.noise, fit.beta[None], partial(score, layout))
-    return with_own_noise(layout, seen, moved)
 
 
 def fixed_loglik(layout: Wells) -> float:

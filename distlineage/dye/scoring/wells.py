@@ -82,9 +82,9 @@ class Wells(ABC):
     def remedy(self) -> str:
         """What to try if it misses the counts."""
 
-    def comparable(self) -> "Wells":
-        """The layout whose score is reported: one that takes from the wells what others do."""
-        return self
+    def for_score(self) -> "Wells | None":
+        """The layout whose highest likelihood is reported, unless the fit's own score is."""
+        return None
 
     def trial(self) -> dict[str, float]:
         """What sets it apart from the other layouts of its run, if there can be any."""

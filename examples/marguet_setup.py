@@ -9,6 +9,23 @@ YEAST = {"inheritance": 0.6, "median": [0.06, 0.81, 0.00645], "omega": 0.1, "noi
 RATES = ("g_m", "k_p", "g_p")
 
 
+def signalling(x, time, u, p):
+    signal, rna, protein = x
+    return p.k_h * u - p.g_h * signal, p.k_m * signal - p.g_m * rna, p.k_p * rna - p.g_p * protein
+
+
+# `osmotic-response` with no delay, as a user would write it, so that the ODE solver is used.
+OSMOTIC_BY_HAND = dl.Kinetics(
+    name="osmotic-by-hand",
+    rates=dict(zip(RATES, YEAST["median"], strict=True)),
+    constants={"k_m": 10.0, "k_h": 0.3968, "g_h": 0.9225, "delay": 0.0},
+    states=("signal", "rna", "protein"),
+    derivatives=signalling,
+    reading=lambda x, p: x[2],
+    inputs=1,
+)
+
+
 def pulses(until, period=30, length=8):
     """The promoter is induced for 8 minutes in every 30."""
     starts = np.arange(period, until + period, period)
@@ -49,6 +66,6 @@ def yeast_families(seed):
     return dl.read_lineages(table).with_input(pulses(750, 60))
 
 
-def fit(data, model="gene-expression", **method):
-    run = dl.Run(data=data, model=model, method=dl.SAEM(**method))
+def fit(data, model="gene-expression", parameters=(), **method):
+    run = dl.Run(data=data, model=model, parameters=dict(parameters), method=dl.SAEM(**method))
     return dl.fit(run, progress=False, checks=False)

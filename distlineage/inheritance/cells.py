@@ -4,8 +4,8 @@ A cell's coordinates are her log rates and then her state at birth. Together the
 curve, and the state that she hands to each daughter, so solving mothers first solves a tree. A
 root's state, if unknown, has a vague normal prior and is sampled with her rates.
 
-A reading is normal about the curve, with variance noise ** 2 + (noise_ratio * curve) ** 2. A
-cell's misfit is -2 times the log density of her readings, less a term that no rate affects.
+A cell's misfit is -2 times the log-likelihood of her readings, which `readings.py` defines, less a
+term that no rate affects.
 
 If the curve were linear in the coordinates and the variances fixed, the log-likelihood would be
 quadratic. `linearise` finds that quadratic about a given point (Gauss-Newton): with J the slopes
@@ -22,7 +22,8 @@ from distlineage.compiled.borrowing import borrow
 from distlineage.compiled.jit import kernel, lean
 from distlineage.compiled.tiles import call_routine, copy
 from distlineage.compiled.vector import exp
-from distlineage.inheritance.solver import ADDITIVE, PROPORTIONAL, READING, TOTAL
+from distlineage.inheritance.readings import ADDITIVE, DETECTOR, PROPORTIONAL, by_curve, by_log_sd
+from distlineage.inheritance.solver import DETECTORS, READING, TOTAL
 from distlineage.inheritance.timeline import Timeline
 
 NUDGE = 1e-3
@@ -32,11 +33,12 @@ class Solver(NamedTuple):
     address: int
     rates: int
     free_roots: bool
+    plain_noise: bool  # one additive level and no censoring, so the misfit tells all about it
     values: np.ndarray  # scratch for the rates, followed by the constants
-    misfit: np.ndarray  # scratch for the total, followed by the noise variances
+    misfit: np.ndarray  # scratch for the total, followed by each channel's detector
     state: np.ndarray  # scratch
     scale: np.ndarray  # the typical size of each state variable
-    predicted: np.ndarray  # per step, as last solved
+    predicted: np.ndarray  # per step and channel, as last solved
 
 
 @lean
@@ -102,21 +104,21 @@ def _family_predictions(
     out: np.ndarray,
     alone: bool,
 ) -> int:
-    """Predict the steps of a cell and her daughters, which carry most of what she affects."""
-    count = 0
+    """Predict the readings of a cell and her daughters, which carry most of what she affects.
+
+    `out` gets those in its first row, and what was read in its second.
+    """
+    count, channels = 0, solver.predicted.shape[1]
     for position in range(line.daughter_offsets[cell] - 1, line.daughter_offsets[cell + 1 - alone]):
         is_own = position < line.daughter_offsets[cell]
         member = cell if is_own else line.daughters[position]
         coordinates = own if is_own else scratch[member]
         solve_cell(solver, line, member, coordinates, coordinates, scratch)
-        first, steps = (
-            line.step_offsets[member],
-            line.step_offsets[member + 1] - line.step_offsets[member],
-        )
-        copy(solver.predicted[first:], out[count:], steps)
-        for step in range(steps):
-            out[len(out) // 2 + count + step] = line.steps[first + step, READING]
-        count += steps
+        for step in range(line.step_offsets[member], line.step_offsets[member + 1]):
+            for channel in range(channels):
+                out[0, count] = solver.predicted[step, channel]
+                out[1, count] = line.steps[step, READING + channel]
+                count += 1
     return count
 
 
@@ -134,28 +136,26 @@ def linearise(
     family = line.step_offsets[1:] - line.step_offsets[:-1]
     for cell in line.daughters:
         family[line.parent[cell]] += line.step_offsets[cell + 1] - line.step_offsets[cell]
-    most_steps = family.max()
-    columns = np.empty((size + 1, 2 * most_steps))
-    base = columns[size]
+    channels = solver.predicted.shape[1]
+    most = family.max() * channels
+    base, nudged, terms = np.empty((2, most)), np.empty((2, most)), np.empty((2, most))
+    columns = np.empty((size, most))
     for cell in range(count):
         length = _family_predictions(shared, steps, cell, centre[cell], scratch, base, alone)
-        for step in range(length):
-            miss = base[most_steps + step] - base[step]
-            weight = 1 / math.sqrt(
-                solver.misfit[ADDITIVE] + solver.misfit[PROPORTIONAL] * base[step] ** 2
-            )
-            base[most_steps + step] = miss * weight if abs(miss) < math.inf else math.nan
+        for i in range(length):
+            at = DETECTORS + DETECTOR * (i % channels)
+            pull, bend = by_curve(base[1, i], base[0, i], solver.misfit, at)
+            terms[0, i], terms[1, i] = pull, math.sqrt(bend)
         for k in range(size):
             nudge = NUDGE if k < d else NUDGE * solver.scale[k - d]
             copy(centre[cell], own, size)
             own[k] += nudge
-            _family_predictions(shared, steps, cell, own, scratch, columns[k], alone)
-            for step in range(length):
-                variance = solver.misfit[ADDITIVE] + solver.misfit[PROPORTIONAL] * base[step] ** 2
-                slope = (columns[k, step] - base[step]) / (nudge * math.sqrt(variance))
-                usable = abs(slope * base[most_steps + step]) < math.inf
-                columns[k, step] = slope if usable else 0.0
-                gradient[cell, k] += slope * base[most_steps + step] if usable else 0.0
+            _family_predictions(shared, steps, cell, own, scratch, nudged, alone)
+            for i in range(length):
+                slope = (nudged[0, i] - base[0, i]) / nudge
+                usable = abs(slope * terms[0, i]) < math.inf
+                columns[k, i] = slope * terms[1, i] if usable else 0.0
+                gradient[cell, k] += slope * terms[0, i] if usable else 0.0
             for j in range(k + 1):
                 curvature[cell, k, j] = curvature[cell, j, k] = np.dot(
                     columns[k, :length], columns[j, :length]
@@ -165,16 +165,22 @@ def linearise(
 
 @lean
 def noise_statistics(solver: Solver, line: Timeline, out: np.ndarray) -> None:
-    """The score by log noise and log noise_ratio, and then its expected information."""
-    for step in range(len(line.steps)):
-        miss = line.steps[step, READING] - solver.predicted[step]
-        if not math.isnan(miss):
-            variance = (
-                solver.misfit[ADDITIVE] + solver.misfit[PROPORTIONAL] * solver.predicted[step] ** 2
-            )
-            share, excess = solver.misfit[ADDITIVE] / variance, miss * miss / variance - 1
-            out[0] += share * excess
-            out[1] += (1 - share) * excess
-            out[2] += 2 * share * share
-            out[3] += 2 * share * (1 - share)
-            out[4] += 2 * (1 - share) * (1 - share)
+    """Per channel, the score by log noise and log noise_ratio, and then its information."""
+    for channel in range(len(out)):
+        at, sums = DETECTORS + DETECTOR * channel, (0.0, 0.0, 0.0, 0.0, 0.0)
+        additive, proportional = solver.misfit[at + ADDITIVE], solver.misfit[at + PROPORTIONAL]
+        for step in range(len(line.steps)):
+            y, mean = line.steps[step, READING + channel], solver.predicted[step, channel]
+            if not math.isnan(y):
+                variance = additive + proportional * mean * mean
+                slope, bend = by_log_sd(y, mean, variance, solver.misfit, at)
+                share = additive / variance
+                sums = (
+                    sums[0] + share * slope,
+                    sums[1] + (1 - share) * slope,
+                    sums[2] + bend * share * share,
+                    sums[3] + bend * share * (1 - share),
+                    sums[4] + bend * (1 - share) * (1 - share),
+                )
+        for k in range(len(sums)):
+            out[channel, k] = sums[k]

@@ -6,6 +6,7 @@ from typing import Any
 
 from distlineage.errors import InputError, listed
 from distlineage.settings import check_choice, check_integer, is_number
+from distlineage.user_code.digest import DIGESTED_IF_SET
 from distlineage.user_code.trial import Function, Trial, check_names
 
 RESERVED = ("inheritance", "median", "omega", "sigma", "noise", "noise_ratio")
@@ -32,7 +33,7 @@ class Kinetics:
     """An ODE whose `rates` are lognormal across cells, and partly inherited.
 
     derivatives(x, time, u, p) -> dx/dt    `u` is the known input, and `p` has rates and constants
-    reading(x, p) -> float                 what is measured, before noise
+    reading(x, p) -> float                 what is measured, before noise; a tuple of `channels`
 
     `rates` maps each name to a rough value to start from. Those not named in `inherited` vary
     between cells independently of their mothers. Daughters start from their mother's state, and
@@ -51,11 +52,13 @@ class Kinetics:
     root_state: str = "known"
     inputs: int = 0
     closed_form: ClosedForm | None = field(default=None, repr=False)
+    channels: int = field(default=1, kw_only=True, metadata=DIGESTED_IF_SET)
 
     def __post_init__(self) -> None:
         check_names(self.name, [*self.rates, *self.constants], self.states)
         check_choice("root_state", self.root_state, ("known", "estimate"))
         check_integer("inputs", self.inputs, 0)
+        check_integer("channels", self.channels, 1, 64)
         problems = {
             "needs `derivatives`": not (self.derivatives or self.closed_form),
             "needs `rates`, each with a rough value above zero": not self.rates
@@ -81,4 +84,7 @@ class Kinetics:
         slopes = trial.call("derivatives", self.derivatives, x=x, time=0.0, u=u, p=trial.p)
         trial.numbers("derivatives", slopes, self.states, "the rates of change")
         reading = trial.call("reading", self.reading, x=x, p=trial.p)
-        trial.numbers("reading", reading, ("reading",), "the reading")
+        if isinstance(reading, tuple) and 1 < len(reading) != self.channels:
+            raise trial.error("reading", f"gives {len(reading)} numbers. Set `channels` to that")
+        names = tuple(f"channel {number + 1}" for number in range(self.channels))
+        trial.numbers("reading", reading, names, "the reading")

@@ -12,10 +12,14 @@ from distlineage.lineages import check_plots
 from distlineage.lineages.tree_plots import data_panel
 from distlineage.results.result import Result
 
+MOST_TRACES = 24
+
 
 def panels(result: Result) -> list[Panel]:
     tables, summary, data = result.tables, result.summary, result.data
-    shown = [data_panel(data), _convergence(tables["trace"], summary["parameters"])]
+    shown = [data_panel(data)]
+    if summary["parameters"]:
+        shown.append(_convergence(tables["trace"], summary["parameters"]))
     if "fits" in tables:
         shown.append(_fits(tables["fits"]))
     if (data.parent >= 0).any():
@@ -24,7 +28,8 @@ def panels(result: Result) -> list[Panel]:
 
 
 def _convergence(trace: pa.Table, parameters: Mapping[str, Any]) -> Panel:
-    names = [name for name in parameters if not name.startswith("sigma.")]
+    names = [name for name in parameters if ".sigma." not in f".{name}"]
+    names = names[:: -(-len(names) // MOST_TRACES)]
     figure, axes = grid(len(names), 3, height=1.6)
     chains = int(trace["chain"].to_numpy().max()) + 1
     iterations = trace["sweep"].to_numpy().reshape(chains, -1).T + 1
@@ -39,7 +44,7 @@ def _convergence(trace: pa.Table, parameters: Mapping[str, Any]) -> Panel:
             alpha=0.15,
             linewidth=0,
         )
-        plot.set(title=name, xscale="log", ylim=limits)
+        plot.set(title=name[-45:], xscale="log", ylim=limits)
     caption = (
         "Each chain against its iterations. They should meet well inside the grey 95% interval."
     )
@@ -47,16 +52,19 @@ def _convergence(trace: pa.Table, parameters: Mapping[str, Any]) -> Panel:
 
 
 def _fits(table: pa.Table) -> Panel:
-    by_cell = itertools.groupby(table.to_pylist(), lambda row: (row["group"], row["cell"]))
+    by_cell = itertools.groupby(
+        table.to_pylist(), lambda row: (row["group"], row["cell"], row.get("channel"))
+    )
     cells = [(key, pa.Table.from_pylist(list(rows)).to_pydict()) for key, rows in by_cell]
     figure, axes = grid(len(cells), 3, height=1.8)
-    for plot, ((group, cell), own) in zip(axes, cells, strict=True):
+    for plot, ((group, cell, channel), own) in zip(axes, cells, strict=True):
         plot.plot(own["time"], own["value"], ".", color=GREY, markersize=3)
         plot.fill_between(
             own["time"], own["lower"], own["upper"], color=BLUE, alpha=0.3, linewidth=0
         )
         plot.plot(own["time"], own["fit"], color=BLUE, linewidth=1)
         plot.set(title=(f"cell {cell}" + (f", group {group}" if group else ""))[:45])
+        plot.set(ylabel=channel if len({key[2] for key, _ in cells}) > 1 else "")
     return Panel(
         "Single-cell fits", "Readings, and the curves that each cell's likely rates give.", figure
     )

@@ -1,13 +1,15 @@
 """A data set and a model, made ready for the kernels."""
 
-import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from distlineage.inheritance.cells import Solver, solve_all
 from distlineage.inheritance.kinetics import Kinetics
 from distlineage.inheritance.population import NO_RATIO, Population
+from distlineage.inheritance.readings import PROPORTIONAL, censored
+from distlineage.inheritance.solver import READING
 from distlineage.inheritance.solver import solver as compiled_solver
 from distlineage.inheritance.timeline import Timeline, build_timeline
 from distlineage.lineages.lineages import Lineages
@@ -21,27 +23,41 @@ class Problem:
     model: Kinetics
     population: Population
     line: Timeline
-    readings: int
-    level: float  # the typical size of a reading
-    scale: np.ndarray  # and of each state variable
+    limits: np.ndarray  # per channel: its floor and ceiling
+    level: np.ndarray  # per channel: the typical size of a reading
+    scale: np.ndarray  # and that of each state variable
     _address: int = field(default=0, repr=False)
 
     @classmethod
-    def of(cls, data: Lineages, model: Kinetics, population: Population) -> "Problem":
-        line = build_timeline(data, population.constants.get("delay", 0.0))
-        seen = data.value[data.observed, 0] if data.channels else np.zeros(0)
-        level = float(np.abs(seen).mean()) if seen.any() else 1.0
-        return cls(model, population, line, len(seen), level, np.ones(len(model.states)))
+    def of(
+        cls, data: Lineages, model: Kinetics, population: Population, limits: np.ndarray
+    ) -> "Problem":
+        """`data` may be a shape to simulate on, with no values."""
+        has_values = len(data.channels) == model.channels
+        values = data.value if has_values else np.full((len(data.time), model.channels), np.nan)
+        delay = population.constants.get("delay", 0.0)
+        line = build_timeline(data, censored(values, limits), delay)
+        sizes = np.nansum(np.abs(values), axis=0) / (~np.isnan(values)).sum(axis=0).clip(1)
+        level = np.where(sizes > 0, sizes, 1.0)
+        return cls(model, population, line, limits, level, np.ones(len(model.states)))
 
-    def for_trees(self, data: Lineages) -> "Problem":
+    def for_trees(self, data: Lineages, population: Population | None = None) -> "Problem":
         """The same problem on some of its trees, with the sizes of the whole."""
-        return replace(
-            Problem.of(data, self.model, self.population), level=self.level, scale=self.scale
-        )
+        part = Problem.of(data, self.model, population or self.population, self.limits)
+        return replace(part, level=self.level, scale=self.scale, _address=self._address)
 
     def unrelated(self) -> "Problem":
-        given = {**self.population.given, "inheritance": 0}
-        return replace(self, population=Population(self.model, self.population.settings, given))
+        return replace(self, population=self.population.unrelated())
+
+    @property
+    def values(self) -> np.ndarray:
+        """Per step and channel: nan if nothing was read, and infinite if it is censored."""
+        return self.line.steps[:, READING : READING + self.model.channels]
+
+    @cached_property
+    def readings(self) -> np.ndarray:
+        """Per channel, how many are not censored."""
+        return np.isfinite(self.values).sum(axis=0)
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_address": 0}
@@ -59,22 +75,30 @@ class Problem:
     def is_root(self) -> np.ndarray:
         return self.line.parent < 0
 
-    def variances(self, theta: np.ndarray) -> tuple[float, float]:
-        """Of the additive noise, and of the proportional per squared unit of the reading."""
-        additive = math.exp(theta[-2]) if theta[-2] > NO_RATIO else NOISE_FLOOR * self.level
-        return additive**2, math.exp(2 * theta[-1]) if theta[-1] > NO_RATIO else 0.0
+    def variances(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Per channel: of the additive noise, and of the proportional per squared unit."""
+        logs = self.population.log_noise(theta).reshape(-1, 2).T
+        additive, ratio = np.where(logs > NO_RATIO, np.exp(logs), 0.0)
+        return np.where(additive > 0, additive, NOISE_FLOOR * self.level) ** 2, ratio**2
+
+    def constant(self, theta: np.ndarray) -> float:
+        """The part of the log-likelihood that misfits leave out."""
+        return float(-self.readings @ np.log(2 * np.pi * self.variances(theta)[0]) / 2)
 
     def solver(self, theta: np.ndarray) -> Solver:
         self._address = self._address or compiled_solver(self.model)
+        detectors = np.column_stack([*self.variances(theta), self.limits])
+        plain = len(detectors) == 1 and not detectors[0, PROPORTIONAL]
         return Solver(
             self._address,
             self.population.d,
             self.free_roots,
+            bool(plain and np.isinf(self.limits).all()),
             np.array([0.0] * self.population.d + list(self.population.constants.values())),
-            np.array([0.0, *self.variances(theta)]),
+            np.append(0.0, detectors),
             np.zeros(len(self.scale)),
             self.scale,
-            np.zeros(len(self.line.steps)),
+            np.zeros(self.values.shape),
         )
 
     def prior(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -92,7 +116,7 @@ class Problem:
         return cells
 
     def predict(self, theta: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """The noiseless reading at each time point. Also fills in the daughters' states."""
+        """The noiseless readings at each time point. Also fills in the daughters' states."""
         solver = self.solver(theta)
         solve_all(solver, self.line, cells)
         return solver.predicted[self.line.reading_step]

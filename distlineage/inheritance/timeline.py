@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distlineage.compiled.jit import kernel
-from distlineage.inheritance.solver import DT, INPUT, READING, TIME
+from distlineage.inheritance.solver import DT, READING, TIME
 from distlineage.lineages.lineages import Lineages
 
 
@@ -20,8 +20,8 @@ class Timeline(NamedTuple):
     reading_step: np.ndarray  # per time point of the lineages
 
 
-def build_timeline(lineages: Lineages, delay: float) -> Timeline:
-    """The input acts `delay` late, and counts as zero before its first row."""
+def build_timeline(lineages: Lineages, values: np.ndarray, delay: float) -> Timeline:
+    """`values` has a row per time point. The input acts `delay` late, and is zero before that."""
     parent, inputs, count = np.array(lineages.parent), lineages.inputs, len(lineages.parent)
     daughters = np.lexsort((lineages.birth, parent))[len(lineages.roots) :]
     daughter_offsets = np.searchsorted(parent[daughters], np.arange(count + 1))
@@ -50,16 +50,17 @@ def build_timeline(lineages: Lineages, delay: float) -> Timeline:
         step_of, np.cumsum([len(lineages.time), len(changes)])
     )
 
-    steps = np.zeros((len(cell) + 1, INPUT + max(inputs.value.shape[1], 1)))[:-1]
+    first_input = READING + values.shape[1]
+    steps = np.zeros((len(cell) + 1, first_input + max(inputs.value.shape[1], 1)))[:-1]
     steps[:, TIME] = np.where(
         np.diff(cell, prepend=-1) == 0, np.roll(time, 1), lineages.birth[cell]
     )
-    steps[:, DT], steps[:, READING] = time - steps[:, TIME], np.nan
-    steps[reading_step, READING] = lineages.value[:, 0] if lineages.channels else np.nan
+    steps[:, DT], steps[:, READING:first_input] = time - steps[:, TIME], np.nan
+    steps[reading_step, READING:first_input] = values
     if len(delayed):
         passed = np.append(0, np.cumsum(np.bincount(change_step, minlength=len(cell))))
         row = first[cell] - 1 + passed[:-1] - passed[step_offsets[cell]]
-        steps[:, INPUT:] = inputs.value[row] * (row >= floor[cell])[:, None]
+        steps[:, first_input:] = inputs.value[row] * (row >= floor[cell])[:, None]
     born_after = np.zeros(count, np.int64)
     born_after[daughters] = birth_step + 1
     return Timeline(

@@ -7,13 +7,18 @@ from typing import Any, ClassVar
 import numpy as np
 
 from distlineage.door.tree_wing import TreeWing, filled_in, reading_options
-from distlineage.door.wing import Checked, Draft, Options, Table, Truths
+from distlineage.door.wing import About, Checked, Draft, Options, Table, Truths
+from distlineage.errors import InputError
+from distlineage.inheritance.about import about
 from distlineage.inheritance.built_in import GENE_EXPRESSION, OSMOTIC_RESPONSE
 from distlineage.inheritance.kinetics import Kinetics
-from distlineage.inheritance.population import Population
+from distlineage.inheritance.plausible import plausible
+from distlineage.inheritance.populations import Populations
 from distlineage.inheritance.problem import Problem
+from distlineage.inheritance.readings import limits_of
 from distlineage.inheritance.settings import SAEM
-from distlineage.inheritance.simulation import simulate_cells
+from distlineage.inheritance.simulation import Simulation
+from distlineage.inheritance.variety import Variety, variety_of
 from distlineage.lineages.lineages import Lineages
 from distlineage.lineages.suitability import check_inputs
 from distlineage.results.text import number
@@ -24,6 +29,7 @@ OPTIONS: dict[str, Options] = {
     "method": {
         "covariance": ("diagonal", 'or "full"'),
         "noise": ("additive", 'or "proportional", "combined"'),
+        "ceiling": (4095, "the most that the detector reports; also `floor`"),
     },
 }
 
@@ -31,25 +37,50 @@ OPTIONS: dict[str, Options] = {
 class InheritanceWing(TreeWing):
     model_type, method = Kinetics, SAEM
     built_in: ClassVar[Table] = {m.name: m for m in (GENE_EXPRESSION, OSMOTIC_RESPONSE)}
-    model_keys, extending_keys, exported = ("root_state",), ("method.max_iterations",), ("cells",)
+    model_keys, extending_keys = ("root_state",), ("method.max_iterations",)
+    exported = ("cells", "groups")
 
-    def check(self, run: Checked) -> tuple[Population, Table]:
+    def check(self, run: Checked) -> tuple[Variety, Table]:
         run.refuse_likelihood()
-        population = Population(run.model, run.method, run.parameters)
-        given = {**population.constants, **population.given}
-        return population, {"model": {"root_state": run.model.root_state}, "parameters": given}
+        limits_of(run.method, run.model.channels)
+        variety = variety_of(run.model, run.method, run.parameters, run.vary, run.reference)
+        return variety, {
+            "model": {"root_state": run.model.root_state},
+            "parameters": variety.table(),
+        }
+
+    def about(self, model: Kinetics) -> About:
+        return about(model)
 
     def draft(self, model: Kinetics, data: Lineages) -> Draft:
         constants = {name: (value, "a constant") for name, value in model.constants.items()}
         fixable = {"inheritance": (0, "fix it at 0 to test whether there is any"), **constants}
-        reading = reading_options(data, model.name, 1, model.inputs)
+        reading = reading_options(data, model.name, model.channels, model.inputs)
         return Draft({"data": reading, "parameters": fixable, **OPTIONS})
 
     def simulate(self, run: Checked, rng: np.random.Generator) -> Lineages:
         def readings(shape: Lineages) -> np.ndarray:
             check_inputs(shape, run.model.inputs, run.model.name)
-            problem = Problem.of(shape, replace(run.model, root_state="known"), run.known)
-            return simulate_cells(problem, run.known.typical, rng)[1][:, None]
+            populations, model = (
+                Populations.to_simulate(run.known, shape),
+                replace(run.model, root_state="known"),
+            )
+            like = Problem.of(
+                shape, model, populations.first, limits_of(run.method, model.channels)
+            )
+            theta, states = populations.typical, run.known.root_states
+            thetas = populations.of_kinds(theta, populations.drawn_shifts(theta, rng))
+            labels = [populations.conditions[own] for own in populations.condition_of_kind]
+            roots = [states.get(label, states.get("")) for label in labels]
+            values = Simulation(shape, like, populations, populations.kind_of_tree).readings(
+                thetas, rng, roots
+            )
+            if not np.isfinite(values).all():
+                raise InputError(
+                    f"Model {model.name!r} gives readings that are not finite for some cells. "
+                    "Check its equations, and the values under [parameters]."
+                )
+            return values
 
         return filled_in(run, readings)
 
@@ -60,8 +91,16 @@ class InheritanceWing(TreeWing):
 
     def rehearsal(self, run: Checked, summary: Callable[[], Table]) -> tuple[Checked, Truths]:
         truth = {name: own["estimate"] for name, own in summary()["parameters"].items()}
-        given = {name: value for name, value in truth.items() if not name.startswith("sigma.")}
-        return run, lambda rng: (truth, {**run.parameters, **given})
+        given = Populations.to_fit(run.known, run.data).given(truth)
+        floor, ceiling = (
+            [value if np.isfinite(value) else False for value in own.tolist()]
+            for own in limits_of(run.method, run.model.channels, run.data).T
+        )
+        method = replace(run.method, floor=floor, ceiling=ceiling)
+        return run.but(method=method), lambda rng: (truth, given)
+
+    def plausible(self, run: Checked, result: Any) -> Truths:
+        return plausible(Populations.to_fit(run.known, result.data), result)
 
     def panels(self, result: Any) -> list[Any]:
         from distlineage.inheritance.plots import panels
@@ -71,4 +110,5 @@ class InheritanceWing(TreeWing):
     def notes(self, summary: Table) -> list[str]:
         indirect = summary.get("indirect") or {}
         listing = ", ".join(f"{name} {number(own['estimate'])}" for name, own in indirect.items())
-        return [f"indirect two-step estimate: {listing}"] if indirect else []
+        lines = [f"indirect two-step estimate: {listing}"] if indirect else []
+        return [*lines, summary["scored"]] if "scored" in summary else lines

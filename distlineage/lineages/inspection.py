@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from distlineage.lineages.fates import NAMES
+from distlineage.lineages.limits import described, pile_ups
 from distlineage.lineages.lineages import Lineages
 from distlineage.lineages.suspects import suspects
 from distlineage.lineages.topology import generations
@@ -14,6 +15,7 @@ def overview(lineages: Lineages) -> dict[str, Any]:
     daughters = np.bincount(lineages.parent[lineages.parent >= 0], minlength=len(lineages.parent))
     seen = np.bincount(lineages.reading_cell[lineages.observed], minlength=len(lineages.parent))
     times = lineages.time if len(lineages.time) else np.append(lineages.birth, lineages.end)
+    limits = [described(lineages, pile) for pile in pile_ups(lineages)]
     return {
         **lineages.counts(),
         "channels": list(lineages.channels),
@@ -40,6 +42,7 @@ def overview(lineages: Lineages) -> dict[str, Any]:
         "questions": lineages.notes.questions,
         "repairs": list(lineages.repairs),
         "suspects": suspects(lineages),
+        **({"limits": limits} if limits else {}),
     }
 
 

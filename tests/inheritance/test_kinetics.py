@@ -10,6 +10,7 @@ from support import as_lineages, irregular_cells
 import distlineage as dl
 from distlineage.inheritance.population import Population
 from distlineage.inheritance.problem import Problem
+from distlineage.inheritance.readings import limits_of
 from distlineage.inheritance.simulation import simulate_cells
 
 INPUT = {"time": [-50, 3, 7.5, 11, 20, 26], "value": [1, 0, 2, 0, 1, 3]}
@@ -18,7 +19,9 @@ RATE = st.sampled_from([1e-7, 0.003, 0.1, 0.1 + 1e-9, 0.1001, 0.104, 0.9225, 0.9
 
 def problem_of(data, model, **parameters):
     model = dl.built_in(model)
-    return Problem.of(data, model, Population(model, dl.SAEM(), parameters))
+    return Problem.of(
+        data, model, Population(model, dl.SAEM(), parameters), limits_of(dl.SAEM(), 1)
+    )
 
 
 def by_matrix_exponential(data, rates_of, osmotic, delay):
@@ -55,7 +58,7 @@ def test_closed_forms_match_the_matrix_exponential_also_when_rates_coincide(seed
     )
     found = problem.predict(problem.population.typical, problem.uniform_cells(np.log(rates)))
     expected = by_matrix_exponential(data, rates, osmotic, 4 * osmotic)
-    np.testing.assert_allclose(found, expected, rtol=2e-6, atol=1e-12)
+    np.testing.assert_allclose(found[:, 0], expected, rtol=2e-6, atol=1e-12)
 
 
 def test_each_group_gets_its_own_input():
@@ -63,7 +66,9 @@ def test_each_group_gets_its_own_input():
     data = dl.Design(trees=2, generations=2).lineages().with_input(table)
     problem = problem_of(data, "gene-expression")
     found = problem.predict(problem.population.typical, problem.uniform_cells(np.zeros(3)))
-    np.testing.assert_array_equal(found > 0, (data.tree[data.reading_cell] == 1) & (data.time > 10))
+    np.testing.assert_array_equal(
+        found[:, 0] > 0, (data.tree[data.reading_cell] == 1) & (data.time > 10)
+    )
 
 
 @pytest.mark.parametrize(

@@ -3,24 +3,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from linear_trees import LINEAR, kinship, log_normal, matches, maximum
 from marguet_setup import RATES, TRUTH, YEAST, colony, fit, pulses, yeast_families
-from scipy import optimize, stats
+from scipy import stats
 from support import SHARED, needs_shared
 
 import distlineage as dl
 from distlineage.inheritance.saem import rounds
-
-
-def log_rate_slope(x, time, u, p):
-    return 0.0
-
-
-def log_rate(x, p):
-    return np.log(p.k)
-
-
-# Its readings are Gaussian in the log rate, so the likelihood is known exactly.
-LINEAR = dl.Kinetics("linear", {"k": 1.0}, ("unused",), log_rate, log_rate_slope)
 
 
 @pytest.fixture(scope="module")
@@ -28,49 +17,18 @@ def gaussian():
     shape = dl.Design(trees=4, generations=6, interval=15, shape="budding").lineages()
     truth = {"inheritance": 0.6, "median": 2, "omega": 0.2, "noise": 0.6}
     data = dl.simulate(dl.Run(model=LINEAR, data=shape, parameters=truth, seed=1))
-    distance = np.zeros((len(data.parent),) * 2)
-    for cell, mother in enumerate(data.parent):
-        distance[cell, :cell] = distance[:cell, cell] = (
-            distance[mother, :cell] + 1 if mother >= 0 else np.inf
-        )
+    distance = kinship(data)
 
     def covariance(a, omega):
         return omega / (1 - a * a) * a**distance
 
-    def loglik(values):
-        a, median, omega, noise = values
+    def loglik(a, median, omega, noise):
         cells = covariance(a, omega)[np.ix_(data.reading_cell, data.reading_cell)]
-        factor = np.linalg.cholesky(cells + noise**2 * np.eye(len(cells)))
-        law = stats.multivariate_normal(cov=stats.Covariance.from_cholesky(factor))
-        return law.logpdf(data.value[:, 0] - np.log(median))
+        return log_normal(data.value[:, 0] - np.log(median), cells + noise**2 * np.eye(len(cells)))
 
-    best = optimize.minimize(
-        lambda v: -loglik(v), list(truth.values()), bounds=[(0.01, 0.95)] + [(0.01, 9)] * 3
-    ).x
-    nudges = 1e-3 * np.eye(4)
-    bends = [
-        [
-            sum(s * t * loglik(best + s * i + t * j) for s in (1, -1) for t in (1, -1))
-            for i in nudges
-        ]
-        for j in nudges
-    ]
     names = ["inheritance.k", "median.k", "omega.k.k", "noise"]
-    errors = np.sqrt(np.diag(np.linalg.inv(-np.array(bends) / 4e-6)))
-    return (
-        data,
-        dict(zip(names, zip(best, errors, strict=True), strict=True)),
-        loglik(best),
-        covariance,
-    )
-
-
-def matches(result, exact):
-    return all(
-        abs(result.parameters[name]["estimate"] - value) < 0.3 * error
-        and abs(result.parameters[name]["sd"] / error - 1) < 0.1
-        for name, (value, error) in exact.items()
-    )
+    exact, _, best = maximum(loglik, dict(zip(names, truth.values(), strict=True)))
+    return data, exact, best, covariance
 
 
 def test_estimates_errors_cells_and_likelihood_match_the_exact_gaussian_answer(gaussian):

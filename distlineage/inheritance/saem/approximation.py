@@ -3,7 +3,7 @@
 The law of the rates is Gaussian already; only the readings make the problem hard. So each cell's
 curve is linearised about a centre, her mean coordinates in the last round, which turns readings
 into a Gaussian factor on her rates: her site. It covers her daughters' readings too, as they start
-from her state. A root's unknown state is integrated out of her site. Three things follow:
+from her state. A root's unknown state is integrated out of her site. Four things follow:
 
 - `conditionals`: each cell's law given her mother and daughters, which proposes the sampler's
   jumps.
@@ -11,6 +11,7 @@ from her state. A root's unknown state is integrated out of her site. Three thin
   the particles that estimate the log-likelihood.
 - `information`: the observed information, which scales SAEM's steps. The missing part is found
   from how the expected sufficient statistics move with theta, so it has no Monte Carlo noise.
+- `bends`: how the score curves, for averaging it over parameters that are themselves uncertain.
 
 Proposals are corrected by acceptance or by weights, and steps end where the simulated score is
 zero, so a poor approximation costs time and does not move the estimates. Standard errors lean on
@@ -27,6 +28,7 @@ from distlineage.inheritance.saem.marginal import Lookahead
 from distlineage.inheritance.saem.metropolis import Conditionals
 
 NEGLIGIBLE = 3e-4  # of the noise: a change of state that moves no reading by more is not followed
+BEND_NUDGE = 0.03
 
 
 class Approximation:
@@ -72,6 +74,7 @@ class Approximation:
             daughters * np.outer(self._a, self._a) * self._precision[0, :d, :d]
         )
         additive, proportional = problem.variances(self._theta)
+        finest = np.sqrt(additive / problem.level**2 + proportional / 100).min()
         return Conditionals(
             self._a,
             self._mean,
@@ -80,7 +83,7 @@ class Approximation:
             self._curvature[:, :, d:].copy(),
             np.linalg.inv(whitening),
             whitening,
-            NEGLIGIBLE * problem.scale * np.sqrt(additive / problem.level**2 + proportional / 100),
+            NEGLIGIBLE * problem.scale * finest,
             np.array(form.exchangeable if form and may_swap else [], np.int64),
         )
 
@@ -115,21 +118,36 @@ class Approximation:
             weighted * a - weighted @ gain,
         )
 
-    def information(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """Louis's identity in closed form, from `Population.derivatives`, for all but noise."""
-        population, parent = self._problem.population, self._problem.line.parent
-        free = np.flatnonzero(population.free[:-2])
-        a, b, omega, sigma = population.unpack(
-            self._theta + NUDGE * np.eye(population.size + 1, population.size, -1)[[0, *free + 1]]
-        )
-        expected = []
+    def _expected(self, thetas: np.ndarray) -> np.ndarray:
+        """The sufficient statistics that the sites imply, for each row of `thetas`."""
+        a, b, omega, sigma = self._problem.population.unpack(thetas)
+        parent, expected = self._problem.line.parent, []
         for own_a, own_b, inverses in zip(
             a, b, np.linalg.inv(np.stack([omega, sigma], 1)), strict=True
         ):
             laws = pass_up(parent, self.sites, own_a.copy(), own_b.copy(), inverses)[2:]
             expected.append(pass_down(parent, own_b.copy(), *laws).ravel())
-        missing = np.zeros((len(first), len(first)))
-        missing[:, free] = (
-            first @ (np.array(expected[1:]).reshape(-1, len(expected[0])) - expected[0]).T / NUDGE
-        )
-        return -second @ expected[0] - (missing + missing.T) / 2
+        return np.array(expected)
+
+    def information(self, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Louis's identity in closed form, from `Population.derivatives`, and the score."""
+        population = self._problem.population
+        nudges = NUDGE * np.eye(population.size + 1, population.size, -1)
+        expected = self._expected(self._theta + nudges[[0, *population.moving + 1]])
+        missing = first @ (expected[1:] - expected[0]).T / NUDGE
+        return -second @ expected[0] - (missing + missing.T) / 2, first @ expected[0]
+
+    def bends(self, part: slice) -> np.ndarray:
+        """The second derivatives, by this part of theta, of the score by all of it."""
+        population = self._problem.population
+        nudges = BEND_NUDGE * np.eye(population.size)[part]
+        i, j = np.tril_indices(len(nudges))
+        steps = (nudges[i] + nudges[j]) / 2
+        thetas = self._theta + np.vstack([np.zeros(population.size), steps, -steps])
+        scores = np.einsum("tps,ts->tp", population.slopes(thetas), self._expected(thetas))
+        along = (scores[1:].reshape(2, len(i), -1) - scores[0]).sum(axis=0) / BEND_NUDGE**2
+        found, own = np.zeros((len(nudges), len(nudges), population.size)), along[i == j]
+        crossed = 2 * along - (own[i] + own[j]) / 2
+        for rows, columns in ((i, j), (j, i)):
+            found[rows[:, None], columns[:, None], population.moving] = crossed
+        return found

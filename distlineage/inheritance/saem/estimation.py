@@ -5,9 +5,8 @@ standard errors and Monte Carlo errors allow, they are taken to have found diffe
 those that agree with the most likely are then used, with a warning.
 
 Standard errors are by Louis's identity, which gives the covariance of theta, and the delta method,
-which carries it to each reported quantity through that quantity's slopes. The 95% intervals of
-positive quantities are symmetric in the log, and those of covariances are skewed as a Wishart's.
-Those of inheritance are symmetric, and cut off at 0 and 1.
+which carries it to each reported quantity through that quantity's slopes. The 95% intervals are
+quantiles of the draws that `uncertainty.py` makes.
 
 The log-likelihood is by a particle filter over the cells, in `marginal.py`. Trees are independent,
 so repeated estimates are averaged tree by tree before the log is taken, which is far less noisy
@@ -19,18 +18,22 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
-from itertools import product
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from scipy.special import logsumexp
 
 from distlineage.door.fitting import Examination, Findings, Status
 from distlineage.door.wing import Checked
-from distlineage.errors import listed
+from distlineage.errors import InputError, listed
+from distlineage.inheritance.populations import Populations
 from distlineage.inheritance.problem import Problem
-from distlineage.inheritance.saem import refits, tables, verdict
+from distlineage.inheritance.readings import limits_of
+from distlineage.inheritance.saem import refits, tables, uncertainty, verdict
 from distlineage.inheritance.saem.blocks import Blocks, open_blocks
+from distlineage.inheritance.saem.movies import Movies
 from distlineage.inheritance.saem.rounds import (
     SEARCH_ITERATIONS,
     Chain,
@@ -38,57 +41,78 @@ from distlineage.inheritance.saem.rounds import (
     State,
     sensitivities,
 )
-from distlineage.inheritance.saem.starts import chain_start, pooled_start
+from distlineage.inheritance.saem.starts import chain_start, first_theta
 from distlineage.inheritance.saem.worker import Cells, Order
-from distlineage.inheritance.simulation import simulate_cells
+from distlineage.inheritance.simulation import Simulation
 from distlineage.lineages import checks
 from distlineage.lineages.lineages import Lineages
 from distlineage.lineages.suitability import check_channels, check_inputs
 from distlineage.runners.base import Runner
 
+Estimates = dict[str, dict[str, float]]
+
+KEPT_DRAWS, MOST_TRACKED = 500, 24
 PARTICLES, REPEATS, MOST_REPEATS, WANTED_SD = 400, 4, 16, 0.5  # of the log-likelihood
 AGREEMENT = 0.75  # standard errors that chains may lie apart, beyond their Monte Carlo error
 
 
 @contextmanager
 def open_saem(run: Checked, runner: Runner) -> Iterator["Estimation"]:
-    data, model, population, seed = run.data, run.model, run.known, run.seed
-    check_channels(data, 1, model.name)
+    data, model, seed = run.data, run.model, run.seed
+    check_channels(data, model.channels, model.name)
     check_inputs(data, model.inputs, model.name)
-    verdict.check_enough(data, population)
-    problem = Problem.of(data, model, population)
+    if run.known.root_states:
+        raise InputError("`root_states` is only for simulation. Remove it from [parameters].")
+    populations = Populations.to_fit(run.known, data)
+    population, limits = populations.first, limits_of(run.method, model.channels, data)
+    problem = Problem.of(data, model, population, limits)
+    verdict.check_enough(data, problem, populations)
     problem.predict(population.typical, problem.uniform_cells(np.zeros(population.d)))  # compiles
     started = time.perf_counter()
-    pooled = pooled_start(problem, np.random.default_rng([seed, 2]))
+    pooled = first_theta(data, problem, populations, np.random.default_rng([seed, 2]))
     seconds = time.perf_counter() - started
-    with open_blocks(data, problem, runner) as blocks:
-        _warm(blocks, problem, chain_start(problem, pooled, np.random.default_rng([seed, 3])))
-        yield Estimation(data, Rounds(problem, blocks, seed), pooled, seconds)
+    with open_blocks(data, problem, populations, runner) as blocks:
+        theta = chain_start(problem, populations, pooled, np.random.default_rng([seed, 3]))
+        _warm(blocks, populations.of_kinds(theta))
+        yield Estimation(data, problem, Rounds(populations, blocks, seed), pooled, seconds)
 
 
-def _warm(blocks: Blocks, problem: Problem, theta: np.ndarray) -> None:
+def _warm(blocks: Blocks, thetas: np.ndarray) -> None:
     """Compile on every worker, so that timings leave it out."""
-    cells = problem.uniform_cells(theta[problem.population.log_median])
-    given = Cells(cells, cells, np.zeros((2, *cells.shape)))
-    lanes = range(min(blocks.pool.lanes(0), problem.population.settings.chains))
-    orders, calls = [Order(theta, 4, 0, False, False)], []
-    for (block, rows), lane in product(enumerate(blocks.rows[: blocks.pool.size()]), lanes):
-        calls.append(blocks.call(block, lane, "advance", -1, 1, orders, given.part(rows), False))
-        calls.append(blocks.call(block, lane, "loglik", theta, cells[rows], 1, 0))
+    population, calls = blocks.problems[0].population, []
+    lanes = range(min(blocks.pool.lanes(0), population.settings.chains))
+    for (block, problem), lane in product(enumerate(blocks.problems[: blocks.pool.size()]), lanes):
+        theta = thetas[blocks.kinds[block]]
+        cells = problem.uniform_cells(theta[population.log_median])
+        given = [Order(theta, 4, 0, False, False)], Cells(cells, cells, np.zeros((2, *cells.shape)))
+        calls.append(blocks.call(block, lane, "advance", -1, 1, *given, False))
+        calls.append(blocks.call(block, lane, "loglik", theta, cells, 1, 0))
     blocks.pool.run(calls)
+
+
+def _merged(chains: list[Chain]) -> Chain:
+    """One chain at the mean of these."""
+    merged = Chain(np.mean([chain.theta for chain in chains], axis=0), chains[0].snapshot)
+    if each := [vars(chain.movies).values() for chain in chains if chain.movies]:
+        merged.movies = Movies(*(np.mean(own, axis=0) for own in zip(*each, strict=True)))
+    return merged
 
 
 class Estimation:
     state_type = State
 
-    def __init__(self, data: Lineages, rounds: Rounds, pooled: np.ndarray, seconds: float) -> None:
-        self.seconds_spent = seconds
+    def __init__(
+        self, data: Lineages, problem: Problem, rounds: Rounds, pooled: np.ndarray, seconds: float
+    ) -> None:
+        self.seconds_spent, self.step = seconds, rounds.step
         self._data, self._rounds, self._pooled = data, rounds, pooled
-        self._problem, self._population = rounds.problem, rounds.problem.population
-        self.step = rounds.step
+        self._problem, self._populations = problem, rounds.populations
 
     def start(self) -> State:
-        return self._rounds.start(self._pooled, self._population.settings.chains)
+        given, chains = (self._problem, self._populations), self._populations.first.settings.chains
+        return self._rounds.start(
+            [chain_start(*given, self._pooled, self._rounds.generator(0, c)) for c in range(chains)]
+        )
 
     def extend(self, state: State) -> None:
         """A higher `max_iterations` needs no change to the state."""
@@ -105,19 +129,17 @@ class Estimation:
         return {
             f"chain{index}/{name}": value
             for index, chain in enumerate(state.chains)
-            for name, value in self._population.reported(chain.theta).items()
+            for name, value in islice(self._populations.reported(chain.theta).items(), MOST_TRACKED)
         }
 
     def finish(self, state: State) -> Findings:
-        data, problem, population = self._data, self._problem, self._population
-        cells = self._rounds.cells(state)
+        data, problem, populations = self._data, self._problem, self._populations
+        cells, in_order = self._rounds.cells(state), self._rounds.blocks.row_of_cell
         chosen, warnings = self._agreeing(state, cells)
         chains = [state.chains[index] for index in chosen]
-        theta = np.mean([chain.theta for chain in chains], axis=0)
-        parameters = self._parameters(state, chains, theta)
-        mean, square = np.mean([cells[index].moments for index in chosen], axis=0) / state.averaged
-        loglik, error = self._loglik(theta, mean)
-        free, first = int(population.free.sum()), cells[chosen[0]]
+        best, first = _merged(chains), cells[chosen[0]].part(in_order)
+        moments = np.mean([cells[index].moments for index in chosen], axis=0) / state.averaged
+        (loglik, error), free = self._loglik(best, moments[0]), int(populations.free.sum())
         summary: dict[str, Any] = {
             "log_likelihood": {"estimate": loglik, "sd": error},
             "free_parameters": free,
@@ -131,8 +153,20 @@ class Estimation:
                 "mother_daughter_pairs": verdict.observed_pairs(data),
             },
         }
-        if verdict.observed_pairs(data) > 1:
-            summary["indirect"] = refits.indirect_estimate(self._rounds, theta, first.now)
+        if censoring := verdict.censoring(data, problem):
+            summary["scored"] = f"readings censored: {', '.join(censoring)}"
+        if verdict.observed_pairs(data) > 1 and not populations.variation:
+            given = self._rounds, problem.line.parent, best.theta, first.now
+            summary["indirect"] = refits.indirect_estimate(*given)
+        parameters = self._parameters(state, chains, best.theta)
+        draws = self._draws(best, self._rounds.covariances(state, chains)[0], moments[0])
+        found = self._with_intervals(parameters, summary, best, draws)
+        mean, square = moments[:, in_order]
+        sd = np.sqrt(np.maximum(square - mean**2, 0))
+        found["cells"] = tables.cell_table(data, problem, mean, sd)
+        found["trace"] = tables.trace_table(populations, state, list(parameters))
+        if problem.free_roots:
+            found["roots"] = tables.root_table(data, problem, mean)
         converged = state.converged and not warnings
         if not state.converged:
             warnings.append(
@@ -143,33 +177,72 @@ class Estimation:
             converged=converged,
             parameters=parameters,
             warnings=warnings
-            + verdict.about_data(data, problem)
-            + verdict.about_estimates(population, theta, parameters),
+            + verdict.about_data(data, problem, populations)
+            + verdict.about_estimates(populations, best.theta, parameters),
             summary=summary,
-            tables={
-                "cells": tables.cell_table(
-                    data, problem, mean, np.sqrt(np.maximum(square - mean**2, 0))
-                ),
-                "trace": tables.trace_table(problem, state, list(parameters)),
-            },
-            examine=partial(self._examine, theta, first, mean),
+            tables=found,
+            examine=partial(self._examine, best, first, mean),
         )
 
-    def _parameters(
-        self, state: State, chains: list[Chain], theta: np.ndarray
-    ) -> dict[str, dict[str, float]]:
-        """Standard errors by the delta method."""
-        slopes, found = sensitivities(self._problem, theta), {}
-        reported = self._population.reported(theta)
+    def _parameters(self, state: State, chains: list[Chain], theta: np.ndarray) -> Estimates:
+        """Standard errors by the delta method. The intervals are yet to be filled in."""
+        slopes, reported = (
+            sensitivities(self._populations, theta),
+            self._populations.reported(theta),
+        )
         sds, errors = (
             np.sqrt(np.abs(((slopes @ c) * slopes).sum(axis=1)))
             for c in self._rounds.covariances(state, chains)
         )
-        for (name, value), sd, error in zip(reported.items(), sds, errors, strict=True):
-            lower, upper = _interval(name, sd, reported)
-            if sd > 0:
-                found[name] = {"estimate": value, "sd": sd, "lower": lower, "upper": upper}
-                found[name]["mc_sd"] = error
+        return {
+            name: {"estimate": value, "sd": sd, "lower": value, "upper": value, "mc_sd": error}
+            for (name, value), sd, error in zip(reported.items(), sds, errors, strict=True)
+            if sd > 0
+        }
+
+    def _draws(self, best: Chain, covariance: np.ndarray, centre: np.ndarray) -> np.ndarray:
+        populations, blocks, rng = self._populations, self._rounds.blocks, self._rounds.generator(6)
+        if best.movies:
+            return uncertainty.draws_of_movies(
+                populations, best.theta, covariance, best.movies, rng
+            )
+        thetas = best.of_kinds(populations)[blocks.kinds]
+        calls = [
+            blocks.call(block, 0, "bends", thetas[block], centre[rows])
+            for block, rows in enumerate(blocks.rows)
+        ]
+        bends = [np.sum(own, axis=0) for own in blocks.by_kind(blocks.pool.run(calls))]
+        return uncertainty.draws_of_conditions(populations, best.theta, covariance, bends, rng)
+
+    def _with_intervals(
+        self, parameters: Estimates, summary: dict[str, Any], best: Chain, draws: np.ndarray
+    ) -> dict[str, pa.Table]:
+        """Fills in those of `parameters` and of any contrasts. Returns the tables of the draws."""
+        populations = self._populations
+        drawn, values = populations.reported(draws), populations.reported(best.theta)
+        for name, own in parameters.items():
+            low, below, above, high = np.quantile(drawn[name], [0.025, 0.1587, 0.8413, 0.975])
+            own["lower"], own["upper"] = min(low, own["estimate"]), max(high, own["estimate"])
+            if best.movies:  # the delta method fails for a spread near zero, and all that it moves
+                own["sd"] = (above - below) / 2 or own["sd"]
+        if populations.variation:
+            summary["contrasts"] = {}
+        for name, own in populations.variation.contrasts(drawn).items():
+            base = f"{own['reference']}.{own['parameter']}"
+            own["difference"]["estimate"] = values[name] - values[base]
+            if own["ratio"]:
+                own["ratio"]["estimate"] = values[name] / values[base]
+            if name in parameters or base in parameters:
+                summary["contrasts"][name] = own
+        kept = {name: drawn[name][:KEPT_DRAWS] for name in parameters}
+        found = {"plausible": pa.table(kept)} if kept else {}
+        names = [name for name in kept if ".sigma." not in f".{name}" and np.ptp(drawn[name])]
+        if len(names) > 1:
+            found["correlations"] = pa.table(list(np.corrcoef([drawn[n] for n in names])), names)
+        if best.movies:
+            given = populations.between, best.theta, draws[:KEPT_DRAWS], self._rounds.generator(7)
+            shifts = uncertainty.shifts_of_movies(best.movies, *given)
+            found["groups"] = tables.group_table(populations, draws[:KEPT_DRAWS], shifts)
         return found
 
     def _agreeing(self, state: State, cells: list[Cells]) -> tuple[list[int], list[str]]:
@@ -189,7 +262,7 @@ class Estimation:
         if not apart:
             return list(range(len(each))), []
         logliks = [
-            self._loglik(chain.theta, own.centre)[0]
+            self._loglik(chain, own.centre)[0]
             for chain, own in zip(state.chains, cells, strict=True)
         ]
         best = int(np.argmax(logliks))
@@ -199,12 +272,13 @@ class Estimation:
             "highest. Run more `method.chains`, or fix a parameter to tell the maxima apart."
         ]
 
-    def _loglik(self, theta: np.ndarray, centre: np.ndarray) -> tuple[float, float]:
+    def _loglik(self, chain: Chain, centre: np.ndarray) -> tuple[float, float]:
+        thetas = chain.of_kinds(self._populations)[self._rounds.blocks.kinds]
         blocks, rng, found = self._rounds.blocks, self._rounds.generator(4), []
         while True:
             keys = rng.integers(2**63, size=REPEATS).tolist()
             calls = [
-                blocks.call(block, lane, "loglik", theta, centre[rows], PARTICLES, key)
+                blocks.call(block, lane, "loglik", thetas[block], centre[rows], PARTICLES, key)
                 for lane, key in enumerate(keys)
                 for block, rows in enumerate(blocks.rows)
             ]
@@ -216,37 +290,34 @@ class Estimation:
                 or len(found) >= MOST_REPEATS
             ):
                 break
-        constant = self._problem.readings * math.log(
-            2 * math.pi * self._problem.variances(theta)[0]
+        total = by_tree.sum() + sum(map(Problem.constant, blocks.problems, thetas))
+        if chain.movies:
+            total += chain.movies.log_weight(chain.theta[self._populations.between])
+        return total, error
+
+    def _examine(self, best: Chain, cells: Cells, mean: np.ndarray) -> Examination:
+        data, problem, populations = self._data, self._problem, self._populations
+        thetas, kinds, rng = (
+            best.of_kinds(populations),
+            populations.kind_of_tree,
+            self._rounds.generator(5),
         )
-        return by_tree.sum() - constant / 2, error
+        states = mean[problem.is_root, populations.first.d :]
+        roots = [states[kinds == kind] for kind in range(len(thetas) * problem.free_roots)]
 
-    def _examine(self, theta: np.ndarray, cells: Cells, mean: np.ndarray) -> Examination:
-        data, problem, seed = self._data, self._problem, self._rounds.seed
-        roots = mean[problem.is_root, self._population.d :] if problem.free_roots else None
-        rng = self._rounds.generator(5)
+        def simulator(sample: Lineages, of_tree: np.ndarray, at: np.ndarray) -> checks.Simulator:
+            return partial(
+                Simulation(sample, problem, populations, of_tree).readings, at, rng, roots
+            )
 
-        def simulator(sample: Lineages, at: np.ndarray) -> checks.Simulator:
-            own = Problem.of(sample, problem.model, self._population)
-            own.level = problem.level
-            return lambda: simulate_cells(own, at, rng, roots)[1][:, None]
-
-        sample = checks.sample_of(data)
-        found, warnings = checks.predictive(sample, simulator(sample, theta))
-        found["fits"] = tables.fit_table(data, problem, theta, cells, seed)
-        if left_out := refits.held_out(data, problem, theta, cells.now, seed):
-            found["held_out_bands"] = checks.predictive(left_out[0], simulator(*left_out))[0][
-                "bands"
-            ]
+        sample = data.select(trees := checks.sampled_trees(data))
+        found, warnings = checks.predictive(sample, simulator(sample, kinds[trees], thetas))
+        found["fits"] = tables.fit_table(
+            data, problem, populations, thetas, cells, self._rounds.seed
+        )
+        given = data, problem, self._rounds, best.theta, cells.now
+        if not populations.variation and (left_out := refits.held_out(*given)):
+            families, theta = left_out
+            simulate = simulator(families, kinds[: len(families.roots)], theta[None])
+            found["held_out_bands"] = checks.predictive(families, simulate)[0]["bands"]
         return found, warnings
-
-
-def _interval(name: str, sd: float, values: Mapping[str, float]) -> np.ndarray:
-    """Symmetric in the log for what is positive. A covariance is skewed as a Wishart's would be."""
-    (kind, *rates), value = name.split("."), values[name]
-    reach = tables.Z95 * sd * np.array([-1, 1])
-    if kind == "inheritance":
-        return np.clip(value + reach, 0, 1)
-    variances = math.prod(values[f"{kind}.{r}.{r}"] for r in rates) if len(rates) == 2 else value**2
-    skew = 2 * value / (variances + value**2)
-    return value + (np.expm1(np.clip(skew * reach, -50, 50)) / skew if skew else reach)

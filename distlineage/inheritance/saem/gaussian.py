@@ -17,7 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distlineage.compiled.jit import kernel, lean
+from distlineage.compiled.jit import kernel
+from distlineage.inheritance.matrices import invert
 
 
 class Sites(NamedTuple):
@@ -25,22 +26,6 @@ class Sites(NamedTuple):
 
     precision: np.ndarray
     pull: np.ndarray
-
-
-@lean
-def _invert(matrix: np.ndarray) -> None:
-    """In place, by Gauss-Jordan steps; the matrix is positive definite."""
-    size = len(matrix)
-    for k in range(size):
-        pivot = 1 / matrix[k, k]
-        matrix[k, k] = 1.0
-        for j in range(size):
-            matrix[k, j] *= pivot
-        for i in range(size):
-            if i != k:
-                factor, matrix[i, k] = matrix[i, k], 0.0
-                for j in range(size):
-                    matrix[i, j] -= factor * matrix[k, j]
 
 
 @kernel
@@ -68,7 +53,7 @@ def pass_up(
                 pull[i] -= sites.precision[cell, i, j] * b[j]
                 own = sites.precision[cell, i, j] + below[cell, i, j]
                 covariance[cell, i, j] = own + inverses[int(mother < 0), i, j]
-        _invert(covariance[cell])
+        invert(covariance[cell])
         for i in range(d):
             for k in range(d):
                 offset[cell, i] += covariance[cell, i, k] * pull[k]

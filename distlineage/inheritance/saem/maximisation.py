@@ -8,8 +8,12 @@ the real log-likelihood, whose inverse gives the standard errors. This is Louis'
 EM moves by the complete information, and crawls where most of the information is missing. Steps
 here use the observed information of the Gaussian approximation instead. The simulated score
 still decides where they end, so the approximation affects the speed and not the answer. Far from
-the maximum a step is damped towards EM's, by adding some of the complete information. Its length
-is capped, and a parameter that presses on a limit is held there.
+the maximum a step is damped towards EM's, by adding some of the complete information. Each entry's
+move is capped, and the others then make the best of that.
+
+The data often hold the variance over all cells, omega / (1 - a ** 2), better than either part. The
+likelihood then has a curved ridge, which straight steps would crawl along. So steps are straight in
+atanh a and in the log of the sd, where that ridge is straight too.
 
 Standard errors do depend on the information, so they use the simulated score's covariance. Where
 nearly all is missing that leaves a small difference of noisy numbers, which is shrunk towards its
@@ -17,10 +21,13 @@ Gaussian value by as much as its Monte Carlo error calls for.
 """
 
 import numpy as np
+from scipy.optimize import lsq_linear
 
 from distlineage.inheritance.population import Population
+from distlineage.inheritance.populations import Populations
 
-LONGEST = {"inheritance": 0.25, "log_median": 0.5, "factor": 0.15, "noise": 0.7}
+# On the scales in which steps are straight.
+LONGEST = {"inheritance": 0.3, "log_median": 0.5, "factor": 0.15, "diagonal": 0.35, "noise": 0.7}
 LEAST_OBSERVED = 1e-4  # share of the complete information; less means no information
 TRUST_IN_GAUSSIAN = 0.15  # how far off its information is expected to be
 
@@ -45,30 +52,65 @@ def damped_inverse(
     return inverse
 
 
+def turning(population: Population, theta: np.ndarray) -> np.ndarray:
+    """What each entry's score adds to its information, on the scale where steps are straight."""
+    found, a = np.zeros(len(theta)), theta[population.inheritance]
+    found[population.inheritance] = 2 * a / (1 - a * a)
+    found[population.diagonal] = -1 / theta[population.diagonal]
+    return found
+
+
+def moved(populations: Populations, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """Theta after a step that sets out along `step`."""
+    found, first = theta + step, populations.first
+    a, spread = populations.entries(first.inheritance), populations.entries(first.diagonal)
+    found[a] = np.tanh(np.arctanh(theta[a]) + step[a] / (1 - theta[a] ** 2))
+    found[spread] = theta[spread] * np.exp(step[spread] / theta[spread])
+    return np.where(populations.free, np.clip(found, populations.low, populations.high), theta)
+
+
+def _reach(populations: Populations, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the most that each entry of a step may be."""
+    longest, first = np.zeros_like(theta), populations.first
+    for part, length in LONGEST.items():
+        longest[populations.entries(getattr(first, part))] = length
+    longest[populations.between] = theta[populations.between] + 0.05
+    low, high = populations.low - theta, populations.high - theta
+    a, spread = populations.entries(first.inheritance), populations.entries(first.diagonal)
+    longest[a] *= 1 - theta[a] ** 2
+    longest[spread] *= theta[spread]
+    for room, limit in ((low, populations.low), (high, populations.high)):
+        room[a] = (np.arctanh(limit[a]) - np.arctanh(theta[a])) * (1 - theta[a] ** 2)
+        room[spread] = np.log(limit[spread] / theta[spread]) * theta[spread]
+    return np.maximum(low, -longest), np.minimum(high, longest)
+
+
 def newton_step(
-    population: Population,
+    populations: Populations,
     theta: np.ndarray,
     score: np.ndarray,
     complete: np.ndarray,
     observed: np.ndarray,
     damping: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A cautious step within the limits, and the matrix that made it from the score."""
-    moving = population.free.copy()
-    while True:
-        inverse = damped_inverse(complete, observed, moving, damping)
-        step = inverse @ score
-        blocked = ((theta <= population.low) & (step < 0)) | (
-            (theta >= population.high) & (step > 0)
-        )
-        if not blocked.any():
-            break
-        moving &= ~blocked
-    longest = np.empty_like(theta)
-    for part, length in LONGEST.items():
-        longest[getattr(population, part)] = length
-    longest[population.diagonal] = 0.4 * theta[population.diagonal]
-    return step / max(np.abs(step / longest).max(), 1), inverse
+    """The best step within reach, and the matrix by which the score moves its end."""
+    free, step = populations.free, np.zeros_like(theta)
+    inverse, (low, high) = (
+        damped_inverse(complete, observed, free, damping),
+        _reach(populations, theta),
+    )
+    if ((whole := inverse @ score) >= low)[free].all() and (whole <= high)[free].all():
+        return whole, inverse
+    units = np.sqrt(np.diag(inverse)[free])
+    sizes, axes = np.linalg.eigh(inverse[np.ix_(free, free)] / np.outer(units, units))
+    root = (axes / np.sqrt(np.maximum(sizes, 1e-12))).T
+    bounds = low[free] / units, high[free] / units
+    best = lsq_linear(root, root @ (whole[free] / units), bounds, "bvls")
+    step[free], pressing = best.x * units, np.zeros(len(theta))
+    pressing[free] = best.active_mask
+    limit = np.where(pressing < 0, populations.low, populations.high)
+    blocked = (pressing != 0) & np.isclose(theta, limit, rtol=1e-9, atol=1e-12)
+    return step, damped_inverse(complete, observed, free & ~blocked, damping)
 
 
 def louis_information(

@@ -28,7 +28,6 @@ from distlineage.compiled.streams import stream, subkey
 from distlineage.compiled.tiles import copy
 from distlineage.compiled.vector import log
 from distlineage.inheritance.cells import Solver, noise_statistics, solve_cell
-from distlineage.inheritance.solver import PROPORTIONAL
 from distlineage.inheritance.timeline import Timeline
 
 FREEDOM = 8  # of a jump's Student tails; with lighter ones a cell that is far out never leaves
@@ -171,7 +170,7 @@ def _update(
     iteration: int,
     rng: Any,
 ) -> bool:
-    """All of one cell's moves in a iteration. Returns whether her jump was accepted."""
+    """All of one cell's moves in an iteration. Returns whether her jump was accepted."""
     own, jumped = work.cells[cell], False
     free = len(own) if solver.free_roots and line.parent[cell] < 0 else solver.rates
     _tilt(given, line, work, cell, free)
@@ -225,7 +224,8 @@ def run_iterations(
     """
     (count, size), d = cells.shape, solver.rates
     statistics, misfits = np.zeros((iterations, 2, 1 + 2 * d, 1 + 2 * d)), np.empty(iterations)
-    noise, moments, jumps = np.zeros((iterations, 5)), np.zeros((2, count, size)), 0
+    noise = np.zeros((iterations, solver.predicted.shape[1], 5))
+    moments, jumps = np.zeros((2, count, size)), 0
     scratch, trial, touched = np.zeros((3, size)), cells.copy(), np.empty(count, np.int64)
     trial_misfit, row = misfit.copy(), np.empty(1 + 2 * d)
     held = _Work(cells, misfit, trial, trial_misfit, touched, scratch[0], scratch[1], scratch[2])
@@ -239,12 +239,12 @@ def run_iterations(
         _add_statistics(steps, cells, d, row, statistics[iteration])
         misfits[iteration] = held.misfit.sum()
         for cell in range(count):
-            if solver.misfit[PROPORTIONAL] > 0:
+            if not solver.plain_noise:
                 solve_cell(shared, steps, cell, cells[cell], cells[cell], held.trial_births)
             for k in range(size):
                 moments[0, cell, k] += cells[cell, k]
                 moments[1, cell, k] += cells[cell, k] ** 2
-        if solver.misfit[PROPORTIONAL] > 0:
+        if not solver.plain_noise:
             noise_statistics(shared, steps, noise[iteration])
     keep_alive(held)
     return statistics, misfits, noise, moments, jumps / (iterations * count)

@@ -9,8 +9,10 @@ The held-out fit leaves out some families, so that their readings can be set aga
 predictions of a population that never saw them.
 
 Both start from the main fit's answer, so they skip the first rounds, run one chain, and stop after
-the first round that is averaged.
+the first round that is averaged. Both are of a single population, so [vary] leaves them out.
 """
+
+import copy
 
 import numpy as np
 
@@ -35,12 +37,11 @@ def _refit(rounds: Rounds, theta: np.ndarray, cells: np.ndarray) -> tuple[np.nda
 
 
 def indirect_estimate(
-    main: Rounds, theta: np.ndarray, cells: np.ndarray
+    main: Rounds, parent: np.ndarray, theta: np.ndarray, cells: np.ndarray
 ) -> dict[str, dict[str, float]]:
     """The conventional two steps (eq. S1): fit cells as if unrelated, then correlate them."""
-    rounds = Rounds(main.problem.unrelated(), main.blocks, main.seed, UNRELATED)
-    population, parent = main.problem.population, main.problem.line.parent
-    unrelated = rounds.problem.population
+    rounds = Rounds(main.populations.unrelated(), main.blocks, main.seed, UNRELATED)
+    population, unrelated = main.populations.first, rounds.populations
     start = theta.copy()
     start[population.inheritance] = 0
     start[population.factor] = np.linalg.cholesky(population.unpack(theta)[3])[population.triangle]
@@ -57,15 +58,17 @@ def indirect_estimate(
 
 
 def held_out(
-    data: Lineages, problem: Problem, theta: np.ndarray, cells: np.ndarray, seed: int
+    data: Lineages, problem: Problem, main: Rounds, theta: np.ndarray, cells: np.ndarray
 ) -> tuple[Lineages, np.ndarray] | None:
     """Some families, and theta as fitted without them (S5.2); None if there are too few."""
-    trees = len(data.roots)
+    trees, seed, populations = len(data.roots), main.seed, copy.copy(main.populations)
     if trees < FEWEST_FAMILIES:
         return None
     count = min(max(round(trees * HELD_OUT_SHARE), 1), MOST_HELD_OUT)
     left, kept = np.split(np.random.default_rng(seed).permutation(trees), [count])
     rest = problem.for_trees(others := data.select(kept))
-    with open_blocks(others, rest, Threads(1)) as blocks:
-        found = _refit(Rounds(rest, blocks, seed), theta, cells[np.isin(data.tree, kept)])[0]
+    populations.kind_of_tree = populations.kind_of_tree[kept]
+    with open_blocks(others, rest, populations, Threads(1)) as blocks:
+        rounds = Rounds(populations, blocks, seed)
+        found = _refit(rounds, theta, cells[np.isin(data.tree, kept)])[0]
     return data.select(left), found

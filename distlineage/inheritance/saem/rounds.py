@@ -19,16 +19,21 @@ estimate is at most a tenth of its standard error and the last round no longer m
 `max_iterations`.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice, product
 from typing import Any
 
 import numpy as np
 
-from distlineage.inheritance.problem import Problem
+from distlineage.inheritance.populations import Populations
 from distlineage.inheritance.saem.blocks import Blocks
-from distlineage.inheritance.saem.maximisation import damped_inverse, louis_information, newton_step
-from distlineage.inheritance.saem.starts import chain_start
+from distlineage.inheritance.saem.maximisation import (
+    damped_inverse,
+    louis_information,
+    moved,
+    newton_step,
+)
+from distlineage.inheritance.saem.movies import Movies, integrated, summed
 from distlineage.inheritance.saem.worker import Cells, Order, Summary, Sums, summary_of
 
 SEARCH_ITERATIONS = (6, 6, 6, 6, 8, 8, 10, 12, 16, 24, 36, 54, 80)
@@ -49,6 +54,10 @@ class Chain:
     total: Summary | None = None  # the average over the rounds that count
     step: np.ndarray | None = None  # the last one, at full length
     inverse: np.ndarray | None = None
+    movies: Movies | None = None
+
+    def of_kinds(self, populations: Populations) -> np.ndarray:
+        return populations.of_kinds(self.theta, self.movies.shifts if self.movies else None)
 
 
 @dataclass
@@ -66,33 +75,37 @@ class State:
 
 
 class Rounds:
-    def __init__(self, problem: Problem, blocks: Blocks, seed: int, first_chain: int = 0) -> None:
+    def __init__(
+        self, populations: Populations, blocks: Blocks, seed: int, first_chain: int = 0
+    ) -> None:
         """The workers know the chains by numbers from `first_chain`."""
-        self.problem, self.blocks, self.seed, self._first = problem, blocks, seed, first_chain
+        self.populations, self.blocks, self.seed = populations, blocks, seed
+        self._first = first_chain
 
     def generator(self, *labels: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, *labels])
 
-    def start(self, pooled: np.ndarray, chains: int) -> State:
-        thetas = [chain_start(self.problem, pooled, self.generator(0, c)) for c in range(chains)]
-        blocks, count = self.blocks, len(self.blocks.rows)
+    def start(self, thetas: list[np.ndarray]) -> State:
+        blocks, populations = self.blocks, self.populations
         calls = [
-            blocks.call(b, c, "start", theta)
-            for c, theta in enumerate(thetas)
-            for b in range(count)
+            blocks.call(block, lane, "start", own)
+            for lane, theta in enumerate(thetas)
+            for block, own in enumerate(populations.of_kinds(theta)[blocks.kinds])
         ]
-        parts = iter(blocks.pool.run(calls))
-        return State(
-            [Chain(theta, Cells.joined([*islice(parts, count)]), trace=[theta]) for theta in thetas]
-        )
+        parts, chains = iter(blocks.pool.run(calls)), []
+        for theta in thetas:
+            movies = Movies.unmoved(populations) if populations.first.effects else None
+            cells = Cells.joined([*islice(parts, len(blocks.rows))])
+            chains.append(Chain(theta, cells, trace=[theta], movies=movies))
+        return State(chains)
 
     def finished(self, state: State) -> bool:
-        capped = sum(state.iterations) >= self.problem.population.settings.max_iterations
+        capped = sum(state.iterations) >= self.populations.first.settings.max_iterations
         return state.converged or (capped and state.averaged > 0)
 
     def step(self, state: State) -> None:
         number, counts = len(state.iterations), len(state.iterations) >= state.averaged_from
-        longest = max(MOST_CELL_ITERATIONS // len(self.problem.line.parent), 24)
+        longest = max(MOST_CELL_ITERATIONS // len(self.blocks.row_of_cell), 24)
         searching = SEARCH_ITERATIONS[min(number, len(SEARCH_ITERATIONS) - 1)]
         planned = (
             FIRST_ITERATIONS * GROWTH ** min(number - state.averaged_from, 12)
@@ -102,18 +115,24 @@ class Rounds:
         iterations = min(int(planned), longest)
         for index, chain in enumerate(state.chains):
             key = int(self.generator(1, index, number).integers(2**63))
-            chain.orders.append(Order(chain.theta, iterations, key, number >= SWAPS_FROM, counts))
+            thetas = chain.of_kinds(self.populations)
+            chain.orders.append(Order(thetas, iterations, key, number >= SWAPS_FROM, counts))
         state.iterations.append(iterations)
         summaries = self.advance(state, snapshot=(number + 1) % SNAPSHOT_EVERY == 0)
         damping = max(SEARCH_DAMPING * 0.65**number, LAST_DAMPING)
         share = iterations / state.averaged if counts else 1.0
-        for chain, summary in zip(state.chains, summaries, strict=True):
+        for chain, kinds in zip(state.chains, summaries, strict=True):
+            if chain.movies:
+                given = chain.movies, iterations, damping * (not counts), share
+                summary = integrated(self.populations, kinds, chain.theta, *given)
+            else:
+                summary = summed(kinds, self.populations.places, self.populations.size)
             self._maximise(chain, summary, damping, share, counts)
         if counts:
             self._judge(state)
 
-    def advance(self, state: State, snapshot: bool) -> list[Summary]:
-        """Have the workers carry out every chain's orders."""
+    def advance(self, state: State, snapshot: bool) -> list[list[Summary]]:
+        """Have the workers carry out every chain's orders. Each gets a summary per kind."""
         replies: dict[tuple[int, int], tuple[Sums, Cells | None]] = {}
         restore = state.chains[0].snapshot.rounds + 1 == len(state.iterations)
         pairs = list(product(range(len(state.chains)), range(len(self.blocks.rows))))
@@ -122,7 +141,11 @@ class Rounds:
             for index, block in waiting:
                 chain = state.chains[index]
                 cells = chain.snapshot.part(self.blocks.rows[block]) if restore else None
-                given = len(state.iterations), chain.orders[0 if restore else -1 :], cells, snapshot
+                orders = [
+                    replace(order, theta=np.atleast_2d(order.theta)[self.blocks.kinds[block]])
+                    for order in chain.orders[0 if restore else -1 :]
+                ]
+                given = len(state.iterations), orders, cells, snapshot
                 calls.append(self.blocks.call(block, index, "advance", self._first + index, *given))
             found = zip(waiting, self.blocks.pool.run(calls), strict=True)
             replies |= {pair: reply for pair, reply in found if reply}
@@ -130,9 +153,8 @@ class Rounds:
         summaries = []
         for index, chain in enumerate(state.chains):
             own = [replies[index, block] for block in range(len(self.blocks.rows))]
-            summaries.append(
-                summary_of([sums for sums, _ in own], state.iterations[-1], len(chain.snapshot.now))
-            )
+            kinds, count = self.blocks.by_kind([sums for sums, _ in own]), len(chain.snapshot.now)
+            summaries.append([summary_of(sums, state.iterations[-1], count) for sums in kinds])
             if snapshot:
                 chain.snapshot, chain.orders = (
                     Cells.joined([cells for _, cells in own if cells]),
@@ -149,22 +171,21 @@ class Rounds:
     def _maximise(
         self, chain: Chain, summary: Summary, damping: float, share: float, counts: bool
     ) -> None:
-        population = self.problem.population
         if counts:
             chain.total = average([chain.total or summary, summary], [1 - share, share])
         given = summary.score, summary.complete, summary.gaussian, damping
-        chain.step, chain.inverse = newton_step(population, chain.theta, *given)
-        moved = np.clip(
-            chain.theta + min(1.3 * share, 1) * chain.step, population.low, population.high
-        )
-        chain.theta = np.where(population.free, moved, chain.theta)
+        chain.step, chain.inverse = newton_step(self.populations, chain.theta, *given)
+        before = chain.theta
+        chain.theta = moved(self.populations, before, min(1.3 * share, 1) * chain.step)
+        if chain.movies:
+            chain.movies.follow(chain.theta - before, chain.theta[self.populations.between])
         chain.trace.append(chain.theta)
 
     def covariances(self, state: State, chains: list[Chain]) -> tuple[np.ndarray, np.ndarray]:
         """The sampling covariance of the chains' mean theta, and its Monte Carlo covariance."""
         totals, free = (
             [chain.total for chain in chains if chain.total],
-            self.problem.population.free,
+            self.populations.free,
         )
         total, iterations = (
             average(totals, [1 / len(totals)] * len(totals)),
@@ -183,35 +204,33 @@ class Rounds:
     def _judge(self, state: State) -> None:
         sampling, simulation = self.covariances(state, state.chains)
         slopes = sensitivities(
-            self.problem, np.mean([chain.theta for chain in state.chains], axis=0)
+            self.populations, np.mean([chain.theta for chain in state.chains], axis=0)
         )
         sd, error = (
             np.sqrt(np.abs(((slopes @ c) * slopes).sum(axis=1))) for c in (sampling, simulation)
         )
-        moved = np.abs(slopes @ np.mean([np.asarray(chain.step) for chain in state.chains], axis=0))
+        asked = np.abs(slopes @ np.mean([np.asarray(chain.step) for chain in state.chains], axis=0))
         shortfall = np.max(error / (PRECISION * sd + 1e-300)) ** 2
         state.expected = int(state.averaged * np.clip(shortfall, 1, 1000))
         chance = 3 * error * np.sqrt(state.averaged / state.iterations[-1])
         rounds = len(state.iterations) - state.averaged_from
-        if (moved > TRAVELLING * sd).any() and len(state.iterations) < LATEST_RESTART:
+        if (asked > TRAVELLING * sd).any() and len(state.iterations) < LATEST_RESTART:
             state.averaged_from = len(state.iterations) + 1
         elif rounds >= FEWEST_AVERAGED:
-            settled = moved <= np.maximum(SETTLED * sd, chance)
+            settled = asked <= np.maximum(SETTLED * sd, chance)
             state.converged = bool((error <= PRECISION * sd).all() and settled.all())
 
 
 def average(summaries: list[Summary], weights: list[float]) -> Summary:
-    parts = zip(*(vars(summary).values() for summary in summaries), strict=True)
+    parts = zip(*([*vars(summary).values()][:-1] for summary in summaries), strict=True)
     means: list[Any] = [
         sum(w * item for w, item in zip(weights, part, strict=True)) for part in parts
     ]
     return Summary(*means)
 
 
-def sensitivities(problem: Problem, theta: np.ndarray) -> np.ndarray:
+def sensitivities(populations: Populations, theta: np.ndarray) -> np.ndarray:
     """The derivatives of the reported quantities by theta."""
     nudges = 1e-6 * np.eye(len(theta))
-    up, down = (
-        np.array(list(problem.population.reported(theta + n).values())) for n in (nudges, -nudges)
-    )
+    up, down = (np.array(list(populations.reported(theta + n).values())) for n in (nudges, -nudges))
     return (up - down) / 2e-6

@@ -7,18 +7,26 @@ and level of the data, and others scatter about their rough rates. A weak pull t
 keeps a rate sensible if the fit cannot see it. The noise starts from the differences between
 neighbouring readings, which hold little of the signal.
 
+Conditions may differ widely, so each is fitted in this way on its own. The medians that they share
+are then set to the middle of those fits, and the others fitted again.
+
 Each chain then gets its own medians near that fit, and a random inheritance and spread, so that
 their agreement at the end means something. Last, every cell is fitted to her own readings under
 that population, by Gauss-Newton steps, as the sampler would take long to get there.
 """
+
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import least_squares
 
 from distlineage.errors import InputError
 from distlineage.inheritance.cells import linearise, solve_all, state_sizes
+from distlineage.inheritance.populations import Populations
 from distlineage.inheritance.problem import Problem
-from distlineage.inheritance.solver import DT, INPUT, READING, TIME
+from distlineage.inheritance.solver import DT, READING, TIME
+from distlineage.lineages.checks import subsets
+from distlineage.lineages.lineages import Lineages
 
 MOST_CELLS = 64  # the first cells in depth-first order, which include all their mothers
 REFINED, SCATTERED = 2, 40
@@ -27,24 +35,72 @@ CELL_STEPS = (0.5,) * 6 + (0.3, 0.3, 0.2, 0.2, 0.1, 0.1)  # the most that a log 
 HOLD = 0.02  # weakly, to the guess, so that a rate which the fit cannot see stays sensible
 
 
-def pooled_start(problem: Problem, rng: np.random.Generator) -> np.ndarray:
-    """Returns theta, and sets the problem's scale of the state variables."""
+def first_theta(
+    data: Lineages, problem: Problem, populations: Populations, rng: np.random.Generator
+) -> np.ndarray:
+    """Also sets the problem's scale of the state variables.
+
+    That is part of the prior on unknown roots, so it must not depend on [vary], or fits with and
+    without it could not be compared. It suits the brightest condition.
+    """
+    named = {
+        name: cells
+        for name, cells in subsets(data)
+        if data.observed[cells[data.reading_cell]].any()
+    }
+    apart = len(named) > 1 and (problem.free_roots or len(populations.members) > 1)
+    parts = {"": problem}
+    if apart:
+        members = dict(zip(populations.conditions, populations.members, strict=True))
+        parts = {
+            name: Problem.of(
+                data.select(np.flatnonzero(cells[data.roots])),
+                problem.model,
+                members.get(name, problem.population),
+                problem.limits,
+            )
+            for name, cells in list(named.items())[1:]
+        }
+    for part in parts.values():  # a channel that one condition lacks
+        part.level = np.where(np.isnan(part.values).all(axis=0), problem.level, part.level)
+    thetas = {name: pooled_start(part, rng) for name, part in parts.items()}
+    problem.scale = np.max([part.scale for part in parts.values()], axis=0)
+    middle = np.median(list(thetas.values()), axis=0)
+    rows = np.tile(middle, (len(populations.members), 1))
+    if len(rows) > 1:
+        own = populations.places[0] != populations.places[1]
+        for row, name in zip(rows, populations.conditions, strict=True):
+            part = replace(parts[name], population=parts[name].population.holding(~own, middle))
+            row[:] = pooled_start(part, rng, np.where(own, thetas[name], middle))
+    theta = np.where(populations.free, populations.gathered(rows), populations.typical)
+    theta[populations.between] = populations.typical[populations.between]
+    return theta
+
+
+def pooled_start(
+    problem: Problem, rng: np.random.Generator, near: np.ndarray | None = None
+) -> np.ndarray:
+    """One population's theta, `near` a given one. It sets the problem's `scale`."""
     population, line = problem.population, problem.line
     theta, free = population.typical.copy(), population.free[population.log_median]
-    seen = np.cumsum(np.append(0, ~np.isnan(line.steps[:, READING])))[line.step_offsets[1:]]
+    read = ~np.isnan(problem.values)
+    seen = np.cumsum(np.append(0, read.any(axis=1)))[line.step_offsets[1:]]
     count = max(MOST_CELLS, int(np.searchsorted(seen, min(2000, seen[-1]))) + 1)
-    y, solver = (
-        line.steps[: line.step_offsets[min(count, len(seen))], READING],
-        problem.solver(theta),
+    rows, channels = np.nonzero(read[: line.step_offsets[min(count, len(seen))]])
+    y, solver = problem.values[rows, channels], problem.solver(theta)
+    least, most = (
+        np.where(y == np.inf, problem.limits[channels, 1], y),
+        np.where(y == -np.inf, problem.limits[channels, 0], y),
     )
-    rows = np.flatnonzero(~np.isnan(y))
     cells = problem.uniform_cells(theta[population.log_median])
     cells[:, population.d :] = problem.model.initial or 0
 
     def misses(log_rates: np.ndarray) -> np.ndarray:
         cells[:, : population.d] = np.where(free, log_rates, theta[population.log_median])
         solve_all(solver, line, cells[:count])
-        missed = (solver.predicted[rows] - y[rows]) / problem.level
+        curve = solver.predicted[rows, channels]
+        with np.errstate(invalid="ignore"):
+            missed = (curve - np.clip(curve, least, most)) / problem.level[channels]
         return np.clip(np.nan_to_num(missed, nan=1e6), -1e6, 1e6)
 
     def refined(guess: np.ndarray) -> tuple[float, np.ndarray]:
@@ -54,29 +110,31 @@ def pooled_start(problem: Problem, rng: np.random.Generator) -> np.ndarray:
         )
         return float(np.square(misses(fit.x)).mean()), fit.x
 
-    guesses = sorted(_guesses(problem, rng), key=lambda guess: np.square(misses(guess)).sum())
+    tried = _guesses(problem, rng) if near is None else near[None, population.log_median]
+    guesses = sorted(tried, key=lambda guess: np.square(misses(guess)).sum())
     squares, best = min(map(refined, guesses[:REFINED]), key=lambda pair: pair[0])
     if squares > 1e6:
         raise InputError(
             f"Model {problem.model.name!r} gives no finite readings near its rough rates. Check "
-            "its equations and those values; a very stiff system also does this."
+            "its equations and those values."
         )
     best = _separated(problem, best)
     for again in (problem.free_roots, False):
         misses(best)
         sizes = np.nan_to_num(state_sizes(solver, line, cells[:count]), posinf=0)
-        problem.scale = np.maximum(sizes, 1e-6 * sizes.max() or problem.level)
+        problem.scale = np.maximum(sizes, 1e-6 * sizes.max() or problem.level.max())
         if again:  # unknown roots are more likely typical than empty
             cells[:, population.d :] = problem.scale
             best = _separated(problem, refined(best)[1])
     theta[population.log_median] = cells[0, : population.d]
     # Differences between neighbouring readings see the noise, and little of the signal.
-    rough = max(np.median(np.abs(np.diff(y[rows]))) if len(rows) > 1 else 0, 0.01 * problem.level)
-    noise = np.log([rough, rough / problem.level])
-    theta[population.noise] = np.where(
-        population.free[population.noise], noise, theta[population.noise]
-    )
-    return theta
+    noise = []
+    for channel, level in enumerate(problem.level):
+        changes = np.abs(np.diff(y[(channels == channel) & np.isfinite(y)]))
+        rough = max(np.median(changes) if len(changes) else 0.1 * level, 0.01 * level)
+        noise += [rough, rough / level]
+    theta[population.noise] = np.log(noise)
+    return np.where(population.free, theta, population.typical)
 
 
 def _guesses(problem: Problem, rng: np.random.Generator) -> np.ndarray:
@@ -84,12 +142,12 @@ def _guesses(problem: Problem, rng: np.random.Generator) -> np.ndarray:
     if form is None:
         rough = np.log(list(problem.model.rates.values()))
         return rough + np.vstack([0 * rough, rng.standard_normal((SCATTERED, len(rough)))])
-    dt, seen = steps[:, DT], ~np.isnan(steps[:, READING])
+    dt, seen, level = steps[:, DT], ~np.isnan(steps[:, READING]), problem.level[0]
     interval = float(np.median(dt[seen & (dt > 0)])) if (seen & (dt > 0)).any() else 1.0
     span = max((steps[:, TIME] + dt).max() - steps[:, TIME].min(), interval)
-    drive = np.abs(steps[:, INPUT]) @ dt / max(dt.sum(), 1e-300)
+    drive = np.abs(steps[:, -1]) @ dt / max(dt.sum(), 1e-300)
     return np.log(
-        form.guesses(interval, span, problem.level / (drive or 1.0), problem.population.constants)
+        form.guesses(interval, span, level / (drive or 1.0), problem.population.constants)
     )
 
 
@@ -103,15 +161,16 @@ def _separated(problem: Problem, log_rates: np.ndarray) -> np.ndarray:
     return log_rates
 
 
-def chain_start(problem: Problem, pooled: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def chain_start(
+    problem: Problem, populations: Populations, pooled: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
     """Each chain starts somewhere else, so that their agreement means something."""
-    population, theta = problem.population, pooled.copy()
-    theta[population.inheritance] = rng.uniform(0.1, 0.7, population.d)
-    theta[population.log_median] = _separated(
-        problem, pooled[population.log_median] + rng.normal(0, 0.15, population.d)
-    )
-    theta[population.diagonal] = rng.uniform(0.2, 0.4, population.d)
-    return np.where(population.free, theta, pooled)
+    population, rows = problem.population, pooled[populations.places]
+    rows[:, population.inheritance] = rng.uniform(0.1, 0.7, population.d)
+    medians = rows[:, population.log_median] + rng.normal(0, 0.15, population.d)
+    rows[:, population.log_median] = [_separated(problem, own) for own in medians]
+    rows[:, population.diagonal] = rng.uniform(0.2, 0.4, population.d)
+    return np.where(populations.free, populations.gathered(rows), pooled)
 
 
 def fitted_cells(problem: Problem, theta: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 
 from distlineage.inheritance.cells import solve_all
+from distlineage.inheritance.populations import Populations
 from distlineage.inheritance.problem import Problem
 from distlineage.inheritance.saem.approximation import Approximation
 from distlineage.inheritance.saem.metropolis import run_iterations
@@ -23,6 +24,8 @@ def cell_table(data: Lineages, problem: Problem, mean: np.ndarray, sd: np.ndarra
         "cell": names,
         "parent": names.take(pa.array(data.parent, mask=data.parent < 0)),
     }
+    if data.has("condition"):
+        columns["condition"] = data.cells["condition"]
     for k, rate in enumerate(problem.population.rates):
         columns[rate], columns[f"{rate}.log_sd"] = np.exp(mean[:, k]), sd[:, k]
         columns[f"{rate}.lower"] = np.exp(mean[:, k] - Z95 * sd[:, k])
@@ -30,8 +33,8 @@ def cell_table(data: Lineages, problem: Problem, mean: np.ndarray, sd: np.ndarra
     return pa.table(columns)
 
 
-def trace_table(problem: Problem, state: State, names: list[str]) -> pa.Table:
-    traces = problem.population.reported(np.array([chain.trace for chain in state.chains]))
+def trace_table(populations: Populations, state: State, names: list[str]) -> pa.Table:
+    traces = populations.reported(np.array([chain.trace for chain in state.chains]))
     chain, iterations = np.meshgrid(
         np.arange(len(state.chains)), np.cumsum([0, *state.iterations]), indexing="ij"
     )
@@ -39,34 +42,75 @@ def trace_table(problem: Problem, state: State, names: list[str]) -> pa.Table:
     return pa.table(counters | {name: traces[name].ravel() for name in names})
 
 
+def root_table(data: Lineages, problem: Problem, mean: np.ndarray) -> pa.Table:
+    """The posterior mean of each root's state."""
+    columns = {name: data.cells[name].take(data.roots) for name in ("group", "cell")}
+    states = mean[data.roots, problem.population.d :].T
+    names = [f"state.{name}" for name in problem.model.states]
+    return pa.table(columns | dict(zip(names, states, strict=True)))
+
+
+def group_table(populations: Populations, draws: np.ndarray, shifts: np.ndarray) -> pa.Table:
+    """Each movie's own values, from joint draws of theta and the shifts."""
+    first, levels, rows = populations.first, populations.variation, {}
+    for condition, movie in zip(
+        populations.condition_of_kind, populations.movie_of_kind, strict=True
+    ):
+        own = draws[:, populations.places[condition]]
+        own[:, first.shifts] = shifts[:, movie]
+        reported = first.reported(own)
+        for name in first.effects:
+            lower, estimate, upper = np.quantile(reported[name], [0.025, 0.5, 0.975])
+            rows[name, movie, populations.label(condition, name)] = {
+                "group": levels.groups[movie],
+                "parameter": name,
+                "estimate": estimate,
+                "lower": lower,
+                "upper": upper,
+                "condition": populations.conditions[condition] * (name in levels.by_condition),
+            }
+    return pa.Table.from_pylist([rows[key] for key in sorted(rows)])
+
+
 def fit_table(
-    data: Lineages, problem: Problem, theta: np.ndarray, cells: Cells, seed: int
+    data: Lineages,
+    problem: Problem,
+    populations: Populations,
+    thetas: np.ndarray,
+    cells: Cells,
+    seed: int,
 ) -> pa.Table:
     """For some cells of the largest tree, the range of curves that their posterior rates give."""
-    tree = int(np.bincount(data.tree).argmax())
-    wanted = np.arange(tree, len(data.roots))[: -(-SHOWN_CELLS // (data.tree == tree).sum())]
-    sample, own = data.select(wanted), np.isin(data.tree, wanted)
-    small = Problem.of(sample, problem.model, problem.population)
-    small.scale, small.level = problem.scale, problem.level
+    read = np.bincount(
+        data.tree, np.bincount(data.reading_cell[data.observed], minlength=len(data.parent)) > 0
+    )
+    tree, kinds = int(read.argmax()), populations.kind_of_tree
+    wanted = (
+        tree + np.flatnonzero(kinds[tree:] == kinds[tree])[: -(-SHOWN_CELLS // int(read[tree]))]
+    )
+    sample, own, theta = data.select(wanted), np.isin(data.tree, wanted), thetas[kinds[tree]]
+    small = problem.for_trees(
+        sample, populations.members[populations.condition_of_kind[kinds[tree]]]
+    )
     now, solver, curves = cells.now[own], small.solver(theta), []
     given = Approximation(small, theta, cells.centre[own]).conditionals(may_swap=True)
     for key in np.random.default_rng(seed).integers(0, 2**64, FIT_DRAWS, np.uint64):
         run_iterations(solver, given, small.line, now, solve_all(solver, small.line, now), 4, key)
         curves.append(small.predict(theta, now))
-    read = np.unique(sample.reading_cell[sample.observed])
-    shown = np.isin(
-        sample.reading_cell, read[np.linspace(0, len(read) - 1, SHOWN_CELLS).astype(int)]
-    )
-    low, middle, high = np.quantile(curves, [0.025, 0.5, 0.975], axis=0)[:, shown]
-    cell = sample.reading_cell[shown]
+    seen, channels = np.unique(sample.reading_cell[sample.observed]), len(data.channels)
+    chosen = np.linspace(0, len(seen) - 1, SHOWN_CELLS if channels == 1 else 3).astype(int)
+    shown = np.flatnonzero(np.isin(sample.reading_cell, seen[chosen]))
+    low, middle, high = np.quantile(curves, [0.025, 0.5, 0.975], axis=0)[:, shown].mT
+    cell = np.tile(sample.reading_cell[shown], channels)
     return pa.table(
         {
             "group": sample.cells["group"].take(cell),
             "cell": sample.cells["cell"].take(cell),
-            "time": sample.time[shown],
-            "value": sample.value[shown, 0],
-            "lower": low,
-            "fit": middle,
-            "upper": high,
+            "time": np.tile(sample.time[shown], channels),
+            "value": sample.value[shown].T.ravel(),
+            "lower": low.ravel(),
+            "fit": middle.ravel(),
+            "upper": high.ravel(),
+            "channel": np.repeat(data.channels, len(shown)),
         }
     )

@@ -11,11 +11,14 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from distlineage.inheritance.cells import solve_all
+from distlineage.inheritance.population import Population
 from distlineage.inheritance.problem import Problem
 from distlineage.inheritance.saem.approximation import Approximation
 from distlineage.inheritance.saem.marginal import filter_cells
+from distlineage.inheritance.saem.maximisation import turning
 from distlineage.inheritance.saem.metropolis import run_iterations
 from distlineage.inheritance.saem.starts import fitted_cells
 
@@ -30,7 +33,7 @@ class Cells:
     moments: np.ndarray  # sums of the coordinates and their squares, over the rounds that count
     rounds: int = 0
 
-    def part(self, rows: slice) -> "Cells":
+    def part(self, rows: slice | np.ndarray) -> "Cells":
         return Cells(self.now[rows], self.centre[rows], self.moments[:, rows], self.rounds)
 
     @classmethod
@@ -43,7 +46,7 @@ class Cells:
 
 @dataclass
 class Order:
-    theta: np.ndarray
+    theta: np.ndarray  # a row for each kind of tree, until it is sent to a block
     iterations: int = field(metadata={"stored_as": "sweeps"})
     key: int
     may_swap: bool
@@ -60,6 +63,7 @@ class Summary:
     complete: np.ndarray  # the information if the rates were known
     gaussian: np.ndarray  # the observed information under the Gaussian approximation
     acceptance: float
+    bends: np.ndarray | None = None  # of the score by a movie's shifts, until they are integrated
 
 
 class Sums(NamedTuple):
@@ -69,10 +73,11 @@ class Sums(NamedTuple):
     complete: np.ndarray
     gaussian: np.ndarray
     accepted: float
+    bends: np.ndarray
 
 
 def summary_of(parts: list[Sums], iterations: int, cells: int) -> Summary:
-    scores, complete, gaussian, accepted = (
+    scores, complete, gaussian, accepted, bends = (
         sum(own[1:], own[0]) for own in zip(*parts, strict=True)
     )
     batches = np.array(
@@ -80,7 +85,26 @@ def summary_of(parts: list[Sums], iterations: int, cells: int) -> Summary:
     )
     error = np.cov(batches.T) * iterations / len(batches)
     scatter = np.cov(scores.T, bias=True) + error / iterations
-    return Summary(scores.mean(axis=0), scatter, error, complete, gaussian, accepted / cells)
+    matrices = scatter, error, complete, gaussian
+    return Summary(scores.mean(axis=0), *matrices, accepted / cells, bends)
+
+
+def _of_noise(
+    population: Population, sums: np.ndarray, settled: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From `noise_statistics`: the scores by theta, the complete information and the observed.
+
+    Little is missing about the noise, and for a step that can be ignored. An integral over movies
+    needs the true curvature, which the scores' scatter gives once the rounds are long.
+    """
+    scores, to_noise = (
+        sums[..., :2].reshape(len(sums), -1),
+        population.log_noise(np.eye(population.size)),
+    )
+    complete = observed = block_diag(*sums.mean(axis=0)[:, [[2, 3], [3, 4]]])
+    if settled and to_noise[population.shifts].any():
+        observed = complete - np.cov(scores.T)
+    return scores @ to_noise.T, to_noise @ complete @ to_noise.T, to_noise @ observed @ to_noise.T
 
 
 def run_round(problem: Problem, cells: Cells, order: Order, block: int) -> tuple[Cells, Sums]:
@@ -94,19 +118,22 @@ def run_round(problem: Problem, cells: Cells, order: Order, block: int) -> tuple
         order.iterations,
         np.uint64(order.key + block),
     )
-    if not problem.variances(theta)[1]:
-        noise[:, 0], noise[:, 2] = misfits - problem.readings, 2 * problem.readings
+    if solver.plain_noise:
+        noise[:, 0, 0], noise[:, 0, 2] = misfits - problem.readings, 2 * problem.readings
     # The first iterations still remember the last round's parameters.
-    kept = slice(min(order.iterations // 2, 4), None)
+    kept, population = slice(min(order.iterations // 2, 4), None), problem.population
     statistics, noise = statistics[kept].reshape(len(noise[kept]), -1), noise[kept]
-    first, second = problem.population.derivatives(theta)
-    scores = np.hstack([statistics @ first.T, noise[:, :2]])
-    complete, gaussian = np.zeros((2, len(theta), len(theta)))
-    complete[:-2, :-2] = -second @ statistics.mean(axis=0)
-    gaussian[:-2, :-2] = approximation.information(first, second)
-    complete[-2:, -2:] = gaussian[-2:, -2:] = noise.mean(axis=0)[[[2, 3], [3, 4]]]
+    scores, complete, gaussian = _of_noise(population, noise, order.counts)
+    moving = population.moving
+    first, second = population.derivatives(theta)
+    information, gaussian_score = approximation.information(first, second)
+    scores[:, moving] += statistics @ first.T
+    complete[np.ix_(moving, moving)] -= second @ statistics.mean(axis=0)
+    gaussian[np.ix_(moving, moving)] += information
+    gaussian[moving, moving] += gaussian_score * turning(population, theta)[moving]
+    bends = approximation.bends(population.shifts) if population.effects else np.zeros(0)
     summed = (cells.moments + moments) * order.counts
-    sums = Sums(scores, complete, gaussian, acceptance * len(now))
+    sums = Sums(scores, complete, gaussian, acceptance * len(now), bends)
     return Cells(now, moments[0] / order.iterations, summed, cells.rounds + 1), sums
 
 
@@ -132,8 +159,13 @@ class Worker:
         assert sums is not None
         return sums, cells if send_cells else None
 
+    def bends(self, theta: np.ndarray, centre: np.ndarray) -> np.ndarray:
+        """Of the score, by the log medians."""
+        approximation = Approximation(self._problem, theta, np.array(centre))
+        return approximation.bends(self._problem.population.log_median)
+
     def loglik(self, theta: np.ndarray, centre: np.ndarray, particles: int, key: int) -> np.ndarray:
-        """One estimate for each tree, less the constant."""
+        """One estimate for each tree, less the constant that `Problem.constant` gives."""
         problem, line = self._problem, self._problem.line
         ahead = Approximation(problem, theta, np.array(centre)).lookahead()
         depth = int(np.cumsum(np.diff(line.daughter_offsets) - ~problem.is_root).max()) + 1

@@ -1,0 +1,63 @@
+"""Values to simulate from that carry the uncertainty of a finished fit."""
+
+import logging
+from typing import Any
+
+import numpy as np
+
+from distlineage.door.wing import Table, Truths
+from distlineage.inheritance.population import MOST_INHERITED
+from distlineage.inheritance.populations import Populations
+from distlineage.inheritance.variety import ROOTS
+from distlineage.results.result import Result
+
+log = logging.getLogger(__name__)
+
+MOST_ROOTS = 100  # of a condition, whose states simulated roots start from
+
+
+def plausible(populations: Populations, result: Result) -> Truths:
+    kept = result.tables.get("plausible")
+    rows, roots = kept.to_pylist() if kept else [], _root_states(populations, result)
+    if result.parameters and not rows:
+        log.warning(
+            "This fit is from a release that kept no joint draws, so its parameters are drawn one "
+            "by one, and the bands are rough. Fit again for better ones."
+        )
+
+    def draw(rng: np.random.Generator) -> tuple[Table, Table]:
+        values = rows[rng.integers(len(rows))] if rows else _one_by_one(result.parameters, rng)
+        return values, populations.given(values) | roots
+
+    return draw
+
+
+def _root_states(populations: Populations, result: Result) -> dict[str, Any]:
+    """Roots whose states were estimated did not start empty, so neither should simulated ones."""
+    if "roots" not in result.tables:
+        if populations.variety.model.root_state == "estimate":
+            log.warning("This fit kept no states of its roots, so they start from `initial`.")
+        return {}
+    states, found = np.column_stack(result.tables["roots"].columns[2:]), {}
+    for condition, label in enumerate(populations.conditions):
+        own = states[populations.variation.condition_of_tree == condition]
+        found[f"{label}.{ROOTS}" if label else ROOTS] = own[:: -(-len(own) // MOST_ROOTS)].tolist()
+    return found
+
+
+def _one_by_one(parameters: Table, rng: np.random.Generator) -> dict[str, float]:
+    """Covariances follow their variances, so that omega stays a covariance."""
+    found = {}
+    for name, own in parameters.items():
+        value, change = own["estimate"], own["sd"] * rng.standard_normal()
+        if name.startswith("inheritance"):
+            found[name] = float(np.clip(value + change, 0, MOST_INHERITED))
+        else:
+            found[name] = value * float(np.exp(np.clip(change / value, -3, 3)))
+    for name, own in parameters.items():
+        kind, *rates = name.split(".")
+        if len(set(rates)) == 2:
+            variances = [f"{kind}.{rate}.{rate}" for rate in rates]
+            ratios = [found[each] / parameters[each]["estimate"] for each in variances]
+            found[name] = own["estimate"] * float(np.sqrt(np.prod(ratios)))
+    return found

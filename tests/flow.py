@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 TYPES = {"F": "f4", "D": "f8", "I": "u2"}
 
@@ -106,3 +107,15 @@ def write_faulty(fault, seed):
         events = getattr(well, fault)(well.cells(shares))
         Path(f"{name}.fcs").write_bytes(fcs_bytes(events, names=("dye", "FSC-A")))
     return well.shares
+
+
+def gaps(ours, theirs):
+    """Between two sets of counts, in points of each well's shares, by well and generation."""
+    keys = ["condition", "time", "replicate"]
+
+    def shares(counts):
+        columns = {key: getattr(counts, key) for key in (*keys, "generation", "count")}
+        cells = pd.DataFrame(columns).set_index([*keys, "generation"])["count"]
+        return 100 * cells / cells.groupby(keys).transform("sum")
+
+    return (shares(ours) - shares(theirs)).dropna()

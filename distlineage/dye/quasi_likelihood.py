@@ -67,7 +67,8 @@ class _Problem:
         self.settings: QuasiLikelihood = run.method
         noise = noise_kind(self.counts, run.model, self.settings.measurement_noise)
         found, self.seed = layouts_for(self.counts, run.model, run.parameters, noise), run.seed
-        self.searcher, self._layouts = (None, found) if isinstance(found, list) else (found, [])
+        self.searcher = None if isinstance(found, list) else found
+        self._layouts = found if isinstance(found, list) else []
         self.replicates = self._replicates()
 
     def _replicates(self) -> Replicates | None:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 from support import DATA, SHARED, command, needs_shared
 
 import distlineage as dl
@@ -112,6 +113,48 @@ def test_the_exact_likelihood_equals_enumeration():
         assert dl.loglik(run).estimates[0] == pytest.approx(np.log(law[cells]))
 
 
+def test_the_exact_likelihood_keeps_chances_that_a_fourier_transform_would_drown():
+    cells = {"time": [1] * 2, "generation": [0, 1], "count": [150, 300]}
+    run = dl.Run(
+        data=dl.read_counts(cells),
+        model=dye(initial=300),
+        parameters=TRUTH,
+        likelihood=dl.Likelihood("exact"),
+    )
+    expected = stats.multinomial.logpmf([150, 150, 0], 300, [0.7, 0.2, 0.1])
+    assert expected < -80 and dl.loglik(run).estimates[0] == pytest.approx(expected)
+
+
+def test_a_search_finds_the_groups_and_the_lag():
+    search = dye(lag="auto", generation_groups="auto", step_groups="auto")
+    for model, truth in (
+        (dye(generation_groups=[0]), {"divide": 0.4, "die": 0.1}),
+        (dye(generation_groups=[0, 2], lag=2), {"divide": [0.3, 0.7], "die": 0.1}),
+        (dye(generation_groups=[0], step_groups=[0, 3]), {"divide": [0.6, 0.1], "die": 0.1}),
+    ):
+        data = counts_from(model, truth, times=(1, 2, 3, 4, 5, 6))
+        result = fit(data, search)
+        chosen, groups = result.summary["diagnostics"], ("generation_groups", "step_groups")
+        assert result.converged and chosen["lag"] == pytest.approx(model.lag, abs=0.1)
+        assert all(set(getattr(model, key)) <= set(chosen[key]) for key in groups)
+        # With so few counts BIC itself may favour one group too many.
+        assert sum(len(chosen[key]) - len(getattr(model, key)) for key in groups) <= 1
+        assert result.summary["bic"] < fit(data, model).summary["bic"] + 0.1
+
+
+def test_simulated_noise_ties_neighbouring_generations_but_not_wells():
+    noise = {"divide": 0.5, "die": 0, "noise.sd": 1e5, "noise.neighbours": 0.4}
+    data = counts_from(dye(initial=1e7), noise, times=[1], replicates=1500, generations=1)
+    first, second = data.count.reshape(-1, 2).T
+    assert np.corrcoef(first, second)[0, 1] == pytest.approx(0.4, abs=0.07)
+    assert np.corrcoef(first[1:], second[:-1])[0, 1] == pytest.approx(0, abs=0.07)
+
+
+def test_resampling_on_top_of_estimated_noise_says_that_it_counts_errors_twice():
+    data = counts_from(dye(), {**TRUTH, "noise.total": 0.05}, replicates=3)
+    assert "count twice" in " ".join(fit(data, dye(), resamples=10, total_noise=0.05).warnings)
+
+
 @pytest.mark.parametrize(
     "options", [{"timestep": "continuous"}, {"lag": 1.5}, {"last_generation": "pooled"}]
 )
@@ -196,3 +239,5 @@ def test_real_counts_fit_from_the_defaults(name, last):
         dl.built_in("dye-dilution", last_generation=last),
     )
     assert result.converged and result.summary["diagnostics"]["measurement_noise"] == "combined"
+    if name == "nine-replicates":
+        assert "worse than 1.12e+11 for predicting zero" in " ".join(result.warnings)

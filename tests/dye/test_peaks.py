@@ -1,17 +1,18 @@
 """Flow files, and their histograms split into generations."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from flow import fcs_bytes, stained
+from flow import FAULTS, Well, fcs_bytes, gaps, stained, write_faulty
 from support import SHARED, command, needs_shared
 
 import distlineage as dl
 from distlineage.dye.flow.fcs import FlowFile
 
-DYE = SHARED / "data/dye"
+DYE, FLOW = SHARED / "data/dye", SHARED / "data/simulated/flow"
 COURSE = {0: [1], 24: [70, 25, 5], 48: [10, 25, 40, 20, 5], 72: [0, 3, 12, 30, 35, 17, 3]}
 
 
@@ -90,6 +91,102 @@ def test_one_file_with_a_gate_and_the_indices():
     assert "brightest peak" in found.warnings[0]
 
 
+def shares_of(found):
+    return found.counts.count / found.counts.count.sum()
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_fault_in_the_events_is_corrected(fault):
+    for seed in (4, 11, 12):
+        truth = write_faulty(fault, seed)
+        found = dl.peaks("sample.fcs", "dye", control="control.fcs")
+        np.testing.assert_allclose(shares_of(found), truth, atol=0.03)
+        assert bool(found.warnings) == (fault != "none") or fault == "baseline"
+
+
+def test_dead_cells_with_no_control_get_a_proposed_gate_that_mends_the_counts():
+    truth, found = write_faulty("dead_cells", 1), dl.peaks("sample.fcs", "dye")
+    assert np.abs(shares_of(found) - truth).max() > 0.1
+    cut = float(re.search(r"add --gate FSC-A=([\d.]+):", found.warnings[0])[1])
+    assert "Proposed" in found.plot().axes[1].get_title()
+    gated = dl.peaks("sample.fcs", "dye", gates={"FSC-A": (cut, np.inf)})
+    np.testing.assert_allclose(shares_of(gated), truth, atol=0.03)
+
+
+def test_a_scale_that_the_peaks_cannot_show_must_be_named():
+    flow_file(np.log(stained([1, 1], 3e4, np.random.default_rng(0))))
+    with pytest.raises(dl.InputError, match="--scale"):
+        dl.peaks("a.fcs", "dye")
+    assert shares_of(dl.peaks("a.fcs", "dye", scale="ln"))[:2] == pytest.approx(0.5, abs=0.02)
+
+
+def test_a_small_undivided_peak_is_kept_and_late_generations_are_pooled():
+    flow_file(stained([2, 30, 30, 20, 12, 6], 5e4, np.random.default_rng(0)))
+    found = dl.peaks("a.fcs", "dye", generations=3)
+    assert shares_of(found) == pytest.approx([0.02, 0.3, 0.3, 0.38], abs=0.015)
+    assert found.counts.or_more.tolist() == [False, False, False, True]
+
+
+def test_cells_cannot_have_divided_faster_than_cells_do():
+    well = Well(np.random.default_rng(0))
+    dim = well.draw(well.top / 2 ** well.rng.uniform(4, 8, well.events), 1)
+    flow_file(well.cells([1.0]), "0.fcs")
+    flow_file(well.cells([0.99, 0.01]), "24.fcs")
+    flow_file(np.vstack([well.cells([0.7, 0.3]), dim]), "30.fcs")
+    Path("samples.csv").write_text("file,hours\n0.fcs,0\n24.fcs,24\n30.fcs,30\n")
+    found = dl.peaks("samples.csv", "dye")
+    last = found.counts.count[found.counts.time == 30]
+    assert last[:2] / last.sum() == pytest.approx([0.7, 0.3], abs=0.04)
+    assert "cannot have passed yet" in " ".join(found.warnings)
+
+
+def test_a_well_that_misses_its_peaks_or_its_replicates_is_named():
+    rng, shares = np.random.default_rng(0), [1, 2, 3, 2]
+    wells = [stained(shares, 5e4, rng) for _ in range(4)]
+    wells += [stained(shares, 5e4 / 1.4, rng, 2000), stained([6, 1, 1], 5e4, rng)]
+    for number, events in enumerate(wells):
+        flow_file(events, f"{number}.fcs")
+    rows = "".join(f"{number}.fcs,48,{number}\n" for number in range(6))
+    Path("samples.csv").write_text("file,time,replicate\n" + rows)
+    said = " ".join(dl.peaks("samples.csv", "dye").warnings)
+    assert "fit 4.fcs badly" in said and "5.fcs differs" in said and "0.fcs" not in said
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    "case", sorted(path.parent.name for path in FLOW.glob("*/sample.fcs")) or ["absent"]
+)
+def test_the_simulated_flow_cases(case):
+    truths = {
+        "negative-baseline": [2, 2, 5, 12, 19, 19, 17, 15, 9],
+        "small-undivided-peak": [3, 37, 48, 12],
+        "too-few-generations-4": [10, 15, 25, 30, 20],
+    }
+    truth, control = truths.get(case, [10, 15, 25, 30, 15, 5]), FLOW / case / "control.fcs"
+    found = dl.peaks(
+        FLOW / case / ("sample.fcs" + "#2" * (case == "several-data-sets")),
+        "CFSE-A",
+        control=control if control.exists() else None,
+        gates={"Dead-A": (0, 1000)} if case == "fcs32-integer-gate" else None,
+        generations=4 if case == "too-few-generations-4" else 8,
+    )
+    np.testing.assert_allclose(100 * shares_of(found)[: len(truth)], truth, atol=1.5)
+
+
+@needs_shared
+def test_a_real_course_with_no_control_and_a_negative_baseline():
+    found = dl.peaks(DYE / "mr92/samples.csv", "Comp-CTV-A")
+    apart = gaps(found.counts, dl.read_counts(DYE / "mr92/counts.csv"))
+    pooled = apart.groupby(["time", "generation"]).mean().abs().groupby("time").max()
+    assert pooled[[72, 96, 120]].max() < 5 and pooled[144] < 10
+    assert any("144" in warning for warning in found.warnings)
+    # The files at 48 hours lack the authors' undivided cells, so there the valleys are the judge.
+    dye = pd.concat(map(pd.read_csv, DYE.glob("mr92/WT_48_*.csv")))["Comp-CTV-A"]
+    gated = np.histogram(dye, [6e4, 1.2e5, 2.5e5, 5e5, 1e6, np.inf])[0][::-1]
+    ours = found.counts.count[found.counts.time == 48].reshape(3, 9).sum(axis=0)
+    np.testing.assert_allclose(ours[:5] / ours.sum(), gated / gated.sum(), atol=0.02)
+
+
 def test_one_broad_hump_is_refused():
     flow_file(stained([1], 2e4, np.random.default_rng(0), width=0.8))
     with pytest.raises(dl.InputError, match="no resolvable generations"):
@@ -115,21 +212,9 @@ def test_the_monte_carlo_through_the_peak_fit_gives_the_real_spread(capsys):
 
 @needs_shared
 def test_a_real_time_course_matches_its_authors_and_shows_the_knock_out():
-    counts, keys = (
-        dl.peaks(DYE / "mr70/samples.csv", "Comp-450_50 (V)-A").counts,
-        ["condition", "time", "replicate"],
-    )
-    ours, theirs = (
-        c.to_table().to_pandas().set_index([*keys, "generation"])["count"]
-        for c in (counts, dl.read_counts(DYE / "mr70/counts.csv"))
-    )
-    apart = (
-        (ours / ours.groupby(keys).sum() - theirs / theirs.groupby(keys).sum())
-        .abs()
-        .groupby("time")
-        .max()
-    )
-    assert apart[48] < 0.06 and max(apart[72], apart[96]) < 0.03
+    counts = dl.peaks(DYE / "mr70/samples.csv", "Comp-450_50 (V)-A").counts
+    apart = gaps(counts, dl.read_counts(DYE / "mr70/counts.csv")).abs().groupby("time").max()
+    assert apart[48] < 6 and max(apart[72], apart[96]) < 3 and apart.max() < 7.5
     found = dl.fit(dl.Run(data=counts, model="dye-dilution"), progress=False).parameters
     assert found["Bax/Bak KO.die.1"]["upper"] < found["WT.die.1"]["lower"]
 

@@ -201,7 +201,7 @@ class Searcher:
                 longer = (1.25, 1.6, 2.0) if "noise.sd" in NOISE_TERMS[self._noise] else ()
                 steps = [*steps[:3], *(float(f"{steps[0] * factor:.3g}") for factor in longer)]
             for step in steps:
-                cuts = np.quantile(self._times, [0.2, 0.45, 0.7]) if len(self._times) > 3 else []
+                cuts = np.quantile(self._times, [0.2, 0.45, 0.7] * (len(self._times) > 3))
                 several = sorted({0, *(round(self._step_at(time, step, lag)) for time in cuts)})
                 options = [[0]] + [several] * (len(several) > 1)
                 generations = (
@@ -230,7 +230,7 @@ class Searcher:
             unit = self._times[-1] / 20 if model.continuous else own.timestep
             lags = [
                 float(f"{max(own.lag, self._start) + unit * share:.3g}")
-                for share in (-1, -0.5, -0.2, 0.2, 0.5, 1)
+                for share in (-1, -0.5, -0.2, -0.05, 0.05, 0.2, 0.5, 1)
             ]
             for lag in dict.fromkeys(lag if lag > self._start else 0.0 for lag in lags):
                 yield from [self._retimed(own, own.timestep, lag)] * (lag != own.lag)

@@ -6,7 +6,7 @@ cells came from: the sum of count / 2^generation, which is their total if none h
 The score that `compare` goes by is that of a second fit, which differs in two ways. It estimates a
 measured start with the rest, or else the start's error would pass for a difference in death between
 conditions. And from undivided first wells it takes only the totals, as `dye-dilution` does, so that
-the two models compare. The estimates need those wells' generations, which show that few had divided.
+the two models compare. The estimates need their generations, which show that few had divided.
 
 Far from the fit, the model's own covariances are absurd weights. So the starts come from least
 squares, for one condition at a time, as a random start is seldom good for several at once.

@@ -19,7 +19,8 @@ def peaks_figure(fit: Mapping[str, Any]) -> Figure:
         figure, axes = grid(count, min(count, 2), height=3.6 if count < 3 else 1.7)
         for plot, stage in zip(axes, fit["stages"], strict=False):
             _stage(plot, bins, stage)
-            plot.set_xlim(left=bins.first + max(np.argmax(total > 0.002 * total[-1]) - 15, 0))
+            dimmest = int(np.argmax(total > 0.002 * total[-1]))
+            plot.set_xlim(left=bins.first + max(dimmest - 15, 0))
         if scatter:
             _gate(axes[-1], scatter)
         for plot in axes[: len(fit["stages"])][-2:]:

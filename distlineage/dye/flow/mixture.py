@@ -28,8 +28,9 @@ from distlineage.compiled.jit import kernel
 # The shape: log2 of generation 0's dye; the drop in that per division; the log of a peak's width
 # and its growth per generation; and the autofluorescence's mean and log sd, in `Bins.unit`.
 TOP, SPACING, LOG_WIDTH, GROWTH, OFFSET, LOG_BLUR = range(6)
-# Real peaks have heavy tails. TAIL_WIDTH multiplies the dye's sd, and the background's variance.
-TAIL_SHARE, TAIL_WIDTH = 0.1, 2.4
+# Real peaks have heavy tails: a share of each has this many times the sd of its log dye, and this
+# many times the variance of its autofluorescence.
+TAIL_SHARE, TAIL_WIDTH, TAIL_VARIANCE = 0.1, 2.4, 2.4
 BINS_PER_GENERATION, DIM_GENERATIONS = 14, 9
 TRUSTED_EVENTS = 1500  # beyond these, a histogram says more about the model's misfit than the shape
 NUDGE, MERGED_BINS = 1e-4, 3
@@ -125,9 +126,8 @@ def components(bins: Bins, shape: np.ndarray, generations: int) -> np.ndarray:
     relative = np.expm1(np.square(widths(shape, generations) * [[1.0], [TAIL_WIDTH]]).clip(max=2))
     mean = median * np.sqrt(1 + relative)
     dye_variance = mean**2 * relative
-    variance = dye_variance + np.exp(2 * np.clip(shape[LOG_BLUR], -8, 6)) * np.array(
-        [[1.0], [TAIL_WIDTH]]
-    )
+    background = np.exp(2 * np.clip(shape[LOG_BLUR], -8, 6))
+    variance = dye_variance + background * np.array([[1.0], [TAIL_VARIANCE]])
     skew = np.maximum((relative + 3) * np.sqrt(relative) * (dye_variance / variance) ** 1.5, 1e-5)
     spread = 2 * np.sinh(np.arcsinh(skew / 2) / 3)
     size, log_variance = np.sqrt(variance) / spread, np.log1p(spread**2)

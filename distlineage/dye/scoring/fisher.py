@@ -105,12 +105,33 @@ def _residuals(seen: Observations, work: _Work, row: int, out: np.ndarray, white
 
 
 @lean
+def _repeats(seen: Observations, well: int) -> bool:
+    """Whether it is a replicate of the well before, counted in the same generations."""
+    first, size = seen.offsets[well], seen.offsets[well + 1] - seen.offsets[well]
+    if (
+        not well
+        or seen.point[well] != seen.point[well - 1]
+        or first - seen.offsets[well - 1] != size
+    ):
+        return False
+    for k in range(first, first + size):
+        if seen.low[k] != seen.low[k - size] or seen.high[k] != seen.high[k - size]:
+            return False
+    return True
+
+
+@lean
 def _factorise(seen: Observations, work: _Work) -> float:
     """The covariance of each well's counts: branching, and measurement noise."""
-    misses, log_determinant = work.white[0], 0.0
+    misses, log_determinant, own = work.white[0], 0.0, 0.0
     _residuals(seen, work, 0, misses, False)
     for well in range(len(seen.point)):
         first, size = seen.offsets[well], seen.offsets[well + 1] - seen.offsets[well]
+        if _repeats(seen, well):
+            for a in range(size):
+                copy(work.factors[well - 1, a], work.factors[well, a], a + 1)
+            log_determinant += own
+            continue
         spread = work.covariance[seen.point[well]]
         for a in range(first, first + size):
             for b in range(first, a + 1):
@@ -123,7 +144,8 @@ def _factorise(seen: Observations, work: _Work) -> float:
                     for j in range(seen.low[b], seen.high[b] + 1):
                         value += spread[i, j]
                 work.factors[well, a - first, b - first] = value
-        log_determinant += cholesky(work.factors[well], size)
+        own = cholesky(work.factors[well], size)
+        log_determinant += own
     return log_determinant
 
 

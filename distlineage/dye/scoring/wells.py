@@ -180,20 +180,15 @@ class Wells(ABC):
             first, stop = np.searchsorted(self.process.condition, [condition, condition + 1])
             begin, end = np.searchsorted(seen.point, [first, stop])
             offsets = seen.offsets[begin : end + 1]
-            rows = (own[offsets[0] : offsets[-1]] for own in (seen.low, seen.high, seen.counted))
-            own = Observations(
-                seen.point[begin:end] - first, offsets - offsets[0], *rows, seen.noise
-            )
+            rows, points = slice(offsets[0], offsets[-1]), seen.point[begin:end] - first
+            counted = seen.low[rows], seen.high[rows], seen.counted[rows]
+            own = Observations(points, offsets - offsets[0], *counted, seen.noise)
             process, used = self._at_points(int(condition), slice(first, stop))
             columns = np.isin(limits.free, used)
             rules = limits.matrix[:, columns].any(axis=1)
             matrix = np.ascontiguousarray(limits.matrix[rules][:, columns])
-            narrowed = {
-                "free": limits.free[columns],
-                "matrix": matrix,
-                "floor": limits.floor[rules],
-            }
-            found.append(Part(process, own, limits._replace(**narrowed)))
+            free, floor = limits.free[columns], limits.floor[rules]
+            found.append(Part(process, own, limits._replace(free=free, matrix=matrix, floor=floor)))
         return found
 
     @abstractmethod

@@ -1,0 +1,219 @@
+"""`cyton`, against reference values, families followed one by one, and published fits."""
+
+import importlib
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import integrate, stats
+from support import ROOT, SHARED, command, needs_shared
+
+import distlineage as dl
+from distlineage.dye.cyton.layout import CytonLayout
+from distlineage.dye.cyton.model import NAMES
+from distlineage.dye.scoring.measuring import empty_counts
+
+TRUTH = dict(zip(NAMES, (36, 0.2, 62, 0.15, 110, 0.4, 11), strict=True))
+NORMAL = dict(zip(NAMES, (36, 14, 62, 9, 110, 40, 11), strict=True))
+TIMES = (1, 36, 48, 60, 72, 96, 144)
+DYE = SHARED / "data/dye"
+
+
+def cyton(**options):
+    return dl.built_in("cyton", **{"initial": 10_000, "last_generation": "pooled", **options})
+
+
+def counts_from(parameters, seed=0, model=None, **design):
+    design = dl.Design(**{"times": TIMES, "replicates": 3, "generations": 6, **design})
+    run = dl.Run(model=model or cyton(), parameters=parameters, design=design, seed=seed)
+    return dl.simulate(run)
+
+
+def fit(data, model, parameters=None, **method):
+    method = dl.QuasiLikelihood(**method)
+    run = dl.Run(data=data, model=model, parameters=parameters or {}, method=method)
+    return dl.fit(run, runner=dl.Threads(1), progress=False, track=False)
+
+
+def column(result, key):
+    return np.array([own[key] for own in result.parameters.values()])
+
+
+def laid_out(values, times, last, **options):
+    """The layout, and its means and covariances."""
+    layout = CytonLayout(empty_counts(times, 1, last), cyton(**options), values, "none")
+    none = np.zeros(0, np.int64)
+    (mean,), covariance = layout.kernels.expansion(layout.process, none, layout.parameters.typical)
+    return layout, mean, covariance
+
+
+def laws(values, family):
+    pairs = np.reshape(list(values.values())[:6], (3, 2))
+    return [stats.norm(m, s) if family == "normal" else stats.lognorm(s, scale=m) for m, s in pairs]
+
+
+def test_the_reference_means():
+    values = dict(zip(NAMES, (40, 0.28, 72, 0.11, 116, 0.84, 9.2), strict=True))
+    expected = [158.7, 582.7, 2763.3, 10321.3, 26117.4, 34270.0, 13317.8, 373.6]
+    mean = laid_out(values, [72], 8, initial=7477)[1]
+    np.testing.assert_allclose(mean[0, :8], expected, atol=0.06, rtol=1e-5)
+
+
+@given(st.integers(0, 10**6), st.sampled_from(["lognormal", "normal"]))
+def test_the_means_equal_the_integral_over_destiny(seed, family):
+    """The kernel integrates over the first division instead."""
+    rng = np.random.default_rng(seed)
+    medians, spreads = rng.uniform([20, 30, 50], [60, 100, 200]), 10 ** rng.uniform(-1.7, -0.3, 3)
+    pairs = np.column_stack([medians, spreads * (medians if family == "normal" else 1)])
+    cycle, time, g = rng.uniform(5, 20), rng.uniform(20, 150), np.arange(5)[:, None]
+    values = dict(zip(NAMES, [*pairs.ravel(), cycle], strict=True))
+    first, destiny, death = laws(values, family)
+    score = np.linspace(-7, 7, 20_001)
+    stop = np.minimum(destiny.ppf(stats.norm.cdf(score)), time)
+    chance = np.where(g, first.cdf(stop - (g - 1) * cycle), 1) - first.cdf(stop - g * cycle)
+    expected = death.sf(time) * integrate.trapezoid(chance * stats.norm.pdf(score), score)
+    mean = laid_out(values, [time / 2, time], 5, initial=1, family=family)[1][1, :5]
+    np.testing.assert_allclose(mean / 2.0 ** g[:, 0], expected, atol=1e-4)
+
+
+@pytest.mark.parametrize(("family", "values"), [("lognormal", TRUTH), ("normal", NORMAL)])
+def test_moments_and_draws_match_families_followed_one_by_one(family, values):
+    rng, wells, founders, time = np.random.default_rng(0), 20_000, 20, 75
+    first, destiny, death = (law.rvs((wells, founders), rng) for law in laws(values, family))
+    divisions = (np.floor((np.minimum(destiny, time) - first) / values["cycle"]) + 1).clip(0)
+    cells = (death > time) * 2**divisions
+    followed = np.stack([(cells * (divisions.clip(0, 4) == g)).sum(axis=1) for g in range(5)], 1)
+    layout, (mean,), (covariance,) = laid_out(values, [time], 4, initial=founders, family=family)
+    sd = np.sqrt(np.diag(covariance))
+    for drawn in (followed, layout.draw(np.zeros(wells, int), rng)):
+        assert np.abs((drawn.mean(axis=0) - mean) / sd).max() < 0.025
+        assert np.abs((np.cov(drawn.T) - covariance) / np.outer(sd, sd)).max() < 0.06
+    assert followed.var(axis=0)[-1] > 5 * mean[-1]  # independent cells would vary as the mean
+
+
+@pytest.mark.parametrize("unit", [1 / 24, 60])
+def test_a_fit_needs_no_starting_values_in_any_unit_of_time(unit):
+    truth = {name: own * (1 if "spread" in name else unit) for name, own in TRUTH.items()}
+    result = fit(counts_from(truth, times=[time * unit for time in TIMES]), cyton())
+    misses = (column(result, "estimate") - list(truth.values())) / column(result, "sd")
+    assert result.converged and not result.warnings and np.abs(misses).max() < 3.5
+
+
+def test_intervals_allow_for_noise_and_for_a_measured_start():
+    noisy = {**TRUTH, "noise.sd": 300, "noise.neighbours": 0.4}
+    run = dl.Run(
+        data=counts_from(noisy), model=cyton(initial=None), method=dl.QuasiLikelihood("additive")
+    )
+    ranks = dl.calibrate(run, 40, runner=dl.Threads(1), progress=False).ranks
+    scores = stats.norm.ppf([ranks[name].to_numpy() for name in NAMES])
+    assert np.abs(scores.mean(axis=1)).max() < 0.5
+    np.testing.assert_allclose(scores.std(axis=1), 1, atol=0.35)
+    honest, naive = (
+        fit(run.data, cyton(initial=own), measurement_noise="additive") for own in (None, 10_000)
+    )
+    assert naive.parameters["death.median"]["sd"] < 0.7 * honest.parameters["death.median"]["sd"]
+
+
+def test_resampled_wells_give_the_spread_of_repeated_experiments():
+    noisy = {**TRUTH, "noise.ratio": 0.1, "noise.total": 0.1}
+    sets = [counts_from(noisy, seed) for seed in range(30)]
+    plain = [fit(data, cyton(), measurement_noise="additive", starts=2) for data in sets]
+    spread = np.std([column(own, "estimate") for own in plain], axis=0)
+    resampled = [
+        fit(data, cyton(), measurement_noise="additive", resamples=50) for data in sets[:3]
+    ]
+    ratio = np.mean([column(own, "sd") for own in resampled], axis=0) / spread
+    np.testing.assert_allclose(ratio, 1, atol=0.35)
+    # Additive noise is the wrong model for these counts, and its own intervals show it.
+    assert np.abs(np.log(column(plain[0], "sd") / spread)).max() > 0.4
+
+
+def test_a_miscounted_start_does_not_pass_for_a_difference_in_death(monkeypatch):
+    table = counts_from(TRUTH, conditions=["a", "b"]).to_table().to_pandas()
+    table.loc[(table.time == 1) & (table.condition == "a"), "count"] *= 1.1
+    data, shared = dl.read_counts(table), ["first", "destiny", "cycle"]
+
+    def p_value():
+        noise = {"noise.total": 0.08, "noise.ratio": 0}
+        models = [cyton(initial=None, shared=shared + more) for more in ([], ["death"])]
+        fits = [fit(data, own, noise, measurement_noise="proportional") for own in models]
+        return dl.compare(*fits)["p_if_nested"].drop_null()[0].as_py()
+
+    assert p_value() > 0.1
+    monkeypatch.setattr(CytonLayout, "for_score", lambda self: self)  # takes the start as known
+    assert p_value() < 0.05
+
+
+def test_the_example_finds_what_the_drug_changes_from_flow_files():
+    apart, p_values = importlib.import_module("dye_two_conditions").main()
+    assert p_values.pop("destiny") < 1e-6 and min(p_values.values()) > 0.01
+    assert apart.parameters["drug.destiny.median"]["estimate"] == pytest.approx(56, abs=2.5)
+
+
+def test_compare_prefers_the_model_that_made_the_counts():
+    noise, start = {"noise.ratio": 0.1}, {"initial": 10_000, "last_generation": "pooled"}
+    steps = dl.built_in("dye-dilution", timestep=12, **start)
+    for model, truth in ((cyton(), TRUTH), (steps, {"divide": [0.2, 0.4], "die": 0.1})):
+        data = counts_from({**truth, **noise}, model=model, times=(24, 48, 72, 96, 144))
+        assert dl.compare(fit(data, cyton()), fit(data, steps))["model"][0].as_py() == model.name
+
+
+def test_the_commands(capsys):
+    data = ROOT / "examples/data/two-conditions.csv"
+    flags = "--set", "model.initial=10000", "--set", "parameters.cycle=11"
+    assert command(capsys, "init", "cyton", data, "--out", "run.toml", *flags)[0] == 0
+    assert command(capsys, "fit", "run.toml", "--out", "out", "--no-tracking")[0] == 0
+    result = dl.load("out")
+    assert (
+        len(result.parameters) == 12
+        and "Destiny" in result.plots()["The three times"].axes[1].get_title()
+    )
+    curve = result.tables["timers"].to_pandas().query("condition == 'drug' and timer == 'destiny'")
+    assert integrate.trapezoid(curve.density * curve.time, curve.time) == pytest.approx(57, abs=2)
+    assert command(capsys, "init", "dye-dilution", data, "--out", "steps.toml")[0] == 0
+    assert tomllib.loads(Path("steps.toml").read_text())["model"]["step_groups"] == "auto"
+
+
+@pytest.mark.parametrize(
+    ("options", "parameters", "message"),
+    [
+        ({"family": "gamma"}, {}, "model.family"),
+        ({"shared": ["cycel"]}, {}, "Did you mean 'cycle'"),
+        ({}, {"death.median": 0}, "switch a timer off"),
+        ({}, {"first": [1, 2, 3]}, "has 3 values"),
+    ],
+)
+def test_bad_settings(options, parameters, message):
+    with pytest.raises(dl.InputError, match=message):
+        fit(counts_from(TRUTH), cyton(**options), parameters)
+
+
+def test_a_pooled_generation_taken_as_single_fails_the_check_and_names_the_remedy():
+    data = counts_from({**TRUTH, "destiny.median": 95, "noise.ratio": 0.05}, generations=4)
+    said = " ".join(fit(data, cyton(last_generation="single")).warnings)
+    assert "does not reproduce" in said and 'last_generation` to "pooled"' in said
+
+
+@needs_shared
+def test_the_published_fits():
+    published = pd.read_csv(DYE / "cyton-published.csv")
+    b_cells = dl.fit(dl.read_run(SHARED / "runs/cyton.toml"), progress=False, track=False)
+    t_cells = fit(
+        dl.read_counts(DYE / "t-cells-costimulation.csv"),
+        dl.built_in("cyton", family="normal", shared=["cycle"]),
+        measurement_noise="additive",
+    )
+    assert b_cells.summary["diagnostics"]["sum_of_squares"] == pytest.approx(1.399e9, rel=1e-3)
+    assert t_cells.summary["diagnostics"]["sum_of_squares"] < 9.29e7
+    for row in published.itertuples():
+        if row.condition == "CpG":
+            assert row.lower95 < b_cells.parameters[row.parameter]["estimate"] < row.upper95
+        else:
+            own = t_cells.parameters[
+                "cycle" if row.parameter == "cycle" else f"{row.condition}.{row.parameter}"
+            ]
+            assert own["lower"] < row.estimate < own["upper"]

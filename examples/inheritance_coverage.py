@@ -20,19 +20,19 @@ def true_value(name):
     )
 
 
-def main(data_sets=100):
+def main(data_sets=400):
     truth = {**TRUTH, "omega": OMEGA.tolist()}
-    results = [fit(colony(seed, truth), covariance="full") for seed in range(data_sets)]
-    print(f"{sum(result.converged for result in results)} of {data_sets} fits converged")
+    results = [fit(colony(seed, truth), covariance="full").summary for seed in range(data_sets)]
+    print(f"{sum(result['converged'] for result in results)} of {data_sets} fits converged")
     print(f"{'parameter':<18}{'truth':>8}{'mean':>8}{'sd':>8}{'mean se':>9}{'covered':>9}")
-    for name in results[0].parameters:
-        found, value = [result.parameters[name] for result in results], true_value(name)
+    for name in results[0]["parameters"]:
+        found, value = [result["parameters"][name] for result in results], true_value(name)
         estimates, errors = np.array([(own["estimate"], own["sd"]) for own in found]).T
         covered = np.mean([own["lower"] <= value <= own["upper"] for own in found])
         figures = (
             f"{value:>8.3f}{estimates.mean():>8.3f}{estimates.std():>8.3f}{errors.mean():>9.3f}"
         )
-        print(f"{name:<18}{figures}{covered:>9.0%}")
+        print(f"{name:<18}{figures}{covered:>9.1%}")
 
 
 if __name__ == "__main__":

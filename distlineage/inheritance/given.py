@@ -54,7 +54,7 @@ def by_position(given: Mapping[str, Any], name: str, labels: Sequence[str]) -> d
 def omega_of(given: Mapping[str, Any], rates: Sequence[str]) -> np.ndarray | dict[int, float]:
     """The Cholesky factor of a whole matrix, or else the variances of some rates."""
     rows = by_position(given, "omega", rates)
-    named = {}
+    named: dict[frozenset[str], Any] = {}
     for row, entries in rows.items():
         own = entries if isinstance(entries, Mapping) else {rates[row]: entries}
         check_keys(own, rates, f"`parameters.omega.{rates[row]}`")

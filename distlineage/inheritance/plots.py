@@ -70,6 +70,16 @@ def _fits(table: pa.Table) -> Panel:
     )
 
 
+def _levelled(cells: pa.Table, rate: str, parameters: Mapping[str, Any]) -> np.ndarray:
+    """Log rates, less any difference between conditions or movies, which is not inheritance."""
+    logs = np.log(cells[rate].to_numpy())
+    for role, ending in (("condition", f".median.{rate}"), ("group", f"median.{rate}.between")):
+        if any(name.endswith(ending) for name in parameters):
+            level = cells[role].combine_chunks().dictionary_encode().indices.to_numpy()
+            logs = logs + logs.mean() - (np.bincount(level, logs) / np.bincount(level))[level]
+    return logs
+
+
 def _mothers_and_daughters(
     cells: pa.Table, summary: Mapping[str, Any], parent: np.ndarray
 ) -> Panel:
@@ -78,7 +88,7 @@ def _mothers_and_daughters(
     ]
     figure, axes = grid(len(rates), 3, height=2.9)
     for plot, rate in zip(axes, rates, strict=True):
-        logs = np.log(cells[rate].to_numpy())
+        logs = _levelled(cells, rate, summary["parameters"])
         plot.plot(logs[parent[parent >= 0]], logs[parent >= 0], ".", color=GREY, alpha=0.6)
         ends = np.array([logs.min(), logs.max()])
         for source, label, colour in (
@@ -98,6 +108,6 @@ def _mothers_and_daughters(
             plot.legend(loc="upper left")
     caption = (
         "The slope is the inheritance. Fitting cells first and correlating afterwards tends to "
-        "understate it."
+        "understate it. Medians that vary by condition or movie are levelled first."
     )
     return Panel("Mother against daughter", caption, figure)

@@ -77,7 +77,7 @@ def _slope_and_bend(z: float) -> tuple[float, float]:
     return slope, min(max(slope * (slope + z), 0.0), 1.0)
 
 
-@lean
+@lean_inline
 def by_curve(y: float, mean: float, detector: np.ndarray, at: int) -> tuple[float, float]:
     """The log-likelihood's slope and curvature in the curve, with the variance held still."""
     variance = detector[at + ADDITIVE] + detector[at + PROPORTIONAL] * mean * mean

@@ -1,13 +1,18 @@
 """Draw cells' rates from their population, and readings from their kinetics."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from distlineage.compiled.jit import kernel
+from distlineage.errors import InputError
 from distlineage.inheritance.populations import Populations
 from distlineage.inheritance.problem import Problem
+from distlineage.inheritance.readings import limits_of
+from distlineage.inheritance.variety import Variety
 from distlineage.lineages.lineages import Lineages
+from distlineage.lineages.suitability import check_inputs
 
 
 def simulate_cells(
@@ -59,6 +64,27 @@ class Simulation:
             roots = root_states[kind] if root_states else None
             values[rows] = simulate_cells(problem, thetas[kind], rng, roots)[1]
         return values
+
+
+def simulated_readings(variety: Variety, shape: Lineages, rng: np.random.Generator) -> np.ndarray:
+    """At the given values, or else the model's own. Movies that differ are drawn afresh."""
+    model = replace(variety.model, root_state="known")
+    check_inputs(shape, model.inputs, model.name)
+    populations, states = Populations.to_simulate(variety, shape), variety.root_states
+    like = Problem.of(shape, model, populations.first, limits_of(variety.settings, model.channels))
+    theta = populations.typical
+    thetas = populations.of_kinds(theta, populations.drawn_shifts(theta, rng))
+    labels = [populations.conditions[own] for own in populations.condition_of_kind]
+    roots = [states.get(label, states.get("")) for label in labels]
+    values = Simulation(shape, like, populations, populations.kind_of_tree).readings(
+        thetas, rng, roots
+    )
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"Model {model.name!r} gives readings that are not finite for some cells. Check its "
+            "equations, and the values under [parameters]."
+        )
+    return values
 
 
 @kernel

@@ -6,21 +6,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from distlineage.door.tree_wing import TreeWing, filled_in, reading_options
+from distlineage.door.tree_wing import TreeWing, filled_in, reading_options, shape_of
 from distlineage.door.wing import About, Checked, Draft, Options, Table, Truths
-from distlineage.errors import InputError
 from distlineage.inheritance.about import about
 from distlineage.inheritance.built_in import GENE_EXPRESSION, OSMOTIC_RESPONSE
 from distlineage.inheritance.kinetics import Kinetics
 from distlineage.inheritance.plausible import plausible
 from distlineage.inheritance.populations import Populations
-from distlineage.inheritance.problem import Problem
 from distlineage.inheritance.readings import limits_of
 from distlineage.inheritance.settings import SAEM
-from distlineage.inheritance.simulation import Simulation
+from distlineage.inheritance.simulation import simulated_readings
 from distlineage.inheritance.variety import Variety, variety_of
 from distlineage.lineages.lineages import Lineages
-from distlineage.lineages.suitability import check_inputs
 from distlineage.results.text import number
 from distlineage.runners.base import Runner
 
@@ -44,10 +41,8 @@ class InheritanceWing(TreeWing):
         run.refuse_likelihood()
         limits_of(run.method, run.model.channels)
         variety = variety_of(run.model, run.method, run.parameters, run.vary, run.reference)
-        return variety, {
-            "model": {"root_state": run.model.root_state},
-            "parameters": variety.table(),
-        }
+        model = {"root_state": run.model.root_state}
+        return variety, {"model": model, "parameters": variety.table()}
 
     def about(self, model: Kinetics) -> About:
         return about(model)
@@ -59,30 +54,7 @@ class InheritanceWing(TreeWing):
         return Draft({"data": reading, "parameters": fixable, **OPTIONS})
 
     def simulate(self, run: Checked, rng: np.random.Generator) -> Lineages:
-        def readings(shape: Lineages) -> np.ndarray:
-            check_inputs(shape, run.model.inputs, run.model.name)
-            populations, model = (
-                Populations.to_simulate(run.known, shape),
-                replace(run.model, root_state="known"),
-            )
-            like = Problem.of(
-                shape, model, populations.first, limits_of(run.method, model.channels)
-            )
-            theta, states = populations.typical, run.known.root_states
-            thetas = populations.of_kinds(theta, populations.drawn_shifts(theta, rng))
-            labels = [populations.conditions[own] for own in populations.condition_of_kind]
-            roots = [states.get(label, states.get("")) for label in labels]
-            values = Simulation(shape, like, populations, populations.kind_of_tree).readings(
-                thetas, rng, roots
-            )
-            if not np.isfinite(values).all():
-                raise InputError(
-                    f"Model {model.name!r} gives readings that are not finite for some cells. "
-                    "Check its equations, and the values under [parameters]."
-                )
-            return values
-
-        return filled_in(run, readings)
+        return filled_in(run, lambda shape: simulated_readings(run.known, shape, rng))
 
     def open_fitting(self, run: Checked, runner: Runner) -> Any:
         from distlineage.inheritance.saem.estimation import open_saem
@@ -90,11 +62,16 @@ class InheritanceWing(TreeWing):
         return open_saem(run, runner)
 
     def rehearsal(self, run: Checked, summary: Callable[[], Table]) -> tuple[Checked, Truths]:
-        truth = {name: own["estimate"] for name, own in summary()["parameters"].items()}
-        given = Populations.to_fit(run.known, run.data).given(truth)
+        """At the estimates. A design with no readings is rehearsed at the model's own values."""
+        data = run.given_data if run.given_data and run.given_data.channels else None
+        populations = Populations.to_fit(run.known, data or shape_of(run))
+        truth = populations.reported(populations.typical)
+        if data:
+            truth |= {name: own["estimate"] for name, own in summary()["parameters"].items()}
+        given = populations.given(truth)
         floor, ceiling = (
             [value if np.isfinite(value) else False for value in own.tolist()]
-            for own in limits_of(run.method, run.model.channels, run.data).T
+            for own in limits_of(run.method, run.model.channels, data).T
         )
         method = replace(run.method, floor=floor, ceiling=ceiling)
         return run.but(method=method), lambda rng: (truth, given)

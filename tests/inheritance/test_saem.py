@@ -3,13 +3,18 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from linear_trees import LINEAR, kinship, log_normal, matches, maximum
+from hypothesis import given
+from hypothesis import strategies as st
+from linear_trees import LINEAR, kinship, log_normal, matches, maximum, simulated
 from marguet_setup import RATES, TRUTH, YEAST, colony, fit, pulses, yeast_families
-from scipy import stats
+from scipy import optimize, stats
 from support import SHARED, needs_shared
 
 import distlineage as dl
-from distlineage.inheritance.saem import rounds
+from distlineage.inheritance.populations import Populations
+from distlineage.inheritance.saem import maximisation, rounds
+from distlineage.inheritance.saem.maximisation import newton_step
+from distlineage.jobs.run import checked
 
 
 @pytest.fixture(scope="module")
@@ -120,8 +125,8 @@ def test_other_kinds_of_noise_are_recovered(noise, levels):
 
 def test_yeast_families_with_unknown_roots_give_the_truth_and_a_full_report():
     model = dl.built_in("osmotic-response", root_state="estimate")
-    result = dl.fit(dl.Run(data=yeast_families(0), model=model), "out", progress=False, track=False)
-    assert all(
+    result = dl.fit(dl.Run(data=yeast_families(3), model=model), "out", progress=False, track=False)
+    assert result.converged and all(
         within(result, f"median.{r}", v) for r, v in zip(RATES, YEAST["median"], strict=True)
     )
     wanted = {"Convergence", "Single-cell fits", "Mother against daughter", "Held-out families"}
@@ -131,6 +136,34 @@ def test_yeast_families_with_unknown_roots_give_the_truth_and_a_full_report():
     )
     bands = result.tables["held_out_bands"].to_pandas()
     assert bands["observed_median"].between(bands["simulated_low"], bands["simulated_high"]).all()
+
+
+@given(st.integers(0, 10_000))
+def test_a_step_is_the_best_one_within_reach(seed):
+    rng, run = np.random.default_rng(seed), dl.Run(model="gene-expression", method=dl.SAEM("full"))
+    populations = Populations.to_simulate(checked(run).known, dl.Design().lineages())
+    theta, free = populations.typical.copy(), populations.free
+    theta[:3] = rng.choice([0, 0.5, 0.99], 3)
+    root, score = rng.normal(size=(20, len(theta))), 5 * rng.normal(size=len(theta))
+    step = newton_step(populations, theta, score, root.T @ root, root.T @ root, 0)[0]
+    low, high = (own[free] for own in maximisation._reach(populations, theta))
+    aim = np.linalg.lstsq(root[:, free].T, score[free])[0]
+    best = optimize.lsq_linear(root[:, free], aim, (low, high), "bvls").x
+    np.testing.assert_allclose(step[free], best, atol=1e-7)
+
+
+def test_a_variances_interval_is_close_to_the_exact_chi_square_one():
+    """Unrelated cells that are read almost exactly are a plain normal sample."""
+    fixed = {"inheritance": 0, "noise": 0.01}
+    data = simulated(fixed, trees=25, generations=1)
+    found, logs = fit(data, LINEAR, fixed).parameters, data.value.reshape(25, -1).mean(axis=1)
+    exact = 25 * logs.var() / stats.chi2(24).ppf([0.975, 0.025])
+    omega, median = found["omega.k.k"], found["median.k"]
+    assert [omega["lower"], omega["upper"]] == pytest.approx(exact, rel=0.1)
+    plain = omega["estimate"] * np.exp(1.96 * omega["sd"] / omega["estimate"])
+    assert abs(omega["upper"] - exact[1]) < abs(plain - exact[1])
+    half = np.log(median["upper"] / median["lower"]) / 2
+    assert half == pytest.approx(stats.t(24).ppf(0.975) * stats.sem(logs), rel=0.04)
 
 
 def test_aic_tells_whether_there_is_inheritance():

@@ -203,6 +203,14 @@ def test_a_varied_fit_is_the_same_on_any_threads_and_across_a_stop(drug_run, mon
     assert len(Path("out/groups.csv").read_text().splitlines()) == 7
 
 
+@pytest.mark.slow
+def test_a_varied_fit_is_the_same_on_ray(drug_run):
+    here, there = (
+        dl.fit(drug_run, runner=own, **QUIET) for own in (dl.Threads(1), dl.Ray(workers=2))
+    )
+    assert here.parameters == there.parameters and here.tables == there.tables
+
+
 def test_predictions_start_from_the_roots_that_were_estimated():
     model = dl.built_in("osmotic-response", root_state="estimate")
     fixed = {key: YEAST[key] for key in ("inheritance", "omega")}

@@ -98,6 +98,24 @@ def _merged(chains: list[Chain]) -> Chain:
     return merged
 
 
+def _contrasts(
+    populations: Populations,
+    parameters: Estimates,
+    values: Mapping[str, float],
+    drawn: Mapping[str, np.ndarray],
+) -> dict[str, Any]:
+    """Of what was estimated. Their estimates are those of the `values`, like all others."""
+    found = {}
+    for name, own in populations.variation.contrasts(drawn).items():
+        base = f"{own['reference']}.{own['parameter']}"
+        own["difference"]["estimate"] = values[name] - values[base]
+        if own["ratio"]:
+            own["ratio"]["estimate"] = values[name] / values[base]
+        if name in parameters or base in parameters:
+            found[name] = own
+    return found
+
+
 class Estimation:
     state_type = State
 
@@ -226,14 +244,7 @@ class Estimation:
             if best.movies:  # the delta method fails for a spread near zero, and all that it moves
                 own["sd"] = (above - below) / 2 or own["sd"]
         if populations.variation:
-            summary["contrasts"] = {}
-        for name, own in populations.variation.contrasts(drawn).items():
-            base = f"{own['reference']}.{own['parameter']}"
-            own["difference"]["estimate"] = values[name] - values[base]
-            if own["ratio"]:
-                own["ratio"]["estimate"] = values[name] / values[base]
-            if name in parameters or base in parameters:
-                summary["contrasts"][name] = own
+            summary["contrasts"] = _contrasts(populations, parameters, values, drawn)
         kept = {name: drawn[name][:KEPT_DRAWS] for name in parameters}
         found = {"plausible": pa.table(kept)} if kept else {}
         names = [name for name in kept if ".sigma." not in f".{name}" and np.ptp(drawn[name])]

@@ -21,13 +21,13 @@ Gaussian value by as much as its Monte Carlo error calls for.
 """
 
 import numpy as np
-from scipy.optimize import lsq_linear
 
 from distlineage.inheritance.population import Population
 from distlineage.inheritance.populations import Populations
 
 # On the scales in which steps are straight.
 LONGEST = {"inheritance": 0.3, "log_median": 0.5, "factor": 0.15, "diagonal": 0.35, "noise": 0.7}
+MOST_PASSES = 12  # in the search for the entries that a step must hold back
 LEAST_OBSERVED = 1e-4  # share of the complete information; less means no information
 TRUST_IN_GAUSSIAN = 0.15  # how far off its information is expected to be
 
@@ -94,23 +94,26 @@ def newton_step(
     damping: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The best step within reach, and the matrix by which the score moves its end."""
-    free, step = populations.free, np.zeros_like(theta)
-    inverse, (low, high) = (
-        damped_inverse(complete, observed, free, damping),
-        _reach(populations, theta),
-    )
-    if ((whole := inverse @ score) >= low)[free].all() and (whole <= high)[free].all():
-        return whole, inverse
-    units = np.sqrt(np.diag(inverse)[free])
-    sizes, axes = np.linalg.eigh(inverse[np.ix_(free, free)] / np.outer(units, units))
-    root = (axes / np.sqrt(np.maximum(sizes, 1e-12))).T
-    bounds = low[free] / units, high[free] / units
-    best = lsq_linear(root, root @ (whole[free] / units), bounds, "bvls")
-    step[free], pressing = best.x * units, np.zeros(len(theta))
-    pressing[free] = best.active_mask
-    limit = np.where(pressing < 0, populations.low, populations.high)
-    blocked = (pressing != 0) & np.isclose(theta, limit, rtol=1e-9, atol=1e-12)
-    return step, damped_inverse(complete, observed, free & ~blocked, damping)
+    inverse = damped_inverse(complete, observed, populations.free, damping)
+    whole, (low, high) = inverse @ score, _reach(populations, theta)
+    step, side = whole, np.zeros(len(theta))  # -1 or 1 for the entries that are held at a bound
+    for _ in range(MOST_PASSES):
+        beyond = np.where(populations.free & (side == 0), np.sign(step - step.clip(low, high)), 0)
+        if not beyond.any():
+            break
+        side += beyond
+        while (held := np.flatnonzero(side)).size:
+            gaps = np.where(side < 0, low, high)[held] - whole[held]
+            forces = np.linalg.solve(inverse[np.ix_(held, held)], gaps)
+            step = whole + inverse[:, held] @ forces
+            needless = forces * side[held] * np.sqrt(inverse[held, held])
+            if needless.max() <= 0:
+                break
+            side[held[needless.argmax()]], step = 0, whole
+    limit = np.where(side < 0, populations.low, populations.high)
+    if (blocked := (side != 0) & (np.abs(theta - limit) < 1e-10)).any():
+        inverse = damped_inverse(complete, observed, populations.free & ~blocked, damping)
+    return step.clip(low, high) * populations.free, inverse
 
 
 def louis_information(

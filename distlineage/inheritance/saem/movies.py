@@ -23,6 +23,7 @@ from distlineage.inheritance.populations import Populations
 from distlineage.inheritance.saem.worker import Summary
 
 LEAST_CURVATURE, LONGEST_SHIFT = 1e-3, 0.5
+EARLY = 0.1  # while steps are damped more than this, the shifts are too rough to average over
 MATRICES = ("scatter", "error", "complete", "gaussian")
 
 
@@ -68,7 +69,8 @@ class Movies:
 
 def summed(parts: list[Summary], places: np.ndarray, size: int) -> Summary:
     """Trees are independent, so all adds up. Each part has a row of `places` in the whole."""
-    total = Summary(np.zeros(size), *np.zeros((4, size, size)), 0.0)
+    scatter, error, complete, gaussian = np.zeros((4, size, size))
+    total = Summary(np.zeros(size), scatter, error, complete, gaussian, 0.0)
     for part, own in zip(parts, places, strict=True):
         _add(total, part, own)
     return total
@@ -93,9 +95,7 @@ def integrated(
     """The round's summary without the shifts. It counts for `share` of what `movies` holds."""
     total, now = summed([], np.zeros(0), populations.size), Movies.unmoved(populations)
     variances, before = theta[populations.between], movies.covariance(theta[populations.between])
-    at = (
-        populations.between
-    )  # in any sorted set of a movie's entries too, as all before it are kept
+    at = populations.between  # among a movie's `entries` too, which keep all before it
     for movie in range(populations.movies):
         mine = np.flatnonzero(populations.movie_of_kind == movie)
         places = populations.places[populations.condition_of_kind[mine]]
@@ -104,7 +104,7 @@ def integrated(
         own = summed([kinds[kind] for kind in mine], places, len(entries))
         for kind, row in zip(mine, places, strict=True):
             bends = np.asarray(kinds[kind].bends)
-            own.score[row] += np.tensordot(before[movie], bends) / 2 * (damping < 0.1)
+            own.score[row] += np.tensordot(before[movie], bends) / 2 * (damping < EARLY)
         sizes, axes = np.linalg.eigh((own.gaussian + damping * own.complete)[at, at])
         curvature = axes * np.maximum(sizes, LEAST_CURVATURE) @ axes.T
         now.curvature[movie] = curvature
@@ -129,7 +129,7 @@ def _eliminated(
     variances: np.ndarray,
     iterations: int,
 ) -> Summary:
-    """One movie's summary, with T's diagonal in the place of her shifts."""
+    """One movie's summary, with T's diagonal in the place of its shifts."""
     identity, cross = np.eye(len(shifts)), own.gaussian[at].copy()
     covariance = np.linalg.solve(identity + variances[:, None] * curvature, np.diag(variances))
     left, pull = identity - curvature @ covariance, own.score[at] + curvature @ shifts

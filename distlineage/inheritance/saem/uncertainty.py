@@ -130,10 +130,13 @@ def _placed(populations: Populations, theta: np.ndarray, changes: np.ndarray) ->
     )
     inheritance = populations.entries(first.inheritance)
     found[:, inheritance] = np.clip(found[:, inheritance], 0, MOST_INHERITED)
-    # Near an inheritance of 1, the data hold the variance over all cells, so omega must give way.
+    # Near an inheritance of 1, the roots hold the variance over all cells, so omega gives way, as
+    # far as its own interval allows.
     a, drawn = (own[..., populations.places[:, first.inheritance]] for own in (theta, found))
     skew = np.log((1 - a**2) / (1 - drawn**2)) - 2 * a * (drawn - a) / (1 - a**2)
-    shrink = np.exp(-np.maximum(skew - MOST_SKEW, 0) * (drawn > a) / 2)[..., first.triangle[0]]
+    sds = found[:, populations.places[:, first.diagonal]]
+    least = np.minimum(np.quantile(sds, 0.025, axis=0) / sds, 1)
+    shrink = np.clip(np.exp((MOST_SKEW - skew) * (drawn > a) / 2), least, 1)[..., first.triangle[0]]
     factor = populations.places[:, first.factor]
     found[:, factor] *= np.where(populations.free[factor], shrink, 1)
     return found

@@ -77,7 +77,7 @@ def check_enough(data: Lineages, problem: Problem, populations: Populations) -> 
 def censoring(data: Lineages, problem: Problem) -> list[str]:
     """The readings that count only as bounds. Fits can be compared if they agree on these."""
     return [
-        f"{count:,} of {name} at the {side} {limit:.10g}"
+        f"{count:,} of {name!r} at the {side} {limit:.10g}"
         for name, values, limits in zip(
             data.channels, problem.values.T, problem.limits, strict=True
         )
@@ -159,15 +159,14 @@ def about_estimates(
             else:
                 unknown[label] = sd > VAGUE_LOG * value
     warnings = []
-    if any(unknown.values()):
+    if names := [name for name in unknown if unknown[name]]:
         warnings.append(
-            f"The data cannot identify {listed(filter(unknown.get, unknown))}: the likelihood is "
-            "nearly flat there. Fix such a parameter under [parameters], or add readings under a "
-            "changing input."
+            f"The data cannot identify {listed(names)}: the likelihood is nearly flat there. Fix "
+            "such a parameter under [parameters], or add readings under a changing input."
         )
-    if any(bounded.values()):
+    if names := [name for name in bounded if bounded[name]]:
         warnings.append(
-            f"The estimate of {listed(filter(bounded.get, bounded))} is on its bound, where its "
+            f"The estimate of {listed(names)} is on its bound, where its "
             "interval is only a rough guide. Fit again with it fixed, and compare the two fits."
         )
     if singular:

@@ -16,16 +16,18 @@ from benchmarks import (
     filters,
     guides,
     inheritance,
+    lives,
     networks,
     reading,
     samplers,
     starting,
+    trust,
+    varying,
 )
-from benchmarks.measuring import ROOT, Unavailable
+from benchmarks.measuring import ROOT, Figure, Unavailable
 from distlineage.jobs.directory import versions
 from distlineage.runners.base import usable_cores
 
-PAGE = ROOT / "docs" / "performance.md"
 SECTIONS = {
     "reporters": filters.reporters,
     "general-filter": filters.general_filter,
@@ -34,12 +36,23 @@ SECTIONS = {
     "sensor-fit": guides.sensor_fit,
     "networks": networks.networks,
     "network-fits": networks.network_fits,
+    "lives": lives.lives,
+    "life-fits": lives.life_fits,
+    "life-choices": lives.life_choices,
+    "conditions": varying.conditions,
+    "movies": varying.movies,
+    "doses": varying.doses,
     "switching-fit": samplers.switching_fit,
     "tempering": samplers.tempering,
     "many-trees": samplers.many_trees,
     "saem": inheritance.saem,
+    "stiff-saem": inheritance.stiff_saem,
+    "saem-conditions": inheritance.saem_conditions,
     "table-1": dye.table_1,
     "peaks": dye.peak_fitting,
+    "peak-accuracy": dye.peak_accuracy,
+    "cyton": dye.cyton,
+    "group-search": dye.group_search,
     "reading": reading.reading,
     "starting": starting.starting,
     "two-workers": cluster.two_workers,
@@ -49,6 +62,7 @@ SECTIONS = {
     "recovery": failures.recovery,
     "slurm": failures.slurm,
     "kills": failures.kills,
+    "calibration": trust.calibration,
 }
 
 
@@ -61,24 +75,29 @@ def machine():
 
 def measure(name):
     """The section as Markdown: its method, which is its docstring, and its figures."""
-    lines = ["| Figure | Measured | Target | Met |", "|---|---|---|---|"]
-    for figure in SECTIONS[name]():
-        met = "" if figure.met is None else "yes" if figure.met else "**no**"
-        lines.append(f"| {figure.what} | {figure.measured} | {figure.target} | {met} |")
-        print(lines[-1], flush=True)
+    lines = []
+    for row in SECTIONS[name]():
+        if isinstance(row, Figure):
+            lines = lines or [("Figure", "Measured", "Target", "Met")]
+            row = *row[:3], "" if row.met is None else "yes" if row.met else "**no**"
+        lines.append(row)
+        print(" | ".join(row), flush=True)
+    lines = [f"| {' | '.join(row)} |" for row in (lines[0], ["---"] * len(lines[0]), *lines[1:])]
     source = f"From `python -m benchmarks {name}`, on {machine()}."
     return "\n\n".join([inspect.getdoc(SECTIONS[name]), "\n".join(lines), source])
 
 
 def write(name, text):
-    before, start, rest = PAGE.read_text().partition(f"<!-- {name} -->\n")
-    PAGE.write_text(f"{before}{start}{text}\n{rest[rest.index('<!-- end -->') :]}")
+    marker = f"<!-- {name} -->\n"
+    (page,) = [page for page in ROOT.glob("docs/*.md") if marker in page.read_text()]
+    before, _, rest = page.read_text().partition(marker)
+    page.write_text(f"{before}{marker}{text}\n{rest[rest.index('<!-- end -->') :]}")
 
 
 def main():
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"default: all of {', '.join(SECTIONS)}")
-    parser.add_argument("--write", action="store_true", help="update docs/performance.md")
+    parser.add_argument("--write", action="store_true", help="update the figures in docs/")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no section {min(unknown)!r}; choose from {', '.join(SECTIONS)}")

@@ -21,6 +21,7 @@ from benchmarks.measuring import (
     quiet_fit,
     scratch,
     simulated,
+    whole_command,
 )
 from benchmarks.samplers import least_ess
 
@@ -107,10 +108,8 @@ def log_level_fit():
     if not (path := OUTSIDE / "runs/log-level.toml").exists():
         raise Unavailable("the RpoS data are absent")
     dl.loglik(dl.read_run(path))
-    with scratch():
-        before = UNIT()
-        memory = own_process("-m", "distlineage", "fit", path, "--out", "out", "--no-tracking")[1]
-        result, unit = dl.load("out"), (before + UNIT()) / 2
+    before, (_, memory, result) = UNIT(), whole_command(path)
+    unit = (before + UNIT()) / 2
     spent = result.summary["seconds"]["fit"]
     yield at_most("Time", spent / unit, 6000, " units", f"{spent:.0f} s")
     yield Figure(

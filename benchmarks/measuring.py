@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 import distlineage as dl
+from distlineage.jobs.starter import starter
 
 ROOT = Path(__file__).parents[1]
 BUILD, DATA = ROOT / "benchmarks" / ".build", ROOT / "examples" / "data"
@@ -22,7 +23,7 @@ BUILD, DATA = ROOT / "benchmarks" / ".build", ROOT / "examples" / "data"
 OUTSIDE = ROOT.parent / "shared"
 LEVEL = {"mean": 10, "sd": 3, "rate": 0.02, "split": 1.5, "noise": 2}
 
-sys.path.append(str(ROOT / "examples"))
+sys.path += [str(ROOT / "examples"), str(ROOT / "tests")]
 
 
 class Figure(NamedTuple):
@@ -30,6 +31,25 @@ class Figure(NamedTuple):
     measured: str
     target: str = ""
     met: bool | None = None
+
+
+def holds(what, measured, target, met):
+    return Figure(what, str(measured), str(target), bool(met))
+
+
+def whole_command(run_file, *flags):
+    """`fit` in its own process, on two threads. Returns its seconds, its peak GB and its result."""
+    line = "-m", "distlineage", "fit", run_file, "--out", "out", "--no-tracking", "--workers", 2
+    with scratch():
+        spent, memory, _ = own_process(*line, *flags)
+        return spent, memory, dl.load("out")
+
+
+def drafted(model, path, **given):
+    """The run that `init` writes."""
+    with scratch():
+        Path("run.toml").write_text(starter(model, [str(path)], given, Path("run.toml")))
+        return dl.read_run("run.toml")
 
 
 class Unavailable(Exception):

@@ -11,10 +11,9 @@ from benchmarks.measuring import (
     at_least,
     at_most,
     in_turn,
-    own_process,
     quiet_fit,
-    scratch,
     simulated,
+    whole_command,
 )
 from benchmarks.samplers import least_ess
 
@@ -50,9 +49,6 @@ def networks():
     counts are checked against a dense sum by matrix exponentials. The repressed gene has a
     promoter, mRNA and about 3,000 proteins that switch the promoter off, and 63 cells read to
     2%."""
-    import sys
-
-    sys.path.append(str(ROOT / "tests"))
     from dense_sum import telegraph_loglik
 
     run = dl.read_run(RUN)
@@ -80,11 +76,7 @@ def network_fits():
     free parameters, and the second four. Memory is the peak of the `fit` command, with its
     report."""
     dl.loglik(dl.read_run(RUN), 1)
-    with scratch():
-        seconds, memory, _ = own_process(
-            "-m", "distlineage", "fit", RUN, "--out", "out", "--no-tracking"
-        )
-        result = dl.load("out")
+    seconds, memory, result = whole_command(RUN)
     yield at_most("The two-state gene: time", seconds, 300, " s", f"ESS {least_ess(result):,.0f}")
     yield Figure("Converged", str(result.converged), "True", result.converged)
     yield at_most("Memory", memory, 1, " GB")

@@ -2,6 +2,7 @@
 
 import argparse
 import inspect
+import re
 from importlib import resources
 from pathlib import Path
 
@@ -19,8 +20,8 @@ MEMBERS = {
     dl.Lineages: "counts to_table select with_input with_values",
     dl.Counts: "counts to_table conditions",
     dl.Result: "converged warnings parameters summary table plots draws tables data save",
-    Generations: "counts indices warnings plot save",
-    Calibration: "passed p_values ranks not_converged failed",
+    Generations: "counts indices warnings notes plot save",
+    Calibration: "passed p_values ranks not_converged failed widths coverage",
     Evaluation: "estimates method particles seconds_per_estimate seconds_tuning warnings reason",
 }
 
@@ -71,7 +72,8 @@ def run_file_surface():
 def test_the_public_surface_is_the_pinned_one():
     pinned = set(Path(__file__).with_name("public.txt").read_text().splitlines())
     found = {*python_surface(), *command_surface(), *run_file_surface()}
-    assert pinned - found == set(), "these are promised to users"
+    now_optional = {re.sub(r"=.*\)$", ")", line) for line in found}
+    assert pinned - found - now_optional == set(), "these are promised to users"
     assert found - pinned == set(), "these would become promises: add them to public.txt if meant"
 
 

@@ -29,6 +29,7 @@ def test_a_run_file_reads_with_its_data_and_model(path):
         ("budding_yeast", [1], "inheritance.g_p"),
         ("intrinsic_noise", [1], "k_m = 1 "),
         ("trees_or_cells", [2, 20], "independent-cells"),
+        ("feedback", [["negative"], 2, 50], "log_bayes_factor"),
         ("high_low_sensor", [None, None, 20, 2], "asymmetry"),
     ],
 )

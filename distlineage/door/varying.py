@@ -103,9 +103,10 @@ def _levels(
     column = data.cells[role].take(data.roots) if data.has(role) else pa.array([""])
     labels = sorted(column.unique().to_pylist(), key=_natural)
     if len(labels) < 2:
+        doubts = "".join(f" {own}" for own in data.notes.questions if f"as the {role}" in own)
         raise InputError(
             f"[vary] has {listed(names)} vary by {role}, but the data have only one. Name the "
-            f'column that tells them apart, as in [data] columns = {{ {role} = "HEADER" }}.'
+            f'column that tells them apart, as in [data] columns = {{ {role} = "HEADER" }}.{doubts}'
         )
     position = {label: number for number, label in enumerate(labels)}
     return tuple(labels), np.array([position[label] for label in column.to_pylist()])

@@ -155,6 +155,10 @@ class _Replicates:
 
 
 def _rank(result: Result, name: str, truth: float, rng: np.random.Generator) -> float:
+    if "plausible" in result.tables:  # the draws that its intervals come from; ties lie on a bound
+        own = result.tables["plausible"][name].to_numpy()
+        below = (own < truth).sum() + rng.random() * ((own == truth).sum() + 1)
+        return float(below / (len(own) + 1))
     if not result.draws:
         found = result.parameters[name]
         return float(stats.norm.cdf(truth, found["estimate"], found["sd"] or np.inf))

@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from distlineage.errors import InputError
 from distlineage.lineages import headers, roles
-from distlineage.lineages.meanings import CELLS, FRAMES, READINGS, Sense, Table
+from distlineage.lineages.meanings import CELLS, FAULT, FRAMES, READINGS, Sense, Table
 from distlineage.lineages.names import SCHEMES, mothers_by_name
 from distlineage.lineages.options import ReadOptions
 from distlineage.tables.delimited import plain_name
@@ -26,7 +26,7 @@ ROW_NUMBERS = {"(row number)": 1, "(row number from 0)": 0}
 SAMPLE, FEWEST_LINKS = 40_000, 200  # the earliest rows that are tried, and the links that they need
 SOUND, CLOSE = 0.02, 0.05  # a share of faults, and a difference in cost
 UNSUGGESTED, MOST_UNSUGGESTED = 0.1, 0.6  # costs
-MOST_CANDIDATES = 10
+MOST_CANDIDATES, SLIPS = 10, 2
 DESCRIPTIONS = {
     CELLS: "each id is a cell",
     READINGS: "each id is one reading, and its parent the reading before",
@@ -131,13 +131,13 @@ class _Trial:
         if len(table.rows) < max(len(self._time) / 50, 1):
             return []
         if asked == CELLS or (meaning.parent in SCHEMES):
-            found = {CELLS: table.as_cells()}
+            found = {CELLS: table.as_cells(self._has_lives)}
         elif asked == FRAMES:
             found = {FRAMES: table.as_frames()}
         elif asked == READINGS:
             found = {READINGS: table.as_single_rows(False)[1]._replace(unclear=False)}
         elif not table.has_single_rows():
-            found = {CELLS: table.as_cells(), FRAMES: table.as_frames()}
+            found = {CELLS: table.as_cells(self._has_lives), FRAMES: table.as_frames()}
         elif self._has_lives:
             found = {CELLS: table.as_cells()}
         else:
@@ -229,12 +229,14 @@ class _Trial:
                 tried = [pair for own in wider for pair in self._senses(own)]
                 for own in wider[:MOST_CANDIDATES] if not _sound(tried, False) else ():
                     tried += self._regrouped(own, few[:3])
-                found += [
-                    pair
-                    for pair in _sound(tried, False)
-                    if not sound or _cost(pair) < _cost(sound[0]) / 2
-                ]
+                # A few bad links are faults to name, and no reason to read the table another way.
+                standing = sound or found * bool(parents and ids)
+                limit = min(map(_forgiving_cost, standing), default=np.inf) / 2
+                found += [pair for pair in _sound(tried, False) if _cost(pair) < limit]
         if sound := _sound(found, bool(parents)):
+            plain = [pair for pair in found if not pair[0].doubt and pair[1].faults > SOUND]
+            if plain and sound[0][0].doubt and min(map(_forgiving_cost, plain)) < _cost(sound[0]):
+                return min(plain, key=_forgiving_cost)
             self._refuse_rivals(sound)
             return sound[0]
         if not (parents and ids):
@@ -273,6 +275,11 @@ class _Trial:
 
 def _cost(pair: tuple[Meaning, Sense]) -> float:
     return pair[0].doubt + pair[1].cost
+
+
+def _forgiving_cost(pair: tuple[Meaning, Sense]) -> float:
+    """In a small table even one bad link is a large share."""
+    return _cost(pair) - FAULT * min(pair[1].faults, SLIPS / pair[1].cells)
 
 
 def _sound(found: list[tuple[Meaning, Sense]], suggested: bool) -> list[tuple[Meaning, Sense]]:

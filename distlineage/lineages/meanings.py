@@ -64,7 +64,8 @@ class Table:
         """From their first rows and her last."""
         return int((self.rows[daughters] + 1) @ np.square(self.rows[mothers] + 1))
 
-    def as_cells(self) -> Sense:
+    def as_cells(self, births_given: bool = False) -> Sense:
+        """If `births_given`, a mother may be first read after her daughter, though born before."""
         keys = self.group * self.size + self.id
         order = np.lexsort((self.time, keys))
         same, steps = np.diff(keys[order]) == 0, np.diff(self.time[order])
@@ -83,10 +84,10 @@ class Table:
         mothers, born = of[daughters], self.time[first[daughters]]
         at_once = np.unique(mothers + 1j * born, return_inverse=True, return_counts=True)
         sisters = at_once[2][at_once[1]]
-        faults = (
-            _share(same & (steps == 0)) + _share(torn) + _share(born < self.time[first[mothers]])
-        )
-        oddities = (
+        older = _share(born < self.time[first[mothers]])
+        excused = births_given and same.any()
+        faults = _share(same & (steps == 0)) + _share(torn) + older * (not excused)
+        oddities = older * excused + (
             1.5 * _share((given >= 0) & (of < 0))
             + 1.5 * _share(np.bincount(cell[order[1:]], same & (steps > LONG_GAP * step)) > 0)
             + _share(born - self.time[last[mothers]] > LONG_GAP * step)

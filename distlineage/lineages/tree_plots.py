@@ -82,7 +82,13 @@ def draw_tree(
     """`colour` is drawn up to each of `points`: cells and times, or the tree's."""
     height, daughters = _heights(tree), np.flatnonzero(tree.parent >= 0)
     width = float(np.clip(130 / height.max(), 0.6, 4))
-    axes.hlines(height, tree.birth, _ends(tree), GREY, linewidth=0.6)
+    axes.hlines(
+        height,
+        tree.birth,
+        _ends(tree),
+        BLUE if colour is None else GREY,
+        linewidth=0.6 + (colour is None),
+    )
     axes.vlines(
         tree.birth[daughters],
         height[tree.parent[daughters]],

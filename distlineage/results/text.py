@@ -55,7 +55,7 @@ def rounded(value: float | None, sd: float | None) -> str:
     digits = min(max(size - math.floor(math.log10(sd)) + 2, 2), 12)
     value = float(f"{value:.{digits - 1}e}")
     size = math.floor(math.log10(abs(value)))
-    return f"{value:.{max(digits - 1 - size, 0)}f}" if -5 < size < 9 else f"{value:.{digits - 1}e}"
+    return f"{value:.{max(digits - 1 - size, 0)}f}" if -7 < size < 9 else f"{value:.{digits - 1}e}"
 
 
 def interval(found: Mapping[str, Any] | None) -> str:

@@ -1,10 +1,11 @@
 import json
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from pyarrow import parquet
 from support import DATA, SHARED, as_lineages, irregular_cells, needs_shared
@@ -116,6 +117,7 @@ def test_unknown_columns_and_roles_get_a_suggestion():
 
 
 @given(st.integers(0, 10_000))
+@example(513)
 def test_segments_cover_each_reading_once_and_join_up(seed):
     lineages = as_lineages(irregular_cells(seed, 25))
     forest = build_forest(lineages)
@@ -124,6 +126,22 @@ def test_segments_cover_each_reading_once_and_join_up(seed):
     assert sorted(forest.cell[forest.newborn]) == list(range(len(lineages.parent)))
     np.testing.assert_array_equal(forest.start[2::2], forest.end[forest.mother[1:]])
     assert (forest.mother // 2 < np.arange(len(forest.mother))).all()
+
+
+@pytest.mark.parametrize("births", [True, False])
+def test_one_wrong_link_never_changes_what_the_ids_mean(births):
+    for seed in range(500, 600):
+        table = as_lineages(cells := irregular_cells(seed, 8 + seed % 20)).to_table().to_pandas()
+        wrong, mother = np.random.default_rng(seed).choice(table["cell"].unique(), 2)
+        table.loc[table["cell"] == wrong, "parent"] = mother
+        with suppress(dl.InputError):
+            found = dl.read_lineages(
+                table if births else table.drop(columns="birth").dropna(subset="time")
+            )
+            assert found.notes.roles["cell"] == ["cell"] and len(found.parent) <= len(cells), seed
+            assert found.notes.links == "each id is a cell" or len(found.time) < 1.3 * len(cells), (
+                seed
+            )
 
 
 def test_a_deep_comb_needs_few_populations():

@@ -5,7 +5,7 @@ Log size grows at a rate that wanders around `growth`, as in RealTrace. A cell a
     control * her size at birth + (2 - control) * size,
 
 so `control` is 0 for a sizer, 1 for an adder and 2 for a timer, and a cell born at `size` doubles.
-She misses that aim by a logistic amount in log size. Her rate of division is then her rate of
+She misses that aim by a logistic amount in log size. Her rate of division is the mean rate of
 growth times that law's hazard. Daughters get half her size each, give or take `split`.
 
 The reporter is made in proportion to size, at another wandering rate, and bleaches. Nothing else
@@ -22,7 +22,6 @@ from distlineage.stochastic.built_in.lifetimes import LOG_ROOT_TWO_PI
 from distlineage.stochastic.model import Model, Parameter, Step
 
 NAME = "growing-cell"
-SLOWEST = 0.05  # of the mean growth: a cell that has stalled still divides, as if at this rate
 LOGISTIC = math.pi / math.sqrt(3)  # its sd
 TOTAL = False  # whether the reporter is read as an amount, and not as a concentration
 State = tuple[float, float, float]  # log size, rate of growth, and log size at birth
@@ -62,11 +61,7 @@ def division_rate(x: Any, age: float, p: Any) -> float:
     born = math.exp(x[2])
     aim = max(p.control * born + (2 - p.control) * p.size, 0.1 * born)
     sharpness = LOGISTIC / p.division_cv
-    return (
-        max(x[1], SLOWEST * p.growth)
-        * sharpness
-        / (1 + math.exp(sharpness * (math.log(aim) - x[0])))
-    )
+    return p.growth * sharpness / (1 + math.exp(sharpness * (math.log(aim) - x[0])))
 
 
 def _normal(miss: float, sd: float) -> float:

@@ -47,6 +47,7 @@ MANNERS = ((0.0, 1.0), (0.04, 1.0), (0.1, 1.0), (0.04, 0.7), (0.04, 0.3))  # tai
 NETWORK_MANNERS = ((0.1, 1.0), (0.4, 1.0), (1.0, 1.0))
 EASY = 0.25  # a variance with which no other manner is worth trying
 VIABLE = 4.0  # the variance a tree, of many blind particles, beyond which they are no way out
+HOPELESS = 100.0  # the same, beyond which even a guide that may miss something is better
 BLIND_WORK, MISSED = 2e7, 0.2  # particle-readings; and log-likelihood, beyond the errors
 
 
@@ -180,28 +181,33 @@ def _tried(
         return replace(found, why=f"the derived guide was dropped, as {cause}")
 
     forest = extract(estimator.forest, divisions)[0]
-    if structure.smooth and (peak := rival_peak(Tables(model, structure, forest), theta)):
-        cell = estimator.lineages.cell_name(forest.cell[2 * peak[0]])
-        return blind(
-            f"`log_density` leaves distant values of {model.states[peak[1]]!r} about equally "
-            f"likely, as in {cell}, and it would follow only one"
-        )
+    readings = readings_per_division(estimator.forest)[divisions].sum()
+    count = int(np.clip(BLIND_WORK / (8 * readings), PARTICLES, 1 << 14))
+    unguided = Effort(effort.particles, NO_HINTS, Route(effort.route.method, NONE))
 
     def estimates(own: Effort, particles: int, repeats: int = REPEATS) -> np.ndarray:
         return by_tree(estimator, own, divisions, thetas[:repeats], particles, rng)
 
-    trials = []
+    doubt, trials = "", []
+    if structure.smooth and (peak := rival_peak(Tables(model, structure, forest), theta)):
+        cause = (
+            f"`log_density` leaves distant values of {model.states[peak[1]]!r} about equally "
+            f"likely, as in {estimator.lineages.cell_name(forest.cell[2 * peak[0]])}"
+        )
+        if _noise(many := estimates(unguided, count, 8)) < HOPELESS * many.shape[1]:
+            return blind(f"{cause}, and it would follow only one")
+        doubt = (
+            f"The derived guide follows one path where {cause}, and blind particles are too noisy "
+            "to check it. The likelihood may be too low. Make the reading tell such states apart."
+        )
     for tails, trust in MANNERS:
-        route = replace(effort.route, tails=tails, trust=trust, rough=False)
+        route = replace(effort.route, tails=tails, trust=trust, rough=False, doubt=doubt)
         trials.append((route, estimates(effort._replace(route=route), PARTICLES)))
         if _noise(trials[0][1]) * len(estimator.tree) / len(divisions) < EASY:
             break
     route, guided = trials[_best([found for _, found in trials])]
-    unguided = Effort(effort.particles, NO_HINTS, Route(route.method, NONE))
     if _best([guided, estimates(unguided, PARTICLES * _relative_work(structure))]):
         return blind(_obstacle(structure))
-    readings = readings_per_division(estimator.forest)[divisions].sum()
-    count = int(np.clip(BLIND_WORK / (8 * readings), PARTICLES, 1 << 14))
     many = estimates(unguided, count, 8)
     if _missed(many, guided).max() <= MISSED:
         return route

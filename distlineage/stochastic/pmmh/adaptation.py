@@ -88,8 +88,13 @@ def adapt_proposals(chains: Chains, history: History, earlier: np.ndarray, schem
 def refit_cold_proposal(
     chains: Chains, history: History, scheme: Scheme, rng: np.random.Generator
 ) -> None:
+    offer(chains, fit_in_detail(history.cold(), rng), scheme)
+
+
+def offer(chains: Chains, proposal: Mixture, scheme: Scheme) -> None:
+    """A new mixture for the coldest rung, which is trusted with most moves."""
     hot = [chains.proposals.row(rung) for rung in range(1, len(chains.betas))]
-    chains.proposals = stack([fit_in_detail(history.cold(), rng), *hot])
+    chains.proposals = stack([proposal, *hot])
     chains.schedule = _with_renewal(np.array(MOSTLY_JUMPS), scheme)
 
 

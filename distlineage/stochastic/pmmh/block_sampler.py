@@ -113,11 +113,7 @@ class BlockSampler(Sampler):
         state.views = self._blocks.learn(state.earlier, state.views)
         r_hat = mixing(self.target.space.reported(draws)).r_hat.max()
         if length >= LONGEST_ROUND or (length >= SHORTEST_LAST_ROUND and r_hat < WARM_R_HAT):
-            if state.scheme.route.rough:
-                state.scheme = self.target.relearned(
-                    state.scheme.by(rough=False), state.earlier, rng
-                )
-                adaptation.change_scheme(chains, self.target, state.scheme, rng)
+            self._leave_rough(state, chains, rng)
             self._begin_sampling(state, chains)
             return
         state.history = History.empty(chains, 2 * length, all_rungs=True)

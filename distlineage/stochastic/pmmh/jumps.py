@@ -19,7 +19,7 @@ from scipy.special import logsumexp
 
 from distlineage.stochastic.pmmh.chains import JUMP, Chains
 from distlineage.stochastic.pmmh.history import History
-from distlineage.stochastic.pmmh.mixture import Mixture, fit_to_weights
+from distlineage.stochastic.pmmh.mixture import Mixture, effective_count, fit_to_weights
 from distlineage.stochastic.pmmh.target import Scheme, Target
 
 BATCH = 128  # jumps, of all chains together
@@ -36,13 +36,14 @@ class Jumps:
     log_weight: np.ndarray
     repeats: np.ndarray
     batches: int = 0
+    known: float = 0.0  # effective draws behind the first proposal, which fewer cannot better
 
     @classmethod
-    def none_yet(cls, chains: Chains) -> "Jumps":
+    def none_yet(cls, chains: Chains, known: float = 0.0) -> "Jumps":
         count, _, dimension = chains.z.shape
         nothing = np.zeros((0, count))
         z = np.zeros((0, count, dimension))
-        return cls(chains.proposals.row(0), z, nothing, nothing, nothing.astype(np.int64))
+        return cls(chains.proposals.row(0), z, nothing, nothing, nothing.astype(np.int64), 0, known)
 
     @property
     def draws(self) -> int:
@@ -52,13 +53,12 @@ class Jumps:
     @property
     def efficiency(self) -> float:
         """Effective draws per jump."""
-        if not np.isfinite(logs := self.log_weight).any():
-            return 0.0
-        return float(np.exp(2 * logsumexp(logs) - logsumexp(2 * logs)) / logs.size)
+        return effective_count(self.log_weight) / max(self.log_weight.size, 1)
 
     def add_batch(self, target: Target, scheme: Scheme, rng: np.random.Generator) -> None:
         count, dimension = self.z.shape[1:]
-        if self.batches >= FIRST_REFIT and self.batches.bit_count() == 1:
+        due = self.batches >= FIRST_REFIT and self.batches.bit_count() == 1
+        if due and effective_count(self.log_weight) >= self.known:
             self.proposal = fit_to_weights(
                 self.z.reshape(-1, dimension), self.log_weight.ravel(), self.proposal, rng
             )

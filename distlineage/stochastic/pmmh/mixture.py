@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
+from scipy.special import logsumexp
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 
@@ -137,6 +138,12 @@ def fit_in_detail(
         np.vstack([fit.means_ @ back.T + whole.means, whole.means]),
         np.concatenate([back @ np.linalg.cholesky(fit.covariances_), 1.5 * whole.scales]),
     )
+
+
+def effective_count(log_weights: np.ndarray) -> float:
+    if not np.isfinite(log_weights).any():
+        return 0.0
+    return float(np.exp(2 * logsumexp(log_weights) - logsumexp(2 * log_weights)))
 
 
 def fit_to_weights(

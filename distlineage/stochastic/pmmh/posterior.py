@@ -81,6 +81,8 @@ class Sampling:
             return Status("search", state.steps, _cooled(state), 1.0)
         if state.phase == "tune":
             return Status("tune particles", state.steps)
+        if state.phase == "shape":
+            return Status("shape jumps", state.steps)
         if state.pinned and state.phase == "weigh":
             return Status("evidence", state.steps, state.pinned.length, evidence.PINNED_STEPS)
         if state.phase == "weigh":

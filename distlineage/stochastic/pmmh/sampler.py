@@ -9,7 +9,8 @@ The sampler works in coordinates where the prior is N(0, I), and goes through fi
 1. Search: anneal from the prior, to find starts and modes.
 2. Tune: choose particle counts near those starts.
 3. Warm up, in rounds of doubling length: fit a random walk, and independent jumps from a mixture.
-   If there are separate modes, or the chains keep disagreeing, add tempering.
+   If jumps do poorly, `shaping.py` looks for a better mixture. If there are separate modes, or the
+   chains keep disagreeing, add tempering.
 4. Sample, with all adaptation stopped; or, if estimates are noisy and jumps do well, by weighing
    jumps alone, as `jumps.py` explains. If the draws mix very slowly and `draws` is not set, they
    are counted as warm-up instead: a finer mixture is fitted to them, and Metropolis starts over.
@@ -36,6 +37,7 @@ from distlineage.stochastic.pmmh.jumps import Jumps
 from distlineage.stochastic.pmmh.mixture import fit_mixture, modes
 from distlineage.stochastic.pmmh.search import Search
 from distlineage.stochastic.pmmh.settings import PMMH
+from distlineage.stochastic.pmmh.shaping import FEWEST_DIMENSIONS, MOST_DIMENSIONS, Shaping
 from distlineage.stochastic.pmmh.target import PILOT_POINTS, Scheme, Target
 
 FIRST_ROUND, SHORTEST_LAST_ROUND, PATIENT_ROUND, LONGEST_ROUND = 64, 256, 1024, 2048
@@ -44,6 +46,7 @@ FIRST_CHECK, MOST_DRAWS = 400, 20_000
 FIRST_REFIT, SLOW = 1500, 4  # start over if this many draws are under 1 / SLOW of those needed
 ROUGHEST_WARM_UP = 0.7  # in log-likelihood
 GOOD_JUMPS, POOR_JUMPS = 0.2, 0.04  # accepted in warm-up; and effective draws a weighed jump
+TAKEN_BY_ALL = 0.1  # the share of jumps that each chain accepts, if none is in another mode
 JUDGED_BATCHES = 8
 FORESIGHT = 32  # iterations
 WANTED_ESS = 1000  # posterior means are then within 3% of a posterior sd
@@ -65,6 +68,8 @@ class State:
     jumps: Jumps | None = None  # if the draws come from weighing them
     views: list[View] | None = None  # for `BlockSampler`, like the next
     weights: np.ndarray | None = None
+    shaping: Shaping | None = None
+    shaped: bool = False
 
 
 class Sampler:
@@ -149,7 +154,8 @@ class Sampler:
             return
         if state.chains is None and state.scheme.route.can_be_rough and not state.scheme.anchors:
             # Warm-up only shapes proposals, so messages that are close enough need no particles.
-            close = self.target.roughness(state.scheme, state.earlier, rng) < ROUGHEST_WARM_UP
+            roughness = self.target.roughness(state.scheme, state.earlier, rng)
+            close = roughness < np.hypot(ROUGHEST_WARM_UP, state.scheme.allotment.sd)
             state.scheme = state.scheme.by(rough=close)
         if state.chains is None:
             state.chains = self._first_chains(state, rng)
@@ -161,7 +167,7 @@ class Sampler:
     def _begin_sampling(self, state: State, chains: Chains) -> None:
         state.expected_draws = self.settings.draws or FIRST_CHECK
         state.history = History.empty(chains, state.expected_draws, all_rungs=False)
-        state.phase = "sample"
+        state.phase, state.shaping = "sample", None
 
     def _choose(self, state: State, points: np.ndarray, rng: np.random.Generator) -> None:
         before = state.scheme.by(rough=False, slack=1.0)
@@ -180,7 +186,7 @@ class Sampler:
             return
         tried = history.length == FIRST_ROUND // 2
         if tried and not state.scheme.route.rough and _jumps_will_do(state, chains, history):
-            state.jumps = Jumps.none_yet(chains)
+            state.jumps = Jumps.none_yet(chains, state.shaping.effective if state.shaping else 0.0)
             self._begin_sampling(state, chains)
             return
         self._foresee(state, chains, history, state.steps - history.length)
@@ -200,6 +206,16 @@ class Sampler:
     ) -> None:
         assert state.search is not None and state.earlier is not None
         length, r_hat = history.length, mixing(history.cold()).r_hat.max()
+        if state.shaping and history.acceptance_of(JUMP).min() >= TAKEN_BY_ALL:
+            self._end_warm_up(state, chains, history, rng)
+            return
+        state.shaping = None
+        if _is_worth_shaping(state, chains, history):
+            recent = history.cold()[:, length // 2 :].reshape(-1, chains.z.shape[-1])
+            noise = state.scheme.allotment.sd if state.scheme.route.noisy else 0.0
+            state.shaping = Shaping.around(recent, noise)
+            state.phase, state.shaped = "shape", True
+            return
         adaptation.adapt_proposals(chains, history, state.earlier, state.scheme)
         state.earlier = history.cold().reshape(-1, state.earlier.shape[-1])
         untempered = self._rungs is None and len(chains.betas) == 1
@@ -212,14 +228,7 @@ class Sampler:
             state.history = History.empty(state.chains, FIRST_ROUND, all_rungs=True)
             return
         if length >= LONGEST_ROUND or (length >= SHORTEST_LAST_ROUND and r_hat < WARM_R_HAT):
-            if state.scheme.route.rough:
-                state.scheme = self.target.relearned(
-                    state.scheme.by(rough=False), state.earlier, rng
-                )
-                adaptation.change_scheme(chains, self.target, state.scheme, rng)
-            if _jumps_will_do(state, chains, history):
-                state.jumps = Jumps.none_yet(chains)
-            self._begin_sampling(state, chains)
+            self._end_warm_up(state, chains, history, rng)
             return
         adaptation.adapt_ladder(chains, history, self._rungs)
         state.history = History.empty(chains, 2 * length, all_rungs=True)
@@ -227,6 +236,29 @@ class Sampler:
             # The chains know the posterior better than the search did.
             state.scheme.allotment = replace(state.scheme.allotment, settled=False, rounds=0)
             state.phase = "tune"
+
+    def _shape(self, state: State, rng: np.random.Generator) -> None:
+        chains, shaping = state.chains, state.shaping
+        assert chains is not None and shaping is not None
+        shaping.advance(self.target, state.scheme, rng)
+        if shaping.finished:
+            adaptation.offer(chains, shaping.proposals[-1], state.scheme)
+            state.earlier = shaping.z[np.argsort(-shaping.log_density)[: len(shaping.z) // 3]]
+            state.history, state.phase = History.empty(chains, FIRST_ROUND, all_rungs=True), "warm"
+
+    def _leave_rough(self, state: State, chains: Chains, rng: np.random.Generator) -> None:
+        assert state.earlier is not None
+        if state.scheme.route.rough:
+            state.scheme = self.target.relearned(state.scheme.by(rough=False), state.earlier, rng)
+            adaptation.change_scheme(chains, self.target, state.scheme, rng)
+
+    def _end_warm_up(
+        self, state: State, chains: Chains, history: History, rng: np.random.Generator
+    ) -> None:
+        self._leave_rough(state, chains, rng)
+        if _jumps_will_do(state, chains, history):
+            state.jumps = Jumps.none_yet(chains, state.shaping.effective if state.shaping else 0.0)
+        self._begin_sampling(state, chains)
 
     def _needs_heat(self, chains: Chains, length: int, r_hat: float) -> bool:
         """Chains that merely disagree get longer first, which costs far less than a ladder."""
@@ -290,7 +322,9 @@ class Sampler:
         if jumps.draws < len(history.z):
             jumps.add_batch(self.target, state.scheme, self.generator(2**60 + jumps.batches))
         jumps.fill(history, chains)
-        if jumps.batches <= JUDGED_BATCHES and jumps.efficiency < POOR_JUMPS:
+        # A proposal that many draws vouch for is not given up for one early heavy weight.
+        first = JUDGED_BATCHES if jumps.known else 0
+        if first <= jumps.batches <= JUDGED_BATCHES and jumps.efficiency < POOR_JUMPS:
             state.jumps, state.phase, state.refits = None, "warm", state.refits + 1
             state.history = History.empty(chains, SHORTEST_LAST_ROUND, all_rungs=True)
         return state.jumps is not None
@@ -319,4 +353,14 @@ def _jumps_will_do(state: State, chains: Chains, history: History) -> bool:
         not (cheap or state.scheme.anchors or state.refits)
         and len(chains.betas) == len(modes(chains.proposals.row(0)).weights) == 1
         and history.acceptance_of(JUMP).mean() >= GOOD_JUMPS
+        and (not state.shaping or history.acceptance_of(JUMP).min() >= TAKEN_BY_ALL)
+    )
+
+
+def _is_worth_shaping(state: State, chains: Chains, history: History) -> bool:
+    return (
+        not (state.shaped or state.scheme.anchors)
+        and len(chains.betas) == 1
+        and FEWEST_DIMENSIONS <= chains.z.shape[-1] <= MOST_DIMENSIONS
+        and history.acceptance_of(JUMP).mean() < GOOD_JUMPS
     )

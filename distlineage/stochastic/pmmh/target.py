@@ -21,7 +21,7 @@ from distlineage.stochastic.likelihood import tuning
 from distlineage.stochastic.likelihood.choosing import choose
 from distlineage.stochastic.likelihood.estimator import Estimator
 from distlineage.stochastic.likelihood.hints import relearn
-from distlineage.stochastic.likelihood.route import DERIVED, Route
+from distlineage.stochastic.likelihood.route import DERIVED, SOLVED, Route
 from distlineage.stochastic.pmmh.mixture import Mixture
 from distlineage.stochastic.space import ParameterSpace
 
@@ -144,7 +144,7 @@ class Target:
         fresh = tuning.measure(estimator, self.space.theta(points), old.effort, rng)
         # Anchors save particles, which is no gain if the fewest would do without them.
         at_fewest = fresh[0] @ old.particles / tuning.fewest(scheme.route)
-        easy = scheme.route.guide == DERIVED and at_fewest < ANCHORED_GAIN * target_sd**2
+        easy = scheme.route.guide in (DERIVED, SOLVED) and at_fewest < ANCHORED_GAIN * target_sd**2
         if estimator.trees < FEWEST_ANCHORED_TREES or easy:
             return Scheme(tuning.retune(old, estimator, *fresh, target_sd, growth))
         anchored = self._anchored_noise(Scheme(old, anchors), points, rng)

@@ -10,6 +10,7 @@ from distlineage.stochastic.likelihood.estimator import open_estimator
 from distlineage.stochastic.likelihood.tuning import Allotment
 from distlineage.stochastic.pmmh import chains, sampler
 from distlineage.stochastic.pmmh.mixture import Mixture
+from distlineage.stochastic.pmmh.shaping import Shaping
 from distlineage.stochastic.pmmh.target import Scheme, Target
 from distlineage.stochastic.space import ParameterSpace
 
@@ -191,3 +192,30 @@ def test_anchors_that_steer_badly_are_dropped_and_do_not_inflate_the_particles()
         tuned = Target(space, estimator).retuned(start, rng.normal(0, 0.03, (20, 1)), far, rng)
     plain = estimates(data, "fluctuating-level", LEVEL, "pairwise", 64, 200, guided=False).std()
     assert tuned.anchors is None and tuned.allotment.sd == pytest.approx(plain, rel=0.3)
+
+
+class Surface:
+    """A target with a log-likelihood of its own, in place of trees."""
+
+    def __init__(self, loglik):
+        self.terms = lambda z, keys, scheme: loglik(z)[..., None]
+        self.keys = lambda *_: None
+        self.log_prior = lambda z: -0.5 * np.square(z).sum(axis=-1)
+
+
+def test_shaping_finds_a_narrow_slanted_posterior_from_a_poor_start():
+    rng = np.random.default_rng(0)
+    root, centre = rng.standard_normal((10, 10)) * np.geomspace(3, 300, 10), rng.standard_normal(10)
+    target = Surface(lambda z: -0.5 * np.square((z - centre) @ root).sum(axis=-1))
+    precision = root @ root.T + np.eye(10)
+    mean, whitening = (
+        np.linalg.solve(precision, root @ root.T @ centre),
+        np.linalg.cholesky(precision),
+    )
+    shaping = Shaping.around(mean + 0.05 + 0.02 * rng.standard_normal((50, 10)), 0.0)
+    while not shaping.finished:
+        shaping.advance(target, None, rng)
+    white = (shaping.proposals[-1].sample(rng, 20_000) - mean) @ whitening
+    spreads = np.sqrt(np.linalg.eigvalsh(np.cov(white.T)))
+    assert len(shaping.z) < 2000 and np.abs(white.mean(axis=0)).max() < 0.4
+    assert spreads.min() > 0.8 and spreads.max() < 1.8

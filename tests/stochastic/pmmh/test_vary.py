@@ -119,5 +119,5 @@ def test_what_cannot_vary_is_refused_by_name(two):
         with pytest.raises(dl.InputError, match=message):
             dl.fit(replace(two, **changes), **QUIET)
     table = {"cell": [1, 2], "parent": [None, 1], "time": [0, 5], "condition": ["a", "b"]}
-    with pytest.raises(dl.InputError, match="'1'"):
-        dl.read_lineages(table)
+    with pytest.raises(dl.InputError, match="root '1' has two conditions"):
+        dl.fit(replace(two, data=dl.read_lineages(table | {"value": [1, 2]})))

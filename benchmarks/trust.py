@@ -1,0 +1,27 @@
+"""`calibrate` for every built-in model."""
+
+import distlineage as dl
+from benchmarks.measuring import ROOT
+from distlineage.jobs.wings import catalogue
+
+REPLICATES = 100
+
+
+def calibration():
+    """Each model's run file is in `benchmarks/calibration`. Its data are simulated and fitted again
+    and again. The p-value is the smallest over its parameters, times their number; below 0.01 is
+    a failure. With 100 fits, chance alone moves a coverage by 2 points. The sampler's runs are kept
+    short, which leaves the ranks valid, so their convergence is not counted here."""
+    yield "Model", "Parameters", "Fits", "95% intervals cover", "p", "Passed"
+    for name in catalogue():
+        run = dl.read_run(ROOT / "benchmarks" / "calibration" / f"{name}.toml")
+        found = dl.calibrate(run, REPLICATES, progress=False)
+        covered, count = found.coverage.values(), len(found.p_values)
+        yield (
+            f"`{name}`",
+            str(count),
+            f"{len(found.ranks)} of {REPLICATES}",
+            f"{min(covered):.0%} to {max(covered):.0%}",
+            f"{min(min(found.p_values.values()) * count, 1):.2g}",
+            "yes" if found.passed else "**no**",
+        )

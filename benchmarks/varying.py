@@ -1,0 +1,82 @@
+"""Parameters that differ between conditions or movies."""
+
+from dataclasses import replace
+
+import numpy as np
+
+import distlineage as dl
+from benchmarks.lives import CYCLES, needs_cycles
+from benchmarks.measuring import LEVEL, OUTSIDE, Figure, at_most, holds, quiet_fit, whole_command
+from benchmarks.samplers import cost
+
+MOVIE_SETS = 40
+
+
+def conditions():
+    """`fluctuating-level` with `mean` and `noise` by condition. Two conditions are checked against
+    importance sampling under a dense Gaussian likelihood. Growth is of the time per effective draw
+    of the slowest parameter, for 50 conditions against 5, with two trees of 15 cells in each."""
+    from conditions import MODEL, TWO_PRIORS, TWO_VARY, experiment, misses, two_conditions
+
+    run = dl.Run(data=two_conditions(), model=MODEL, parameters=TWO_PRIORS, vary=TWO_VARY)
+    mean, sd, evidence = misses(quiet_fit(run))
+    yield at_most("Two conditions: error of the means", mean, 0.15, " sd")
+    yield at_most("Of the sds", 100 * sd, 15, "%")
+    yield at_most("Of the log evidence", evidence, 0.3)
+    few, many = (
+        quiet_fit(
+            replace(
+                run,
+                data=experiment(
+                    TWO_VARY, {}, trees=2, generations=4, conditions=[f"c{k}" for k in range(count)]
+                ),
+            ),
+            2,
+        )
+        for count in (5, 50)
+    )
+    note = " and ".join(f"{own.summary['seconds']['fit']:.0f} s" for own in (few, many))
+    yield at_most("Ten times the conditions", cost(many) / cost(few), 15, "x", note)
+    yield holds("Both converged", both := few.converged and many.converged, True, both)
+
+
+def movies():
+    """Sets of 30 simulated movies of 15 cells, whose `mean` differs with an sd of 4 around 10. The
+    share of sets in which the 95% interval of the common value holds 10. With 40 sets, chance alone
+    moves a share of 95% by 3.5 points."""
+    from conditions import MODEL, experiment
+
+    vary, covered = {"mean": "group"}, []
+    pooled = dl.Run(
+        model=MODEL,
+        parameters=LEVEL | {"mean": "normal(10, 10)"},
+        method=dl.PMMH(chains=2, draws=300),
+    )
+    for seed in range(MOVIE_SETS):
+        data = experiment(vary, {"mean.between": 4}, seed, groups=30, generations=4, interval=15)
+        fits = (quiet_fit(replace(pooled, data=data, vary=own), 1) for own in (vary, {}))
+        found = [fit.parameters["mean"] for fit in fits]
+        covered.append([own["lower"] < 10 < own["upper"] for own in found])
+    varied, alike = np.mean(covered, axis=0)
+    yield holds('With `mean = "group"`', f"{varied:.0%}", "95%, within chance", varied >= 0.88)
+    yield holds("Pooled", f"{alike:.0%}", "less", alike < 0.88)
+
+
+def doses():
+    """The `fit` command on two threads: `cell-fates` on all 11,922 AU565 cells, with two cycles and
+    two rates of death in each of 12 conditions. The ratios are of `cycle_2` to the control's."""
+    needs_cycles()
+    keys = [f"vary.{name}_{k}=condition" for name in ("cycle", "death") for k in (1, 2)]
+    flags = [
+        word for key in (f"data.path={CYCLES / 'au565.csv'}", *keys) for word in ("--set", key)
+    ]
+    spent, memory, result = whole_command(OUTSIDE / "runs/fates.toml", *flags)
+    yield at_most("Time", spent, 600, " s")
+    yield holds("Converged", result.converged, True, result.converged)
+    yield at_most("Memory", memory, 2, " GB")
+    by_drug = {}
+    for own in result.summary["contrasts"].values():
+        if own["parameter"] == "cycle_2":
+            drug, dose = own["condition"].split("-")
+            by_drug.setdefault(drug, []).append(f"{own['ratio']['estimate']:.2f} at {dose} nM")
+    yield from (Figure(drug.capitalize(), ", ".join(own)) for drug, own in by_drug.items())

@@ -94,73 +94,53 @@ def state_sizes(solver: Solver, line: Timeline, cells: np.ndarray) -> np.ndarray
     return np.sqrt(squares / line.step_offsets[len(cells)])
 
 
-@lean
-def _family_predictions(
-    solver: Solver,
-    line: Timeline,
-    cell: int,
-    own: np.ndarray,
-    scratch: np.ndarray,
-    out: np.ndarray,
-    alone: bool,
-) -> int:
-    """Predict the readings of a cell and her daughters, which carry most of what she affects.
-
-    `out` gets those in its first row, and what was read in its second.
-    """
-    count, channels = 0, solver.predicted.shape[1]
-    for position in range(line.daughter_offsets[cell] - 1, line.daughter_offsets[cell + 1 - alone]):
-        is_own = position < line.daughter_offsets[cell]
-        member = cell if is_own else line.daughters[position]
-        coordinates = own if is_own else scratch[member]
-        solve_cell(solver, line, member, coordinates, coordinates, scratch)
-        for step in range(line.step_offsets[member], line.step_offsets[member + 1]):
-            for channel in range(channels):
-                out[0, count] = solver.predicted[step, channel]
-                out[1, count] = line.steps[step, READING + channel]
-                count += 1
-    return count
-
-
 @kernel
 def linearise(
-    solver: Solver, line: Timeline, centre: np.ndarray, alone: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """The gradient and Gauss-Newton curvature of the log-likelihood in each cell's coordinates.
-
-    It is that of her own readings if `alone`, and otherwise of her daughters' too.
+    solver: Solver, line: Timeline, centre: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Per cell: the gradient and Gauss-Newton curvature of her own readings' log-likelihood in her
+    coordinates, and the slopes of her state at birth by her mother's. `centre` must be solved.
     """
-    (count, size), d = centre.shape, solver.rates
+    (count, size), d, channels = centre.shape, solver.rates, solver.predicted.shape[1]
     gradient, curvature = np.zeros((count, size)), np.zeros((count, size, size))
-    shared, steps, scratch, own = borrow(solver), borrow(line), centre.copy(), np.empty(size)
-    family = line.step_offsets[1:] - line.step_offsets[:-1]
-    for cell in line.daughters:
-        family[line.parent[cell]] += line.step_offsets[cell + 1] - line.step_offsets[cell]
-    channels = solver.predicted.shape[1]
-    most = family.max() * channels
-    base, nudged, terms = np.empty((2, most)), np.empty((2, most)), np.empty((2, most))
-    columns = np.empty((size, most))
+    link, births, own = np.zeros((count, size - d, size)), centre.copy(), np.empty(size)
+    shared, steps, predicted = borrow(solver), borrow(line), solver.predicted.reshape(-1)
+    most = np.diff(line.step_offsets).max() * channels
+    base, terms, columns = np.empty(most), np.empty((2, most)), np.empty((size, most))
     for cell in range(count):
-        length = _family_predictions(shared, steps, cell, centre[cell], scratch, base, alone)
-        for i in range(length):
-            at = DETECTORS + DETECTOR * (i % channels)
-            pull, bend = by_curve(base[1, i], base[0, i], solver.misfit, at)
-            terms[0, i], terms[1, i] = pull, math.sqrt(bend)
+        first, stop = line.step_offsets[cell], line.step_offsets[cell + 1]
+        curve, length = predicted[first * channels :], (stop - first) * channels
+        solve_cell(shared, steps, cell, centre[cell], centre[cell], births)
+        copy(curve, base, length)
+        for channel in range(channels):
+            for step in range(first, stop):
+                i, at = (step - first) * channels + channel, DETECTORS + DETECTOR * channel
+                pull, bend = by_curve(
+                    line.steps[step, READING + channel], base[i], solver.misfit, at
+                )
+                terms[0, i], terms[1, i] = pull, math.sqrt(bend)
         for k in range(size):
             nudge = NUDGE if k < d else NUDGE * solver.scale[k - d]
             copy(centre[cell], own, size)
             own[k] += nudge
-            _family_predictions(shared, steps, cell, own, scratch, nudged, alone)
+            solve_cell(shared, steps, cell, own, own, births)
+            total = 0.0
             for i in range(length):
-                slope = (nudged[0, i] - base[0, i]) / nudge
+                slope = (curve[i] - base[i]) * (1 / nudge)
                 usable = abs(slope * terms[0, i]) < math.inf
                 columns[k, i] = slope * terms[1, i] if usable else 0.0
-                gradient[cell, k] += slope * terms[0, i] if usable else 0.0
+                total += slope * terms[0, i] if usable else 0.0
+            gradient[cell, k] = total
             for j in range(k + 1):
                 curvature[cell, k, j] = curvature[cell, j, k] = np.dot(
                     columns[k, :length], columns[j, :length]
                 )
-    return gradient, curvature
+            for position in range(line.daughter_offsets[cell], line.daughter_offsets[cell + 1]):
+                daughter = line.daughters[position]
+                for j in range(size - d):
+                    slope = (births[daughter, d + j] - centre[daughter, d + j]) / nudge
+                    link[daughter, j, k] = slope if abs(slope) < math.inf else 0.0
+    return gradient, curvature, link
 
 
 @lean

@@ -7,11 +7,13 @@ import numpy as np
 from distlineage.compiled.jit import kernel
 from distlineage.inheritance.solver import DT, READING, TIME
 from distlineage.lineages.lineages import Lineages
+from distlineage.lineages.topology import generations
 
 
 class Timeline(NamedTuple):
     parent: np.ndarray
     subtree_end: np.ndarray  # per cell: her descendants are the cells before this one
+    generation: np.ndarray
     step_offsets: np.ndarray
     steps: np.ndarray
     daughter_offsets: np.ndarray
@@ -66,6 +68,7 @@ def build_timeline(lineages: Lineages, values: np.ndarray, delay: float) -> Time
     return Timeline(
         parent,
         _subtree_ends(parent),
+        generations(parent).astype(np.int64),
         step_offsets,
         steps,
         daughter_offsets,

@@ -11,9 +11,13 @@ from scipy import optimize, stats
 from support import SHARED, needs_shared
 
 import distlineage as dl
+from distlineage.inheritance.population import Population
 from distlineage.inheritance.populations import Populations
+from distlineage.inheritance.problem import Problem
 from distlineage.inheritance.saem import maximisation, rounds
+from distlineage.inheritance.saem.approximation import Approximation
 from distlineage.inheritance.saem.maximisation import newton_step
+from distlineage.inheritance.saem.worker import Order, Worker, run_round
 from distlineage.jobs.run import checked
 
 
@@ -59,6 +63,66 @@ def test_estimates_errors_cells_and_likelihood_match_the_exact_gaussian_answer(g
 def test_errors_that_ignore_the_missing_information_fail_that_check(gaussian, monkeypatch):
     monkeypatch.setattr(rounds, "louis_information", lambda complete, *_: complete)
     assert not matches(fit(gaussian[0], LINEAR), gaussian[1])
+
+
+def filling(x, time, u, p):
+    return np.log(p.k) - 0.01 * x
+
+
+@pytest.mark.parametrize("root_state", ["known", "estimate"])
+def test_cells_tied_by_a_slow_state_match_dense_algebra(root_state, monkeypatch):
+    """The state is linear in the log rates, so the Gaussian tree is exact, as moves should be."""
+    model = dl.Kinetics("tank", {"k": 2}, ("x",), lambda x, p: x, filling, root_state=root_state)
+    given = {"inheritance": 0.6, "median": 2, "omega": 0.2, "noise": 3}
+    data = simulated(given, model, trees=2, generations=5, interval=15)
+    population, limits = Population(model, dl.SAEM(), {}), np.array([[-np.inf, np.inf]])
+    problem, theta = (
+        Problem.of(data, model, population, limits),
+        Population(model, dl.SAEM(), given).typical,
+    )
+    problem.scale, count = np.array([10.0]), len(data.parent)
+    design = np.zeros((len(data.time), count))  # readings by log rates
+    for row, (cell, time) in enumerate(zip(data.reading_cell, data.time, strict=True)):
+        while cell >= 0:
+            ages = time - np.minimum([data.birth[cell] + 30, data.birth[cell]], time)
+            design[row, cell], cell = -np.diff(np.exp(-0.01 * ages))[0] / 0.01, data.parent[cell]
+    left = np.exp(-0.01 * data.time) * (root_state == "estimate")
+    tree, distance = data.tree[data.reading_cell], kinship(data)
+    noise = 9 * np.eye(len(tree)) + 15**2 * np.outer(left, left) * (tree == tree[:, None])
+
+    def law(a, b, sd):
+        cells = sd**2 / (1 - a * a) * a**distance
+        return (
+            data.value[:, 0] - b * design.sum(axis=1) - 10 * left,
+            cells,
+            design @ cells @ design.T + noise,
+        )
+
+    def loglik(change):
+        return log_normal(*law(*theta[:3] + change)[::2])
+
+    misses, prior, readings = law(*theta[:3])
+    gain, nudges = prior @ design.T @ np.linalg.inv(readings), 1e-3 * np.eye(3)
+    mean, sd = theta[1] + gain @ misses, np.sqrt(np.diag(prior - gain @ design @ prior))
+    worker = Worker(problem, 0)
+    cells = run_round(problem, worker.start(theta), Order(theta, 50, 1, False, False), 0)[0]
+    approximation = Approximation(problem, theta, cells.centre)
+    information, score = approximation.information(*population.derivatives(theta))
+    exact = [(2 * loglik(0) - loglik(n) - loglik(-n)) / 1e-6 for n in nudges]
+    np.testing.assert_allclose(np.diag(information), exact, rtol=0.01)
+    np.testing.assert_allclose(score, [(loglik(n) - loglik(-n)) / 2e-3 for n in nudges], atol=0.02)
+    found = worker.loglik(theta, cells.centre, 400, 1).sum() + problem.constant(theta)
+    assert found == pytest.approx(loglik(0), abs=0.5)
+
+    monkeypatch.setattr("distlineage.inheritance.saem.approximation.TIED", -1)  # all cells carry
+    moments = run_round(problem, cells, Order(theta, 3000, 2, False, True), 0)[0].moments / 3000
+    assert np.abs((moments[0, :, 0] - mean) / sd).max() < 0.2
+    ratios = np.sqrt(moments[1, :, 0] - moments[0, :, 0] ** 2) / sd
+    assert abs(ratios.mean() - 1) < 0.015 and np.abs(ratios - 1).max() < 0.12
+
+    approximation._sites.link[:] = 0  # a tree that forgets the states is wrong
+    forgetful = approximation.information(*population.derivatives(theta))[0]
+    assert not np.allclose(np.diag(forgetful), exact, rtol=0.05)
 
 
 @pytest.mark.parametrize("noise", ["additive", "combined"])

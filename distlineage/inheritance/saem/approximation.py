@@ -2,13 +2,13 @@
 
 The law of the rates is Gaussian already; only the readings make the problem hard. So each cell's
 curve is linearised about a centre, her mean coordinates in the last round, which turns readings
-into a Gaussian factor on her rates: her site. It covers her daughters' readings too, as they start
-from her state. A root's unknown state is integrated out of her site. Four things follow:
+into a Gaussian factor on her coordinates: her site. Her daughters' states are linearised too. Four
+things follow:
 
 - `conditionals`: each cell's law given her mother and daughters, which proposes the sampler's
   jumps.
 - `lookahead`: each cell's law given her mother and all the sites of her subtree, which proposes
-  the particles that estimate the log-likelihood.
+  the particles that estimate the log-likelihood, and the moves that carry descendants along.
 - `information`: the observed information, which scales SAEM's steps. The missing part is found
   from how the expected sufficient statistics move with theta, so it has no Monte Carlo noise.
 - `bends`: how the score curves, for averaging it over parameters that are themselves uncertain.
@@ -17,6 +17,8 @@ Proposals are corrected by acceptance or by weights, and steps end where the sim
 zero, so a poor approximation costs time and does not move the estimates. Standard errors lean on
 it where simulation is too noisy, as `maximisation.py` describes.
 """
+
+from functools import cached_property
 
 import numpy as np
 
@@ -28,7 +30,16 @@ from distlineage.inheritance.saem.marginal import Lookahead
 from distlineage.inheritance.saem.metropolis import Conditionals
 
 NEGLIGIBLE = 3e-4  # of the noise: a change of state that moves no reading by more is not followed
+TIED = 0.35  # a cell carries her descendants if that widens her law by this much, in log volume
 BEND_NUDGE = 0.03
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return np.einsum("cij,cj->ci", matrices, vectors)
+
+
+def _log_volume(triangular: np.ndarray) -> np.ndarray:
+    return np.log(np.diagonal(triangular, axis1=1, axis2=2)).sum(axis=1)
 
 
 class Approximation:
@@ -36,97 +47,78 @@ class Approximation:
         self._problem, self._theta, self._d = problem, theta, problem.population.d
         line, solver, self._centre = problem.line, problem.solver(theta), centre.copy()
         solve_all(solver, line, self._centre)
-        self._gradient, self._curvature = linearise(solver, line, self._centre, False)
+        self._gradient, self._curvature, link = linearise(solver, line, self._centre)
         self._a, self._mean, self._precision = problem.prior(theta)
-        # Coordinates that are sampled; the others are given, and stay at the centre in the sites.
+        # Coordinates that are sampled; the others are given.
         self._free = np.ones(centre.shape, bool)
         self._free[:, self._d :] = (problem.is_root & problem.free_roots)[:, None]
         self._both_free = self._free[:, :, None] & self._free[:, None, :]
-        self.sites = self._sites()
+        self._centre = np.nan_to_num(self._centre, posinf=0, neginf=0)
+        born = self._centre[:, self._d :] - _times(link, self._centre[line.parent])
+        pull = self._gradient + _times(self._curvature, self._centre)
+        self._sites = Sites(line.parent, self._curvature, pull, born, link, problem.free_roots)
 
-    def _pull(self, about: np.ndarray) -> np.ndarray:
-        """The readings' linear term in the free coordinates' deviations from `about`."""
-        return self._gradient + (self._curvature @ (self._centre - about)[..., None])[..., 0]
+    def _factor(self, matrices: np.ndarray) -> np.ndarray:
+        """Cholesky's, over the free coordinates."""
+        identity = np.eye(matrices.shape[-1])
+        return np.linalg.cholesky(
+            np.where(self._both_free, matrices, identity) * (1 + 1e-9 * identity)
+        )
 
-    def _sites(self) -> Sites:
-        d, unknown = self._d, self._free[:, -1]
-        about = np.where(self._free, np.append(np.zeros(d), self._mean[d:]), self._centre)
-        pull, curvature = self._pull(about), self._curvature
-        precision, own = curvature[:, :d, :d].copy(), pull[:, :d].copy()
-        if unknown.any():
-            states = curvature[unknown, d:, d:] + self._precision[1, d:, d:]
-            through = np.linalg.solve(states, curvature[unknown, d:, :d]).mT
-            precision[unknown] -= through @ curvature[unknown, d:, :d]
-            own[unknown] -= (through @ pull[unknown, d:, None])[..., 0]
-        return Sites(precision, own)
-
-    def _whitening(self, from_daughters: np.ndarray) -> np.ndarray:
-        """W with W' W the precision of each cell's free coordinates."""
-        precision = self._curvature + self._precision[self._problem.is_root.astype(int)]
-        precision[:, : self._d, : self._d] += from_daughters
-        precision = np.where(self._both_free, precision, np.eye(precision.shape[-1]))
-        return np.linalg.cholesky(precision * (1 + 1e-9 * np.eye(precision.shape[-1]))).mT.copy()
+    def _with_daughters(self) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and curvature of her own readings and her daughters', at their rates."""
+        d, line = self._d, self._problem.line
+        link, mothers = self._sites.link[line.daughters], line.parent[line.daughters]
+        gradient, curvature = self._gradient.copy(), self._curvature.copy()
+        np.add.at(gradient, mothers, _times(link.mT, self._gradient[line.daughters, d:]))
+        np.add.at(curvature, mothers, link.mT @ self._curvature[line.daughters, d:, d:] @ link)
+        return gradient, curvature
 
     def conditionals(self, may_swap: bool) -> Conditionals:
         problem, d, form = self._problem, self._d, self._problem.model.closed_form
-        daughters = np.diff(problem.line.daughter_offsets)[:, None, None]
-        whitening = self._whitening(
-            daughters * np.outer(self._a, self._a) * self._precision[0, :d, :d]
+        daughters, (gradient, curvature) = (
+            np.diff(problem.line.daughter_offsets),
+            self._with_daughters(),
         )
+        precision = curvature + self._precision[problem.is_root.astype(int)]
+        from_each = np.outer(self._a, self._a) * self._precision[0, :d, :d]
+        precision[:, :d, :d] += daughters[:, None, None] * from_each
+        whitening = self._factor(precision).mT.copy()
+        room = _log_volume(whitening) + _log_volume(self.lookahead.factor)
         additive, proportional = problem.variances(self._theta)
         finest = np.sqrt(additive / problem.level**2 + proportional / 100).min()
         return Conditionals(
             self._a,
             self._mean,
             self._precision,
-            self._pull(np.where(self._free, self._mean, 0.0)),
-            self._curvature[:, :, d:].copy(),
+            gradient + _times(curvature, self._centre - np.where(self._free, self._mean, 0.0)),
+            curvature[:, :, d:].copy(),
             np.linalg.inv(whitening),
             whitening,
             NEGLIGIBLE * problem.scale * finest,
             np.array(form.exchangeable if form and may_swap else [], np.int64),
+            room > TIED,
         )
 
+    @cached_property
     def lookahead(self) -> Lookahead:
-        d, a, is_root = self._d, self._a, self._problem.is_root
-        inverse = self._precision[:, :d, :d].copy()
-        below, pulled, offset, gain, _ = pass_up(
-            self._problem.line.parent, self.sites, a, self._mean[:d].copy(), inverse
-        )
-        factor = np.linalg.inv(self._whitening(below))
-        covariance = factor @ factor.mT * self._both_free
-        pull = self._pull(
-            np.where(self._free, self._mean, np.where(is_root[:, None], self._centre, 0.0))
-        )
-        pull[:, :d] += pulled
-        response = -self._curvature.copy()
-        response[:, :, :d] = 0
-        response[:, :d, :d] = inverse[0] * a
-        prior_volume = np.linalg.slogdet(
-            np.where(self._both_free, self._precision[is_root.astype(int)], np.eye(len(self._mean)))
-        )[1]
-        weighted = a[:, None] * inverse[0]
-        return Lookahead(
-            a,
-            self._mean,
-            self._precision,
-            (covariance @ pull[..., None])[..., 0].copy(),
-            covariance @ response,
-            factor,
-            np.linalg.slogdet(factor)[1] + prior_volume / 2,
-            offset @ weighted.T,
-            weighted * a - weighted @ gain,
-        )
+        laws = pass_up(self._sites, self._a, self._mean, self._precision)
+        laws.offset[:, self._d :] -= self._mean[self._d :]
+        factor = self._factor(laws.covariance)
+        prior = self._factor(self._precision[self._problem.is_root.astype(int)])
+        given = self._a, self._mean, self._precision, laws.offset, laws.gain, factor
+        return Lookahead(*given, _log_volume(factor) + _log_volume(prior), laws.pull, laws.bend)
 
     def _expected(self, thetas: np.ndarray) -> np.ndarray:
         """The sufficient statistics that the sites imply, for each row of `thetas`."""
         a, b, omega, sigma = self._problem.population.unpack(thetas)
-        parent, expected = self._problem.line.parent, []
+        d, mean, priors, expected = self._d, self._mean.copy(), self._precision.copy(), []
         for own_a, own_b, inverses in zip(
             a, b, np.linalg.inv(np.stack([omega, sigma], 1)), strict=True
         ):
-            laws = pass_up(parent, self.sites, own_a.copy(), own_b.copy(), inverses)[2:]
-            expected.append(pass_down(parent, own_b.copy(), *laws).ravel())
+            mean[:d], priors[:, :d, :d] = own_b, inverses
+            laws = pass_up(self._sites, own_a.copy(), mean, priors)
+            expected.append(pass_down(self._sites, mean[:d], laws).ravel())
         return np.array(expected)
 
     def information(self, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -43,19 +43,19 @@ class Lookahead(NamedTuple):
     gain: np.ndarray
     factor: np.ndarray
     log_volume: np.ndarray  # of the proposal over the prior
-    # Her whole subtree's factor on her mother's rates, exp(pull' u - u' bend u / 2). The mother's
-    # particles are given it in advance, and it is taken back when this cell's turn comes.
+    # Her whole subtree's factor on v, exp(pull' v - v' bend v / 2). The mother's particles are
+    # given it in advance, and it is taken back when this cell's turn comes.
     pull: np.ndarray
     bend: np.ndarray
 
 
 @lean
-def _advance_weight(ahead: Lookahead, cell: int, mothers: np.ndarray, d: int) -> float:
+def _advance_weight(ahead: Lookahead, cell: int, handed: np.ndarray) -> float:
     total = 0.0
-    for j in range(d):
-        total += ahead.pull[cell, j] * mothers[j]
-        for k in range(d):
-            total -= 0.5 * mothers[j] * ahead.bend[cell, j, k] * mothers[k]
+    for j in range(len(handed)):
+        total += ahead.pull[cell, j] * handed[j]
+        for k in range(len(handed)):
+            total -= 0.5 * handed[j] * ahead.bend[cell, j, k] * handed[k]
     return total
 
 
@@ -112,16 +112,16 @@ def filter_cells(
                 for k in range(free):
                     other = own[k] - (ahead.inheritance[k] * given[k] if mother >= 0 else 0.0)
                     change -= 0.5 * miss * ahead.precision[int(mother < 0), j, k] * other
-            change -= _advance_weight(lent, cell, given, d) if mother >= 0 else 0.0
+            change -= _advance_weight(lent, cell, given) if mother >= 0 else 0.0
             for daughter in daughters:
-                change += _advance_weight(lent, daughter, own, d)
                 copy(own, waiting[slot[daughter], i], d)
             for j in range(free):
                 own[j] += ahead.mean[j]
             change -= 0.5 * solve_cell(shared, steps, cell, own, own if free > d else given, births)
-            log_weights[i] += change + ahead.log_volume[cell] if change < math.inf else -math.inf
             for daughter in daughters:
                 copy(births[daughter, d:], waiting[slot[daughter], i, d:], size - d)
+                change += _advance_weight(lent, daughter, waiting[slot[daughter], i])
+            log_weights[i] += change + ahead.log_volume[cell] if change < math.inf else -math.inf
         top += len(daughters)
         level, total, effective = summarise(log_weights, count, weights)
         terms[tree] = level

@@ -69,7 +69,9 @@ def moved(populations: Populations, theta: np.ndarray, step: np.ndarray) -> np.n
     return np.where(populations.free, np.clip(found, populations.low, populations.high), theta)
 
 
-def _reach(populations: Populations, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _reach(
+    populations: Populations, theta: np.ndarray, least_spread: float = 0
+) -> tuple[np.ndarray, np.ndarray]:
     """The least and the most that each entry of a step may be."""
     longest, first = np.zeros_like(theta), populations.first
     for part, length in LONGEST.items():
@@ -82,6 +84,9 @@ def _reach(populations: Populations, theta: np.ndarray) -> tuple[np.ndarray, np.
     for room, limit in ((low, populations.low), (high, populations.high)):
         room[a] = (np.arctanh(limit[a]) - np.arctanh(theta[a])) * (1 - theta[a] ** 2)
         room[spread] = np.log(limit[spread] / theta[spread]) * theta[spread]
+    if least_spread:
+        room = np.log(np.minimum(least_spread / theta[spread], 1)) * theta[spread]
+        low[spread] = np.maximum(low[spread], room)
     return np.maximum(low, -longest), np.minimum(high, longest)
 
 
@@ -92,10 +97,11 @@ def newton_step(
     complete: np.ndarray,
     observed: np.ndarray,
     damping: float,
+    least_spread: float = 0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The best step within reach, and the matrix by which the score moves its end."""
     inverse = damped_inverse(complete, observed, populations.free, damping)
-    whole, (low, high) = inverse @ score, _reach(populations, theta)
+    whole, (low, high) = inverse @ score, _reach(populations, theta, least_spread)
     step, side = whole, np.zeros(len(theta))  # -1 or 1 for the entries that are held at a bound
     for _ in range(MOST_PASSES):
         beyond = np.where(populations.free & (side == 0), np.sign(step - step.clip(low, high)), 0)

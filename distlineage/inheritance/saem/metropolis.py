@@ -2,7 +2,7 @@
 
 An iteration visits every cell in turn, and holds the others' rates still. Her conditional law is
 the product of a Gaussian prior, from her mother's and daughters' rates, and the likelihood of the
-readings that she affects. A root's unknown state is sampled with her rates. There are three moves:
+readings that she affects. A root's unknown state is sampled with her rates. There are four moves:
 
 - A jump, at every iteration, draws afresh from a Gaussian approximation to that law, given
   Student tails. Most proposals are of this kind, so they are large and mostly accepted.
@@ -10,6 +10,7 @@ readings that she affects. A root's unknown state is sampled with her rates. The
 - A swap exchanges two rates that the readings can hardly tell apart, `g_m` and `g_p` in the
   built-in models, and so crosses between two modes. It must pass a test on the prior and then one
   on the readings, which keeps the law the same and saves solving most swaps.
+- A cell who is tied to her descendants also moves with them in tow, as `carrying.py` describes.
 
 A cell's rates reach her descendants through her daughters' states. The paper solves the whole
 subtree for each proposal; here that stops wherever a state has not changed by enough to matter,
@@ -28,6 +29,8 @@ from distlineage.compiled.streams import stream, subkey
 from distlineage.compiled.tiles import copy
 from distlineage.compiled.vector import log
 from distlineage.inheritance.cells import Solver, noise_statistics, solve_cell
+from distlineage.inheritance.saem.carrying import carry
+from distlineage.inheritance.saem.marginal import Lookahead
 from distlineage.inheritance.timeline import Timeline
 
 FREEDOM = 8  # of a jump's Student tails; with lighter ones a cell that is far out never leaves
@@ -46,6 +49,7 @@ class Conditionals(NamedTuple):
     whitening: np.ndarray  # its inverse
     negligible: np.ndarray  # per state variable
     exchangeable: np.ndarray  # two rates, or none
+    tied: np.ndarray  # per cell: whether she carries her descendants
 
 
 class _Work(NamedTuple):
@@ -213,6 +217,7 @@ def _add_statistics(
 def run_iterations(
     solver: Solver,
     given: Conditionals,
+    ahead: Lookahead,
     line: Timeline,
     cells: np.ndarray,
     misfit: np.ndarray,
@@ -230,12 +235,15 @@ def run_iterations(
     trial_misfit, row = misfit.copy(), np.empty(1 + 2 * d)
     held = _Work(cells, misfit, trial, trial_misfit, touched, scratch[0], scratch[1], scratch[2])
     shared, prior, steps, work = borrow(solver), borrow(given), borrow(line), borrow(held)
+    lent = borrow(ahead)
     for iteration in range(iterations):
         own_key = subkey(key, iteration)
         for cell in range(count):
             cell_key = subkey(own_key, cell)
             rng = stream(cell_key, subkey(cell_key, 0), np.uint64(0), 0)
             jumps += _update(shared, prior, steps, work, cell, iteration, rng)
+            if given.tied[cell]:
+                carry(shared, lent, steps, work, cell, given.negligible, rng)
         _add_statistics(steps, cells, d, row, statistics[iteration])
         misfits[iteration] = held.misfit.sum()
         for cell in range(count):

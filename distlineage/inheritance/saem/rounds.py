@@ -38,6 +38,7 @@ from distlineage.inheritance.saem.worker import Cells, Order, Summary, Sums, sum
 
 SEARCH_ITERATIONS = (6, 6, 6, 6, 8, 8, 10, 12, 16, 24, 36, 54, 80)
 SEARCH_DAMPING, LAST_DAMPING = 0.6, 0.001
+FIRST_SPREAD, SPREAD_DECAY = 0.3, 0.87
 SWAPS_FROM = 5  # rounds; before the population has a shape, swaps would only blur it
 FIRST_ITERATIONS, GROWTH, MOST_CELL_ITERATIONS = 120, 1.3, 1_500_000
 FEWEST_AVERAGED, SNAPSHOT_EVERY = 3, 8
@@ -174,7 +175,9 @@ class Rounds:
         if counts:
             chain.total = average([chain.total or summary, summary], [1 - share, share])
         given = summary.score, summary.complete, summary.gaussian, damping
-        chain.step, chain.inverse = newton_step(self.populations, chain.theta, *given)
+        # Short rounds are noisy, and a spread that they let collapse takes long to recover.
+        least_spread = 0 if counts else FIRST_SPREAD * SPREAD_DECAY ** len(chain.trace)
+        chain.step, chain.inverse = newton_step(self.populations, chain.theta, *given, least_spread)
         before = chain.theta
         chain.theta = moved(self.populations, before, min(1.3 * share, 1) * chain.step)
         if chain.movies:

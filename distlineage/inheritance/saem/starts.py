@@ -182,7 +182,7 @@ def fitted_cells(problem: Problem, theta: np.ndarray) -> np.ndarray:
     free[:, d:] = (problem.is_root & problem.free_roots)[:, None]
     for longest in CELL_STEPS:
         solve_all(solver, problem.line, cells)
-        gradient, curvature = linearise(solver, problem.line, cells, True)
+        gradient, curvature, _ = linearise(solver, problem.line, cells)
         system = np.where(
             free[:, :, None] & free[:, None, :], curvature + precision, np.eye(len(mean))
         )

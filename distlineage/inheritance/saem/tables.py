@@ -93,9 +93,10 @@ def fit_table(
         sample, populations.members[populations.condition_of_kind[kinds[tree]]]
     )
     now, solver, curves = cells.now[own], small.solver(theta), []
-    given = Approximation(small, theta, cells.centre[own]).conditionals(may_swap=True)
+    approximation = Approximation(small, theta, cells.centre[own])
+    given = solver, approximation.conditionals(may_swap=True), approximation.lookahead, small.line
     for key in np.random.default_rng(seed).integers(0, 2**64, FIT_DRAWS, np.uint64):
-        run_iterations(solver, given, small.line, now, solve_all(solver, small.line, now), 4, key)
+        run_iterations(*given, now, solve_all(solver, small.line, now), 4, key)
         curves.append(small.predict(theta, now))
     seen, channels = np.unique(sample.reading_cell[sample.observed]), len(data.channels)
     chosen = np.linspace(0, len(seen) - 1, SHOWN_CELLS if channels == 1 else 3).astype(int)

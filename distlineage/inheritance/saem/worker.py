@@ -110,7 +110,7 @@ def _of_noise(
 def run_round(problem: Problem, cells: Cells, order: Order, block: int) -> tuple[Cells, Sums]:
     theta, solver, now = order.theta, problem.solver(order.theta), cells.now.copy()
     approximation = Approximation(problem, theta, cells.centre)
-    given = approximation.conditionals(order.may_swap), problem.line, now
+    given = approximation.conditionals(order.may_swap), approximation.lookahead, problem.line, now
     statistics, misfits, noise, moments, acceptance = run_iterations(
         solver,
         *given,
@@ -167,7 +167,7 @@ class Worker:
     def loglik(self, theta: np.ndarray, centre: np.ndarray, particles: int, key: int) -> np.ndarray:
         """One estimate for each tree, less the constant that `Problem.constant` gives."""
         problem, line = self._problem, self._problem.line
-        ahead = Approximation(problem, theta, np.array(centre)).lookahead()
+        ahead = Approximation(problem, theta, np.array(centre)).lookahead
         depth = int(np.cumsum(np.diff(line.daughter_offsets) - ~problem.is_root).max()) + 1
         roots = problem.uniform_cells(theta[problem.population.log_median])
         return filter_cells(

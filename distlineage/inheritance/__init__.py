@@ -9,5 +9,5 @@ The rates are never seen: we have only noisy readings of the curves that they pr
 to estimate A, b, Omega and the noise by maximum likelihood, with all cells' rates integrated out.
 
 `population.py` has the law of the rates, `cells.py` has that of the readings given the rates, and
-`saem/rounds.py` puts the two together.
+`saem/rounds.py` puts the two together. `populations.py` joins several populations, for [vary].
 """

@@ -34,6 +34,7 @@ SECTIONS = {
     "derived-guides": guides.derived_guides,
     "log-level-fit": guides.log_level_fit,
     "sensor-fit": guides.sensor_fit,
+    "real-movies": guides.real_movies,
     "networks": networks.networks,
     "network-fits": networks.network_fits,
     "lives": lives.lives,

@@ -16,6 +16,8 @@ from benchmarks.measuring import (
     Unavailable,
     at_most,
     baseline_seconds,
+    drafted,
+    holds,
     in_turn,
     own_process,
     quiet_fit,
@@ -147,3 +149,26 @@ def sensor_fit():
         "True",
         derived.converged and written.converged,
     )
+
+
+def real_movies():
+    """`wandering-level` on two threads, with the priors that `init` writes."""
+    if not SENSOR.exists():
+        raise Unavailable("the published movies are absent")
+    cases = {
+        "The RpoS trees": (OUTSIDE / "data/rpos/glucose.csv", {}),
+        "The sensor": (SENSOR, {"data.columns.value": "fluo1", "data.frame_interval": 5}),
+    }
+    for name, (path, given) in cases.items():
+        result = dl.fit(
+            drafted("wandering-level", path, **given), runner=dl.Threads(2), progress=False
+        )
+        spent = f"{result.summary['seconds']['fit']:.0f} s"
+        yield holds(f"{name}: converged", f"{result.converged}, in {spent}", True, result.converged)
+        failed = [row["check"] for row in result.tables["checks"].to_pylist() if row["misfit"]]
+        wanted, met = (
+            ("not the sisters'", "sister correlation" not in failed)
+            if given
+            else ("none", not failed)
+        )
+        yield holds("Checks that it fails, of seven", "; ".join(failed) or "none", wanted, met)

@@ -3,7 +3,7 @@
 python examples/high_low_sensor.py [DELTA_TABLE.csv [OUT]]
 
 It is written for the DeLTA table of Kaczmarczyk et al. (a c-di-GMP sensor in Pseudomonas, a
-frame every 5 minutes). With no file, it simulates data. docs/models.md says how well it fits.
+frame every 5 minutes). With no file, it simulates data. docs/accuracy.md says how well it fits.
 """
 
 import math

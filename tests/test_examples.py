@@ -18,7 +18,7 @@ def test_a_run_file_reads_with_its_data_and_model(path):
         if "sweep" in path.name
         else [(path,)]
     )
-    assert all(dl.read_run(*run).data is not None for run in runs)
+    assert all((own := dl.read_run(*run)).data is not None or own.design for run in runs)
 
 
 @pytest.mark.parametrize(
@@ -26,6 +26,7 @@ def test_a_run_file_reads_with_its_data_and_model(path):
     [
         ("inheritance_findings", [2], "triplets: indirect"),
         ("inheritance_coverage", [2], "2 of 2 fits converged"),
+        ("inheritance_movies", [1], "pooled"),
         ("budding_yeast", [1], "inheritance.g_p"),
         ("intrinsic_noise", [1], "k_m = 1 "),
         ("trees_or_cells", [2, 20], "independent-cells"),

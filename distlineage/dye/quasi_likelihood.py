@@ -41,6 +41,7 @@ from distlineage.dye.scoring.replicates import Replicates
 from distlineage.dye.scoring.settings import NOISE_NAMES, NOISE_TERMS, QuasiLikelihood
 from distlineage.dye.scoring.wells import Wells
 from distlineage.errors import InputError
+from distlineage.results.correlations import correlation_table
 from distlineage.runners.base import Call, Pool, Runner
 
 RESAMPLES_PER_STEP = 20
@@ -258,6 +259,9 @@ class Scoring:
             "starts_that_agree": fit.agreeing,
         }
         tables = {"expected": expected, **layout.tables(fit.estimate)}
+        tables |= correlation_table(
+            [layout.parameters.names[i] for i in layout.parameters.limits.free], joint
+        )
         if layout.trial():
             tables["timesteps"] = pa.Table.from_pylist(self._tried(state))
         if state.search.path:

@@ -6,7 +6,7 @@ leaves uncertain and the chance of the cells themselves.
 
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -65,8 +65,9 @@ def predict(
         log.warning("%s The same goes for predictions.", text.VERDICTS[verdict])
     scenario, wanted = _scenario(own, result.data, changes)
     rng, outlook = np.random.default_rng([scenario.seed, 1]), Outlook(draws)
+    conditions = list(design_like(result.data).conditions)
     for _ in range(draws):
-        parameters = _with_fixed(plausible(rng)[1], changes.get("parameters", {}))
+        parameters = _with_fixed(plausible(rng)[1], changes.get("parameters", {}), conditions)
         data = own.wing.simulate(scenario.but(parameters=parameters), rng)
         outlook.add(data, own.wing.grows(own.model))
     table = outlook.table()
@@ -134,11 +135,24 @@ def _scenario(
     return replace(run, given_data=shape, design=design, seed=seed), wanted
 
 
-def _with_fixed(drawn: Mapping[str, Any], fixed: Mapping[str, Any]) -> dict[str, Any]:
-    """A name that varies by condition sets its value in all of them."""
+def _with_fixed(
+    drawn: Mapping[str, Any], fixed: Mapping[str, Any], conditions: Sequence[str]
+) -> dict[str, Any]:
+    """A name sets its value in every condition, and for every rate or channel that it covers."""
     found = dotted(drawn)
+    plain = {key: _without_condition(key, conditions) for key in found}
     for name, value in dotted(fixed).items():
         if isinstance(value, str):
             raise InputError(f"`parameters.{name}` is {value!r}. For `predict`, give a number.")
-        found |= dict.fromkeys([key for key in found if key.endswith(f".{name}")] or [name], value)
+        keys = [key for key, own in plain.items() if _covers(name, own)]
+        keys += [key + name.removeprefix(own) for key, own in plain.items() if _covers(own, name)]
+        found |= dict.fromkeys(keys or [name], value)
     return found
+
+
+def _without_condition(key: str, conditions: Sequence[str]) -> str:
+    return min([key, *(key.removeprefix(f"{own}.") for own in conditions)], key=len)
+
+
+def _covers(wide: str, narrow: str) -> bool:
+    return narrow == wide or (narrow.startswith(f"{wide}.") and not narrow.endswith(".between"))

@@ -18,7 +18,7 @@ def estimate_panels(
 ) -> list[Panel]:
     shown = [_by_condition(summary)] if summary.get("contrasts") else []
     shown += [_by_movie(tables["groups"].to_pylist())] if "groups" in tables else []
-    return shown + _pairs(draws or _normal_draws(summary["parameters"], tables))
+    return shown + _pairs(draws or _stand_ins(summary["parameters"], tables))
 
 
 def draw_intervals(
@@ -67,10 +67,16 @@ def _by_movie(rows: list[dict[str, Any]]) -> Panel:
     return Panel("By movie", caption, figure)
 
 
-def _normal_draws(
+def _stand_ins(
     parameters: Mapping[str, Any], tables: Mapping[str, pa.Table]
 ) -> dict[str, np.ndarray]:
-    """For a method that gives its estimates' correlations, and no draws."""
+    """For a method that gives plausible values or its estimates' correlations, and no chains."""
+    if "plausible" in tables:
+        return {
+            name: tables["plausible"][name].to_numpy()
+            for name in parameters
+            if name in tables["plausible"].column_names
+        }
     if "correlations" not in tables:
         return {}
     names, matrix = tables["correlations"].column_names, np.array(tables["correlations"].columns)
@@ -79,6 +85,7 @@ def _normal_draws(
     return {
         name: parameters[name]["estimate"] + parameters[name]["sd"] * own
         for name, own in zip(names, z.T, strict=True)
+        if parameters[name]["sd"]
     }
 
 
@@ -110,15 +117,3 @@ def _pairs(draws: Mapping[str, np.ndarray]) -> list[Panel]:
         "tell the two apart: they fix a combination, and knowing one would pin down the other."
     )
     return [Panel("Pairs of parameters", caption, figure)]
-
-
-def correlation_table(names: Sequence[str], covariance: np.ndarray) -> dict[str, pa.Table]:
-    """For a result's tables, from which its pairs are drawn."""
-    kept = np.flatnonzero(np.isfinite(variances := np.diag(covariance)) & (variances > 0))
-    sd = np.sqrt(variances[kept])
-    matrix = np.nan_to_num(covariance[np.ix_(kept, kept)] / np.outer(sd, sd))
-    return (
-        {"correlations": pa.table(list(matrix), [names[i] for i in kept.tolist()])}
-        if len(kept) > 1
-        else {}
-    )

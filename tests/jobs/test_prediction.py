@@ -11,6 +11,7 @@ from small_models import log_normal, relax, with_defaults
 from support import command
 
 import distlineage as dl
+from distlineage.jobs.prediction import _with_fixed
 
 INDUCED = dl.Model(
     name="induced",
@@ -109,3 +110,19 @@ def test_four_times_the_trees_halve_the_planned_interval(capsys):
     assert stored["coverage"]["mean"] >= 0.8
     status, output, errors = command(capsys, "sweep", "plan.toml", "--out", "out", "--no-tracking")
     assert status == 0 and "mean.width" in output and "Calibrating" not in errors
+
+
+@pytest.mark.parametrize(
+    ("name", "changed"),
+    [
+        ("median.k_p", {"median.k_p", "a.median.k_p", "b.5.median.k_p"}),
+        ("median", {"median", "a.median.k_p", "b.5.median.k_p"}),
+        ("a.median.k_p", {"a.median.k_p"}),
+        ("median.k_p.between", {"median.k_p.between"}),
+        ("k_p", {"k_p"}),
+    ],
+)
+def test_a_set_parameter_reaches_all_that_it_names_and_nothing_else(name, changed):
+    drawn = {"median": [1, 2], "a.median.k_p": 3, "b.5.median.k_p": 4, "a.inheritance.k_p": 0.5}
+    found = _with_fixed(drawn | {"median.k_p.between": 0.2}, {name: 9}, ["a", "b", "b.5"])
+    assert {key for key, value in found.items() if value == 9} == changed

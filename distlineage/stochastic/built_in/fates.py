@@ -106,7 +106,9 @@ def phased_born(x: PHASED, p: Any, rng: Random) -> PHASED:
 
 def phased_division_rate(x: PHASED, age: float, p: Any) -> float:
     k = x[0]
-    return gamma_hazard(age - x[1], _of(CYCLES(p), k) * (1 - _of(SHARES(p), k)), _of(LATE_CVS(p), k))
+    return gamma_hazard(
+        age - x[1], _of(CYCLES(p), k) * (1 - _of(SHARES(p), k)), _of(LATE_CVS(p), k)
+    )
 
 
 def phased_death_rate(x: PHASED, age: float, p: Any) -> float:

@@ -24,6 +24,7 @@ from benchmarks.measuring import (
 )
 from benchmarks.samplers import LEVEL_PRIORS
 from distlineage.jobs import sweeping
+from distlineage.runners.base import Call
 from distlineage.runners.scheduler import Scheduler
 from distlineage.stochastic.likelihood.estimator import open_estimator
 from distlineage.stochastic.likelihood.tuning import Allotment
@@ -107,6 +108,10 @@ class Waiting:
         time.sleep(max(until - time.perf_counter(), 0))
         return found
 
+    def clock(self):
+        """Of the thread that answers the driver, which is the one that a foreman works on."""
+        return time.thread_time()
+
 
 @contextmanager
 def emulated(each):
@@ -119,14 +124,33 @@ def emulated(each):
         yield
 
 
+def _delegated_step():
+    """The processor time of the driver, and of a foreman, in a step of 1,024 calls."""
+    data = simulated("fluctuating-level", LEVEL, trees=MANY**2, generations=1)
+    clocks, steps = [Call(host, 0, "clock", ()) for host in range(MANY)], 60
+    with (
+        emulated(0),
+        mock.patch.object(Scheduler, "size", lambda _: MANY**2),
+        stepper(data, "exact", dl.Ray("local", MANY)) as (step, estimator),
+    ):
+        while len(estimator.pool.workers) < MANY:
+            step()
+        in_turn(10, partial(seconds, step))
+        before, started = estimator.pool.run(clocks), time.thread_time()
+        in_turn(steps, partial(seconds, step))
+        driver = time.thread_time() - started
+        return driver / steps, np.subtract(estimator.pool.run(clocks), before).mean() / steps
+
+
 def fan_out():
     """An **emulation** of a cluster: real actors on these two cores, whose evaluations of an exact
     likelihood are stretched to a set time by waiting. First each of 32 actors has one tree, and 50
     ms of work a step. Then one small tree takes 25 ms an evaluation, in a whole fit of four chains.
 
-    The row for 1,000 cores is a **projection**: `W / (W + c n)`, where `c` is the driver's
-    processor time for one call and its reply. It leaves out the network's latency and uneven
-    work."""
+    The row for 1,000 cores is a **projection**: `W / (W + d + f)`. The driver calls 32 foremen,
+    who each call 32 workers, and `d` and `f` are the processor times of the driver and of one
+    foreman. They are measured on those 1,024 calls, with the 32 actors answering 32 each. It leaves
+    out the network's latency and uneven work."""
     dl.Ray("local", MANY).size()
     data = simulated("fluctuating-level", LEVEL, trees=MANY, generations=1)
     with (
@@ -135,14 +159,13 @@ def fan_out():
     ):
         while estimator.pool.size() < MANY or seconds(step) > 2 * WORK:
             step()
-        started = time.thread_time()
         (elapsed,) = in_turn(200, partial(seconds, step))
-        call = (time.thread_time() - started) / 200 / MANY
+    yield at_least("32 actors: efficiency", 100 * WORK / elapsed, 85, "%")
+    driver, foreman = _delegated_step()
+    note = f"d = {driver * 1e3:.1f} ms, f = {foreman * 1e3:.1f} ms"
     yield at_least(
-        "32 actors: efficiency", 100 * WORK / elapsed, 85, "%", f"{call * 1e6:.0f} µs a call"
+        "Projected for 1,000 cores", 100 * WORK / (WORK + driver + foreman), 85, "%", note
     )
-    yield at_least("Projected for 1,000 cores", 100 * WORK / (WORK + 1000 * call), 85, "%")
-    yield Figure("The same, with 250 ms of work a step", f"{0.25 / (0.25 + 1000 * call):.0%}")
     data, method = simulated("fluctuating-level", LEVEL, generations=4), dl.PMMH(draws=600)
     run = dl.Run(data=data, model="fluctuating-level", parameters=LEVEL_PRIORS, method=method)
     with emulated(0.025):

@@ -15,7 +15,7 @@ def calibration():
     yield "Model", "Parameters", "Fits", "95% intervals cover", "p", "Passed"
     for name in catalogue():
         run = dl.read_run(ROOT / "benchmarks" / "calibration" / f"{name}.toml")
-        found = dl.calibrate(run, REPLICATES, progress=False)
+        found = dl.calibrate(run, REPLICATES, runner=dl.Ray("local"), progress=False)
         covered, count = found.coverage.values(), len(found.p_values)
         yield (
             f"`{name}`",

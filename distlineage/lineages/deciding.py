@@ -234,7 +234,12 @@ class _Trial:
                 limit = min(map(_forgiving_cost, standing), default=np.inf) / 2
                 found += [pair for pair in _sound(tried, False) if _cost(pair) < limit]
         if sound := _sound(found, bool(parents)):
-            plain = [pair for pair in found if not pair[0].doubt and pair[1].faults > SOUND]
+            ungrouped = replace(sound[0][0], groups=groups, doubt=0)
+            plain = [
+                (meaning, sense)
+                for meaning, sense in found
+                if not meaning.doubt and meaning != ungrouped and sense.faults > SOUND
+            ]
             if plain and sound[0][0].doubt and min(map(_forgiving_cost, plain)) < _cost(sound[0]):
                 return min(plain, key=_forgiving_cost)
             self._refuse_rivals(sound)

@@ -19,6 +19,7 @@ SLASH = "\N{DIVISION SLASH}"  # in a condition's name, as netCDF takes "/" for a
 
 def keep_data(store: Callable[[Any, Path], None], data: Any, directory: Path) -> None:
     if not (directory / DATA).exists():
+        directory.mkdir(parents=True, exist_ok=True)
         store(data, directory / DATA)
 
 

@@ -15,7 +15,8 @@ from typing import Any
 
 from distlineage.errors import InputError
 from distlineage.runners.base import Builder, usable_cores
-from distlineage.runners.links import BEAT, BEAT_EVERY, Link, framed, read_message
+from distlineage.runners.delegating import Delegating
+from distlineage.runners.links import BEAT, BEAT_EVERY, Address, Link, connect, framed, read_message
 from distlineage.runners.local_cluster import QUIET, offline, private_home
 from distlineage.runners.scheduler import Scheduler, Worker
 from distlineage.runners.serving import identity
@@ -62,7 +63,7 @@ class Ray:
         if self.address == "local":
             most = min(most, self.size())
         source = _Actors(ray, self.workers or min(most, MOST_WORKERS), self.patience)
-        with closing(Scheduler(source, builders)) as pool:
+        with closing(Delegating(source, builders, source.token)) as pool:
             vars(self)["used"] = lambda: pool.most_at_once
             pool.start()
             source.started = True
@@ -157,7 +158,7 @@ def _actor_class() -> type:
 class _Actors:
     def __init__(self, ray: Any, wanted: int, patience: float) -> None:
         self._ray, self._wanted, self.patience = ray, wanted, patience
-        self._class, self._token = ray.remote(_actor_class()), secrets.token_bytes(32)
+        self._class, self.token = ray.remote(_actor_class()), secrets.token_bytes(32)
         self._starting: dict[Any, Any] = {}
         self._unusable: list[Any] = []  # kept, so that Ray does not offer their CPUs again
         self._free = int(ray.available_resources().get("CPU", 0))
@@ -181,7 +182,7 @@ class _Actors:
         ahead = max(ASKED_AHEAD, present, self._free - present)
         for _ in range(min(self._wanted - present, ahead) - len(self._starting)):
             actor = self._class.options(num_cpus=1).remote()
-            self._starting[actor.listen.remote(self._token)] = actor
+            self._starting[actor.listen.remote(self.token)] = actor
         if not self._starting:
             return []
         ready = self._ray.wait(list(self._starting), num_returns=len(self._starting), timeout=0)[0]
@@ -203,23 +204,21 @@ class _Actors:
                 raise InputError(self._failure)
             log.warning("%s It is not used.", problem)
             return None
-        return Worker(
-            node, Link(self._connection(actor, node, port)), lambda: self._ray.kill(actor)
-        )
+        connection, address = self._connection(actor, (node, port))
+        return Worker(node, Link(connection), lambda: self._ray.kill(actor), address)
 
-    def _connection(self, actor: Any, node: str, port: int) -> socket.socket:
+    def _connection(self, actor: Any, address: Address) -> tuple[socket.socket, Address | None]:
         if self._direct:
             try:
-                connection = socket.create_connection((node, port), CONNECT_WITHIN)
-                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                connection.sendall(self._token)
-                return connection
+                return connect(address, self.token, CONNECT_WITHIN), address
             except OSError as error:
-                log.info("No direct connection to %s (%s); calls go through Ray.", node, error)
+                log.info(
+                    "No direct connection to %s (%s); calls go through Ray.", address[0], error
+                )
                 self._direct = self.started  # at the start, it is a firewall; later, bad luck
         ours, theirs = socket.socketpair()
         threading.Thread(target=self._pass_on, args=(actor, theirs), daemon=True).start()
-        return ours
+        return ours, None
 
     def _pass_on(self, actor: Any, connection: socket.socket) -> None:
         with suppress(EOFError, OSError, self._ray.exceptions.RayError), connection:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from itertools import islice
 from typing import Any, NamedTuple, Protocol
 
 
@@ -22,6 +23,15 @@ class Call(NamedTuple):
 Builder = Callable[[], Any]
 
 
+class Team(Protocol):
+    """Calls on some hosted objects, whose replies add up. A runner may have a worker make them."""
+
+    def calls(self, *arguments: Any) -> list[Call]: ...
+
+    def added(self, replies: list[Any], *arguments: Any) -> Any:
+        """Anything but None."""
+
+
 class Pool(Protocol):
     def size(self) -> int:
         """The number of workers now. On a cluster it changes."""
@@ -38,6 +48,9 @@ class Pool(Protocol):
     def run(self, calls: Sequence[Call]) -> list[Any]:
         """The replies, in the order of the calls."""
 
+    def totals(self, teams: Sequence[Team], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """Each team's sum, given its own arguments. Pass the same list of teams each time."""
+
 
 class Runner(Protocol):
     def size(self) -> int:
@@ -47,6 +60,17 @@ class Runner(Protocol):
         """Workers that hold these long-lived objects. The work has a use for `most` of them."""
 
     def describe(self) -> str: ...
+
+
+def direct_totals(
+    pool: Pool, teams: Sequence[Team], arguments: Sequence[tuple[Any, ...]]
+) -> list[Any]:
+    calls = [team.calls(*given) for team, given in zip(teams, arguments, strict=True)]
+    replies = iter(pool.run([call for own in calls for call in own]))
+    return [
+        team.added(list(islice(replies, len(own))), *given)
+        for team, own, given in zip(teams, calls, arguments, strict=True)
+    ]
 
 
 def usable_cores() -> int:

@@ -15,9 +15,18 @@ BEAT = LENGTH.pack(0)
 BEAT_EVERY = 1.0  # seconds
 CHUNK = 1 << 16
 
+Address = tuple[str, int]
+
 
 def framed(message: bytes) -> bytes:
     return LENGTH.pack(len(message)) + message
+
+
+def connect(address: Address, token: bytes, seconds: float) -> socket.socket:
+    connection = socket.create_connection(address, seconds)
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    connection.sendall(token)
+    return connection
 
 
 def read_exactly(connection: socket.socket, size: int) -> bytearray:

@@ -19,8 +19,9 @@ from typing import Any, Protocol
 import cloudpickle
 
 from distlineage.errors import InputError
-from distlineage.runners.base import Builder, Call
-from distlineage.runners.links import Link
+from distlineage.runners.base import Builder, Call, Team, direct_totals
+from distlineage.runners.foreman import FOREMAN
+from distlineage.runners.links import Address, Link
 from distlineage.runners.serving import Kept
 
 log = logging.getLogger(__name__)
@@ -34,7 +35,12 @@ LARGEST_MESSAGE, MOST_UNSENT = 32e6, 128e6  # bytes, beyond which further object
 
 @dataclass(eq=False)
 class Shared:
+    """It travels by itself, once. In any other message it stands for what the worker has kept."""
+
     value: Any
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Kept, ()
 
 
 @dataclass(eq=False)
@@ -51,6 +57,7 @@ class Worker:
     place: str
     link: Link
     end: Callable[[], None]
+    address: Address | None = None  # at which other workers can call it
     built: set[int] = field(default_factory=set)
     shared: dict[int, Shared] = field(default_factory=dict)
     in_hand: list[Ticket] | None = None
@@ -80,7 +87,8 @@ class Scheduler:
         self._waiting: list[Ticket] = []
         self._looked = self._longest = 0.0
         self._alone_since: float | None = None
-        self._said = self.most_at_once = 0
+        self._said = self._silent = self.most_at_once = 0
+        self._changes = 0  # of who is there, and of what they hold
         self._started = self._dismissed = False
         self.host(builders)
 
@@ -100,10 +108,11 @@ class Scheduler:
         self._selector.close()
 
     def size(self) -> int:
-        return max(sum(not worker.silent for worker in self.workers), 1)
+        return max(len(self.workers) - self._silent, 1)
 
     def host(self, builders: Sequence[Builder]) -> None:
         self._builders, self._generation = list(builders), self._generation + 1
+        self._changes += 1
         for worker in self.workers:
             worker.built, worker.shared = set(), {}
 
@@ -125,6 +134,9 @@ class Scheduler:
             for ticket in tickets:
                 ticket.done = True
         return [ticket.reply for ticket in tickets]
+
+    def totals(self, teams: Sequence[Team], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+        return direct_totals(self, teams, arguments)
 
     def submit(self, call: Call) -> Ticket:
         """A call in lane -1 goes to any worker that is free, and alone."""
@@ -160,12 +172,12 @@ class Scheduler:
     def send(self) -> None:
         if self._dismissed or not self._waiting:
             return
-        present = [worker for worker in self.workers if not worker.silent]
+        present = self._present()
         plans: dict[Worker, list[Ticket]] = {own: [] for own in present if own.in_hand is None}
         waiting, self._waiting, strays = self._waiting, [], []
         for ticket in (ticket for ticket in waiting if not ticket.done):
             host, lane = ticket.call[:2]
-            home = present[(host + lane * len(self._builders)) % len(present)] if plans else None
+            home = self._home(present, host, lane) if plans else None
             if home is None or lane < 0 or home.overtaken:
                 strays.append(ticket)
             else:
@@ -177,6 +189,22 @@ class Scheduler:
             if tickets:
                 self._waiting += self._send(worker, tickets)
 
+    def _present(self) -> list[Worker]:
+        return [worker for worker in self.workers if not worker.silent]
+
+    def _home(self, present: list[Worker], host: int, lane: int) -> Worker:
+        return present[(host + lane * len(self._builders)) % len(present)]
+
+    def _builder(self, host: int) -> Builder:
+        return self._builders[host]
+
+    def _is_slow(self, since: float) -> bool:
+        return time.monotonic() - since > SLOW_AFTER + SLOW_FACTOR * self._longest
+
+    def _set_silent(self, worker: Worker, silent: bool) -> None:
+        self._silent += silent - worker.silent
+        self._changes, worker.silent = self._changes + 1, silent
+
     def _send(self, worker: Worker, tickets: list[Ticket]) -> list[Ticket]:
         """Returns those that must wait, so that the driver never holds much data in transit."""
         builders: dict[int, bytes] = {}
@@ -187,15 +215,15 @@ class Scheduler:
                 unsent = sum(own.link.unsent for own in self.workers if not own.silent)
                 if sum(map(len, builders.values())) > LARGEST_MESSAGE or unsent > MOST_UNSENT:
                     break
-                builders[host] = cloudpickle.dumps(self._builders[host], 5)
+                builders[host] = cloudpickle.dumps(self._builder(host), 5)
                 worker.built.add(host)
-            if value := next((own for own in arguments if type(own) is Shared), None):
-                if worker.shared.get(host) is not value:
-                    if any(own == host for own, *_ in calls):  # those need the value before it
-                        break
-                    worker.shared[host], shared[host] = value, cloudpickle.dumps(value.value, 5)
-                arguments = tuple(Kept if own is value else own for own in arguments)
+            value = next((own for own in arguments if type(own) is Shared), None)
+            if value and worker.shared.get(host) is not value:
+                if any(own == host for own, *_ in calls):  # those need the value before it
+                    break
+                worker.shared[host], shared[host] = value, cloudpickle.dumps(value.value, 5)
             calls.append((host, method, arguments))
+        self._changes += bool({*builders, *shared} - {FOREMAN})
         if calls:
             worker.in_hand, worker.since = tickets[: len(calls)], time.monotonic()
             try:
@@ -214,7 +242,7 @@ class Scheduler:
         messages = worker.link.receive()
         if worker.silent:
             log.info("The worker on %s answers again.", worker.place)
-            worker.silent = False
+            self._set_silent(worker, False)
         for message in messages:
             tickets, replies = worker.in_hand or [], pickle.loads(message)
             if failed := isinstance(replies, Exception):
@@ -240,13 +268,9 @@ class Scheduler:
                     worker.place,
                     quiet,
                 )
-                worker.silent = True
+                self._set_silent(worker, True)
                 self._overtake(worker)
-            elif (
-                repeat_slow
-                and idle
-                and now - worker.since > SLOW_AFTER + SLOW_FACTOR * self._longest
-            ):
+            elif repeat_slow and idle and self._is_slow(worker.since):
                 self._overtake(worker)
             if worker.silent and (quiet > GIVEN_UP or all(own.silent for own in self.workers)):
                 self._lose(worker, "is given up")
@@ -256,6 +280,7 @@ class Scheduler:
     def _admit(self) -> None:
         for worker in [] if self._dismissed else self._source.arrivals(len(self.workers)):
             self.workers.append(worker)
+            self._changes += 1
             self._selector.register(worker.link.connection, selectors.EVENT_READ, worker)
             self.most_at_once = max(self.most_at_once, len(self.workers))
             if self._started:
@@ -298,6 +323,7 @@ class Scheduler:
         self._remove(worker)
 
     def _remove(self, worker: Worker) -> None:
+        self._set_silent(worker, False)
         self.workers.remove(worker)
         self._selector.unregister(worker.link.connection)
         worker.link.connection.close()

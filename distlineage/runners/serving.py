@@ -44,12 +44,14 @@ class Server:
     def __init__(self) -> None:
         self._hosted: dict[int, Any] = {}
         self._shared: dict[int, Any] = {}
-        self._generation, self._busy = -1, False
+        self._generation = -1
 
     def answer(self, message: bytes | bytearray) -> bytes:
         try:
             generation, builders, shared, calls = pickle.loads(message)
-            if generation != self._generation:
+            if generation < self._generation:
+                raise LookupError("A late foreman called on objects that have been replaced.")
+            if generation > self._generation:
                 self._generation, self._hosted, self._shared = generation, {}, {}
             for host in list(builders):
                 self._hosted[host] = pickle.loads(builders.pop(host))()
@@ -65,50 +67,66 @@ class Server:
             return packed
 
     def _call(self, host: int, method: str, arguments: tuple[Any, ...]) -> Any:
-        given = [self._shared[host] if own is Kept else own for own in arguments]
+        given = [self._shared[host] if type(own) is Kept else own for own in arguments]
         return getattr(self._hosted[host], method)(*given)
 
-    def serve(self, connection: socket.socket) -> None:
-        """Until the driver closes its end."""
-        sending = threading.Lock()
-        threading.Thread(target=self._beat, args=(connection, sending), daemon=True).start()
+    def serve(self, connection: socket.socket, ended: threading.Event = dismissed) -> None:
+        """Until the caller closes its end."""
+        sending, busy = threading.Lock(), threading.Event()
+
+        def beat() -> None:
+            try:
+                while connection.fileno() >= 0:
+                    time.sleep(BEAT_EVERY)
+                    with sending:
+                        if busy.is_set():
+                            connection.sendall(BEAT)
+                            if select.select([connection], [], [], 0)[0]:  # it can only be closing
+                                ended.set()
+            except (OSError, ValueError):
+                ended.set()
+
+        threading.Thread(target=beat, daemon=True).start()
         with suppress(EOFError, OSError), connection:
             while True:
-                message, self._busy = read_message(connection), True
+                message = read_message(connection)
+                busy.set()
                 reply = framed(self.answer(message))
                 with sending:
-                    self._busy = False
+                    busy.clear()
                     connection.sendall(reply)
 
-    def _beat(self, connection: socket.socket, sending: Any) -> None:
-        with suppress(OSError, ValueError):
-            while True:
-                time.sleep(BEAT_EVERY)
-                with sending:
-                    if self._busy:
-                        connection.sendall(BEAT)
-                        if select.select([connection], [], [], 0)[0]:  # only its closing comes now
-                            dismissed.set()
-        dismissed.set()
-
     def listen(self, address: str, token: bytes) -> int:
-        """Serve, in the background, the first to connect with this token. Returns the port."""
+        """Serve those with this token in the background: the driver first, and then any foremen.
+
+        Returns the port.
+        """
         family = socket.AF_INET6 if ":" in address else socket.AF_INET
         listener = socket.create_server((address, 0), family=family)
 
         def accept() -> None:
+            ended = dismissed
             while True:
                 connection = listener.accept()[0]
-                with suppress(EOFError, OSError), connection:
-                    connection.settimeout(5)
-                    if hmac.compare_digest(read_exactly(connection, len(token)), token):
-                        listener.close()
-                        connection.settimeout(None)
-                        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                        return self.serve(connection)
+                if _shows(connection, token):
+                    given = connection, ended
+                    threading.Thread(target=self.serve, args=given, daemon=True).start()
+                    ended = threading.Event()
+                else:
+                    connection.close()
 
         threading.Thread(target=accept, daemon=True).start()
         return listener.getsockname()[1]
+
+
+def _shows(connection: socket.socket, token: bytes) -> bool:
+    with suppress(EOFError, OSError):
+        connection.settimeout(5)
+        shown = read_exactly(connection, len(token))
+        connection.settimeout(None)
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        return hmac.compare_digest(shown, token)
+    return False
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from distlineage.runners.base import Builder, Call, usable_cores
+from distlineage.runners.base import Builder, Call, direct_totals, usable_cores
 from distlineage.settings import check_integer
 
 WORTH_SHARING = 500e-6  # seconds of work; waking a thread for less is a loss
@@ -58,6 +58,8 @@ class _ThreadPool:
         helping = [self._helpers.submit(batch.work) for _ in range(threads - 1)]
         self._last_work = batch.work() + sum(helper.result() for helper in helping)
         return batch.replies
+
+    totals = direct_totals
 
 
 class _Batch:

@@ -39,7 +39,7 @@ def test_fit_writes_its_outputs_and_records_them_in_mlflow(capsys):
     status, out, errors = command(
         capsys, "fit", "run.toml", "--out", "out", "--set", "method.draws=600"
     )
-    assert status == 0 and "Converged" in out and "to go" in errors
+    assert status == 0 and "Converged" in out and " so far\n" in errors and "\r" not in errors
     summary = json.loads(Path("out/summary.json").read_text())
     assert summary["format"] == 1 and summary["seconds"]["fit"] < summary["seconds"]["total"]
     assert {"estimate", "sd", "lower", "upper", "ess_bulk", "r_hat"} <= set(
@@ -188,7 +188,9 @@ def test_a_starter_run_file_fits_as_it_stands(model, data, estimated, capsys):
 
 @pytest.mark.parametrize("model", catalogue())
 def test_every_option_in_a_starter_can_be_switched_on(model, capsys):
-    data = DATA / ("generation-counts.csv" if model == "dye-dilution" else "level-sparse.csv")
+    data = DATA / (
+        "generation-counts.csv" if model in ("dye-dilution", "cyton") else "level-sparse.csv"
+    )
     Path("input.csv").write_text("time,value\n0,1\n")
     assert command(capsys, "init", model, data, "--out", "new.toml", "--set", "seed=7")[0] == 0
     text, options = re.subn(r"(?m)^# (\w+ = )", r"\1", Path("new.toml").read_text())

@@ -13,6 +13,7 @@ import distlineage as dl
 from distlineage.inheritance.saem.approximation import Approximation
 from distlineage.inheritance.saem.rounds import Rounds
 from distlineage.jobs.run import checked
+from distlineage.runners.local_workers import local_workers
 
 USUAL = {"inheritance": 0.5, "median": 2, "omega": 0.2, "noise": 0.4}
 BY_CONDITION = {"median": "condition", "inheritance": "condition"}
@@ -203,11 +204,12 @@ def test_a_varied_fit_is_the_same_on_any_threads_and_across_a_stop(drug_run, mon
     assert len(Path("out/groups.csv").read_text().splitlines()) == 7
 
 
-@pytest.mark.slow
-def test_a_varied_fit_is_the_same_on_ray(drug_run):
-    here, there = (
-        dl.fit(drug_run, runner=own, **QUIET) for own in (dl.Threads(1), dl.Ray(workers=2))
-    )
+def test_a_varied_fit_is_the_same_in_other_processes(drug_run):
+    class Processes(dl.Threads):
+        def host(self, builders, most=0):
+            return local_workers(builders, 2)
+
+    here, there = (dl.fit(drug_run, runner=own, **QUIET) for own in (dl.Threads(1), Processes(2)))
     assert here.parameters == there.parameters and here.tables == there.tables
 
 

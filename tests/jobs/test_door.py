@@ -10,7 +10,7 @@ from support import DATA, LEVEL, ROOT, command
 import distlineage as dl
 from distlineage.jobs import driver
 from distlineage.jobs.wings import WINGS, catalogue
-from distlineage.stochastic import wing
+from distlineage.stochastic import run_space
 
 VALUES = np.random.default_rng(0).normal(5, 2, 100)
 
@@ -56,7 +56,8 @@ def test_a_fourth_kind_is_swept(toy):
 def test_jobs_and_commands_name_no_model_and_no_method():
     """The import rules keep classes out; this keeps their names out too."""
     names = {*catalogue(), *WINGS}
-    names |= {kind.__name__ for w in WINGS.values() for kind in (w.model_type, w.method)}
+    kinds = (kind for own in WINGS.values() for kind in (*np.ravel(own.model_type), own.method))
+    names |= {kind.__name__ for kind in kinds}
     named = re.compile(rf"\b({'|'.join(names)})\b(?! \{{)")  # "Model {name}" is prose
     files = [f for part in ("jobs", "cli") for f in (ROOT / "distlineage" / part).glob("*.py")]
     found = {file.name: named.findall(file.read_text()) for file in files}
@@ -64,8 +65,10 @@ def test_jobs_and_commands_name_no_model_and_no_method():
 
 
 def test_a_run_is_checked_once(monkeypatch):
-    spaces, space = [], wing.ParameterSpace
-    monkeypatch.setattr(wing, "ParameterSpace", lambda *given: spaces.append(1) or space(*given))
+    spaces, space = [], run_space.ParameterSpace
+    monkeypatch.setattr(
+        run_space, "ParameterSpace", lambda *given: spaces.append(1) or space(*given)
+    )
     run = dl.read_run(ROOT / "examples/runs/level.toml", {"method.draws": 10})
     dl.fit(run, "out", progress=False, track=False)
     dl.loglik(run)

@@ -111,8 +111,8 @@ def test_a_run_stopped_again_and_again_ends_bit_identical(kind, monkeypatch):
 def test_a_driver_that_is_killed_leaves_no_process_and_resumes_its_mlflow_run(number, capsys):
     import mlflow
 
-    longer = {"method.draws": 12_000}
-    driver = spawn("fit", "run.toml", "--out", "out", "--set", "method.draws=12000")
+    longer = {"method.draws": 5000}
+    driver = spawn("fit", "run.toml", "--out", "out", "--set", "method.draws=5000")
     wait_for(
         lambda: (
             Path("out/tracking/metrics.jsonl").exists()

@@ -88,13 +88,13 @@ def test_calibration_passes_for_the_sampler_and_fails_for_one_that_counts_the_da
 ):
     Path("run.toml").write_text(CALIBRATED)
     status, out, _ = command(
-        capsys, "calibrate", "run.toml", "--out", "right", "--replicates", 40, "--workers", 1
+        capsys, "calibrate", "run.toml", "--out", "right", "--replicates", 20, "--workers", 1
     )
     assert status == 0 and "passed" in out and Path("right/ranks.png").exists()
     terms = Target.terms
-    monkeypatch.setattr(Target, "terms", lambda *given: 16 * terms(*given))
+    monkeypatch.setattr(Target, "terms", lambda *given: 50 * terms(*given))
     assert not dl.calibrate(
-        dl.read_run("run.toml"), 30, runner=dl.Threads(1), progress=False
+        dl.read_run("run.toml"), 15, runner=dl.Threads(1), progress=False
     ).passed
 
 

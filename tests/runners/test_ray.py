@@ -21,11 +21,14 @@ from support import LEVEL, ROOT, command, estimates, same_draws, simulated, spaw
 
 import distlineage as dl
 from distlineage.lineages.forest import build_forest
-from distlineage.runners import actors
+from distlineage.runners import actors, delegating
 from distlineage.runners.local_cluster import offline, private_home
 from distlineage.runners.scheduler import Scheduler
-from distlineage.stochastic.likelihood import placement
+from distlineage.stochastic.likelihood import placement, teams
+from distlineage.stochastic.likelihood.estimator import open_estimator
 from distlineage.stochastic.likelihood.placement import place
+from distlineage.stochastic.likelihood.tuning import Allotment
+from distlineage.stochastic.space import ParameterSpace
 
 PRIORS = {**LEVEL, "mean": "normal(8, 3)", "noise": "lognormal(2, 0.5)"}
 QUIET = {"progress": False, "checks": False}
@@ -201,6 +204,42 @@ def test_a_cut_tree_gives_the_same_bits_through_a_lost_actor(cluster, monkeypatc
         estimates(data, drifting, LEVEL, "pairwise", 64, 5, dl.Ray("auto", 3)), expected
     )
     assert not pending
+
+
+@pytest.mark.parametrize("trees", [2, 9])
+def test_foremen_give_the_same_bits_and_the_driver_takes_over_from_them(
+    cluster, monkeypatch, trees
+):
+    monkeypatch.setattr(teams, "FEWEST_FOR_TEAMS", 1)
+    monkeypatch.setattr(teams, "SMALLEST_TEAM", 1)
+    monkeypatch.setattr(delegating, "PAUSE_FACTOR", 0)
+    by_foremen, given_up = delegating.Delegating._by_foremen, []
+    mishaps = {5: kill_process(1), 15: kill_process(0)} if trees > 2 else {}
+
+    def watched(pool, arguments):
+        mishaps.pop(len(given_up), lambda pool: None)(pool)
+        given_up.append(None in (found := by_foremen(pool, arguments)))
+        return found
+
+    monkeypatch.setattr(delegating.Delegating, "_by_foremen", watched)
+    data = simulated("fluctuating-level", LEVEL, trees=trees, generations=3)
+    theta, rng = ParameterSpace(drifting.parameters, LEVEL).typical, np.random.default_rng(0)
+    given = data, drifting, dl.Likelihood("unbiased", 8, guided=False)
+    with (
+        open_estimator(*given, dl.Ray("auto", 4), theta[None]) as spread,
+        open_estimator(*given, dl.Threads(1), theta[None]) as alone,
+    ):
+        for step in range(40):
+            while spread.pool.size() < 4:
+                spread.pool.wait()
+            if step % 20 == 0:
+                effort = Allotment.initial(alone).effort
+                effort = effort._replace(particles=effort.particles + step)
+            keys = rng.integers(0, 2**64, (rng.integers(1, 5), rng.choice([1, trees])), np.uint64)
+            asked = np.tile(theta, (len(keys), 1)), keys, effort
+            grain = rng.choice(["total", "tree", "division"])
+            assert np.array_equal(*(own.estimate(*asked, grain=grain) for own in (spread, alone)))
+    assert not mishaps and given_up.count(False) > 20 and (trees == 2 or sum(given_up) >= 2)
 
 
 @pytest.mark.parametrize("name", ["linear", "switch"])

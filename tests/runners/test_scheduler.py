@@ -1,6 +1,7 @@
 """Workers that die, freeze and lag, as processes on this machine."""
 
 import os
+import pickle
 import signal
 import socket
 import time
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from cloudpickle import dumps
 from hypothesis import given
 from hypothesis import strategies as st
 from marguet_setup import colony
@@ -15,7 +17,7 @@ from support import LEVEL, same_draws, simulated
 
 import distlineage as dl
 from benchmarks.on_hosts.hosts import obstacle, trial
-from distlineage.runners import scheduler
+from distlineage.runners import foreman, scheduler
 from distlineage.runners.base import Call
 from distlineage.runners.links import BEAT, Link, framed
 from distlineage.runners.local_workers import local_workers
@@ -63,6 +65,29 @@ def test_errors_come_back_and_work_that_kills_every_worker_is_given_up(monkeypat
             with pytest.raises(dl.InputError, match=message):
                 pool.run([Call(0, 0, "double", (1, mishap))])
         assert pool.run([Call(0, 0, "double", (np.ones(10**6),))])[0].sum() == 2e6
+
+
+@pytest.mark.parametrize("trouble", ["frozen", "gone", "replaced", "unknown"])
+def test_a_foreman_gives_up_on_any_trouble_and_then_works_again(trouble, monkeypatch):
+    class Pair:
+        def calls(self, number):
+            return [Call(0, lane, "double", (number + lane,)) for lane in range(2)]
+
+        def added(self, replies, number):
+            return sum(replies)
+
+    def primed(generation):
+        (server := Server()).answer(pickle.dumps((generation, {0: dumps(doubler())}, {}, [])))
+        return "127.0.0.1", server.listen("127.0.0.1", b"token")
+
+    monkeypatch.setattr(foreman, "GIVES_UP_AFTER", 0.5)
+    good, own = {(0, 0): primed(1), (0, 1): primed(1)}, foreman.Foreman()
+    with socket.create_server(("127.0.0.1", 0)) as mute, socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        homes = {"frozen": mute.getsockname(), "gone": closed.getsockname(), "replaced": primed(2)}
+        bad = good | {(0, 1): homes.get(trouble)}
+        assert own.total(foreman.Orders(Pair(), bad, 1, b"token"), (100,)) is None
+    assert own.total(foreman.Orders(Pair(), good, 1, b"token"), (1,)) == 6
 
 
 @given(st.lists(st.binary(max_size=50)), st.integers(1, 40))

@@ -122,7 +122,7 @@ class MemorySolver:
         )
 
     def _laws(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each kind of tree: its matrix and variances, and its log median and noise's variance."""
+        """For each kind of tree: its matrix, variances, log median and variance of noise."""
         size, rhythm = len(self._names), self._rhythm
         owner, diagonal = np.arange(size).clip(max=size - 1 - rhythm), np.arange(size)
         values = theta[self._starts[:, None] + np.arange(3 + 3 * (size - rhythm) + rhythm)]
@@ -316,7 +316,7 @@ def _weigh(
     key: np.uint64,
     logs: np.ndarray,
 ) -> None:
-    """Draw the factors. `logs` gets the log weights, and in its second row factors on the weights."""
+    """Draw the factors. `logs` gets a row of log weights, and one of factors on the weights."""
     (centre, _, alone), node, work = scalars, room.draws[-1], room.draws[-2, 0]
     for n in range(2 * PAIRS):
         logs[0, n], logs[1, n] = 0.0, 1.0

@@ -15,13 +15,14 @@ from distlineage.lineages.forest import build_forest
 from distlineage.lineages.lineages import Lineages
 from distlineage.lineages.pace import buddings
 from distlineage.lineages.suitability import check_channels, check_inputs
-from distlineage.runners.base import Call, Pool, Runner
+from distlineage.runners.base import Pool, Runner
 from distlineage.stochastic.guide.moves import Moves, count_moves
 from distlineage.stochastic.likelihood import placement
 from distlineage.stochastic.likelihood.fineness import FIRST_PANELS
 from distlineage.stochastic.likelihood.route import DERIVED, Route, first_route, solved_route
 from distlineage.stochastic.likelihood.shard import Effort, Shard
 from distlineage.stochastic.likelihood.tally import totals
+from distlineage.stochastic.likelihood.teams import Member, in_teams
 from distlineage.stochastic.lives.points import life_points
 from distlineage.stochastic.lives.solved import solution_of
 from distlineage.stochastic.lives.timed import timed
@@ -124,15 +125,18 @@ class Estimator:
         lanes = np.stack(
             [thetas, np.full_like(thetas, np.nan) if steering is None else steering], 1
         )
-        calls, targets = self._calls(lanes, keys, grain)
+        given = [
+            (lanes, keys if keys.shape[1] == 1 else keys[:, team.trees.in_whole], grain)
+            for team in self._teams
+        ]
         shape = {"division": [len(self.tree)], "tree": [self.trees, 2]}.get(grain, [1, 2])
         sums = np.zeros((len(thetas), *shape), float if grain == "division" else np.int64)
         seals = np.zeros(len(thetas), np.int64)
-        for (reply, seal), (rows, piece) in zip(self.pool.run(calls), targets, strict=True):
-            sums[
-                rows, {"division": piece.divisions, "tree": piece.trees}.get(grain, slice(None))
-            ] += reply
-            seals[rows] += seal
+        for team, (own, seal) in zip(
+            self._teams, self.pool.totals(self._teams, given), strict=True
+        ):
+            sums[:, team.columns(grain).in_whole] += own
+            seals += seal
         if (seals != self._seal).any():
             raise RuntimeError(
                 "A sum over workers did not hold each tree once. Please report this."
@@ -152,29 +156,13 @@ class Estimator:
         self._place(effort.route)
         if self._effort and all(map(operator.is_, effort, self._effort)):
             return
-        self._effort, self._shared = effort, []
-        for piece in self._pieces:
+        members = []
+        for host, piece in enumerate(self._pieces):
             readings = piece.readings() if len(effort.hints) else slice(None)
             hints = self.hints_of(effort, piece.divisions, readings)
-            self._shared.append(
-                self.pool.share(Effort(effort.particles[piece.divisions], hints, effort.route))
-            )
-
-    def _calls(
-        self, thetas: np.ndarray, keys: np.ndarray, grain: str
-    ) -> tuple[list[Call], list[tuple[slice, placement.Piece]]]:
-        calls, targets = [], []
-        for host, (piece, shared) in enumerate(zip(self._pieces, self._shared, strict=True)):
-            for lane, rows in enumerate(_split(len(thetas), self.pool.lanes(host))):
-                own_keys = keys[rows] if keys.shape[1] == 1 else keys[rows, piece.trees]
-                calls.append(Call(host, lane, "evaluate", (thetas[rows], own_keys, grain, shared)))
-                targets.append((rows, piece))
-        return calls, targets
-
-
-def _split(rows: int, lanes: int) -> list[slice]:
-    lanes = min(lanes, rows)
-    return [slice(rows * lane // lanes, rows * (lane + 1) // lanes) for lane in range(lanes)]
+            own = self.pool.share(Effort(effort.particles[piece.divisions], hints, effort.route))
+            members.append(Member(host, self.pool.lanes(host), piece.trees, piece.divisions, own))
+        self._effort, self._teams = effort, in_teams(members, self.pool.size())
 
 
 @contextmanager

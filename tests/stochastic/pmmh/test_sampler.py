@@ -77,8 +77,8 @@ def test_posterior_and_evidence_match_quadrature(small, likelihood, temperatures
 
 
 def test_a_sampler_that_always_swaps_fails_that_check(small, monkeypatch):
-    decide = chains._decide
-    monkeypatch.setattr(chains, "_decide", lambda r, rng: decide(r * (r.shape[1] != 3), rng))
+    decide = chains.decide
+    monkeypatch.setattr(chains, "decide", lambda r, rng: decide(r * (r.shape[1] != 3), rng))
     assert not matches(fit(small[0], temperatures=4, draws=1500), *small[1])
 
 
@@ -217,5 +217,5 @@ def test_shaping_finds_a_narrow_slanted_posterior_from_a_poor_start():
         shaping.advance(target, None, rng)
     white = (shaping.proposals[-1].sample(rng, 20_000) - mean) @ whitening
     spreads = np.sqrt(np.linalg.eigvalsh(np.cov(white.T)))
-    assert len(shaping.z) < 2000 and np.abs(white.mean(axis=0)).max() < 0.4
+    assert shaping.efficiency > 0.3 and np.abs(white.mean(axis=0)).max() < 0.2
     assert spreads.min() > 0.8 and spreads.max() < 1.8

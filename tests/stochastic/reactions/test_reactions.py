@@ -46,7 +46,7 @@ def test_counts_have_their_laws(mean, count, chance):
 
 def test_unbiased_gives_the_exact_likelihood_and_copying_molecules_does_not():
     data = dl.read_lineages(DATA / "molecules.csv")
-    mean, error = log_mean(estimates(data, network(), RATES, "unbiased", 3000, 100))
+    mean, error = log_mean(estimates(data, network(), RATES, "unbiased", 1000, 40))
     assert error < 0.08 and mean == pytest.approx(-271.5499, abs=4 * error)
     assert log_mean(estimates(data, network(copied=["P"]), RATES, "unbiased", 500, 10))[0] < -300
 

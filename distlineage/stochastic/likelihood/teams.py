@@ -1,0 +1,90 @@
+"""Evaluations on several pieces of the data, and their sum."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distlineage.runners.base import Call
+
+FEWEST_FOR_TEAMS = 48  # workers; the driver calls fewer sooner by itself
+SMALLEST_TEAM = 4  # pieces
+
+
+class Member(NamedTuple):
+    host: int
+    lanes: int
+    trees: np.ndarray
+    divisions: np.ndarray
+    effort: Any  # as the pool shares it
+
+
+class Columns(NamedTuple):
+    """Trees or divisions."""
+
+    count: int
+    in_whole: np.ndarray | slice
+    of_members: list[np.ndarray | slice]
+
+
+def _columns(numbers: Sequence[np.ndarray]) -> Columns:
+    joined = np.unique(np.concatenate(numbers)) if len(numbers) > 1 else numbers[0]
+    places = [_as_slice(np.searchsorted(joined, own)) for own in numbers]
+    return Columns(len(joined), _as_slice(joined), places)
+
+
+def _as_slice(rising: np.ndarray) -> np.ndarray | slice:
+    first, last = int(rising[0]), int(rising[-1])
+    return slice(first, last + 1) if last - first + 1 == len(rising) else rising
+
+
+class Pieces:
+    """A `Team` of the runners. Its keys and sums have columns for its own trees only."""
+
+    def __init__(self, members: Sequence[Member]) -> None:
+        self._members, self.trees = members, _columns([own.trees for own in members])
+
+    @cached_property
+    def _divisions(self) -> Columns:
+        return _columns([own.divisions for own in self._members])
+
+    def columns(self, grain: str) -> Columns:
+        if grain == "total":
+            return Columns(1, slice(None), [slice(None)] * len(self._members))
+        return self.trees if grain == "tree" else self._divisions
+
+    def calls(self, thetas: np.ndarray, keys: np.ndarray, grain: str) -> list[Call]:
+        calls = []
+        for member, trees in zip(self._members, self.trees.of_members, strict=True):
+            own = keys if keys.shape[1] == 1 else keys[:, trees]
+            for lane, rows in enumerate(_split(len(thetas), member.lanes)):
+                given = thetas[rows], np.ascontiguousarray(own[rows]), grain, member.effort
+                calls.append(Call(member.host, lane, "evaluate", given))
+        return calls
+
+    def added(
+        self, replies: list[Any], thetas: np.ndarray, keys: np.ndarray, grain: str
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The sums, and for each row the seal of the divisions that went into them."""
+        columns, first, unread = self.columns(grain), replies[0][0], iter(replies)
+        sums = np.zeros((len(thetas), columns.count, *first.shape[2:]), first.dtype)
+        seals = np.zeros(len(thetas), np.int64)
+        for member, own in zip(self._members, columns.of_members, strict=True):
+            for rows in _split(len(thetas), member.lanes):
+                terms, seal = next(unread)
+                sums[rows, own] += terms
+                seals[rows] += seal
+        return sums, seals
+
+
+def in_teams(members: Sequence[Member], workers: int) -> list[Pieces]:
+    count = min(math.isqrt(workers), len(members) // SMALLEST_TEAM)
+    count = max(count, 1) if workers >= FEWEST_FOR_TEAMS else 1
+    return [Pieces(members[own]) for own in _split(len(members), count)]
+
+
+def _split(count: int, parts: int) -> list[slice]:
+    parts = min(parts, count)
+    return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]

@@ -24,6 +24,7 @@ def commands(block):
 
 
 @each_page
+@pytest.mark.slow
 def test_the_examples_work(page, capsys):
     shutil.copytree(ROOT / "examples", "examples", ignore=shutil.ignore_patterns("__pycache__"))
     names = {"__name__": "__main__"}

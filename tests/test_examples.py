@@ -34,6 +34,7 @@ def test_a_run_file_reads_with_its_data_and_model(path):
         ("high_low_sensor", [None, None, 20, 2], "asymmetry"),
     ],
 )
+@pytest.mark.slow
 def test_a_study_runs_to_its_table(script, size, printed, capsys):
     importlib.import_module(script).main(*size)
     assert printed in capsys.readouterr().out

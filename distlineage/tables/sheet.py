@@ -168,6 +168,9 @@ class Sheet:
             return text.cast(pa.float64())
         except pa.ArrowInvalid:
             cleaned = pc.replace_substring(text, "\N{MINUS SIGN}", "-")
+        spaced = pc.match_substring_regex(cleaned, r"^[-+]?\d{1,3}(\pZ\d{3})+([.,]\d*)?$")
+        if pc.any(spaced).as_py():
+            cleaned = pc.if_else(spaced, pc.replace_substring_regex(cleaned, r"\pZ", ""), cleaned)
         for thousands, point in (",.", ".,"):
             grouped = rf"^[-+]?\d{{1,3}}([{thousands}]\d{{3}})+"
             others = pc.match_substring_regex(

@@ -66,6 +66,7 @@ def test_fit_writes_its_outputs_and_records_them_in_mlflow(capsys):
     assert same_draws(dl.load("out"), dl.fit(dl.read_run("out/run.toml"), progress=False))
 
 
+@pytest.mark.slow
 def test_demo_shows_the_truth_beside_estimates_that_cover_it(capsys):
     status, out, _ = command(capsys, "demo", "--no-tracking")
     rows = [

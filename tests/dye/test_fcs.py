@@ -51,6 +51,7 @@ def test_keywords_survive_empty_values_and_escaped_or_missing_delimiters(text, m
 
 
 @given(st.integers(0, 10**6))
+@pytest.mark.slow
 def test_a_damaged_file_is_read_or_refused_with_a_message(seed):
     rng = np.random.default_rng(seed)
     whole = fcs_bytes(np.ones((40, 2)), "FI", SPILLOVER="2,dye,size,1,0.1,0,1", P2G=2)

@@ -193,6 +193,7 @@ def test_one_broad_hump_is_refused():
         dl.peaks("a.fcs", "dye")
 
 
+@pytest.mark.slow
 def test_the_monte_carlo_through_the_peak_fit_gives_the_real_spread(capsys):
     def fit(counts, resamples=0):
         model = dl.built_in("dye-dilution", timestep=12, generation_groups=[0])

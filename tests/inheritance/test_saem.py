@@ -187,6 +187,7 @@ def test_other_kinds_of_noise_are_recovered(noise, levels):
     assert all(within(result, f"inheritance.{rate}", 0.5) for rate in RATES)
 
 
+@pytest.mark.slow
 def test_yeast_families_with_unknown_roots_give_the_truth_and_a_full_report():
     model = dl.built_in("osmotic-response", root_state="estimate")
     result = dl.fit(dl.Run(data=yeast_families(3), model=model), "out", progress=False, track=False)

@@ -183,6 +183,7 @@ def drug_run():
     return dl.Run(model="gene-expression", data=data, parameters=known, vary=vary)
 
 
+@pytest.mark.slow
 def test_a_varied_fit_is_the_same_on_any_threads_and_across_a_stop(drug_run, monkeypatch):
     whole = dl.fit(drug_run, runner=dl.Threads(1), **QUIET)
     ratio = whole.summary["contrasts"]["0.5 nM.median.k_p"]["ratio"]
@@ -204,6 +205,7 @@ def test_a_varied_fit_is_the_same_on_any_threads_and_across_a_stop(drug_run, mon
     assert len(Path("out/groups.csv").read_text().splitlines()) == 7
 
 
+@pytest.mark.slow
 def test_a_varied_fit_is_the_same_in_other_processes(drug_run):
     class Processes(dl.Threads):
         def host(self, builders, most=0):

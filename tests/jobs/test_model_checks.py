@@ -3,6 +3,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import compare_drift
+import pytest
 from drifting_level import model as drifting
 from marguet_setup import colony
 from support import LEVEL, SHARED, command, needs_shared, simulated
@@ -30,6 +31,7 @@ def misfits(result):
     return {row["check"] for row in result.tables["checks"].to_pylist() if row["misfit"]}
 
 
+@pytest.mark.slow
 def test_compare_picks_the_generating_model_either_way_and_the_checks_agree(capsys):
     priors = {**LEVEL, "mean": "normal(10, 5)", "sd": "lognormal(3, 1)"}
     for drift, winner in [(0, "fluctuating-level"), (0.1, "drifting-level")]:
@@ -74,6 +76,7 @@ def test_compare_tests_for_inheritance():
 
 
 @needs_shared
+@pytest.mark.slow
 def test_the_checks_show_the_drift_in_the_real_trees():
     (plain, richer), ranking = compare_drift.main(SHARED / "data/rpos/glucose.csv")
     assert "drift per unit time" in misfits(plain) - misfits(richer)
@@ -83,6 +86,7 @@ def test_the_checks_show_the_drift_in_the_real_trees():
     )
 
 
+@pytest.mark.slow
 def test_calibration_passes_for_the_sampler_and_fails_for_one_that_counts_the_data_many_times(
     capsys, monkeypatch
 ):

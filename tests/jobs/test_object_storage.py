@@ -38,6 +38,7 @@ def store(monkeypatch):
     server.stop()
 
 
+@pytest.mark.slow
 def test_a_fit_that_dies_goes_on_from_the_store_alone(capsys, monkeypatch):
     show, steps = driver.Progress.show, iter(range(10**6))
 
@@ -63,6 +64,7 @@ def test_a_fit_that_dies_goes_on_from_the_store_alone(capsys, monkeypatch):
     assert [path.name for path in Path().iterdir()] == ["run.toml"]
 
 
+@pytest.mark.slow
 def test_data_and_sweeps_are_written_there_too(capsys):
     line = "convert", "s3://cells/movies/level-1.csv", "--out", "s3://cells/all.arrow"
     assert command(capsys, *line)[0] == 0 and "already exists" in command(capsys, *line)[2]

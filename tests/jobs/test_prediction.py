@@ -98,6 +98,7 @@ def test_a_model_of_lives_predicts_the_number_of_cells():
     assert last["mean"] == pytest.approx(30 * np.exp(90 / result.draws["cycle_1"]).mean(), rel=0.08)
 
 
+@pytest.mark.slow
 def test_four_times_the_trees_halve_the_planned_interval(capsys):
     Path("run.toml").write_text(PLAN)
     plan = (

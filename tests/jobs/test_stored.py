@@ -11,12 +11,16 @@ import distlineage as dl
 from distlineage.jobs import driver
 from distlineage.tracking.journal import Journal
 
-METHODS = ("pmmh", "saem", "quasi-likelihood")
+FITS = (
+    *("pmmh", "saem", "quasi-likelihood"),
+    *("2/varied", "2/lives", "2/saem-varied", "2/cyton"),
+)
 
 
 @pytest.fixture(autouse=True)
 def copies(own_directory):
     shutil.copytree(ROOT / "tests" / "stored" / "1", ".", dirs_exist_ok=True)
+    shutil.copytree(ROOT / "tests" / "stored" / "2", "2")
 
 
 def test_a_lineage_store_opens_whole():
@@ -33,28 +37,42 @@ def test_a_lineage_store_opens_whole():
     assert len(cells.repairs) == 1 and cells.inputs.value.tolist() == [[0], [1]]
 
 
+def test_a_store_of_lives_opens_whole():
+    assert dl.read_lineages("2/lineages.arrow").to_table().to_pydict() == {
+        "group": ["m1", "m1", "m1", "m2"],
+        "cell": ["1", "2", "=3", "1"],
+        "parent": [None, "1", "1", None],
+        "birth": [0, 10, 10, 0],
+        "end": [10, 25, 30, 30],
+        "fate": ["divided", "died", "censored", "censored"],
+        "condition": ["control", "control", "control", "drug"],
+    }
+
+
 @pytest.mark.parametrize("name", ["counts.arrow", "counts.csv"])
-def test_counts_open_with_their_peak_fit(name):
-    counts = dl.read_counts(name)
-    assert counts.counts() == {"conditions": 1, "wells": 2, "counts": 8}
-    model = dl.built_in("dye-dilution", timestep=1, initial=1000, generation_groups=[0])
+@pytest.mark.parametrize(("folder", "wells", "timestep"), [(".", 2, 1), ("2", 4, 12)])
+def test_counts_open_with_their_peak_fit(folder, wells, timestep, name):
+    counts = dl.read_counts(Path(folder, name))
+    rows = len(Path(folder, "counts.csv").read_text().splitlines()) - 1
+    assert counts.counts() == {"conditions": 1, "wells": wells, "counts": rows}
+    model = dl.built_in("dye-dilution", timestep=timestep, initial=1000, generation_groups=[0])
     run = dl.Run(data=counts, model=model, method=dl.QuasiLikelihood(resamples=10))
     assert dl.fit(run, progress=False).parameters["divide.0"]["resampled_sd"] > 0
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", FITS)
 def test_a_result_opens_whole_and_is_drawn_again(method):
     result, summary = dl.load(method), json.loads(Path(method, "summary.json").read_text())
     assert result.summary == summary and result.data.digest == summary["data"]["sha256"]
     assert set(result.tables) == {path.stem for path in Path(method, "tables").iterdir()}
-    assert set(result.draws) == (set(result.parameters) if method == "pmmh" else set())
+    assert set(result.draws) == (set(result.parameters) if summary["method"] == "pmmh" else set())
     for name, draws in result.draws.items():
         assert draws.mean() == pytest.approx(result.parameters[name]["estimate"])
     result.save("again")
     assert dl.load("again").tables == result.tables and dl.compare(method, "again").num_rows == 2
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", FITS)
 def test_a_stopped_run_resumes_to_the_finished_ones_answer(method):
     """Within its error, as another processor may round differently."""
     resumed = dl.resume(f"{method}-stopped", progress=False).parameters
@@ -83,6 +101,7 @@ def test_a_file_from_a_later_release_is_refused_with_advice():
 
 
 @pytest.mark.parametrize("case", ["written-guide", "no-guide"])
+@pytest.mark.slow
 def test_a_particle_fit_that_the_first_release_stopped_ends_at_the_exact_posterior(case):
     """The first had a guide that is now derived. The second goes on with its blind particles."""
     resumed = dl.resume(f"{case}-stopped", progress=False)
@@ -95,3 +114,12 @@ def test_a_particle_fit_that_the_first_release_stopped_ends_at_the_exact_posteri
             own["estimate"], abs=0.2 * own["sd"]
         )
         assert resumed.parameters[name]["sd"] == pytest.approx(own["sd"], rel=0.15)
+
+
+@pytest.mark.slow
+def test_a_network_that_the_first_release_stopped_ends_at_the_exact_posterior():
+    resumed = dl.resume("reactions-stopped", progress=False).parameters["k"]
+    run = dl.read_run("reactions-stopped/run.toml", {"likelihood.method": "exact"})
+    exact = dl.fit(run, progress=False, checks=False).parameters["k"]
+    assert resumed["estimate"] == pytest.approx(exact["estimate"], abs=0.2 * exact["sd"])
+    assert resumed["sd"] == pytest.approx(exact["sd"], rel=0.15)

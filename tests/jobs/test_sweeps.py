@@ -38,6 +38,7 @@ def files(own_directory):
     Path("sweep.toml").write_text(SWEEP)
 
 
+@pytest.mark.slow
 def test_a_sweep_nests_its_runs_survives_failures_and_skips_what_is_finished(capsys):
     import mlflow
 

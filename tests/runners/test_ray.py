@@ -30,6 +30,8 @@ from distlineage.stochastic.likelihood.placement import place
 from distlineage.stochastic.likelihood.tuning import Allotment
 from distlineage.stochastic.space import ParameterSpace
 
+pytestmark = pytest.mark.slow
+
 PRIORS = {**LEVEL, "mean": "normal(8, 3)", "noise": "lognormal(2, 0.5)"}
 QUIET = {"progress": False, "checks": False}
 RUN = """

@@ -124,6 +124,7 @@ EDITS = st.lists(
 @pytest.mark.parametrize("seed", SEEDS, ids=range(len(SEEDS)))
 @settings(max_examples=200)
 @given(edits=EDITS)
+@pytest.mark.slow
 def test_a_damaged_file_is_read_or_refused_but_never_crashes(seed, edits):
     content = bytearray(seed)
     for start, length, piece in edits:
@@ -154,3 +155,12 @@ def test_remarks_beside_an_input_are_ignored():
     Path("input.csv").write_text("time,value,Remarks\n0,0,checked\n5,1.5,\n")
     cells = dl.Design(generations=1).lineages().with_input("input.csv")
     assert cells.inputs.value.tolist() == [[0], [1.5]]
+
+
+def test_spaces_between_thousands_are_read_and_other_spaces_are_not():
+    rows = "cell;parent;time;value\n1;;0;2\N{NO-BREAK SPACE}546,9\n1;;1;1 000 000\n1;;2;"
+    Path("cells.csv").write_text(f"{rows}12,5", encoding="utf-8")
+    assert dl.read_lineages("cells.csv").value.ravel().tolist() == [2546.9, 1e6, 12.5]
+    Path("cells.csv").write_text(f"{rows}12 5", encoding="utf-8")
+    with pytest.raises(dl.InputError, match="'12 5', which is not a plain number"):
+        dl.read_lineages("cells.csv")

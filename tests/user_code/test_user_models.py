@@ -145,6 +145,7 @@ def expression(x, time, u, p):
     return 10 * u - p.g_m * rna, p.k_p * rna - p.g_p * protein
 
 
+@pytest.mark.slow
 def test_a_users_copy_of_gene_expression_gives_the_built_ins_estimates():
     rates = {"g_m": 0.5, "k_p": 2, "g_p": 0.05}
     own = dl.Kinetics("own", rates, ("rna", "protein"), lambda x, p: x[1], expression, inputs=1)

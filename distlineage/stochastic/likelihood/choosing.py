@@ -44,7 +44,7 @@ from distlineage.stochastic.reactions.survey import unsettled
 
 TRIED_READINGS, REPEATS, PARTICLES = 6_000, 32, 64
 MANNERS = ((0.0, 1.0), (0.04, 1.0), (0.1, 1.0), (0.04, 0.7), (0.04, 0.3))  # tails and trust
-NETWORK_MANNERS = ((0.1, 1.0), (0.4, 1.0), (1.0, 1.0))
+NETWORK_MANNERS = ((1.0, 1.0), (0.4, 1.0), (0.1, 1.0))  # the most cautious first
 EASY = 0.25  # a variance with which no other manner is worth trying
 VIABLE = 4.0  # the variance a tree, of many blind particles, beyond which they are no way out
 HOPELESS = 100.0  # the same, beyond which even a guide that may miss something is better
@@ -149,7 +149,8 @@ def _for_network(
             by_tree(estimator, effort._replace(route=own), divisions, repeated, count, rng)
             for own, count in rivals
         ]
-        route = rivals[_best(trials)][0]
+        # Trials miss the rare large weights of a bolder manner, so it must have something to gain.
+        route = rivals[0 if _noise(trials[0]) < EASY else _best(trials)][0]
     return replace(route, doubt=doubt)
 
 

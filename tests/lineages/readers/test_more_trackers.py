@@ -115,6 +115,7 @@ def test_files_that_hold_no_lineages_are_refused_as_what_they_are():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("beyond", [0, 1])
+@pytest.mark.slow
 def test_challenge_links_at_the_limit_are_read_within_a_cap_on_memory(beyond):
     def capped():
         resource.setrlimit(resource.RLIMIT_DATA, (3 << 30, 3 << 30))

@@ -78,6 +78,7 @@ def test_it_matches_the_dense_gaussian_with_budding_gaps_channels_and_inputs(mod
 
 
 @given(st.integers(0, 10_000), st.sampled_from([0, 1e-4, 80.0]), st.sampled_from([1e-7, 2.0, 1e4]))
+@pytest.mark.slow
 def test_it_matches_the_written_likelihood_at_extreme_parameters(seed, rate, noise):
     p = {**LEVEL, "rate": rate, "noise": noise}
     data = simulated("fluctuating-level", p, seed, as_lineages(irregular_cells(seed)))

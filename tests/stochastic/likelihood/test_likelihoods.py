@@ -109,6 +109,7 @@ def forgetful_revisit(x, past, y, p):
         lambda: dl.Design(generations=2, shape="budding", lifetime=40, interval=0.5).lineages(),
     ],
 )
+@pytest.mark.slow
 def test_switching_guide_keeps_the_mean_of_blind_simulation(shape):
     shape = shape()
     p = defaults(SWITCHING, alpha_off=4, sigma2=2e5 * len(shape.time), q1=0.02, q2=0.03)

@@ -65,6 +65,7 @@ def test_cell_fates_gives_the_reference_values_on_real_cells():
         assert found == pytest.approx(reference, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_table_of_lives_goes_from_init_to_types_on_the_tree(capsys):
     dl.write_data(grown("cell-fates", FATES, trees=60, until=150), "lives.csv")
     for types in (1, 2):
@@ -164,6 +165,7 @@ def test_size_control_sets_the_slope_of_added_size(control, slope):
 
 
 @pytest.mark.parametrize("reporter", ["none", "total"])
+@pytest.mark.slow
 def test_a_growing_cells_guide_agrees_with_blind_particles(reporter):
     model, given = dl.built_in("growing-cell", reporter=reporter), GROWTH | {"noise": 0.1}
     if reporter != "none":
@@ -174,6 +176,7 @@ def test_a_growing_cells_guide_agrees_with_blind_particles(reporter):
     assert guided == pytest.approx(blind, abs=0.1 + 3 * np.hypot(a, b))
 
 
+@pytest.mark.slow
 def test_a_fit_of_growing_cells_finds_their_size_control():
     data = grown("growing-cell", GROWTH, trees=4, until=130)
     free = {"control": "normal(0.5, 0.7)", "growth": "lognormal(0.02, 0.5)"}

@@ -92,6 +92,7 @@ def test_an_exploding_population_stops_with_advice():
         grown(YULE, parameters={"b": 1.0}, trees=3, until=100)
 
 
+@pytest.mark.slow
 def test_ignoring_the_cycle_biases_the_level_and_scoring_it_does_not():
     found = cycle_bias.main(3, trees=30, draws=100)
     assert found["level"] > 0.15 and abs(found["level-and-cycle"]) < 0.12

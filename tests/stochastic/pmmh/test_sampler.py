@@ -82,6 +82,7 @@ def test_a_sampler_that_always_swaps_fails_that_check(small, monkeypatch):
     assert not matches(fit(small[0], temperatures=4, draws=1500), *small[1])
 
 
+@pytest.mark.slow
 def test_the_evidence_error_matches_its_spread(small):
     runs = [
         dl.Run(
@@ -105,6 +106,7 @@ def test_many_trees_are_anchored_and_still_match_the_exact_posterior():
     assert result.converged and matches(result, *quadrature_reference(data))
 
 
+@pytest.mark.slow
 def test_anchors_work_with_tempering_and_on_any_threads():
     data = simulated("fluctuating-level", LEVEL, trees=20, generations=2, interval=10)
     given = {"model": GUIDED_LEVEL, "likelihood": ("unbiased", 16), "temperatures": 3, "draws": 900}

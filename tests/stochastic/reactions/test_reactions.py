@@ -44,6 +44,7 @@ def test_counts_have_their_laws(mean, count, chance):
     assert stats.kstest(gamma, stats.gamma(mean).cdf).pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_unbiased_gives_the_exact_likelihood_and_copying_molecules_does_not():
     data = dl.read_lineages(DATA / "molecules.csv")
     mean, error = log_mean(estimates(data, network(), RATES, "unbiased", 1000, 40))
@@ -92,6 +93,7 @@ def test_written_laws_dimers_inputs_and_rules_at_division():
     assert off[::3, 2].mean() == pytest.approx(1 - np.exp(-0.02 * 30), abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_runaway_network_stops_with_a_message():
     model, p = network(reactions=["P -> 2 P : k"], max_events=5000), {"k": 5, "noise": 1}
     with pytest.raises(dl.InputError, match="time 10 of cell '1'.*ran away"):

@@ -40,7 +40,8 @@ class Law:
         if floor is not None:
             log_above += np.log(self.above(floor))
         above, below = np.exp(log_above), -np.expm1(log_above)
-        found: np.ndarray = np.where(below < 0.5, self.from_below(below), self.from_above(above))
+        low, high = np.asarray(self.from_below(below)), np.asarray(self.from_above(above))
+        found = np.where(below < 0.5, low, high)
         return found if floor is None else np.maximum(found, floor)
 
     def within(self, low: float, high: float) -> "Law | None":

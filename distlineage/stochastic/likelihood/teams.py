@@ -24,7 +24,7 @@ class Member(NamedTuple):
 class Columns(NamedTuple):
     """Trees or divisions."""
 
-    count: int
+    size: int
     in_whole: np.ndarray | slice
     of_members: list[np.ndarray | slice]
 
@@ -69,7 +69,7 @@ class Pieces:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The sums, and for each row the seal of the divisions that went into them."""
         columns, first, unread = self.columns(grain), replies[0][0], iter(replies)
-        sums = np.zeros((len(thetas), columns.count, *first.shape[2:]), first.dtype)
+        sums = np.zeros((len(thetas), columns.size, *first.shape[2:]), first.dtype)
         seals = np.zeros(len(thetas), np.int64)
         for member, own in zip(self._members, columns.of_members, strict=True):
             for rows in _split(len(thetas), member.lanes):

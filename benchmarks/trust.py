@@ -11,7 +11,7 @@ def calibration():
     """Each model's run file is in `benchmarks/calibration`. Its data are simulated and fitted again
     and again. The p-value is the smallest over its parameters, times their number; below 0.01 is
     a failure. With 100 fits, chance alone moves a coverage by 2 points. The sampler's runs are kept
-    short, which leaves the ranks valid, so their convergence is not counted here."""
+    short. That leaves the ranks valid, but an interval from so few draws covers a little less."""
     yield "Model", "Parameters", "Fits", "95% intervals cover", "p", "Passed"
     for name in catalogue():
         run = dl.read_run(ROOT / "benchmarks" / "calibration" / f"{name}.toml")

@@ -58,6 +58,7 @@ SECTIONS = {
     "starting": starting.starting,
     "two-workers": cluster.two_workers,
     "fan-out": cluster.fan_out,
+    "spare-workers": cluster.spare_workers,
     "large-sweep": cluster.large_sweep,
     "large-store": cluster.large_store,
     "recovery": failures.recovery,

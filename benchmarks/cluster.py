@@ -24,6 +24,7 @@ from benchmarks.measuring import (
 )
 from benchmarks.samplers import LEVEL_PRIORS
 from distlineage.jobs import sweeping
+from distlineage.runners import delegating
 from distlineage.runners.base import Call
 from distlineage.runners.scheduler import Scheduler
 from distlineage.stochastic.likelihood.estimator import open_estimator
@@ -131,21 +132,23 @@ def _delegated_step():
     with (
         emulated(0),
         mock.patch.object(Scheduler, "size", lambda _: MANY**2),
+        mock.patch.object(delegating, "PAUSE_FACTOR", 0),  # 1,024 connections open slowly here
         stepper(data, "exact", dl.Ray("local", MANY)) as (step, estimator),
     ):
         while len(estimator.pool.workers) < MANY:
             step()
         in_turn(10, partial(seconds, step))
         before, started = estimator.pool.run(clocks), time.thread_time()
-        in_turn(steps, partial(seconds, step))
+        with mock.patch.object(delegating, "direct_totals", None):  # foremen must do it all
+            in_turn(steps, partial(seconds, step))
         driver = time.thread_time() - started
         return driver / steps, np.subtract(estimator.pool.run(clocks), before).mean() / steps
 
 
 def fan_out():
     """An **emulation** of a cluster: real actors on these two cores, whose evaluations of an exact
-    likelihood are stretched to a set time by waiting. First each of 32 actors has one tree, and 50
-    ms of work a step. Then one small tree takes 25 ms an evaluation, in a whole fit of four chains.
+    likelihood are stretched to a set time by waiting. Each of 32 actors has one tree, and 50 ms of
+    work a step.
 
     The row for 1,000 cores is a **projection**: `W / (W + d + f)`. The driver calls 32 foremen,
     who each call 32 workers, and `d` and `f` are the processor times of the driver and of one
@@ -166,6 +169,12 @@ def fan_out():
     yield at_least(
         "Projected for 1,000 cores", 100 * WORK / (WORK + driver + foreman), 85, "%", note
     )
+
+
+def spare_workers():
+    """The same **emulation**, of a whole fit of four chains to one small tree that takes 25 ms an
+    evaluation."""
+    dl.Ray("local", MANY).size()
     data, method = simulated("fluctuating-level", LEVEL, generations=4), dl.PMMH(draws=600)
     run = dl.Run(data=data, model="fluctuating-level", parameters=LEVEL_PRIORS, method=method)
     with emulated(0.025):

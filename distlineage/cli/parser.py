@@ -12,8 +12,8 @@ from distlineage.remote import is_remote, relocated
 
 EXAMPLES = {
     "demo": "--out my-demo",
-    "models": "cell-fates --set model.types=3",
-    "init": "wandering-level tracks.csv --column value=GFP --out run.toml",
+    "models": "NAME",
+    "init": "MODEL tracks.csv --column value=GFP --out run.toml",
     "fit": "run.toml --out results --set method.draws=2000",
     "resume": "results --set method.draws=8000",
     "loglik": "run.toml --set parameters.noise=3",

@@ -72,14 +72,14 @@ class Server:
 
     def serve(self, connection: socket.socket, ended: threading.Event = dismissed) -> None:
         """Until the caller closes its end."""
-        sending, busy = threading.Lock(), threading.Event()
+        sending, busy = threading.Lock(), False
 
         def beat() -> None:
             try:
                 while connection.fileno() >= 0:
                     time.sleep(BEAT_EVERY)
                     with sending:
-                        if busy.is_set():
+                        if busy:
                             connection.sendall(BEAT)
                             if select.select([connection], [], [], 0)[0]:  # it can only be closing
                                 ended.set()
@@ -89,11 +89,10 @@ class Server:
         threading.Thread(target=beat, daemon=True).start()
         with suppress(EOFError, OSError), connection:
             while True:
-                message = read_message(connection)
-                busy.set()
+                message, busy = read_message(connection), True
                 reply = framed(self.answer(message))
                 with sending:
-                    busy.clear()
+                    busy = False
                     connection.sendall(reply)
 
     def listen(self, address: str, token: bytes) -> int:

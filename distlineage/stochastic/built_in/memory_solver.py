@@ -107,7 +107,7 @@ class MemorySolver:
         )
         guess = centre + (x * loading).sum(axis=1) + np.sqrt(noise) * rng.standard_normal(len(x))
         x += kick * loading * ((life - guess) / variance * (lives.kind != UNSEEN))[:, None]
-        x = np.where(lives.has_daughters[:, None], room.draws[..., 0], x)
+        x = np.where(lives.has_daughters[:, None], room.draws[: len(x), :, 0], x)
         return dict(zip(self._names, x.T, strict=True))
 
     def _room(self, divisions: int) -> Room:

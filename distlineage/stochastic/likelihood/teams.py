@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,9 +58,9 @@ class Pieces:
     def calls(self, thetas: np.ndarray, keys: np.ndarray, grain: str) -> list[Call]:
         calls = []
         for member, trees in zip(self._members, self.trees.of_members, strict=True):
-            own = keys if keys.shape[1] == 1 else keys[:, trees]
+            own = keys if keys.shape[1] == 1 else np.ascontiguousarray(keys[:, trees])
             for lane, rows in enumerate(_split(len(thetas), member.lanes)):
-                given = thetas[rows], np.ascontiguousarray(own[rows]), grain, member.effort
+                given = thetas[rows], own[rows], grain, member.effort
                 calls.append(Call(member.host, lane, "evaluate", given))
         return calls
 
@@ -85,6 +85,7 @@ def in_teams(members: Sequence[Member], workers: int) -> list[Pieces]:
     return [Pieces(members[own]) for own in _split(len(members), count)]
 
 
+@lru_cache(256)
 def _split(count: int, parts: int) -> list[slice]:
     parts = min(parts, count)
     return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]

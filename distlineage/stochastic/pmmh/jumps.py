@@ -24,6 +24,8 @@ from distlineage.stochastic.pmmh.target import Scheme, Target
 
 BATCH = 128  # jumps, of all chains together
 FIRST_REFIT = 2  # batches; then whenever their number has doubled
+JUDGED_BATCHES, FORGIVEN = 8, 3
+POOR = 0.04  # effective draws a jump
 
 
 @dataclass
@@ -54,6 +56,14 @@ class Jumps:
     def efficiency(self) -> float:
         """Effective draws per jump."""
         return effective_count(self.log_weight) / max(self.log_weight.size, 1)
+
+    @property
+    def is_poor(self) -> bool:
+        """Judged early. A proposal that many draws vouch for is forgiven a few heavy weights."""
+        if self.batches > JUDGED_BATCHES or (self.known and self.batches < JUDGED_BATCHES):
+            return False
+        usual = np.sort(self.log_weight, axis=None)[: -FORGIVEN if self.known else None]
+        return effective_count(usual) < POOR * self.log_weight.size
 
     def add_batch(self, target: Target, scheme: Scheme, rng: np.random.Generator) -> None:
         count, dimension = self.z.shape[1:]

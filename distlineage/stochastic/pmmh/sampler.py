@@ -45,9 +45,8 @@ WARM_R_HAT, DISAGREEING_R_HAT = 1.1, 1.25
 FIRST_CHECK, MOST_DRAWS = 400, 20_000
 FIRST_REFIT, SLOW = 1500, 4  # start over if this many draws are under 1 / SLOW of those needed
 ROUGHEST_WARM_UP = 0.7  # in log-likelihood
-GOOD_JUMPS, POOR_JUMPS = 0.2, 0.04  # accepted in warm-up; and effective draws a weighed jump
+GOOD_JUMPS = 0.2  # accepted in warm-up
 TAKEN_BY_ALL = 0.1  # the share of jumps that each chain accepts, if none is in another mode
-JUDGED_BATCHES = 8
 FORESIGHT = 32  # iterations
 WANTED_ESS = 1000  # posterior means are then within 3% of a posterior sd
 
@@ -322,9 +321,7 @@ class Sampler:
         if jumps.draws < len(history.z):
             jumps.add_batch(self.target, state.scheme, self.generator(2**60 + jumps.batches))
         jumps.fill(history, chains)
-        # A proposal that many draws vouch for is not given up for one early heavy weight.
-        first = JUDGED_BATCHES if jumps.known else 0
-        if first <= jumps.batches <= JUDGED_BATCHES and jumps.efficiency < POOR_JUMPS:
+        if jumps.is_poor:
             state.jumps, state.phase, state.refits = None, "warm", state.refits + 1
             state.history = History.empty(chains, SHORTEST_LAST_ROUND, all_rungs=True)
         return state.jumps is not None

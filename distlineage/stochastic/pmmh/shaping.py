@@ -22,10 +22,8 @@ from distlineage.stochastic.pmmh.target import Scheme, Target
 FEWEST_DIMENSIONS, MOST_DIMENSIONS = 6, 30
 SMALLEST_BATCH, MOST_BATCHES, MOST_QUADRATICS = 192, 40, 12
 CLOSE, GOOD = 0.06, 0.35  # effective draws per draw
-PATIENT, HEATED = (
-    8,
-    0.7,
-)  # after so many batches, fit this power of the posterior, to reach its tails
+# After so many batches, this power of the posterior is fitted, to reach its tails.
+PATIENT, HEATED = 8, 0.7
 REFIT_EVERY = 4  # batches, from then on
 FITTED_SHARE = 0.8  # the rest lie too far down for a quadratic to hold
 LARGEST_SHIFT, LARGEST_SCALING = 3.0, 3.0  # of one batch's Gaussian to the next, in sds
@@ -66,7 +64,7 @@ class Shaping:
             power = HEATED if len(self.proposals) > PATIENT else 1.0
             weights = power * self.log_density - every
             new = fit_to_weights(self.z, weights, last, rng)
-            self.effective = effective_count(weights)
+            self.effective = effective_count(self.log_density - every)
             self.by_weights = new is not last
         self.proposals.append(new if self.by_weights else _by_quadratic(last, z, logs))
 

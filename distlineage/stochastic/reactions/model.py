@@ -69,9 +69,9 @@ def reaction_model(
             "raise `model.max_events`."
         ),
         description=(
-            f"A network of chemical reactions among {listed(species)}, whose molecules are counted "
-            "one by one. Reactions happen at random times, and at division each molecule goes to "
-            "one daughter or the other, unless it is copied."
+            "A network of chemical reactions, whose molecules are counted one by one. "
+            f"Its species are {listed(species)}. Reactions happen at random times, and at division "
+            "each molecule goes to one daughter or the other, unless it is copied."
         ),
         scheme=replace(scheme, functions=functions),
     )

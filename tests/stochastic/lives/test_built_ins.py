@@ -139,6 +139,22 @@ def test_cycle_memory_is_a_censored_normal_in_the_log_lifetimes():
     assert mean == pytest.approx(exact + uncensored, abs=0.01 + 3 * error) and exact < -0.5
 
 
+def test_cycle_memorys_hidden_factors_are_those_of_the_dense_normal():
+    model, rng = dl.built_in("cycle-memory", roots="newborn"), np.random.default_rng(0)
+    tree, given = grown(model, MEMORY, until=100), MEMORY | {"median": "uniform(29.99, 30.01)"}
+    result = dl.fit(dl.Run(data=tree, model=model, parameters=given, method=SHORT), progress=False)
+    y, seen = np.log((tree.end - tree.birth) / 30), tree.fate == 1
+    whole = log_lifetime_covariance(tree.parent)
+    slope = whole[np.ix_(~seen, seen)] @ np.linalg.inv(whole[np.ix_(seen, seen)])
+    rest = whole[np.ix_(~seen, ~seen)] - slope @ whole[np.ix_(seen, ~seen)]
+    drawn = rng.multivariate_normal(slope @ y[seen], rest, 50_000)
+    y[~seen] = drawn[(drawn > y[~seen]).all(axis=1)].mean(axis=0)
+    expected = y - MEMORY["noise"] ** 2 * np.linalg.solve(whole, y)
+    found = result.tables["states"].to_pandas().groupby("cell")["mean"].sum()
+    assert found[tree.cells["cell"].to_pylist()].to_numpy() == pytest.approx(expected, abs=0.05)
+    assert np.abs(expected).max() > 0.15 and "Hidden states" in result.plots()
+
+
 def test_a_rhythm_agrees_with_the_general_filter():
     model = dl.built_in("cycle-memory", factors=0, rhythm=True)
     given = {"median": 30, "noise": 0.15, "rhythm_memory": 0.8, "rhythm_sd": 0.15}

@@ -5,7 +5,9 @@ thousands of steps to show its shape, as it uses each likelihood only to accept 
 values themselves are used. At first a quadratic is fitted to the log posterior at a batch of
 draws, which gives the Gaussian for the next batch. Once that is close, all draws so far are weighed
 against all the proposals that made them, and a mixture is fitted to the weights (adaptive multiple
-importance sampling; Cornuet, Marin, Mira and Robert 2012).
+importance sampling; Cornuet, Marin, Mira and Robert 2012). A fit reaches only a little beyond
+the draws that it has, which is too slow along a curved ridge. So a posterior that is not mastered
+soon also gets scouts: components at the heaviest draws (Raftery and Bao 2010).
 
 The chains are only offered the result. One that sits in another mode refuses its jumps, and warm-up
 then goes on as it would have.
@@ -25,6 +27,7 @@ CLOSE, GOOD = 0.06, 0.35  # effective draws per draw
 # After so many batches, this power of the posterior is fitted, to reach its tails.
 PATIENT, HEATED = 8, 0.7
 REFIT_EVERY = 4  # batches, from then on
+SCOUTS, SCOUTED_SHARE = 6, 0.5
 FITTED_SHARE = 0.8  # the rest lie too far down for a quadratic to hold
 LARGEST_SHIFT, LARGEST_SCALING = 3.0, 3.0  # of one batch's Gaussian to the next, in sds
 
@@ -34,39 +37,59 @@ class Shaping:
     proposals: list[Mixture]  # of each batch so far, and of the next
     z: np.ndarray
     log_density: np.ndarray
+    log_cover: np.ndarray  # the sum of the densities of all batches' proposals
+    fitted: Mixture | None = None  # to the weights
     efficiency: float = 0.0  # of the last batch
     noise: float = 0.0  # the sd of the log-likelihood's estimates
     effective: float = 0.0  # draws behind the last proposal
-    by_weights: bool = False
 
     @classmethod
     def around(cls, draws: np.ndarray, noise: float) -> "Shaping":
-        return cls([single(draws)], draws[:0], np.zeros(0), noise=noise)
+        return cls([single(draws)], draws[:0], np.zeros(0), np.zeros(0), noise=noise)
 
     @property
     def finished(self) -> bool:
+        batches = len(self.proposals) - 1
+        return self._is_easy(batches) or batches >= MOST_BATCHES
+
+    def _is_easy(self, batches: int) -> bool:
         """Noise caps the efficiency, and estimates that have it are too dear to spend on tails."""
-        batches, good = len(self.proposals) - 1, GOOD * np.exp(-(self.noise**2))
-        easy = self.by_weights and self.efficiency > good and batches <= PATIENT
-        return easy or batches >= (PATIENT if self.noise else MOST_BATCHES)
+        good = self.fitted is not None and self.efficiency > GOOD * np.exp(-(self.noise**2))
+        return (good and batches <= PATIENT) or (self.noise > 0 and batches >= PATIENT)
 
     def advance(self, target: Target, scheme: Scheme, rng: np.random.Generator) -> None:
         last, dimension = self.proposals[-1], self.z.shape[1]
         z = last.sample(rng, max(SMALLEST_BATCH, (dimension + 1) * (dimension + 2)))
         logs = target.terms(z, target.keys(rng, scheme, len(z)), scheme).sum(axis=-1)
         logs = np.nan_to_num(logs + target.log_prior(z), nan=-np.inf, neginf=-np.inf)
+        self.log_cover = np.append(
+            np.logaddexp(self.log_cover, last.log_density(self.z)),
+            logsumexp([each.log_density(z) for each in self.proposals], axis=0),
+        )
         self.z, self.log_density = np.vstack([self.z, z]), np.append(self.log_density, logs)
         self.efficiency = effective_count(logs - last.log_density(z)) / len(z)
-        if self.by_weights and len(self.proposals) > PATIENT and len(self.proposals) % REFIT_EVERY:
-            new = last
-        elif self.by_weights or self.efficiency > CLOSE or len(self.proposals) >= MOST_QUADRATICS:
-            every = logsumexp([each.log_density(self.z) for each in self.proposals], axis=0)
-            power = HEATED if len(self.proposals) > PATIENT else 1.0
-            weights = power * self.log_density - every
-            new = fit_to_weights(self.z, weights, last, rng)
-            self.effective = effective_count(self.log_density - every)
-            self.by_weights = new is not last
-        self.proposals.append(new if self.by_weights else _by_quadratic(last, z, logs))
+        batches, weights = len(self.proposals), self.log_density - self.log_cover
+        close = self.fitted or self.efficiency > CLOSE or batches >= MOST_QUADRATICS
+        if close and not (self.fitted and batches > PATIENT and batches % REFIT_EVERY):
+            power = HEATED if batches > PATIENT else 1.0
+            new = fit_to_weights(self.z, power * self.log_density - self.log_cover, last, rng)
+            self.fitted = self.fitted if new is last else new
+            self.effective = effective_count(weights)
+        if self.fitted and PATIENT <= batches < MOST_BATCHES and not self._is_easy(batches):
+            self.proposals.append(_with_scouts(self.fitted, self.z[np.argsort(-weights)[:SCOUTS]]))
+        else:
+            self.proposals.append(self.fitted or _by_quadratic(last, z, logs))
+
+
+def _with_scouts(fitted: Mixture, points: np.ndarray) -> Mixture:
+    """Each has the shape of the nearest component, but for the last, which is the wide one."""
+    nearest = fitted.distances(points)[:, :-1].argmin(axis=1)
+    shares = np.full(len(points), SCOUTED_SHARE / len(points))
+    return Mixture(
+        np.append((1 - SCOUTED_SHARE) * fitted.weights, shares),
+        np.vstack([fitted.means, points]),
+        np.concatenate([fitted.scales, fitted.scales[nearest]]),
+    )
 
 
 def _by_quadratic(last: Mixture, z: np.ndarray, logs: np.ndarray) -> Mixture:

@@ -150,7 +150,7 @@ def test_cycle_memorys_hidden_factors_are_those_of_the_dense_normal():
     drawn = rng.multivariate_normal(slope @ y[seen], rest, 50_000)
     y[~seen] = drawn[(drawn > y[~seen]).all(axis=1)].mean(axis=0)
     expected = y - MEMORY["noise"] ** 2 * np.linalg.solve(whole, y)
-    found = result.tables["states"].to_pandas().groupby("cell")["mean"].sum()
+    found = result.tables["states"].to_pandas().set_index("cell").eval("factor_1 + factor_2")
     assert found[tree.cells["cell"].to_pylist()].to_numpy() == pytest.approx(expected, abs=0.05)
     assert np.abs(expected).max() > 0.15 and "Hidden states" in result.plots()
 

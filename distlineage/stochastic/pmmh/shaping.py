@@ -22,7 +22,8 @@ from distlineage.stochastic.pmmh.mixture import Mixture, effective_count, fit_to
 from distlineage.stochastic.pmmh.target import Scheme, Target
 
 FEWEST_DIMENSIONS, MOST_DIMENSIONS = 6, 30
-SMALLEST_BATCH, MOST_BATCHES, MOST_QUADRATICS = 192, 40, 12
+SMALLEST_BATCH, USUAL_BATCHES, MOST_BATCHES, MOST_QUADRATICS = 192, 32, 120, 12
+MOVING = 0.15  # the shift of the mean between two fits, in sds of the wide component
 CLOSE, GOOD = 0.06, 0.35  # effective draws per draw
 # After so many batches, this power of the posterior is fitted, to reach its tails.
 PATIENT, HEATED = 8, 0.7
@@ -39,6 +40,8 @@ class Shaping:
     log_density: np.ndarray
     log_cover: np.ndarray  # the sum of the densities of all batches' proposals
     fitted: Mixture | None = None  # to the weights
+    from_fits: int = 0  # draws
+    moving: bool = False
     efficiency: float = 0.0  # of the last batch
     noise: float = 0.0  # the sd of the log-likelihood's estimates
     effective: float = 0.0  # draws behind the last proposal
@@ -49,13 +52,19 @@ class Shaping:
 
     @property
     def finished(self) -> bool:
-        batches = len(self.proposals) - 1
-        return self._is_easy(batches) or batches >= MOST_BATCHES
+        return self._ends_after(len(self.proposals) - 1)
+
+    def _ends_after(self, batches: int) -> bool:
+        return self._is_easy(batches) or batches >= (MOST_BATCHES if self.moving else USUAL_BATCHES)
 
     def _is_easy(self, batches: int) -> bool:
         """Noise caps the efficiency, and estimates that have it are too dear to spend on tails."""
-        good = self.fitted is not None and self.efficiency > GOOD * np.exp(-(self.noise**2))
-        return (good and batches <= PATIENT) or (self.noise > 0 and batches >= PATIENT)
+        good = self.from_fits > 0 and self.efficiency > GOOD * np.exp(-(self.noise**2))
+        if self.noise:
+            return good or batches >= PATIENT
+        # One batch can look good on a patch of a ridge. Its neighbours' heavy weights then tell.
+        enough = self.effective > GOOD * max(self.from_fits, 2 * SMALLEST_BATCH)
+        return good and enough and batches <= PATIENT
 
     def advance(self, target: Target, scheme: Scheme, rng: np.random.Generator) -> None:
         last, dimension = self.proposals[-1], self.z.shape[1]
@@ -68,14 +77,17 @@ class Shaping:
         )
         self.z, self.log_density = np.vstack([self.z, z]), np.append(self.log_density, logs)
         self.efficiency = effective_count(logs - last.log_density(z)) / len(z)
+        self.from_fits += len(z) * (self.fitted is not None)
         batches, weights = len(self.proposals), self.log_density - self.log_cover
         close = self.fitted or self.efficiency > CLOSE or batches >= MOST_QUADRATICS
         if close and not (self.fitted and batches > PATIENT and batches % REFIT_EVERY):
             power = HEATED if batches > PATIENT else 1.0
             new = fit_to_weights(self.z, power * self.log_density - self.log_cover, last, rng)
+            if self.fitted and new is not last:
+                self.moving = bool(new.distances(self.fitted.means[-1])[-1] > MOVING**2)
             self.fitted = self.fitted if new is last else new
             self.effective = effective_count(weights)
-        if self.fitted and PATIENT <= batches < MOST_BATCHES and not self._is_easy(batches):
+        if self.fitted and batches >= PATIENT and not self._ends_after(batches):
             self.proposals.append(_with_scouts(self.fitted, self.z[np.argsort(-weights)[:SCOUTS]]))
         else:
             self.proposals.append(self.fitted or _by_quadratic(last, z, logs))

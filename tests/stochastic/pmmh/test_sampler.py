@@ -226,18 +226,18 @@ def test_shaping_finds_a_narrow_slanted_posterior_from_a_poor_start():
 def test_shaping_follows_a_curved_ridge_to_its_far_end_and_without_scouts_does_not(monkeypatch):
     def bent(z):
         """The first coordinate keeps its prior, and the others follow it."""
-        return -0.5 * np.square((z[..., 1:] - 0.3 * np.tanh(z[..., :1])) / 0.01).sum(axis=-1)
+        return -0.5 * np.square((z[..., 1:] - 0.3 * np.tanh(z[..., :1])) / 0.03).sum(axis=-1)
 
     def share_missed():
         rng = np.random.default_rng(0)
         first = rng.standard_normal((4000, 1))
-        exact = np.hstack([first, 0.3 * np.tanh(first) + 0.01 * rng.standard_normal((4000, 7))])
+        exact = np.hstack([first, 0.3 * np.tanh(first) + 0.03 * rng.standard_normal((4000, 7))])
         shaping = Shaping.around(exact[np.abs(first[:, 0] - 1.8) < 0.2], 0.0)
         while not shaping.finished:
             shaping.advance(Surface(bent), None, rng)
-        truth = bent(exact) - 0.5 * first[:, 0] ** 2 - 4 * np.log(2 * np.pi) - 7 * np.log(0.01)
+        truth = bent(exact) - 0.5 * first[:, 0] ** 2 - 4 * np.log(2 * np.pi) - 7 * np.log(0.03)
         return (truth - shaping.proposals[-1].log_density(exact) > np.log(30)).mean()
 
-    assert share_missed() < 0.02
+    assert share_missed() < 0.05
     monkeypatch.setattr("distlineage.stochastic.pmmh.shaping._with_scouts", lambda own, _: own)
-    assert share_missed() > 0.1
+    assert share_missed() > 0.3

@@ -37,6 +37,7 @@ SECTIONS = {
     "real-movies": guides.real_movies,
     "networks": networks.networks,
     "network-fits": networks.network_fits,
+    "repressed-fit": networks.repressed_fit,
     "lives": lives.lives,
     "life-fits": lives.life_fits,
     "life-choices": lives.life_choices,

@@ -128,7 +128,8 @@ def _best_number(path):
 def life_choices():
     """Whether the fits tell models apart. For `cell-fates`, one to five types are fitted from the
     priors of `init`, with 1,000 draws a chain; their log evidences against the best are in
-    brackets. Simulated types have cycles 1.5 times apart. For `growing-cell`, `control` is
+    brackets. Fits with types to spare do not converge in so few draws, so their evidences are
+    rough. Simulated types have cycles 1.5 times apart. For `growing-cell`, `control` is
     estimated from six trees, and its 95% interval must hold the truth and neither rival."""
     for types in range(1, 5):
         rows = 0.6 * np.eye(types) + 0.4 / types

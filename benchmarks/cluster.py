@@ -138,11 +138,17 @@ def _delegated_step():
         while len(estimator.pool.workers) < MANY:
             step()
         in_turn(10, partial(seconds, step))
-        before, started = estimator.pool.run(clocks), time.thread_time()
-        with mock.patch.object(delegating, "direct_totals", None):  # foremen must do it all
-            in_turn(steps, partial(seconds, step))
-        driver = time.thread_time() - started
-        return driver / steps, np.subtract(estimator.pool.run(clocks), before).mean() / steps
+        costs, direct = [], mock.Mock(side_effect=delegating.direct_totals)
+        with mock.patch.object(delegating, "direct_totals", direct):
+            for _ in range(steps):
+                before, started = estimator.pool.run(clocks), time.thread_time()
+                step()
+                driver = time.thread_time() - started
+                if not direct.called:
+                    costs.append([driver, np.subtract(estimator.pool.run(clocks), before).mean()])
+                direct.reset_mock()
+    print(f"Foremen made {len(costs)} of {steps} steps.")
+    return np.median(costs, axis=0)
 
 
 def fan_out():

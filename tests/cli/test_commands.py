@@ -50,7 +50,7 @@ def test_fit_writes_its_outputs_and_records_them_in_mlflow(capsys):
         assert file["posterior"]["noise"][...].mean() == pytest.approx(
             summary["parameters"]["noise"]["estimate"]
         )
-    assert "http" not in Path("out/report.html").read_text().split("base64")[0]
+    assert "://" not in Path("out/report.html").read_text().split("base64")[0]
 
     client = mlflow.MlflowClient(f"sqlite:///{Path('mlflow.db').absolute()}")
     run = client.get_run(summary["mlflow_run_id"])

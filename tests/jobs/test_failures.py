@@ -24,6 +24,8 @@ from distlineage.results import checkpoint
 from distlineage.tracking import recording, uploader
 from distlineage.tracking.journal import Journal
 
+pytestmark = pytest.mark.slow
+
 RUN = """
 [data]
 path = "cells.csv"
@@ -108,7 +110,6 @@ def test_a_run_stopped_again_and_again_ends_bit_identical(kind, monkeypatch):
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
-@pytest.mark.slow
 def test_a_driver_that_is_killed_leaves_no_process_and_resumes_its_mlflow_run(number, capsys):
     import mlflow
 
@@ -233,7 +234,6 @@ def mlflow_server(port):
         server.wait()
 
 
-@pytest.mark.slow
 def test_a_server_that_hangs_neither_stalls_nor_loses_the_run(monkeypatch, capsys):
     import mlflow
 
@@ -255,7 +255,6 @@ def test_a_server_that_hangs_neither_stalls_nor_loses_the_run(monkeypatch, capsy
         assert "report.html" in {artifact.path for artifact in client.list_artifacts(run_id)}
 
 
-@pytest.mark.slow
 def test_an_upload_goes_on_from_where_it_was_cut_and_past_a_deleted_experiment(monkeypatch):
     import mlflow
 

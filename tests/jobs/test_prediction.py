@@ -13,6 +13,8 @@ from support import command
 import distlineage as dl
 from distlineage.jobs.prediction import _with_fixed
 
+pytestmark = pytest.mark.slow
+
 INDUCED = dl.Model(
     name="induced",
     parameters=with_defaults(gain=5.0, rate=0.05, sd=0.5, noise=1.0),
@@ -98,7 +100,6 @@ def test_a_model_of_lives_predicts_the_number_of_cells():
     assert last["mean"] == pytest.approx(30 * np.exp(90 / result.draws["cycle_1"]).mean(), rel=0.08)
 
 
-@pytest.mark.slow
 def test_four_times_the_trees_halve_the_planned_interval(capsys):
     Path("run.toml").write_text(PLAN)
     plan = (

@@ -25,6 +25,8 @@ from distlineage.compiled import tiles
 from distlineage.stochastic.guide import compiling, steering
 from distlineage.stochastic.likelihood import choosing
 
+pytestmark = pytest.mark.slow
+
 
 def agrees_with_blind(model, data, repeats=1000):
     blind, blind_error = log_mean(estimates(data, model, {}, "unbiased", 6000, 30, guided=False))
@@ -36,7 +38,6 @@ def agrees_with_blind(model, data, repeats=1000):
 
 
 @pytest.mark.parametrize("model", zoo.OTHERS, ids=lambda model: model.name)
-@pytest.mark.slow
 def test_the_mean_is_that_of_blind_particles(model, monkeypatch):
     data = simulated(model, seed=3, data=as_lineages(irregular_cells(3, 9)))
     assert agrees_with_blind(model, data)
@@ -64,7 +65,6 @@ def test_few_particles_do_what_many_blind_ones_cannot(model):
     assert guided.std() < 1 < 3 < blind.std() and guided.mean() > blind.mean()
 
 
-@pytest.mark.slow
 def test_the_switching_reporter_needs_no_written_guide():
     found = estimates(
         dl.read_lineages(DATA / "switching.csv"), small_models.reporter, {}, "auto", repeats=200
@@ -76,7 +76,6 @@ def test_the_switching_reporter_needs_no_written_guide():
 @pytest.mark.parametrize(
     ("name", "noise", "reference"), [("gaussian", 3.4, -41317.97), ("robust", 2.5, -40617.43)]
 )
-@pytest.mark.slow
 def test_a_users_log_level_matches_the_grid(name, noise, reference):
     p = {"median": 330, "sd": 0.3, "rate": 0.0015, "split": 0.06, "noise": noise}
     given = {"parameters": p, "model.name": f"../models/log_level.py:{name}"}

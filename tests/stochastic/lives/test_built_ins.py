@@ -9,6 +9,8 @@ from support import SHARED, command, estimates, log_mean, needs_shared
 
 import distlineage as dl
 
+pytestmark = pytest.mark.slow
+
 FATES = {"cycle_1": 30, "cycle_2": 55, "cv_1": 0.2, "cv_2": 0.3, "death_1": 0.001, "death_2": 0.006}
 FATES |= {"from_1": [0.8, 0.2], "from_2": [0.3, 0.7], "start": [0.6, 0.4], "together": 0.5}
 MEMORY = {"median": 30, "noise": 0.1, "memory_1": -0.5, "sd_1": 0.15, "sisters_1": 0.7}
@@ -65,7 +67,6 @@ def test_cell_fates_gives_the_reference_values_on_real_cells():
         assert found == pytest.approx(reference, abs=1e-4)
 
 
-@pytest.mark.slow
 def test_a_table_of_lives_goes_from_init_to_types_on_the_tree(capsys):
     dl.write_data(grown("cell-fates", FATES, trees=60, until=150), "lives.csv")
     for types in (1, 2):
@@ -181,7 +182,6 @@ def test_size_control_sets_the_slope_of_added_size(control, slope):
 
 
 @pytest.mark.parametrize("reporter", ["none", "total"])
-@pytest.mark.slow
 def test_a_growing_cells_guide_agrees_with_blind_particles(reporter):
     model, given = dl.built_in("growing-cell", reporter=reporter), GROWTH | {"noise": 0.1}
     if reporter != "none":
@@ -192,7 +192,6 @@ def test_a_growing_cells_guide_agrees_with_blind_particles(reporter):
     assert guided == pytest.approx(blind, abs=0.1 + 3 * np.hypot(a, b))
 
 
-@pytest.mark.slow
 def test_a_fit_of_growing_cells_finds_their_size_control():
     data = grown("growing-cell", GROWTH, trees=4, until=130)
     free = {"control": "normal(0.5, 0.7)", "growth": "lognormal(0.02, 0.5)"}

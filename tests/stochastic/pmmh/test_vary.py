@@ -16,6 +16,8 @@ from distlineage.jobs.run import checked
 from distlineage.results.comparison import conclusions
 from distlineage.stochastic.pmmh import block_sampler
 
+pytestmark = pytest.mark.slow
+
 QUIET = {"progress": False, "checks": False}
 MOVIES = {**LEVEL, "mean": "normal(10, 4)", "mean.between": "normal(0, 3)"}
 
@@ -30,7 +32,6 @@ def two():
     [(12, dl.Likelihood()), (0, dl.Likelihood()), (0, dl.Likelihood("unbiased", 2))],
     ids=["joint", "blocks", "blocks with particles"],
 )
-@pytest.mark.slow
 def test_two_conditions_agree_with_importance_sampling(two, most_joint, likelihood, monkeypatch):
     monkeypatch.setattr(block_sampler, "MOST_JOINT", most_joint)
     result = dl.fit(replace(two, likelihood=likelihood), **QUIET)
@@ -74,7 +75,6 @@ def exact_for_movies(data):
 
 
 @pytest.mark.parametrize("between", [0.3, 3.0])
-@pytest.mark.slow
 def test_movies_that_differ_have_the_exact_hierarchical_posterior(between):
     vary = {"mean": "group"}
     data = experiment(
@@ -93,7 +93,6 @@ def test_movies_that_differ_have_the_exact_hierarchical_posterior(between):
     assert (pooled.parameters["mean"]["sd"] < 0.75 * moments["mean"][1]) == (between > 1)
 
 
-@pytest.mark.slow
 def test_movies_within_conditions_resume_to_the_same_draws_on_any_workers(tmp_path):
     vary, design = {"mean": ["condition", "group"]}, {"groups": 3, "conditions": ["a", "b"]}
     data = experiment(vary, {"mean.between": 1, "b.mean": 20}, generations=2, **design)

@@ -23,6 +23,8 @@ from support import (
 import distlineage as dl
 from distlineage.stochastic.reactions import finite_state, steering
 
+pytestmark = pytest.mark.slow
+
 GENE = {
     "reactions": ["Off -> On : k_on", "On -> Off : k_off", "-> P : k * On", "P -> : gamma"],
     "initial": {"Off": 1, "P": 12},
@@ -93,7 +95,6 @@ def test_a_tracking_error_makes_the_sum_go_deeper(monkeypatch):
 
 
 @pytest.mark.parametrize("roots", ["steady", "steady-newborn"])
-@pytest.mark.slow
 def test_steady_roots_have_the_law_of_a_long_line_of_descent(roots):
     model = gene(roots=roots, initial={"Off": 1}, burn_in=12)
     data = simulated(model, RATES, trees=3, generations=2)
@@ -118,7 +119,6 @@ def test_a_burn_in_that_is_too_short_is_named():
     assert "'On'" in warning and "Raise `model.burn_in`" in warning
 
 
-@pytest.mark.slow
 def test_noise_that_grows_and_an_unknown_scale():
     model = gene(observe="P / per_unit", noise="sqrt(floor^2 + gain * signal)")
     p = {**RATES, "per_unit": 0.1, "floor": 5, "gain": 2}
@@ -143,7 +143,6 @@ def test_noise_that_grows_and_an_unknown_scale():
         ("On + P -> Off : r / 20", (-1, 0, -1), lambda on, m, n: 0.015 * on * n),
     ],
 )
-@pytest.mark.slow
 def test_a_protein_that_acts_on_its_promoter_is_drawn_in_bulk_without_bias(
     repression, change, rate
 ):
@@ -170,7 +169,6 @@ def test_a_protein_that_acts_on_its_promoter_is_drawn_in_bulk_without_bias(
     agree(data, model, p, exact)
 
 
-@pytest.mark.slow
 def test_dimers_two_channels_an_input_and_budding_agree_with_blind_particles():
     reactions = ["-> A : k * (0.5 + input)", "2 A -> B : 0.02", "B -> 2 A : 0.1", "A -> : 0.05"]
     model = gene(reactions=reactions, initial={"A": 8}, copied=[], observe=["A + 2 * B", "B"])
@@ -192,7 +190,6 @@ def test_a_count_that_cannot_be_is_named():
         evaluated(wrong, gene(), p)
 
 
-@pytest.mark.slow
 def test_many_states_get_particles_and_loglik_says_so(capsys):
     reactions = ["-> M : 1", "M -> : 0.1", "M -> M + P : 40", "P -> : 0.01"]
     model, p = gene(reactions=reactions, initial={"M": 10, "P": 8000}, copied=[]), {"noise": 200}
@@ -214,7 +211,6 @@ def test_a_network_whose_functions_were_replaced_is_not_summed():
     assert evaluated(data, flat, RATES).estimates[0] == pytest.approx(-len(data.time))
 
 
-@pytest.mark.slow
 def test_a_fit_has_hidden_states_and_is_the_same_on_any_threads():
     data, priors = simulated(gene(), RATES, generations=3), {**RATES, "k": "lognormal(1, 1)"}
     run = dl.Run(data=data, model=gene(), parameters=priors, method=dl.PMMH(draws=50))

@@ -231,8 +231,8 @@ def test_foremen_give_the_same_bits_and_the_driver_takes_over_from_them(
         open_estimator(*given, dl.Ray("auto", 4), theta[None]) as spread,
         open_estimator(*given, dl.Threads(1), theta[None]) as alone,
     ):
-        for step in range(40):
-            while spread.pool.size() < 4:
+        for step in range(60):
+            while spread.pool.size() < 4 or spread.pool.busy:
                 spread.pool.wait()
             if step % 20 == 0:
                 effort = Allotment.initial(alone).effort

@@ -45,6 +45,7 @@ from distlineage.stochastic.reactions.survey import unsettled
 TRIED_READINGS, REPEATS, PARTICLES = 6_000, 32, 64
 MANNERS = ((0.0, 1.0), (0.04, 1.0), (0.1, 1.0), (0.04, 0.7), (0.04, 0.3))  # tails and trust
 NETWORK_MANNERS = ((1.0, 1.0), (0.4, 1.0), (0.1, 1.0))  # the most cautious first
+WORTH_BOLDNESS = 1.5  # a ratio of variances
 EASY = 0.25  # a variance with which no other manner is worth trying
 VIABLE = 4.0  # the variance a tree, of many blind particles, beyond which they are no way out
 HOPELESS = 100.0  # the same, beyond which even a guide that may miss something is better
@@ -150,7 +151,11 @@ def _for_network(
             for own, count in rivals
         ]
         # Trials miss the rare large weights of a bolder manner, so it must have something to gain.
-        route = rivals[0 if _noise(trials[0]) < EASY else _best(trials)][0]
+        best = 0 if _noise(trials[0]) < EASY else _best(trials)
+        if best < len(NETWORK_MANNERS):
+            enough = WORTH_BOLDNESS * _noise(trials[best])
+            best = next((n for n in range(best) if _noise(trials[n]) < enough), best)
+        route = rivals[best][0]
     return replace(route, doubt=doubt)
 
 

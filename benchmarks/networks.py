@@ -82,15 +82,12 @@ def network_fits():
 
 
 def repressed_fit():
-    """The repressed gene, with four free parameters whose priors are centred 1.5 times too high, on
-    two threads. It stops at 150 draws a chain, which is enough to place the intervals. A fit to
-    full convergence forecasts 38 minutes or more."""
+    """The repressed gene, with four free parameters whose priors are centred 1.5 times too high,
+    from default settings on two threads."""
     model, free = dl.built_in("reactions", **REPRESSED), ("k_off", "k_m", "k_p", "noise")
     priors = {**RATES, **{name: f"lognormal({1.5 * RATES[name]}, 1)" for name in free}}
     data = simulated(model, RATES, generations=6)
-    result = quiet_fit(
-        dl.Run(data=data, model=model, parameters=priors, method=dl.PMMH(draws=150)), 2
-    )
+    result = quiet_fit(dl.Run(data=data, model=model, parameters=priors), 2)
     covered = sum(
         own["lower"] < RATES[name] < own["upper"] for name, own in result.parameters.items()
     )
@@ -99,5 +96,5 @@ def repressed_fit():
         "The repressed gene: intervals that cover the truth",
         f"{covered} of 4 ({spent})",
         "4",
-        covered == 4,
+        covered == 4 and result.converged,
     )

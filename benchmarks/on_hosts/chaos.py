@@ -1,7 +1,6 @@
 """Fits and sweeps under random kills, freezes, cuts and joins, each against an undisturbed one."""
 
 import itertools
-import signal
 import sys
 import time
 from collections import Counter
@@ -38,6 +37,7 @@ RUNS = {
         grid = { seed = [1, 2, 3, 4], "method.temperatures" = [1] }
     """,
 }
+LONGEST_RUN = 400  # seconds, beyond which it has hung
 CHANCES = {
     "actor killed": 22, "actor frozen": 25, "node cut off": 25, "node joined": 9, "node killed": 9,
     "driver killed": 5, "driver frozen": 3, "head killed": 2,
@@ -66,8 +66,9 @@ class Cluster:
                 action()
 
     def freeze(self, process):
-        process.send_signal(signal.SIGSTOP)
-        self.later(lambda: process.send_signal(signal.SIGCONT))
+        """`nsenter` stops whenever its child does, so the parent is woken too."""
+        process.suspend()
+        self.later(lambda: [own.resume() for own in (process, process.parent())])
 
     def heal(self, node):
         self.cut.discard(node)
@@ -111,11 +112,12 @@ def disturbed(cluster, name, out, events, wanted):
     line = ["distlineage", *line, f"{name}.toml", "--out", out, "--no-tracking", "--ray", HEAD]
     chances = np.array([*CHANCES.values()]) / sum(CHANCES.values())
     while True:
-        driver, struck = cluster.head.start(out, *line), ""
+        driver, struck, began = cluster.head.start(out, *line), "", time.monotonic()
         while driver.poll() is None:
+            assert time.monotonic() - began < LONGEST_RUN, said(out)
             time.sleep(cluster.rng.exponential(0.7))
             cluster.mend()
-            at_work = any(node.actors() for node in cluster.nodes)
+            at_work = any(Path(out).glob("*")) and any(node.actors() for node in cluster.nodes)
             if (
                 at_work
                 and events.total() < wanted

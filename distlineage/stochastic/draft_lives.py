@@ -24,7 +24,11 @@ def life_priors(model: Model, data: Lineages) -> dict[str, Any]:
         **dict.fromkeys(("death", "late_death"), death),
         **{"cycle": _around(life, 0.7), "g1": "beta(2, 2)", "median": _around(life, 0.5)},
         **{"memory": "normal(0, 0.6)", "sd": _around(0.15, 0.7), "noise": _around(0.1, 0.7)},
-        **{"rhythm_sd": _around(0.1, 0.7), "rhythm_turn": "uniform(0, 0.5)"},
+        **{
+            "feed": _around(0.4, 0.8),
+            "rhythm_sd": _around(0.1, 0.7),
+            "rhythm_turn": "uniform(0, 0.5)",
+        },
     }
     if model.name == growth.NAME:
         by_family = _growing(model, data, life)

@@ -3,8 +3,10 @@
 A cell's log lifetime is the log of `median`, plus the sum of her hidden factors, plus noise of her
 own. Each factor passes on as x' = memory x + a kick, of which her sister shares a part. One that
 persists makes cousins alike. One with a negative memory, as size control gives, makes daughters
-unlike their mothers. So with both, cousins can be more alike than mothers and daughters are. A
-`rhythm` is two more factors that turn into each other, so that correlations swing over generations.
+unlike their mothers. By `feed`, a mother's second factor adds to her daughters' first. What two
+sisters share then shows again in their daughters, so cousins can be more alike than mothers and
+daughters are. A `rhythm` is two more factors that turn into each other, so that correlations swing
+over generations. Roots are drawn from the law that the factors settle to.
 """
 
 import math
@@ -16,7 +18,7 @@ from distlineage.compiled.streams import Random
 from distlineage.lineages.fates import DIED, DIVIDED
 from distlineage.settings import check_flag, check_integer
 from distlineage.stochastic.built_in.lifetimes import LOG_ROOT_TWO_PI, log_normal_below, picker
-from distlineage.stochastic.built_in.memory_solver import MemorySolver
+from distlineage.stochastic.built_in.memory_solver import MemorySolver, fed_law
 from distlineage.stochastic.lives.solved import Solution, SolvedModel
 from distlineage.stochastic.model import Model, Parameter, Step
 
@@ -65,6 +67,18 @@ def _rhythm_passed(x: Any, p: Any, rng: Random) -> Any:
     a, b = _kicked(cos * x[PLACE] + sin * x[PLACE + 1], memory, sd, shared, rng)
     c, d = _kicked(cos * x[PLACE + 1] - sin * x[PLACE], memory, sd, shared, rng)
     return first + (a, c), second + (b, d)  # noqa: RUF005
+
+
+def _fed_at_root(p: Any, rng: Random) -> Any:
+    x = EARLIER(p, rng)
+    slope, extra = fed_law(p.feed, p.memory_1, p.memory_2, p.sd_2)
+    first = math.sqrt(p.sd_1 * p.sd_1 + extra) * rng.normal() + slope * x[1]
+    return (first,) + x[1:]  # noqa: RUF005
+
+
+def _fed_passed(x: Any, p: Any, rng: Random) -> Any:
+    (first, second), fed = EARLIER(x, p, rng), p.feed * x[1]
+    return (first[0] + fed,) + first[1:], (second[0] + fed,) + second[1:]  # noqa: RUF005
 
 
 def _no_total(x: Any) -> float:
@@ -136,6 +150,9 @@ def _functions(factors: int, rhythm: bool) -> dict[str, Any]:
         template = _rhythm_passed if turning else _factor_passed
         passed = specialised(template, EARLIER=passed, OWN=own, PLACE=place)
         total = specialised(_total, EARLIER=total, PLACE=place)
+    if factors > 1:
+        at_root = specialised(_fed_at_root, EARLIER=at_root)
+        passed = specialised(_fed_passed, EARLIER=passed)
     names = {"ROOT": at_root, "DIVIDE": passed, "TOTAL": total}
     names |= {"AS_TUPLE": _as_tuple, "AS_STATE": _as_state} if factors + 2 * rhythm == 1 else {}
     templates = root, advance, divide, division_rate, death_rate, lifetime
@@ -166,7 +183,9 @@ def _parameters(factors: int, rhythm: bool) -> dict[str, Parameter]:
             ),
         }
     turn = described("The rhythm's cycles per generation, of which 0.5 is the most that shows")
-    return found | ({"rhythm_turn": turn} if rhythm else {})
+    feed = "How much of a mother's factor 2 is added to her daughters' factor 1"
+    found |= {"rhythm_turn": turn} if rhythm else {}
+    return found | ({"feed": Parameter(0.0, "real", description=feed)} if factors > 1 else {})
 
 
 def cycle_memory(*, factors: int = 2, rhythm: bool = False, roots: str = "unscored") -> Model:

@@ -34,8 +34,17 @@ log_below = lean(specialised(lifetimes.log_normal_below))
 SIZE = 0  # the number of states, filled in so that loops over them unroll
 SWEEPS, CERTAIN, PAIRS = 2, 6.0, VECTOR_BATCH // 2  # sds by which a tail holds all
 UNSEEN, COMPLETE, CUT_SHORT = range(3)
-OWN_KICK, SHARED_KICK, AT_ROOT, LOADING = range(4)  # rows of a law, after those of its matrix
+# Rows of a law, after those of its matrix. A root's node is independent noise, and then its first
+# factor gains SLANT times its second.
+OWN_KICK, SHARED_KICK, AT_ROOT, LOADING, SLANT = range(5)
 SHARED = 2  # the steps of a division: either sister's own kick, and then this
+
+
+def fed_law(feed: Any, fed_memory: Any, memory: Any, sd: Any) -> tuple[Any, Any]:
+    """In the long run: the fed factor's slope on its feeder, and the variance added around that."""
+    lag = 1 - fed_memory * memory
+    extra = (feed * sd / lag) ** 2 * (1 - memory * memory) / (1 - fed_memory * fed_memory)
+    return feed * memory / lag, extra
 
 
 class Lives(NamedTuple):
@@ -125,16 +134,24 @@ class MemorySolver:
         """For each kind of tree: its matrix, variances, log median and variance of noise."""
         size, rhythm = len(self._names), self._rhythm
         owner, diagonal = np.arange(size).clip(max=size - 1 - rhythm), np.arange(size)
-        values = theta[self._starts[:, None] + np.arange(3 + 3 * (size - rhythm) + rhythm)]
+        fed, turn = size - 2 * rhythm > 1, 3 + 3 * (size - rhythm)
+        values = theta[self._starts[:, None] + np.arange(turn + rhythm + fed)]
         memory, sd, shared = (values[:, 3 + kind + 3 * owner] for kind in range(3))
-        laws, kick = np.zeros((len(values), size + 4, size)), sd * sd * (1 - memory * memory)
+        laws, kick = np.zeros((len(values), size + 5, size)), sd * sd * (1 - memory * memory)
         laws[:, diagonal, diagonal], laws[:, size + LOADING, : size - rhythm] = memory, 1
         if rhythm:
-            turned = memory[:, -1] * np.exp(2j * np.pi * values[:, -1])
+            turned = memory[:, -1] * np.exp(2j * np.pi * values[:, turn])
             laws[:, size - 2, -2] = laws[:, size - 1, -1] = turned.real
             laws[:, size - 2, -1], laws[:, size - 1, -2] = turned.imag, -turned.imag
         laws[:, size + OWN_KICK], laws[:, size + SHARED_KICK] = kick * (1 - shared), kick * shared
         laws[:, size + AT_ROOT] = np.maximum(sd * sd - kick * (1 - shared), 0)
+        if fed:
+            slope, extra = fed_law(values[:, -1], memory[:, 0], memory[:, 1], sd[:, 1])
+            variance, at_node = sd[:, 1] ** 2, laws[:, size + AT_ROOT, 1]
+            slant = slope * variance / np.maximum(at_node, 1e-300)
+            laws[:, 0, 1], laws[:, size + SLANT, 0] = values[:, -1], slant
+            extra += slope * variance * (slope - slant)
+            laws[:, size + AT_ROOT, 0] = np.maximum(laws[:, size + AT_ROOT, 0] + extra, 0)
         return laws, np.column_stack([np.log(values[:, 0]), values[:, 1] ** 2])
 
 
@@ -192,6 +209,15 @@ def _carried(
                 into[i, j] += (law[k, i] if up else law[i, k]) * scratch[k, j]
 
 
+def _slanted(target: np.ndarray, slant: float, up: bool) -> None:
+    """Take a root's message up through her slant, or her law down through it."""
+    into, source = (1, 0) if up else (0, 1)
+    for i in range((SIZE + 1) * (SIZE > 1)):
+        target[i, into] += slant * target[i, source]
+    for j in range(SIZE * (SIZE > 1)):
+        target[into, j] += slant * target[source, j]
+
+
 def _clear(target: np.ndarray) -> None:
     for i in range(SIZE + 1):
         for j in range(SIZE):
@@ -227,6 +253,8 @@ def _up(lives: Lives, tree: int, base: int, law: np.ndarray, scalars: Any, room:
                 for i in range(SIZE + 1):
                     for j in range(SIZE):
                         node[i, j] += own[i, j]
+        if mother < 0:
+            _slanted(node, law[SIZE + SLANT, 0], True)
         gain, narrowing = _blur(
             node, law[SIZE + (AT_ROOT if mother < 0 else SHARED_KICK)], steps[SHARED]
         )
@@ -283,6 +311,8 @@ def _down(lives: Lives, tree: int, base: int, law: np.ndarray, scalars: Any, roo
         if mother >= 0:
             _carried(room.laws[mother - 2 * base], law, False, scratch, node)
         _spread(node, steps[SHARED], scratch)
+        if mother < 0:
+            _slanted(node, law[SIZE + SLANT, 0], False)
         for segment in range(2 * division, 2 * division + 2):
             if lives.kind[segment] == CUT_SHORT:
                 least = lives.log_age[segment] - centre
@@ -330,6 +360,8 @@ def _weigh(
                 for n in range(2 * PAIRS):
                     node[i, n] += law[i, j] * room.draws[mother - 2 * base, j, n]
         _scatter(node, steps[SHARED], subkey(own, SHARED), work)
+        for n in range(2 * PAIRS * (SIZE > 1 and mother < 0)):
+            node[0, n] += law[SIZE + SLANT, 0] * node[1, n]
         for i in range(SIZE):
             room.nodes[division - base, i] = node[i, 0]
         for segment in range(2 * division, 2 * division + 2):
@@ -400,7 +432,7 @@ def _estimate(
 def _compiled(size: int) -> Any:
     names: dict[str, Any] = {"SIZE": size}
     template: Any
-    for template in (_add_square, _blur, _spread, _carried, _clear, _match, _scatter):
+    for template in (_add_square, _blur, _spread, _carried, _slanted, _clear, _match, _scatter):
         names[template.__name__] = lean_inline(specialised(template, **names))
     for stage in (_up, _down, _weigh):
         names[stage.__name__] = lean(specialised(stage, **names))

@@ -4,8 +4,6 @@ The search would be slow in so many dimensions, so it fits all trees with the sa
 blocks then part during warm-up, which goes on until the chains agree. There is no tempering.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.special import logsumexp
 
@@ -118,9 +116,7 @@ class BlockSampler(Sampler):
             return
         state.history = History.empty(chains, 2 * length, all_rungs=True)
         if length >= FIRST_ROUND and not state.scheme.route.exact:
-            state.scheme = state.scheme.by(rough=False)
-            state.scheme.allotment = replace(state.scheme.allotment, settled=False, rounds=0)
-            state.phase = "tune"
+            self._tune_again(state)
 
     def _draw(self, state: State, rng: np.random.Generator) -> bool:
         self._iterate(state, False, rng)

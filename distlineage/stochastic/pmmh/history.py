@@ -65,6 +65,10 @@ class History:
         """Rung 0, as (chain, draw, dimension)."""
         return self.z[: self.length, :, 0].swapaxes(0, 1)
 
+    def recent(self) -> np.ndarray:
+        """The second half of rung 0, as (draw, dimension)."""
+        return self.cold()[:, self.length // 2 :].reshape(-1, self.z.shape[-1])
+
     def acceptance_of(self, kind: int) -> np.ndarray:
         return self.accepted[kind] / max(self.moves[kind], 1)
 

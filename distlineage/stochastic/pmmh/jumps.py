@@ -9,7 +9,8 @@ one heavy weight shows as a chain that is stuck. About three times fewer estimat
 
 Each batch is weighed against the proposal that made it, so the proposal may go on learning from
 earlier batches. A batch does not depend on where a chain is, so it spreads over many workers. The
-mean weight is the evidence.
+mean weight is the evidence. With anchors, a weight is relative to the likelihood at the anchor, as
+`HeldKeys` explains.
 """
 
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from distlineage.stochastic.pmmh.chains import JUMP, Chains
+from distlineage.stochastic.pmmh.evidence import PINNED_BURN_IN, HeldKeys, variance_of_log_mean
 from distlineage.stochastic.pmmh.history import History
 from distlineage.stochastic.pmmh.mixture import Mixture, effective_count, fit_to_weights
 from distlineage.stochastic.pmmh.target import Scheme, Target
@@ -30,27 +32,37 @@ POOR = 0.04  # effective draws a jump
 
 @dataclass
 class Jumps:
-    """Arrays are (jump, chain, ...)."""
+    """Arrays have a row for each jump, but for the last."""
 
     proposal: Mixture
     z: np.ndarray
     loglik: np.ndarray
     log_weight: np.ndarray
     repeats: np.ndarray
-    batches: int = 0
+    chain: np.ndarray
+    lengths: np.ndarray  # per chain, in draws
     known: float = 0.0  # effective draws behind the first proposal, which fewer cannot better
+    held: HeldKeys | None = None
 
     @classmethod
-    def none_yet(cls, chains: Chains, known: float = 0.0) -> "Jumps":
+    def begin(
+        cls, chains: Chains, target: Target, scheme: Scheme, known: float, rng: np.random.Generator
+    ) -> "Jumps":
         count, _, dimension = chains.z.shape
-        nothing = np.zeros((0, count))
-        z = np.zeros((0, count, dimension))
-        return cls(chains.proposals.row(0), z, nothing, nothing, nothing.astype(np.int64), 0, known)
+        if held := scheme.anchors and HeldKeys.unweighed(chains):
+            held.renew(np.arange(count).repeat(PINNED_BURN_IN), target, scheme, rng)
+        z, none, lengths = np.zeros((0, dimension)), np.zeros(0), np.zeros(count, np.int64)
+        given = z, none, none, lengths[:0], lengths[:0], lengths
+        return cls(chains.proposals.row(0), *given, known, held)
+
+    @property
+    def batches(self) -> int:
+        return len(self.z) // BATCH
 
     @property
     def draws(self) -> int:
         """How many every chain has."""
-        return int(self.repeats.sum(axis=0).min())
+        return int(self.lengths.min())
 
     @property
     def efficiency(self) -> float:
@@ -62,42 +74,55 @@ class Jumps:
         """Judged early. A proposal that many draws vouch for is forgiven a few heavy weights."""
         if self.batches > JUDGED_BATCHES or (self.known and self.batches < JUDGED_BATCHES):
             return False
-        usual = np.sort(self.log_weight, axis=None)[: -FORGIVEN if self.known else None]
+        usual = np.sort(self.log_weight)[: -FORGIVEN if self.known else None]
         return effective_count(usual) < POOR * self.log_weight.size
 
     def add_batch(self, target: Target, scheme: Scheme, rng: np.random.Generator) -> None:
-        count, dimension = self.z.shape[1:]
         due = self.batches >= FIRST_REFIT and self.batches.bit_count() == 1
         if due and effective_count(self.log_weight) >= self.known:
-            self.proposal = fit_to_weights(
-                self.z.reshape(-1, dimension), self.log_weight.ravel(), self.proposal, rng
-            )
-        rows = -(-BATCH // count)
-        z = self.proposal.sample(rng, rows * count).reshape(rows, count, dimension)
-        loglik = target.terms(z, target.keys(rng, scheme, rows, count), scheme)[..., 0]
-        log_weight = loglik + target.log_prior(z) - self.proposal.log_density(z)
-        self.z, self.loglik = np.vstack([self.z, z]), np.vstack([self.loglik, loglik])
-        self.log_weight = np.vstack([self.log_weight, log_weight])
+            self.proposal = fit_to_weights(self.z, self.log_weight, self.proposal, rng)
+        z, chain = self.proposal.sample(rng, BATCH), self._turns()
+        if self.held:
+            keys, at_anchor = self.held.renew(chain, target, scheme, rng)
+        else:
+            keys, at_anchor = target.keys(rng, scheme, BATCH), np.zeros((BATCH, 1))
+        loglik = target.terms(z, keys, scheme).sum(axis=1)
         with np.errstate(invalid="ignore"):
-            expected = np.nan_to_num(np.exp(log_weight - self.evidence()[0]))
-        repeats = (expected + rng.random(expected.shape)).astype(np.int64)
-        self.repeats, self.batches = np.vstack([self.repeats, repeats]), self.batches + 1
+            weight = loglik - at_anchor.sum(axis=1) + target.log_prior(z)
+            weight = np.where(weight < np.inf, weight - self.proposal.log_density(z), -np.inf)
+            self.log_weight = np.append(self.log_weight, weight)
+            expected = np.nan_to_num(np.exp(weight - self._log_mean()))
+        repeats = (expected + rng.random(BATCH)).astype(np.int64)
+        self.z, self.loglik = np.vstack([self.z, z]), np.append(self.loglik, loglik)
+        self.repeats, self.chain = np.append(self.repeats, repeats), np.append(self.chain, chain)
+        np.add.at(self.lengths, chain, repeats)
+
+    def _turns(self) -> np.ndarray:
+        """The next batch's chains. Short ones get more jumps, as only a common length is kept."""
+        reached = self.lengths + np.arange(BATCH)[:, None]
+        return np.argsort(reached, axis=None, kind="stable")[:BATCH] % len(self.lengths)
+
+    def _log_mean(self) -> float:
+        return float(logsumexp(self.log_weight) - np.log(len(self.log_weight)))
 
     def fill(self, history: History, chains: Chains) -> None:
         """Write as many draws as there are, and room for. The chains end at the last of them."""
         length = history.length = min(self.draws, len(history.z))
         history.jump_weight[:length], history.moves[JUMP] = np.nan, length
-        for chain, repeats in enumerate(self.repeats.T if length else ()):
-            source = np.repeat(np.arange(len(repeats)), repeats)[:length]
-            history.z[:length, chain, 0] = self.z[source, chain]
-            history.loglik[:length, chain] = self.loglik[source, chain]
+        for chain in range(len(self.lengths) if length else 0):
+            own = np.flatnonzero(self.chain == chain)
+            source = np.repeat(own, self.repeats[own])[:length]
+            history.z[:length, chain, 0] = self.z[source]
+            history.loglik[:length, chain] = self.loglik[source]
             history.acceptance[:length, chain] = moved = np.diff(source, prepend=-1) > 0
             history.accepted[JUMP, chain] = moved.sum()
-            chains.z[chain, 0] = self.z[source[-1], chain]
-            chains.terms[chain, 0] = self.loglik[source[-1], chain]
+            chains.z[chain, 0] = self.z[source[-1]]
 
     def evidence(self) -> tuple[float, float]:
         """Its log, and the standard error of that."""
-        count = self.log_weight.size
-        error = np.sqrt(max(1 / max(self.efficiency, 1e-300) - 1, 0) / count)
-        return float(logsumexp(self.log_weight) - np.log(count)), float(error)
+        estimate, count = self._log_mean(), len(self.z)
+        weights = np.exp(self.log_weight - estimate)[np.argsort(self.chain, kind="stable")]
+        if not self.held:
+            return estimate, float(np.sqrt(variance_of_log_mean(weights, count)))
+        at_anchor, variance = self.held.loglik(count + PINNED_BURN_IN * len(self.lengths))
+        return estimate + at_anchor, float(np.sqrt(variance + variance_of_log_mean(weights[None])))

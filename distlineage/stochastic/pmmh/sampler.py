@@ -10,7 +10,7 @@ The sampler works in coordinates where the prior is N(0, I), and goes through fi
 2. Tune: choose particle counts near those starts.
 3. Warm up, in rounds of doubling length: fit a random walk, and independent jumps from a mixture.
    If jumps do poorly, `shaping.py` looks for a better mixture. If there are separate modes, or the
-   chains keep disagreeing, add tempering.
+   chains keep disagreeing, add tempering. Then tune again, at the chains' own draws.
 4. Sample, with all adaptation stopped; or, if estimates are noisy and jumps do well, by weighing
    jumps alone, as `jumps.py` explains. If the draws mix very slowly and `draws` is not set, they
    are counted as warm-up instead: a finer mixture is fitted to them, and Metropolis starts over.
@@ -26,7 +26,7 @@ import numpy as np
 
 from distlineage.stochastic.built_in.level import had_a_guide
 from distlineage.stochastic.likelihood.route import DERIVED, NONE, OWN, SOLVED, written_route
-from distlineage.stochastic.likelihood.tuning import Allotment
+from distlineage.stochastic.likelihood.tuning import TARGET_SD, Allotment
 from distlineage.stochastic.pmmh import adaptation, search
 from distlineage.stochastic.pmmh.blocks import View
 from distlineage.stochastic.pmmh.chains import JUMP, Chains, coming_jumps, iterate
@@ -45,6 +45,7 @@ WARM_R_HAT, DISAGREEING_R_HAT = 1.1, 1.25
 FIRST_CHECK, MOST_DRAWS = 400, 20_000
 FIRST_REFIT, SLOW = 1500, 4  # start over if this many draws are under 1 / SLOW of those needed
 ROUGHEST_WARM_UP = 0.7  # in log-likelihood
+FIRST_SD = 1.05  # of the estimates; the search's scattered points overstate it
 GOOD_JUMPS = 0.2  # accepted in warm-up
 TAKEN_BY_ALL = 0.1  # the share of jumps that each chain accepts, if none is in another mode
 FORESIGHT = 32  # iterations
@@ -69,6 +70,7 @@ class State:
     weights: np.ndarray | None = None
     shaping: Shaping | None = None
     shaped: bool = False
+    warmed: bool = False  # so that only the last tuning is left
 
 
 class Sampler:
@@ -149,7 +151,8 @@ class Sampler:
             state.scheme = self.target.relearned(state.scheme, state.earlier, rng)
         if state.scheme.route.noisy and not state.scheme.allotment.settled:
             anchors = modes(fit_mixture(state.earlier))
-            state.scheme = self.target.retuned(state.scheme, state.earlier, anchors, rng)
+            sd = FIRST_SD if state.chains is None else TARGET_SD
+            state.scheme = self.target.retuned(state.scheme, state.earlier, anchors, rng, sd)
             return
         if state.chains is None and state.scheme.route.can_be_rough and not state.scheme.anchors:
             # Warm-up only shapes proposals, so messages that are close enough need no particles.
@@ -162,6 +165,13 @@ class Sampler:
         else:
             adaptation.change_scheme(state.chains, self.target, state.scheme, rng)
         state.phase = "warm"
+        if state.warmed:
+            self._choose_moves(state, state.chains, rng)
+
+    def _tune_again(self, state: State) -> None:
+        state.scheme = state.scheme.by(rough=False)
+        state.scheme.allotment = replace(state.scheme.allotment, settled=False, rounds=0)
+        state.phase = "tune"
 
     def _begin_sampling(self, state: State, chains: Chains) -> None:
         state.expected_draws = self.settings.draws or FIRST_CHECK
@@ -184,9 +194,8 @@ class Sampler:
             self._end_round(state, chains, history, rng)
             return
         tried = history.length == FIRST_ROUND // 2
-        if tried and not state.scheme.route.rough and _jumps_will_do(state, chains, history):
-            state.jumps = Jumps.none_yet(chains, state.shaping.effective if state.shaping else 0.0)
-            self._begin_sampling(state, chains)
+        if tried and not state.scheme.route.rough and _jumps_will_do(state):
+            self._end_warm_up(state, chains, history, rng)
             return
         self._foresee(state, chains, history, state.steps - history.length)
         record = iterate(chains, self.target, state.scheme, history.length, rng)
@@ -208,11 +217,13 @@ class Sampler:
         if state.shaping and history.acceptance_of(JUMP).min() >= TAKEN_BY_ALL:
             self._end_warm_up(state, chains, history, rng)
             return
+        if state.shaping and length < SHORTEST_LAST_ROUND:  # a chain in a far tail may yet walk out
+            state.history = History.empty(chains, 2 * length, all_rungs=True)
+            return
         state.shaping = None
         if _is_worth_shaping(state, chains, history):
-            recent = history.cold()[:, length // 2 :].reshape(-1, chains.z.shape[-1])
             noise = state.scheme.allotment.sd if state.scheme.route.noisy else 0.0
-            state.shaping = Shaping.around(recent, noise)
+            state.shaping = Shaping.around(history.recent(), noise)
             state.phase, state.shaped = "shape", True
             return
         adaptation.adapt_proposals(chains, history, state.earlier, state.scheme)
@@ -231,10 +242,9 @@ class Sampler:
             return
         adaptation.adapt_ladder(chains, history, self._rungs)
         state.history = History.empty(chains, 2 * length, all_rungs=True)
-        if length > FIRST_ROUND and state.scheme.route.noisy:
-            # The chains know the posterior better than the search did.
-            state.scheme.allotment = replace(state.scheme.allotment, settled=False, rounds=0)
-            state.phase = "tune"
+        if state.scheme.route.noisy:
+            state.earlier = history.recent()
+            self._tune_again(state)  # the chains know the posterior better than the search did
 
     def _shape(self, state: State, rng: np.random.Generator) -> None:
         chains, shaping = state.chains, state.shaping
@@ -254,10 +264,25 @@ class Sampler:
     def _end_warm_up(
         self, state: State, chains: Chains, history: History, rng: np.random.Generator
     ) -> None:
-        self._leave_rough(state, chains, rng)
-        if _jumps_will_do(state, chains, history):
-            state.jumps = Jumps.none_yet(chains, state.shaping.effective if state.shaping else 0.0)
+        if state.scheme.by(rough=False).route.noisy:
+            state.earlier, state.warmed = history.recent(), True
+            self._tune_again(state)
+        else:
+            self._leave_rough(state, chains, rng)
+            self._choose_moves(state, chains, rng)
+
+    def _choose_moves(self, state: State, chains: Chains, rng: np.random.Generator) -> None:
+        if _jumps_will_do(state):
+            known = state.shaping.effective if state.shaping else 0.0
+            state.jumps = Jumps.begin(chains, self.target, state.scheme, known, rng)
+        state.warmed = False
         self._begin_sampling(state, chains)
+
+    def _leave_jumps(self, state: State, chains: Chains, rng: np.random.Generator) -> None:
+        state.refits += 1
+        if state.jumps:
+            state.jumps = None
+            adaptation.change_scheme(chains, self.target, state.scheme, rng)
 
     def _needs_heat(self, chains: Chains, length: int, r_hat: float) -> bool:
         """Chains that merely disagree get longer first, which costs far less than a ladder."""
@@ -279,10 +304,9 @@ class Sampler:
                 if needed > SLOW * history.length >= SLOW * FIRST_REFIT * 2**state.refits:
                     self._start_over(state, chains, history, rng)
                     return
-                state.expected_draws = int(min(max(needed, 1.15 * history.length), MOST_DRAWS))
-                history.resize(
-                    min(state.expected_draws, int((1.3 if state.jumps else 2) * history.length))
-                )
+                least, most = history.length * np.array((1.05, 1.2) if state.jumps else (1.15, 2))
+                state.expected_draws = int(min(max(needed, least), MOST_DRAWS))
+                history.resize(min(state.expected_draws, int(most)))
                 return
         self._begin_weighing(state)
 
@@ -298,7 +322,8 @@ class Sampler:
 
     def _begin_weighing(self, state: State) -> None:
         assert state.chains is not None
-        state.pinned = Pinned.empty(state.chains) if state.scheme.anchors else None
+        needed = state.scheme.anchors and not state.jumps
+        state.pinned = Pinned.empty(state.chains) if needed else None
         state.phase = "weigh" if state.pinned else "done"
 
     def _refit(self, state: State, rng: np.random.Generator) -> None:
@@ -318,11 +343,13 @@ class Sampler:
 
     def _weigh_jumps(self, state: State, jumps: Jumps, chains: Chains, history: History) -> bool:
         """Returns false if their weights prove too uneven, and warm-up goes on instead."""
+        rng = self.generator(2**60 + jumps.batches)
         if jumps.draws < len(history.z):
-            jumps.add_batch(self.target, state.scheme, self.generator(2**60 + jumps.batches))
+            jumps.add_batch(self.target, state.scheme, rng)
         jumps.fill(history, chains)
         if jumps.is_poor:
-            state.jumps, state.phase, state.refits = None, "warm", state.refits + 1
+            self._leave_jumps(state, chains, rng)
+            state.phase = "warm"
             state.history = History.empty(chains, SHORTEST_LAST_ROUND, all_rungs=True)
         return state.jumps is not None
 
@@ -331,8 +358,8 @@ class Sampler:
     ) -> None:
         """Slow draws are worth more as warm-up: they show the shape that the proposal missed."""
         self._refit(state, rng)
-        state.warm_up, state.refits = state.warm_up + history.length, state.refits + 1
-        state.expected_draws, state.jumps = history.length, None
+        self._leave_jumps(state, chains, rng)
+        state.warm_up, state.expected_draws = state.warm_up + history.length, history.length
         state.history = History.empty(chains, history.length // 2, all_rungs=False)
 
     def _weigh(self, state: State, rng: np.random.Generator) -> None:
@@ -343,11 +370,13 @@ class Sampler:
             state.phase = "done"
 
 
-def _jumps_will_do(state: State, chains: Chains, history: History) -> bool:
+def _jumps_will_do(state: State) -> bool:
     """Cheap exact likelihoods keep to Metropolis: it costs them little, and its walks explore."""
+    chains, history = state.chains, state.history
+    assert chains is not None and history is not None
     cheap = state.scheme.route.exact and not state.scheme.route.reduction
     return (
-        not (cheap or state.scheme.anchors or state.refits)
+        not (cheap or state.refits)
         and len(chains.betas) == len(modes(chains.proposals.row(0)).weights) == 1
         and history.acceptance_of(JUMP).mean() >= GOOD_JUMPS
         and (not state.shaping or history.acceptance_of(JUMP).min() >= TAKEN_BY_ALL)

@@ -28,6 +28,7 @@ from distlineage.stochastic.space import ParameterSpace
 FEWEST_ANCHORED_TREES = 6
 ANCHORED_GAIN = 3.0  # steering doubles the work of an estimate, and renewing keys takes steps
 TREE_NOISE_WEIGHT = 0.5  # a refused key holds back one tree, a refused step the whole chain
+SOUND_SD = 2.5  # noise under which a trial of anchors need not be repeated
 PILOT_POINTS = 8
 
 
@@ -145,7 +146,8 @@ class Target:
         # Anchors save particles, which is no gain if the fewest would do without them.
         at_fewest = fresh[0] @ old.particles / tuning.fewest(scheme.route)
         easy = scheme.route.guide in (DERIVED, SOLVED) and at_fewest < ANCHORED_GAIN * target_sd**2
-        if estimator.trees < FEWEST_ANCHORED_TREES or easy:
+        declined = old.rounds and old.sd < SOUND_SD and not scheme.anchors
+        if estimator.trees < FEWEST_ANCHORED_TREES or easy or declined:
             return Scheme(tuning.retune(old, estimator, *fresh, target_sd, growth))
         anchored = self._anchored_noise(Scheme(old, anchors), points, rng)
         reluctance = 0.7 if scheme.anchors else 1.0

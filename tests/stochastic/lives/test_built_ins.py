@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 from support import SHARED, command, estimates, log_mean, needs_shared
 
 import distlineage as dl
@@ -14,7 +14,7 @@ pytestmark = pytest.mark.slow
 FATES = {"cycle_1": 30, "cycle_2": 55, "cv_1": 0.2, "cv_2": 0.3, "death_1": 0.001, "death_2": 0.006}
 FATES |= {"from_1": [0.8, 0.2], "from_2": [0.3, 0.7], "start": [0.6, 0.4], "together": 0.5}
 MEMORY = {"median": 30, "noise": 0.1, "memory_1": -0.5, "sd_1": 0.15, "sisters_1": 0.7}
-MEMORY |= {"memory_2": 0.8, "sd_2": 0.15, "sisters_2": 0.3}
+MEMORY |= {"memory_2": 0.8, "sd_2": 0.15, "sisters_2": 0.3, "feed": 0.7}
 GROWTH = {"growth": 0.023, "growth_cv": 0.2, "growth_time": 15, "size": 2, "control": 1}
 GROWTH |= {"division_cv": 0.1, "split": 0.04, "noise": 0.02}
 REPORTER = {"production": 2.0, "production_cv": 0.3, "production_time": 20, "reporter_split": 0.03}
@@ -109,18 +109,17 @@ def test_phases_are_two_gamma_times_in_a_row():
 
 
 def log_lifetime_covariance(parent):
-    total = MEMORY["noise"] ** 2 * np.eye(len(parent))
-    for k in (1, 2):
-        memory, sd, shared = (MEMORY[f"{name}_{k}"] for name in ("memory", "sd", "sisters"))
-        kicks = np.where(np.equal.outer(parent, parent), shared, 0) + (1 - shared) * np.eye(
-            len(parent)
-        )
-        kicks[1:] *= 1 - memory**2
-        passing = np.linalg.inv(
-            np.eye(len(parent)) - memory * np.equal.outer(parent, range(len(parent)))
-        )
-        total += sd**2 * passing @ kicks @ passing.T
-    return total
+    memory, sd, shared = (
+        np.array([MEMORY[f"{name}_{k}"] for k in (1, 2)]) for name in ("memory", "sd", "sisters")
+    )
+    matrix, kick = np.diag(memory) + MEMORY["feed"] * np.eye(2, k=1), sd**2 * (1 - memory**2)
+    cells = np.eye(len(parent))
+    kicks = np.kron(np.equal.outer(parent, parent), np.diag(kick * shared))
+    kicks += np.kron(cells, np.diag(kick * (1 - shared)))
+    kicks[:2, :2] = linalg.solve_discrete_lyapunov(matrix, np.diag(kick))
+    passed = np.kron(np.equal.outer(parent, range(len(parent))), matrix)
+    summed = np.kron(cells, [1, 1]) @ np.linalg.inv(np.eye(len(passed)) - passed)
+    return MEMORY["noise"] ** 2 * cells + summed @ kicks @ summed.T
 
 
 def test_cycle_memory_is_a_censored_normal_in_the_log_lifetimes():
@@ -156,9 +155,9 @@ def test_cycle_memorys_hidden_factors_are_those_of_the_dense_normal():
     assert np.abs(expected).max() > 0.15 and "Hidden states" in result.plots()
 
 
-def test_a_rhythm_agrees_with_the_general_filter():
-    model = dl.built_in("cycle-memory", factors=0, rhythm=True)
-    given = {"median": 30, "noise": 0.15, "rhythm_memory": 0.8, "rhythm_sd": 0.15}
+def test_a_rhythm_and_a_feed_agree_with_the_general_filter():
+    model = dl.built_in("cycle-memory", rhythm=True, roots="newborn")
+    given = MEMORY | {"noise": 0.2, "rhythm_memory": 0.8, "rhythm_sd": 0.15}
     given |= {"rhythm_sisters": 0.5, "rhythm_turn": 0.3}
     data = grown(model, given, trees=2, until=100)
     solved, a = log_mean(estimates(data, model, given, "auto", repeats=100))

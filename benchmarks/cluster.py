@@ -137,9 +137,14 @@ def _delegated_step():
     ):
         while len(estimator.pool.workers) < MANY:
             step()
-        in_turn(10, partial(seconds, step))
         costs, direct = [], mock.Mock(side_effect=delegating.direct_totals)
         with mock.patch.object(delegating, "direct_totals", direct):
+            for _ in range(steps):  # until those connections are open
+                step()
+                if not direct.called:
+                    break
+                print("driver", seconds(step), len(estimator.pool.workers), estimator.pool._changes)
+                direct.reset_mock()
             for _ in range(steps):
                 before, started = estimator.pool.run(clocks), time.thread_time()
                 step()
@@ -147,8 +152,7 @@ def _delegated_step():
                 if not direct.called:
                     costs.append([driver, np.subtract(estimator.pool.run(clocks), before).mean()])
                 direct.reset_mock()
-    print(f"Foremen made {len(costs)} of {steps} steps.")
-    return np.median(costs, axis=0)
+    return *np.median(costs, axis=0), f"{len(costs)} of {steps}"
 
 
 def fan_out():
@@ -170,11 +174,12 @@ def fan_out():
             step()
         (elapsed,) = in_turn(200, partial(seconds, step))
     yield at_least("32 actors: efficiency", 100 * WORK / elapsed, 85, "%")
-    driver, foreman = _delegated_step()
+    driver, foreman, finished = _delegated_step()
     note = f"d = {driver * 1e3:.1f} ms, f = {foreman * 1e3:.1f} ms"
     yield at_least(
         "Projected for 1,000 cores", 100 * WORK / (WORK + driver + foreman), 85, "%", note
     )
+    yield Figure("Steps that foremen finished, which are those measured", finished)
 
 
 def spare_workers():

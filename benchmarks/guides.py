@@ -1,5 +1,6 @@
 """Users' models, with nothing written for them but their five functions."""
 
+import subprocess
 from dataclasses import replace
 from functools import partial
 
@@ -32,6 +33,21 @@ LOG_LEVEL = {"median": 330, "sd": 0.3, "rate": 0.0015, "split": 0.06}
 TWO_SCALES = {"mean": 330, "slow_sd": 55, "slow_rate": 0.001, "fast_sd": 4, "fast_rate": 0.1}
 SENSOR = OUTSIDE / "data/trackers/delta-table.csv"
 SENSOR_VALUES = {"fall": 0.05, "wander": 0.015, "asymmetry": 0.2}
+FIRST_RELEASE, PATIENCE = "1e00b7d", 2.1
+RELEASED_SENSOR = """
+import os, sys, threading, time, numpy as np, distlineage as dl, high_low_sensor as sensor
+assert dl.__file__.startswith(os.getcwd())
+raw = dl.read_lineages(sys.argv[1], columns={"value": "fluo1"}, frame_interval=5)
+given = {"data": raw.with_values(np.log(raw.value), ["log fluo1"]), "model": sensor.model}
+dl.loglik(dl.Run(**given, likelihood=dl.Likelihood(particles=32)), 1)
+run, began = dl.Run(**given, parameters=sensor.PRIORS, method=dl.PMMH(temperatures=1)), time.time()
+def end(*how):
+    print(time.time() - began, *how, flush=True)
+    os._exit(0)
+threading.Timer(float(sys.argv[2]), end, ["stopped"]).start()
+dl.fit(run, runner=dl.Threads(2), progress=False, checks=False)
+end()
+"""
 FIRST_USE = """
 import sys, time, distlineage as dl
 sys.path.append(sys.argv[1])
@@ -124,31 +140,26 @@ def log_level_fit():
 
 
 def sensor_fit():
-    """`examples/high_low_sensor.py` on its real data, on two threads, with the guide that is
-    written there and without it."""
+    """`examples/high_low_sensor.py` on its real data, on two threads: today without its guide,
+    against release 0.1 with it. Both are compiled first. The release is stopped once it has taken
+    2.1 times as long."""
     import high_low_sensor as sensor
 
-    if not SENSOR.exists():
-        raise Unavailable("the sensor's data are absent")
-    run = dl.Run(
-        data=sensor.read(SENSOR),
-        model=sensor.model,
-        parameters=sensor.PRIORS,
-        method=dl.PMMH(temperatures=1),
-    )
-    written, derived = (
-        quiet_fit(replace(run, model=m), 2)
-        for m in (sensor.model, replace(sensor.model, guide=None))
-    )
-    times = [fit.summary["seconds"]["fit"] for fit in (derived, written)]
-    note = f"{times[0]:.0f} s against {times[1]:.0f} s"
-    yield at_most("Time without its guide, against with", times[0] / times[1], 0.5, "x", note)
-    yield Figure(
-        "Both converged",
-        str(derived.converged and written.converged),
-        "True",
-        derived.converged and written.converged,
-    )
+    archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=ROOT, capture_output=True)
+    if archive.returncode or not SENSOR.exists():
+        raise Unavailable("it needs the sensor's data, and the project's history")
+    model, method = replace(sensor.model, guide=None), dl.PMMH(temperatures=1)
+    run = dl.Run(data=sensor.read(SENSOR), model=model, parameters=sensor.PRIORS, method=method)
+    dl.loglik(replace(run, parameters=SENSOR_VALUES), 1)
+    result = quiet_fit(run, 2)
+    ours = result.summary["seconds"]["fit"]
+    yield holds("Converged", f"{result.converged}, in {ours:.0f} s", True, result.converged)
+    with scratch():
+        subprocess.run(["tar", "-x"], input=archive.stdout, check=True)
+        given = "-c", RELEASED_SENSOR, SENSOR, PATIENCE * ours
+        theirs, *stopped = own_process(*given, PYTHONPATH=".:examples")[2].split()
+    note = f"the release {'had not finished after' if stopped else 'took'} {float(theirs):.0f} s"
+    yield at_most("Time against the release's", ours / float(theirs), 0.5, "x", note)
 
 
 def real_movies():

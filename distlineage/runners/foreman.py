@@ -9,7 +9,7 @@ import socket
 from typing import Any, NamedTuple
 
 from distlineage.runners.base import Team
-from distlineage.runners.links import BEAT_EVERY, Address, connect, framed, read_message
+from distlineage.runners.links import BEAT_EVERY, Address, connect, framed, packed, read_message
 
 FOREMAN = -1  # its number among the hosted objects
 GIVES_UP_AFTER = 3 * BEAT_EVERY
@@ -37,7 +37,7 @@ class Foreman:
         try:
             for home, own in numbers.items():
                 wanted = [(calls[n].host, calls[n].method, calls[n].arguments) for n in own]
-                message = pickle.dumps((orders.generation, {}, {}, wanted), 5)
+                message = packed((orders.generation, {}, {}, wanted))
                 self._connection(home, orders.token).sendall(framed(message))
             for home, own in numbers.items():
                 replies.update(zip(own, self._replies(home), strict=True))

@@ -4,11 +4,16 @@ A call through Ray costs the driver about 0.5 ms, which a step with dozens of wo
 afford. So Ray starts and places the workers, and the calls go over a socket to each.
 """
 
+import io
+import pickle
 import socket
 import struct
 import time
 from collections import deque
 from contextlib import suppress
+from typing import Any
+
+import numpy as np
 
 LENGTH = struct.Struct("!Q")
 BEAT = LENGTH.pack(0)
@@ -16,6 +21,20 @@ BEAT_EVERY = 1.0  # seconds
 CHUNK = 1 << 16
 
 Address = tuple[str, int]
+
+
+class _Pickler(pickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        small = type(value) is np.ndarray and 0 < value.nbytes < CHUNK
+        if small and value.dtype.kind in "fiub" and value.flags.c_contiguous:
+            return np.ndarray, (value.shape, value.dtype.str, bytearray(value.data))
+        return NotImplemented
+
+
+def packed(value: Any) -> bytes:
+    """A pickle. NumPy's own way with a small array would be much of the cost of a call."""
+    _Pickler(file := io.BytesIO(), 5).dump(value)
+    return file.getvalue()
 
 
 def framed(message: bytes) -> bytes:

@@ -20,8 +20,7 @@ import cloudpickle
 
 from distlineage.errors import InputError
 from distlineage.runners.base import Builder, Call, Team, direct_totals
-from distlineage.runners.foreman import FOREMAN
-from distlineage.runners.links import Address, Link
+from distlineage.runners.links import Address, Link, packed
 from distlineage.runners.serving import Kept
 
 log = logging.getLogger(__name__)
@@ -223,11 +222,12 @@ class Scheduler:
                     break
                 worker.shared[host], shared[host] = value, cloudpickle.dumps(value.value, 5)
             calls.append((host, method, arguments))
-        self._changes += bool({*builders, *shared} - {FOREMAN})
+        if builders or shared:  # negative hosts are the runner's own, and hold no data
+            self._changes += max((*builders, *shared)) >= 0
         if calls:
             worker.in_hand, worker.since = tickets[: len(calls)], time.monotonic()
             try:
-                worker.link.send(pickle.dumps((self._generation, builders, shared, calls), 5))
+                worker.link.send(packed((self._generation, builders, shared, calls)))
                 if worker.link.unsent:
                     self._watch(worker)
             except OSError:

@@ -18,7 +18,7 @@ from typing import Any
 import cloudpickle
 
 from distlineage.runners.base import serial_algebra
-from distlineage.runners.links import BEAT, BEAT_EVERY, framed, read_exactly, read_message
+from distlineage.runners.links import BEAT, BEAT_EVERY, framed, packed, read_exactly, read_message
 
 # Set when the driver wants no more. A long call may look at it, and hand back what it has.
 dismissed = threading.Event()
@@ -57,14 +57,14 @@ class Server:
                 self._hosted[host] = pickle.loads(builders.pop(host))()
                 serial_algebra()
             self._shared.update({host: pickle.loads(value) for host, value in shared.items()})
-            return pickle.dumps([self._call(*call) for call in calls], 5)
+            return packed([self._call(*call) for call in calls])
         except Exception as error:
             error.add_note(f"On a worker:\n{traceback.format_exc()}")
             try:
-                pickle.loads(packed := cloudpickle.dumps(error))
+                pickle.loads(said := cloudpickle.dumps(error))
             except Exception:  # not every exception survives the journey
-                packed = pickle.dumps(RuntimeError(traceback.format_exc()))
-            return packed
+                said = pickle.dumps(RuntimeError(traceback.format_exc()))
+            return said
 
     def _call(self, host: int, method: str, arguments: tuple[Any, ...]) -> Any:
         given = [self._shared[host] if type(own) is Kept else own for own in arguments]

@@ -12,6 +12,7 @@ import pytest
 from cloudpickle import dumps
 from hypothesis import given
 from hypothesis import strategies as st
+from hypothesis.extra import numpy as arrays
 from marguet_setup import colony
 from support import LEVEL, same_draws, simulated
 
@@ -19,7 +20,7 @@ import distlineage as dl
 from benchmarks.on_hosts.hosts import obstacle, trial
 from distlineage.runners import foreman, scheduler
 from distlineage.runners.base import Call
-from distlineage.runners.links import BEAT, Link, framed
+from distlineage.runners.links import BEAT, Link, framed, packed
 from distlineage.runners.local_workers import local_workers
 from distlineage.runners.serving import Server
 from distlineage.stochastic.likelihood.estimator import Estimator
@@ -99,6 +100,15 @@ def test_messages_arrive_whole_however_they_are_broken_up(messages, size):
             theirs.sendall(sent[start : start + size])
             found += link.receive()
     assert found == [message for message in messages if message]
+
+
+@given(arrays.arrays(arrays.scalar_dtypes(), arrays.array_shapes(min_dims=0, min_side=0)))
+def test_an_array_arrives_as_it_was_and_can_be_written(array):
+    for sent in (array, array.T):
+        found = pickle.loads(packed(sent))
+        assert found.dtype.newbyteorder("=") == sent.dtype.newbyteorder("=")
+        assert found.shape == sent.shape and found.flags.writeable and found.flags.aligned
+        np.testing.assert_array_equal(found, sent)
 
 
 def test_a_worker_serves_only_who_has_its_token():

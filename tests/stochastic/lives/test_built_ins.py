@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import linalg, stats
+from scipy import linalg, optimize, stats
 from support import SHARED, command, estimates, log_mean, needs_shared
 
 import distlineage as dl
@@ -191,6 +191,24 @@ def test_a_growing_cells_guide_agrees_with_blind_particles(reporter):
     assert guided == pytest.approx(blind, abs=0.1 + 3 * np.hypot(a, b))
 
 
+def control_from_smoothed_sizes(data):
+    """The maximum of the likelihood of the divisions, as if a parabola gave each log size."""
+    cells = np.flatnonzero((data.parent >= 0) & (np.diff(data.offsets) > 2))
+    times, logs = np.linspace(data.birth[cells], data.end[cells], 30).T, []
+    for cell, grid in zip(cells, times, strict=True):
+        rows = slice(*data.offsets[cell : cell + 2])
+        time, size = data.time[rows], np.log(data.value[rows, 0])
+        logs.append(np.polyval(np.polyfit(time, size, min(2, len(time) - 2)), grid))
+    born, sharpness = np.exp(logs)[:, :1], np.pi / np.sqrt(3) / GROWTH["division_cv"]
+
+    def cost(control):
+        aim = np.log(control * born + (2 - control) * GROWTH["size"])
+        rate = GROWTH["growth"] * sharpness / (1 + np.exp(sharpness * (aim - logs)))
+        return np.trapezoid(rate, times).sum() - np.log(rate[data.fate[cells] == 1, -1]).sum()
+
+    return optimize.minimize_scalar(cost, bounds=(0, 2)).x
+
+
 def test_a_fit_of_growing_cells_finds_their_size_control():
     data = grown("growing-cell", GROWTH, trees=4, until=130)
     free = {"control": "normal(0.5, 0.7)", "growth": "lognormal(0.02, 0.5)"}
@@ -199,4 +217,6 @@ def test_a_fit_of_growing_cells_finds_their_size_control():
     for name in free:
         own = result.parameters[name]
         assert abs(own["estimate"] - GROWTH[name]) < 3 * own["sd"] < GROWTH[name]
+    own = result.parameters["control"]
+    assert own["estimate"] == pytest.approx(control_from_smoothed_sizes(data), abs=own["sd"])
     assert not result.summary["failed_checks"] and "Added size" in result.plots()

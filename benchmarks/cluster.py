@@ -1,5 +1,6 @@
 """Threads and Ray actors, on a cluster that is started on this machine."""
 
+import os
 import threading
 import time
 from contextlib import ExitStack, contextmanager, suppress
@@ -67,9 +68,9 @@ def stepper(data, method, runner):
 
 def two_workers():
     """One step is an estimate for each of four chains: `fluctuating-level`, pairwise, with 256
-    blind particles. The runners take turns, and each time is the median of 60 steps. SAEM is a
-    whole fit of 64 trees of 31 cells with one chain, including its start and its closing
-    estimates."""
+    blind particles. The runners take seven turns of eight steps, and each time is the median.
+    SAEM is the median of three whole fits of 64 trees of 31 cells with one chain, including their
+    start and their closing estimates."""
     dl.Ray("local", 3).size()  # room for both pools at once
     runners = [dl.Threads(1), dl.Threads(2), dl.Ray("local", 1), dl.Ray("local", 2)]
     designs = {"64 trees": {"trees": 64}, "One tree of 12 generations, cut": {"generations": 12}}
@@ -79,7 +80,8 @@ def two_workers():
             steps = [
                 stack.enter_context(stepper(data, "pairwise", runner))[0] for runner in runners
             ]
-            thread, threads, actor, actors = in_turn(60, *(partial(seconds, s) for s in steps))
+            turns = (partial(in_turn, 8, partial(seconds, step)) for step in steps)
+            thread, threads, actor, actors = np.ravel(in_turn(7, *turns))
         note = f"{threads * 1e3:.0f} ms a step"
         yield at_least(f"{name}: two threads against one", thread / threads, 1.7, "x", note)
         yield at_least(f"{name}: two actors against one", actor / actors, 1.7, "x")
@@ -89,7 +91,7 @@ def two_workers():
 
     data = colony(0, generations=5, trees=64)
     run = dl.Run(data=data, model="gene-expression", method=dl.SAEM(chains=1))
-    one, two = (_fit_seconds(run, runner) for runner in runners[2:])
+    one, two = in_turn(3, *(partial(_fit_seconds, run, runner) for runner in runners[2:]))
     yield at_least("SAEM: two actors against one", one / two, 1.7, "x", f"{two:.1f} s")
 
 
@@ -125,6 +127,18 @@ def emulated(each):
         yield
 
 
+def _keep_a_core():
+    """For this thread alone, as a driver on a cluster has."""
+    import psutil
+
+    own, *others = os.sched_getaffinity(0)
+    for child in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error, OSError):
+            for thread in child.threads():
+                os.sched_setaffinity(thread.id, others)
+    os.sched_setaffinity(0, [own])
+
+
 def _delegated_step():
     """The processor time of the driver, and of a foreman, in a step of 1,024 calls."""
     data = simulated("fluctuating-level", LEVEL, trees=MANY**2, generations=1)
@@ -139,12 +153,12 @@ def _delegated_step():
             step()
         costs, direct = [], mock.Mock(side_effect=delegating.direct_totals)
         with mock.patch.object(delegating, "direct_totals", direct):
-            for _ in range(steps):  # until those connections are open
+            for _ in range(10 * steps):  # foremen are not tried while any worker is still loading
                 step()
                 if not direct.called:
                     break
-                print("driver", seconds(step), len(estimator.pool.workers), estimator.pool._changes)
                 direct.reset_mock()
+            _keep_a_core()
             for _ in range(steps):
                 before, started = estimator.pool.run(clocks), time.thread_time()
                 step()
@@ -162,8 +176,8 @@ def fan_out():
 
     The row for 1,000 cores is a **projection**: `W / (W + d + f)`. The driver calls 32 foremen,
     who each call 32 workers, and `d` and `f` are the processor times of the driver and of one
-    foreman. They are measured on those 1,024 calls, with the 32 actors answering 32 each. It leaves
-    out the network's latency and uneven work."""
+    foreman. They are measured on those 1,024 calls, with the 32 actors answering 32 each, and the
+    driver on a core of its own. It leaves out the network's latency and uneven work."""
     dl.Ray("local", MANY).size()
     data = simulated("fluctuating-level", LEVEL, trees=MANY, generations=1)
     with (

@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 # Ray jobs call `ray` and `distlineage` by name, and the environment may not be activated.
 os.environ["PATH"] = sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each core already has a test
 os.environ.pop("MLFLOW_TRACKING_URI", None)
 
 settings.register_profile(
@@ -18,6 +19,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files start first, so that no core idles at the end."""
+    items.sort(key=lambda item: item.path.parent.name not in ("runners", "jobs"))
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,7 @@
 """Fits and sweeps under random kills, freezes, cuts and joins, each against an undisturbed one."""
 
 import itertools
+import subprocess
 import sys
 import time
 from collections import Counter
@@ -37,7 +38,7 @@ RUNS = {
         grid = { seed = [1, 2, 3, 4], "method.temperatures" = [1] }
     """,
 }
-LONGEST_RUN = 400  # seconds, beyond which it has hung
+LONGEST_SILENCE = 100  # seconds, after which a driver has hung
 CHANCES = {
     "actor killed": 22, "actor frozen": 25, "node cut off": 25, "node joined": 9, "node killed": 9,
     "driver killed": 5, "driver frozen": 3, "head killed": 2,
@@ -106,15 +107,26 @@ def outcome(name, out):
     return [(own.parameters, [draws.tobytes() for draws in own.draws.values()]) for own in results]
 
 
-def disturbed(cluster, name, out, events, wanted):
+def show_and_end(driver, out):
+    print(said(out), [(own.name(), own.status()) for own in (driver, *driver.children())])
+    for own in driver.children():
+        subprocess.run(["py-spy", "dump", "--native", "--pid", str(own.pid)], timeout=60)
+        own.kill()
+    driver.resume()
+    driver.wait()
+
+
+def disturbed(cluster, name, out, events, wanted, matched):
     """The same command is given again whenever the driver or the head has been killed."""
     line = ["sweep"] if name == "sweep" else ["fit", "--resume"]
     line = ["distlineage", *line, f"{name}.toml", "--out", out, "--no-tracking", "--ray", HEAD]
     chances = np.array([*CHANCES.values()]) / sum(CHANCES.values())
     while True:
-        driver, struck, began = cluster.head.start(out, *line), "", time.monotonic()
+        driver, struck = cluster.head.start(out, *line), ""
         while driver.poll() is None:
-            assert time.monotonic() - began < LONGEST_RUN, said(out)
+            if time.time() - Path("../logs", out).stat().st_mtime > LONGEST_SILENCE:
+                matched["hung"], struck = matched["hung"] + 1, "driver killed"
+                show_and_end(driver, out)
             time.sleep(cluster.rng.exponential(0.7))
             cluster.mend()
             at_work = any(Path(out).glob("*")) and any(node.actors() for node in cluster.nodes)
@@ -152,6 +164,7 @@ with network() as found:
             out := f"out-{number}",
             events,
             min(wanted, events.total() + wanted // 4 + 1),
+            matched,
         )
         matched["same" if outcome(name, out) == expected[name] else "different"] += 1
         print(name, dict(matched), events.total(), flush=True)

@@ -8,6 +8,8 @@ import secrets
 import shutil
 import socket
 import threading
+import time
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
@@ -18,7 +20,7 @@ from distlineage.runners.base import Builder, usable_cores
 from distlineage.runners.delegating import Delegating
 from distlineage.runners.links import BEAT, BEAT_EVERY, Address, Link, connect, framed, read_message
 from distlineage.runners.local_cluster import QUIET, offline, private_home
-from distlineage.runners.scheduler import Scheduler, Worker
+from distlineage.runners.scheduler import LOOK_EVERY, Scheduler, Worker
 from distlineage.runners.serving import identity
 from distlineage.settings import check_integer, check_positive
 
@@ -26,7 +28,7 @@ log = logging.getLogger(__name__)
 
 MOST_WORKERS = 4096
 ASKED_AHEAD = 32  # actors that wait for a CPU, which is what tells an autoscaler to add nodes
-CONNECT_WITHIN = 5.0  # seconds
+CONNECT_WITHIN, UNANSWERED = 5.0, 30.0  # seconds
 
 
 @dataclass(frozen=True)
@@ -156,6 +158,8 @@ def _actor_class() -> type:
 
 
 class _Actors:
+    """Any call to Ray may block while nodes fail, so a thread makes them and the fit goes on."""
+
     def __init__(self, ray: Any, wanted: int, patience: float) -> None:
         self._ray, self._wanted, self.patience = ray, wanted, patience
         self._class, self.token = ray.remote(_actor_class()), secrets.token_bytes(32)
@@ -163,11 +167,18 @@ class _Actors:
         self._unusable: list[Any] = []  # kept, so that Ray does not offer their CPUs again
         self._free = int(ray.available_resources().get("CPU", 0))
         self._direct, self.started, self._failure = True, False, ""
+        self._arrived: deque[Worker | Exception] = deque()
+        self._ended: deque[Any] = deque()
+        self._present, self._closed, self._heard = 0, threading.Event(), time.monotonic()
+        self._keeper = threading.Thread(target=self._keep, daemon=True)
+        self._keeper.start()
 
     def expected(self) -> int:
         return min(self._wanted, self._free)
 
     def why_none(self) -> str:
+        if (quiet := time.monotonic() - self._heard) > UNANSWERED:
+            return f"Ray has not answered for {quiet:.0f} s. Go on with `distlineage resume`."
         total = int(self._ray.cluster_resources().get("CPU", 0))
         return self._failure or (
             f"The cluster has {total} CPU(s), and none is free. Add nodes, or raise --patience if "
@@ -175,18 +186,49 @@ class _Actors:
         )
 
     def close(self) -> None:
-        for actor in [*self._unusable, *self._starting.values()]:
-            self._ray.kill(actor)
+        self._closed.set()
+        self._keeper.join(UNANSWERED)
 
     def arrivals(self, present: int) -> list[Worker]:
-        ahead = max(ASKED_AHEAD, present, self._free - present)
-        for _ in range(min(self._wanted - present, ahead) - len(self._starting)):
+        found = []
+        while self._arrived:
+            if isinstance(own := self._arrived.popleft(), Exception):
+                raise own
+            found.append(own)
+        return found
+
+    def _keep(self) -> None:
+        while not self._closed.is_set():
+            try:
+                self._end_actors()
+                self._start_actors()
+            except Exception as error:
+                self._arrived.append(error)
+                self._closed.wait()
+            self._heard = time.monotonic()
+            self._closed.wait(LOOK_EVERY)
+        for own in self._arrived:
+            if isinstance(own, Worker):
+                own.link.connection.close()
+                own.end()
+        self._ended += [*self._unusable, *self._starting.values()]
+        self._end_actors()
+
+    def _end_actors(self) -> None:
+        while self._ended:
+            self._ray.kill(self._ended.popleft())
+            self._present -= 1
+
+    def _start_actors(self) -> None:
+        ahead = max(ASKED_AHEAD, self._present, self._free - self._present)
+        for _ in range(min(self._wanted - self._present, ahead) - len(self._starting)):
             actor = self._class.options(num_cpus=1).remote()
             self._starting[actor.listen.remote(self.token)] = actor
-        if not self._starting:
-            return []
-        ready = self._ray.wait(list(self._starting), num_returns=len(self._starting), timeout=0)[0]
-        return [worker for answer in ready if (worker := self._taken_on(answer))]
+        if asked := list(self._starting):
+            for answer in self._ray.wait(asked, num_returns=len(asked), timeout=0)[0]:
+                if worker := self._taken_on(answer):
+                    self._present += 1
+                    self._arrived.append(worker)
 
     def _taken_on(self, answer: Any) -> Worker | None:
         actor = self._starting.pop(answer)
@@ -205,7 +247,7 @@ class _Actors:
             log.warning("%s It is not used.", problem)
             return None
         connection, address = self._connection(actor, (node, port))
-        return Worker(node, Link(connection), lambda: self._ray.kill(actor), address)
+        return Worker(node, Link(connection), lambda: self._ended.append(actor), address)
 
     def _connection(self, actor: Any, address: Address) -> tuple[socket.socket, Address | None]:
         if self._direct:

@@ -5,6 +5,7 @@ import shutil
 import socket
 import subprocess
 import sys
+import threading
 import time
 from contextlib import suppress
 from dataclasses import replace
@@ -77,6 +78,7 @@ def test_a_local_run_keeps_to_this_machine_and_gives_the_same_draws(flags):
         driver = spawn(*line, env=bare, stderr=errors)
     seen, addresses, homes = {}, set(), []
     while driver.poll() is None:
+        time.sleep(0.1)
         try:
             for process in [
                 psutil.Process(driver.pid),
@@ -270,6 +272,22 @@ def test_saem_survives_the_loss_of_actors_that_hold_its_cells(cluster, monkeypat
         and found.parameters == expected.parameters
         and found.summary["aic"] == expected.summary["aic"]
     )
+
+
+def test_a_fit_goes_on_while_a_call_to_ray_blocks(cluster, monkeypatch):
+    import ray
+
+    data, kill, released = simulated(drifting, LEVEL, trees=4), ray.kill, threading.Event()
+    monkeypatch.setattr(ray, "kill", lambda actor: (released.wait(), kill(actor)))
+    theta = ParameterSpace(drifting.parameters, LEVEL).typical[None]
+    with open_estimator(data, drifting, dl.Likelihood(), dl.Ray("auto", 2), theta) as estimator:
+        asked = theta, np.zeros((1, 1), np.uint64), Allotment.initial(estimator).effort
+        while estimator.pool.size() < 2:
+            estimator.pool.wait()
+        before = estimator.estimate(*asked)
+        kill_process(0)(estimator.pool)
+        assert estimator.estimate(*asked) == before and len(estimator.pool.workers) == 1
+        released.set()
 
 
 def test_a_fit_takes_the_workers_that_there_are_and_reports_those(cluster):

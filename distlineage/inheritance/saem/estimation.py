@@ -47,7 +47,6 @@ from distlineage.inheritance.simulation import Simulation
 from distlineage.lineages import checks
 from distlineage.lineages.lineages import Lineages
 from distlineage.lineages.suitability import check_channels, check_inputs
-from distlineage.results.correlations import correlation_table
 from distlineage.runners.base import Runner
 
 Estimates = dict[str, dict[str, float]]
@@ -248,9 +247,6 @@ class Estimation:
             summary["contrasts"] = _contrasts(populations, parameters, values, drawn)
         kept = {name: drawn[name][:KEPT_DRAWS] for name in parameters}
         found = {"plausible": pa.table(kept)} if kept else {}
-        names = [name for name in kept if ".sigma." not in f".{name}" and np.ptp(drawn[name])]
-        if len(names) > 1:
-            found |= correlation_table(names, np.cov([drawn[name] for name in names]))
         if best.movies:
             given = populations.between, best.theta, draws[:KEPT_DRAWS], self._rounds.generator(7)
             shifts = uncertainty.shifts_of_movies(best.movies, *given)

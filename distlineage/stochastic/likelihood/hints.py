@@ -14,7 +14,7 @@ from distlineage.stochastic.likelihood.shard import Effort
 from distlineage.stochastic.likelihood.smoother import TreeSmoother
 from distlineage.stochastic.likelihood.tuning import Allotment
 
-PARTICLES, DRAWS, RUNS = 2048, 128, 4
+PARTICLES, DRAWS, RUNS = 1024, 128, 4
 
 
 def relearn(

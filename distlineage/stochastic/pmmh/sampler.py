@@ -150,9 +150,10 @@ class Sampler:
         ):
             state.scheme = self.target.relearned(state.scheme, state.earlier, rng)
         if state.scheme.route.noisy and not state.scheme.allotment.settled:
-            anchors = modes(fit_mixture(state.earlier))
-            sd = FIRST_SD if state.chains is None else TARGET_SD
-            state.scheme = self.target.retuned(state.scheme, state.earlier, anchors, rng, sd)
+            points, sd = state.earlier, FIRST_SD if state.chains is None else TARGET_SD
+            state.scheme = self.target.retuned(
+                state.scheme, points, lambda: modes(fit_mixture(points)), rng, sd
+            )
             return
         if state.chains is None and state.scheme.route.can_be_rough and not state.scheme.anchors:
             # Warm-up only shapes proposals, so messages that are close enough need no particles.

@@ -144,7 +144,7 @@ def _retune(search: Search, target: Target, scheme: Scheme, rng: np.random.Gener
     if not scheme.anchors and (search.beta < 0.01 or old.sd < allowed or not affordable):
         return scheme
     best = _likelier_half(search)
-    new = target.retuned(scheme, best, modes(fit_mixture(search.z)), rng, allowed, growth=2.0)
+    new = target.retuned(scheme, best, lambda: modes(fit_mixture(search.z)), rng, allowed, 2.0)
     new.allotment.rounds, new.allotment.settled = 0, False
     if not affordable:
         new.allotment.particles = old.particles

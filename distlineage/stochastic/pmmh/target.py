@@ -10,7 +10,7 @@ either way, but for the bias of order 1 / particles that `pairwise` has in any c
 
 import math
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
@@ -134,7 +134,7 @@ class Target:
         self,
         scheme: Scheme,
         points: np.ndarray,
-        anchors: Mixture,
+        anchors: Callable[[], Mixture],
         rng: np.random.Generator,
         target_sd: float = tuning.TARGET_SD,
         growth: float = 4.0,
@@ -149,7 +149,7 @@ class Target:
         declined = old.rounds and old.sd < SOUND_SD and not scheme.anchors
         if estimator.trees < FEWEST_ANCHORED_TREES or easy or declined:
             return Scheme(tuning.retune(old, estimator, *fresh, target_sd, growth))
-        anchored = self._anchored_noise(Scheme(old, anchors), points, rng)
+        anchored = self._anchored_noise(trial := Scheme(old, anchors()), points, rng)
         reluctance = 0.7 if scheme.anchors else 1.0
         pays = anchored[0].sum() * ANCHORED_GAIN * reluctance < fresh[0].sum()
         if estimator.settings.particles != "auto":
@@ -158,7 +158,7 @@ class Target:
             old = replace(old, need=np.zeros_like(old.need))
         variance, total = anchored if pays else fresh
         allotment = tuning.retune(old, estimator, variance, total, target_sd, growth)
-        return Scheme(allotment, anchors if pays else None)
+        return Scheme(allotment, trial.anchors if pays else None)
 
     def _anchored_noise(
         self, trial: Scheme, points: np.ndarray, rng: np.random.Generator

@@ -235,7 +235,9 @@ def test_anchors_that_steer_badly_are_dropped_and_do_not_inflate_the_particles()
         data, model, dl.Likelihood("pairwise", guided=False), dl.Threads(), space.examples()
     ) as estimator:
         start = Scheme(Allotment.initial(estimator))
-        tuned = Target(space, estimator).retuned(start, rng.normal(0, 0.03, (20, 1)), far, rng)
+        tuned = Target(space, estimator).retuned(
+            start, rng.normal(0, 0.03, (20, 1)), lambda: far, rng
+        )
     plain = estimates(data, "fluctuating-level", LEVEL, "pairwise", 64, 200, guided=False).std()
     assert tuned.anchors is None and tuned.allotment.sd == pytest.approx(plain, rel=0.3)
 

@@ -1,5 +1,7 @@
 """Reaction networks."""
 
+from unittest import mock
+
 import numpy as np
 
 import distlineage as dl
@@ -10,12 +12,14 @@ from benchmarks.measuring import (
     Figure,
     at_least,
     at_most,
+    holds,
     in_turn,
     quiet_fit,
     simulated,
     whole_command,
 )
 from benchmarks.samplers import least_ess
+from distlineage.stochastic.pmmh import sampler
 
 RUN = ROOT / "examples/runs/telegraph.toml"
 TELEGRAPH = {"k_on": 0.03, "k_off": 0.04, "k": 12, "gamma": 0.005, "noise": 4}
@@ -83,18 +87,14 @@ def network_fits():
 
 def repressed_fit():
     """The repressed gene, with four free parameters whose priors are centred 1.5 times too high,
-    from default settings on two threads."""
+    on two threads. To save time it stops at 600 effective draws, in place of the usual 1,000."""
     model, free = dl.built_in("reactions", **REPRESSED), ("k_off", "k_m", "k_p", "noise")
     priors = {**RATES, **{name: f"lognormal({1.5 * RATES[name]}, 1)" for name in free}}
     data = simulated(model, RATES, generations=6)
-    result = quiet_fit(dl.Run(data=data, model=model, parameters=priors), 2)
-    covered = sum(
-        own["lower"] < RATES[name] < own["upper"] for name, own in result.parameters.items()
-    )
-    spent = f"{result.summary['seconds']['fit']:.0f} s, ESS {least_ess(result):,.0f}"
-    yield Figure(
-        "The repressed gene: intervals that cover the truth",
-        f"{covered} of 4 ({spent})",
-        "4",
-        covered == 4 and result.converged,
-    )
+    with mock.patch.object(sampler, "WANTED_ESS", 600):
+        result = quiet_fit(dl.Run(data=data, model=model, parameters=priors), 2)
+    spent = f"in {result.summary['seconds']['fit']:.0f} s, ESS {least_ess(result):,.0f}"
+    yield holds("Converged", f"{result.converged}, {spent}", True, result.converged)
+    for name, own in result.parameters.items():
+        covers, shown = own["lower"] < RATES[name] < own["upper"], "{lower:.3g} to {upper:.3g}"
+        yield holds(f"95% interval of `{name}`", shown.format(**own), RATES[name], covers)

@@ -9,8 +9,8 @@ one heavy weight shows as a chain that is stuck. About three times fewer estimat
 
 Each batch is weighed against the proposal that made it, so the proposal may go on learning from
 earlier batches. A batch does not depend on where a chain is, so it spreads over many workers. The
-mean weight is the evidence. With anchors, a weight is relative to the likelihood at the anchor, as
-`HeldKeys` explains.
+mean weight is the evidence. Chains with anchors keep to Metropolis: far from the anchor their noise
+no longer cancels, and the heavy weights there cost more than weighing saves.
 """
 
 from dataclasses import dataclass
@@ -19,7 +19,6 @@ import numpy as np
 from scipy.special import logsumexp
 
 from distlineage.stochastic.pmmh.chains import JUMP, Chains
-from distlineage.stochastic.pmmh.evidence import PINNED_BURN_IN, HeldKeys, variance_of_log_mean
 from distlineage.stochastic.pmmh.history import History
 from distlineage.stochastic.pmmh.mixture import Mixture, effective_count, fit_to_weights
 from distlineage.stochastic.pmmh.target import Scheme, Target
@@ -42,18 +41,12 @@ class Jumps:
     chain: np.ndarray
     lengths: np.ndarray  # per chain, in draws
     known: float = 0.0  # effective draws behind the first proposal, which fewer cannot better
-    held: HeldKeys | None = None
 
     @classmethod
-    def begin(
-        cls, chains: Chains, target: Target, scheme: Scheme, known: float, rng: np.random.Generator
-    ) -> "Jumps":
+    def none_yet(cls, chains: Chains, known: float = 0.0) -> "Jumps":
         count, _, dimension = chains.z.shape
-        if held := scheme.anchors and HeldKeys.unweighed(chains):
-            held.renew(np.arange(count).repeat(PINNED_BURN_IN), target, scheme, rng)
         z, none, lengths = np.zeros((0, dimension)), np.zeros(0), np.zeros(count, np.int64)
-        given = z, none, none, lengths[:0], lengths[:0], lengths
-        return cls(chains.proposals.row(0), *given, known, held)
+        return cls(chains.proposals.row(0), z, none, none, lengths[:0], lengths[:0], lengths, known)
 
     @property
     def batches(self) -> int:
@@ -82,16 +75,11 @@ class Jumps:
         if due and effective_count(self.log_weight) >= self.known:
             self.proposal = fit_to_weights(self.z, self.log_weight, self.proposal, rng)
         z, chain = self.proposal.sample(rng, BATCH), self._turns()
-        if self.held:
-            keys, at_anchor = self.held.renew(chain, target, scheme, rng)
-        else:
-            keys, at_anchor = target.keys(rng, scheme, BATCH), np.zeros((BATCH, 1))
-        loglik = target.terms(z, keys, scheme).sum(axis=1)
+        loglik = target.terms(z, target.keys(rng, scheme, BATCH), scheme)[:, 0]
+        weight = loglik + target.log_prior(z) - self.proposal.log_density(z)
+        self.log_weight = np.append(self.log_weight, weight)
         with np.errstate(invalid="ignore"):
-            weight = loglik - at_anchor.sum(axis=1) + target.log_prior(z)
-            weight = np.where(weight < np.inf, weight - self.proposal.log_density(z), -np.inf)
-            self.log_weight = np.append(self.log_weight, weight)
-            expected = np.nan_to_num(np.exp(weight - self._log_mean()))
+            expected = np.nan_to_num(np.exp(weight - self.evidence()[0]))
         repeats = (expected + rng.random(BATCH)).astype(np.int64)
         self.z, self.loglik = np.vstack([self.z, z]), np.append(self.loglik, loglik)
         self.repeats, self.chain = np.append(self.repeats, repeats), np.append(self.chain, chain)
@@ -101,9 +89,6 @@ class Jumps:
         """The next batch's chains. Short ones get more jumps, as only a common length is kept."""
         reached = self.lengths + np.arange(BATCH)[:, None]
         return np.argsort(reached, axis=None, kind="stable")[:BATCH] % len(self.lengths)
-
-    def _log_mean(self) -> float:
-        return float(logsumexp(self.log_weight) - np.log(len(self.log_weight)))
 
     def fill(self, history: History, chains: Chains) -> None:
         """Write as many draws as there are, and room for. The chains end at the last of them."""
@@ -120,9 +105,6 @@ class Jumps:
 
     def evidence(self) -> tuple[float, float]:
         """Its log, and the standard error of that."""
-        estimate, count = self._log_mean(), len(self.z)
-        weights = np.exp(self.log_weight - estimate)[np.argsort(self.chain, kind="stable")]
-        if not self.held:
-            return estimate, float(np.sqrt(variance_of_log_mean(weights, count)))
-        at_anchor, variance = self.held.loglik(count + PINNED_BURN_IN * len(self.lengths))
-        return estimate + at_anchor, float(np.sqrt(variance + variance_of_log_mean(weights[None])))
+        count = len(self.z)
+        error = np.sqrt(max(1 / max(self.efficiency, 1e-300) - 1, 0) / count)
+        return float(logsumexp(self.log_weight) - np.log(count)), float(error)

@@ -167,7 +167,7 @@ class Sampler:
             adaptation.change_scheme(state.chains, self.target, state.scheme, rng)
         state.phase = "warm"
         if state.warmed:
-            self._choose_moves(state, state.chains, rng)
+            self._choose_moves(state, state.chains)
 
     def _tune_again(self, state: State) -> None:
         state.scheme = state.scheme.by(rough=False)
@@ -270,12 +270,11 @@ class Sampler:
             self._tune_again(state)
         else:
             self._leave_rough(state, chains, rng)
-            self._choose_moves(state, chains, rng)
+            self._choose_moves(state, chains)
 
-    def _choose_moves(self, state: State, chains: Chains, rng: np.random.Generator) -> None:
+    def _choose_moves(self, state: State, chains: Chains) -> None:
         if _jumps_will_do(state):
-            known = state.shaping.effective if state.shaping else 0.0
-            state.jumps = Jumps.begin(chains, self.target, state.scheme, known, rng)
+            state.jumps = Jumps.none_yet(chains, state.shaping.effective if state.shaping else 0.0)
         state.warmed = False
         self._begin_sampling(state, chains)
 
@@ -323,8 +322,7 @@ class Sampler:
 
     def _begin_weighing(self, state: State) -> None:
         assert state.chains is not None
-        needed = state.scheme.anchors and not state.jumps
-        state.pinned = Pinned.empty(state.chains) if needed else None
+        state.pinned = Pinned.empty(state.chains) if state.scheme.anchors else None
         state.phase = "weigh" if state.pinned else "done"
 
     def _refit(self, state: State, rng: np.random.Generator) -> None:
@@ -377,7 +375,7 @@ def _jumps_will_do(state: State) -> bool:
     assert chains is not None and history is not None
     cheap = state.scheme.route.exact and not state.scheme.route.reduction
     return (
-        not (cheap or state.refits)
+        not (cheap or state.scheme.anchors or state.refits)
         and len(chains.betas) == len(modes(chains.proposals.row(0)).weights) == 1
         and history.acceptance_of(JUMP).mean() >= GOOD_JUMPS
         and (not state.shaping or history.acceptance_of(JUMP).min() >= TAKEN_BY_ALL)

@@ -105,6 +105,6 @@ class Jumps:
 
     def evidence(self) -> tuple[float, float]:
         """Its log, and the standard error of that."""
-        count = len(self.z)
+        count = len(self.log_weight)
         error = np.sqrt(max(1 / max(self.efficiency, 1e-300) - 1, 0) / count)
         return float(logsumexp(self.log_weight) - np.log(count)), float(error)

@@ -49,47 +49,81 @@ def bridge(history: History, chains: Chains, target: Target) -> tuple[float, flo
     ends = np.append(drawn, proposed.max())
     estimate = brentq(imbalance, ends.min() - 50, ends.max() + 50)
     forward, backward = shares(estimate)
-    variance = _relative_variance(forward, len(forward))
-    return estimate, np.sqrt(variance + _relative_variance(backward, effective_size(backward)))
+    variance = variance_of_log_mean(forward, len(forward)) + variance_of_log_mean(backward)
+    return estimate, np.sqrt(variance)
 
 
-def _relative_variance(values: np.ndarray, effective: float) -> float:
-    return values.var() / max(values.mean() ** 2, 1e-300) / effective
+def variance_of_log_mean(values: np.ndarray, effective: float = 0.0) -> float:
+    """Without `effective`, the values are (chain, draw) series."""
+    return values.var() / max(values.mean() ** 2, 1e-300) / (effective or effective_size(values))
 
 
 @dataclass
-class Pinned:
-    """With anchors, fresh keys are too noisy to bridge, and the evidence comes in two factors.
+class HeldKeys:
+    """Each chain's keys, drawn tree by tree in proportion to their estimates at the main anchor.
 
-    The likelihood at the main anchor is averaged tree by tree. The rest is importance sampling
-    of the ratio to it, with keys drawn from their law at that anchor by a chain pinned there.
+    Under that law, an estimate over the anchor's with the same keys has the ratio of the two
+    likelihoods as its mean, and most of its noise cancels.
     """
 
     keys: np.ndarray  # chain, tree
     terms: np.ndarray
     sums: np.ndarray  # 2, tree: logs of the sums of the fresh estimates, and of their squares
+
+    @classmethod
+    def unweighed(cls, chains: Chains) -> "HeldKeys":
+        keys = chains.keys[:, 0].copy()
+        return cls(keys, np.full(keys.shape, -np.inf), np.full((2, keys.shape[1]), -np.inf))
+
+    def renew(
+        self, turns: np.ndarray, target: Target, scheme: Scheme, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A Metropolis step of each chain in `turns`. Returns its keys and terms after each."""
+        assert scheme.anchors is not None
+        keys = target.keys(rng, scheme, len(turns))
+        terms = target.terms(np.tile(scheme.anchors.means[0], (len(turns), 1)), keys, scheme)
+        self.sums = np.logaddexp(self.sums, logsumexp([terms, 2 * terms], axis=1))
+        reach = terms + rng.standard_exponential(terms.shape)
+        for turn, chain in enumerate(turns):
+            taken = reach[turn] > self.terms[chain]
+            self.keys[chain, taken], self.terms[chain, taken] = (
+                keys[turn, taken],
+                terms[turn, taken],
+            )
+            keys[turn], terms[turn] = self.keys[chain], self.terms[chain]
+        return keys, terms
+
+    def loglik(self, turns: int) -> tuple[float, float]:
+        """At the anchor, averaged tree by tree over so many turns; and its variance."""
+        with np.errstate(all="ignore"):
+            variance = (np.exp(self.sums[1] - 2 * self.sums[0]) - 1 / turns).sum()
+        return (self.sums[0] - np.log(turns)).sum(), variance
+
+
+@dataclass
+class Pinned(HeldKeys):
+    """With anchors, fresh keys are too noisy to bridge, and the evidence comes in two factors.
+
+    One is the likelihood at the main anchor. The other is importance sampling of the ratio to it.
+    """
+
     ratios: np.ndarray  # step, chain
     length: int = 0
 
     @classmethod
     def empty(cls, chains: Chains) -> "Pinned":
-        keys = chains.keys[:, 0].copy()
-        nothing = np.full((2, keys.shape[1]), -np.inf)
-        return cls(keys, np.full(keys.shape, -np.inf), nothing, np.zeros((PINNED_STEPS, len(keys))))
+        ratios = np.zeros((PINNED_STEPS, len(chains.z)))
+        return cls(**vars(HeldKeys.unweighed(chains)), ratios=ratios)
 
     def advance(
         self, chains: Chains, target: Target, scheme: Scheme, rng: np.random.Generator
     ) -> None:
         assert scheme.anchors is not None
         count, proposal = len(self.keys), chains.proposals.row(0)
-        keys = target.keys(rng, scheme, count)
-        terms = target.terms(np.tile(scheme.anchors.means[0], (count, 1)), keys, scheme)
-        self.sums = np.logaddexp(self.sums, logsumexp([terms, 2 * terms], axis=1))
-        accepted = terms + rng.standard_exponential(terms.shape) > self.terms
-        self.keys[accepted], self.terms[accepted] = keys[accepted], terms[accepted]
+        keys, terms = self.renew(np.arange(count), target, scheme, rng)
         z = proposal.sample(rng, count)
         with np.errstate(invalid="ignore"):
-            ratio = (target.terms(z, self.keys, scheme) - self.terms).sum(axis=1)
+            ratio = (target.terms(z, keys, scheme) - terms).sum(axis=1)
         ratio += target.log_prior(z) - proposal.log_density(z)
         self.ratios[self.length] = np.where(
             target.anchor_of(z, scheme.anchors) == 0, ratio, -np.inf
@@ -98,12 +132,10 @@ class Pinned:
 
     def evidence(self, history: History, target: Target, scheme: Scheme) -> tuple[float, float]:
         assert scheme.anchors is not None
-        ratios, fresh = self.ratios[PINNED_BURN_IN:].T, self.ratios.size
+        ratios, (estimate, variance) = self.ratios[PINNED_BURN_IN:].T, self.loglik(self.ratios.size)
         near = (target.anchor_of(history.cold(), scheme.anchors) == 0).astype(float)
         with np.errstate(all="ignore"):
             weights = np.exp(ratios - ratios.max())
-            estimate = (self.sums[0] - np.log(fresh)).sum() + ratios.max()
-            estimate += np.log(weights.mean() / near.mean())
-            variance = (np.exp(self.sums[1] - 2 * self.sums[0]) - 1 / fresh).sum()
-        variance += sum(_relative_variance(part, effective_size(part)) for part in (weights, near))
+            estimate += ratios.max() + np.log(weights.mean() / near.mean())
+        variance += sum(variance_of_log_mean(part) for part in (weights, near))
         return estimate, np.sqrt(variance)

@@ -46,6 +46,7 @@ FIRST_CHECK, MOST_DRAWS = 400, 20_000
 FIRST_REFIT, SLOW = 1500, 4  # start over if this many draws are under 1 / SLOW of those needed
 ROUGHEST_WARM_UP = 0.7  # in log-likelihood
 FIRST_SD = 1.05  # of the estimates; the search's scattered points overstate it
+ANCHORED_SD = 0.6  # under Metropolis, where a key that sticks cannot be mended later
 GOOD_JUMPS = 0.2  # accepted in warm-up
 TAKEN_BY_ALL = 0.1  # the share of jumps that each chain accepts, if none is in another mode
 FORESIGHT = 32  # iterations
@@ -151,6 +152,8 @@ class Sampler:
             state.scheme = self.target.relearned(state.scheme, state.earlier, rng)
         if state.scheme.route.noisy and not state.scheme.allotment.settled:
             points, sd = state.earlier, FIRST_SD if state.chains is None else TARGET_SD
+            if state.warmed and state.scheme.anchors and not _jumps_will_do(state):
+                sd = ANCHORED_SD
             state.scheme = self.target.retuned(
                 state.scheme, points, lambda: modes(fit_mixture(points)), rng, sd
             )
@@ -167,7 +170,7 @@ class Sampler:
             adaptation.change_scheme(state.chains, self.target, state.scheme, rng)
         state.phase = "warm"
         if state.warmed:
-            self._choose_moves(state, state.chains)
+            self._choose_moves(state, state.chains, rng)
 
     def _tune_again(self, state: State) -> None:
         state.scheme = state.scheme.by(rough=False)
@@ -270,11 +273,12 @@ class Sampler:
             self._tune_again(state)
         else:
             self._leave_rough(state, chains, rng)
-            self._choose_moves(state, chains)
+            self._choose_moves(state, chains, rng)
 
-    def _choose_moves(self, state: State, chains: Chains) -> None:
+    def _choose_moves(self, state: State, chains: Chains, rng: np.random.Generator) -> None:
         if _jumps_will_do(state):
-            state.jumps = Jumps.none_yet(chains, state.shaping.effective if state.shaping else 0.0)
+            known = state.shaping.effective if state.shaping else 0.0
+            state.jumps = Jumps.begin(chains, self.target, state.scheme, known, rng)
         state.warmed = False
         self._begin_sampling(state, chains)
 
@@ -322,7 +326,8 @@ class Sampler:
 
     def _begin_weighing(self, state: State) -> None:
         assert state.chains is not None
-        state.pinned = Pinned.empty(state.chains) if state.scheme.anchors else None
+        needed = state.scheme.anchors and not state.jumps
+        state.pinned = Pinned.empty(state.chains) if needed else None
         state.phase = "weigh" if state.pinned else "done"
 
     def _refit(self, state: State, rng: np.random.Generator) -> None:
@@ -344,7 +349,7 @@ class Sampler:
         """Returns false if their weights prove too uneven, and warm-up goes on instead."""
         rng = self.generator(2**60 + jumps.batches)
         if jumps.draws < len(history.z):
-            jumps.add_batch(self.target, state.scheme, rng)
+            state.scheme = jumps.add_batch(self.target, state.scheme, rng)
         jumps.fill(history, chains)
         if jumps.is_poor:
             self._leave_jumps(state, chains, rng)
@@ -375,7 +380,7 @@ def _jumps_will_do(state: State) -> bool:
     assert chains is not None and history is not None
     cheap = state.scheme.route.exact and not state.scheme.route.reduction
     return (
-        not (cheap or state.scheme.anchors or state.refits)
+        not (cheap or state.refits)
         and len(chains.betas) == len(modes(chains.proposals.row(0)).weights) == 1
         and history.acceptance_of(JUMP).mean() >= GOOD_JUMPS
         and (not state.shaping or history.acceptance_of(JUMP).min() >= TAKEN_BY_ALL)

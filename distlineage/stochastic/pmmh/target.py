@@ -21,6 +21,7 @@ from distlineage.stochastic.likelihood import tuning
 from distlineage.stochastic.likelihood.choosing import choose
 from distlineage.stochastic.likelihood.estimator import Estimator
 from distlineage.stochastic.likelihood.hints import relearn
+from distlineage.stochastic.likelihood.placement import division_costs
 from distlineage.stochastic.likelihood.route import DERIVED, SOLVED, Route
 from distlineage.stochastic.pmmh.mixture import Mixture
 from distlineage.stochastic.space import ParameterSpace
@@ -159,6 +160,16 @@ class Target:
         variance, total = anchored if pays else fresh
         allotment = tuning.retune(old, estimator, variance, total, target_sd, growth)
         return Scheme(allotment, trial.anchors if pays else None)
+
+    def with_more_particles(self, scheme: Scheme, trees: np.ndarray, factor: int) -> Scheme:
+        """For the trees that are marked. It is the same scheme if no more are allowed."""
+        old = scheme.allotment.particles
+        new = np.where(trees[self.estimator.tree], factor * old, old)
+        work = new @ division_costs(self.estimator.forest)
+        fixed = self.estimator.settings.particles != "auto"
+        if fixed or new.max() > tuning.MOST or work > tuning.MOST_WORK:
+            return scheme
+        return replace(scheme, allotment=replace(scheme.allotment, particles=new))
 
     def _anchored_noise(
         self, trial: Scheme, points: np.ndarray, rng: np.random.Generator

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,6 +12,7 @@ import distlineage as dl
 from distlineage.stochastic.likelihood.estimator import open_estimator
 from distlineage.stochastic.likelihood.tuning import Allotment
 from distlineage.stochastic.pmmh import chains, jumps, sampler
+from distlineage.stochastic.pmmh.evidence import HeldKeys
 from distlineage.stochastic.pmmh.mixture import Mixture, stack
 from distlineage.stochastic.pmmh.shaping import Shaping
 from distlineage.stochastic.pmmh.target import Scheme, Target
@@ -101,22 +103,75 @@ def test_the_evidence_error_matches_its_spread(small):
     assert 0.4 < np.sqrt(np.mean(np.square(scores))) < 2
 
 
-def test_many_trees_are_anchored_and_still_match_the_exact_posterior():
+def test_many_trees_are_anchored_and_still_match_the_exact_posterior(monkeypatch):
     data = simulated("fluctuating-level", LEVEL, trees=40, generations=2, interval=5)
+    renew, turns = HeldKeys.renew, []
+    monkeypatch.setattr(HeldKeys, "renew", lambda *a: turns.append(len(a[1])) or renew(*a))
     result = fit(data, model=GUIDED_LEVEL, likelihood=("unbiased",))
-    assert result.summary["diagnostics"]["anchored"]
+    assert result.summary["diagnostics"]["anchored"] and jumps.BATCH in turns
     assert result.converged and matches(result, *quadrature_reference(data))
+
+
+class NoisyTrees:
+    """Thirty estimates with a mean of 1, whose shared noise favours some parameters."""
+
+    def __init__(self):
+        self.sd = np.append(2.2, np.full(29, 0.5))  # the first one's keys stick
+
+    def with_more_particles(self, scheme, trees, factor):
+        self.sd[trees] /= np.sqrt(factor)
+        return replace(scheme)
+
+    def keys(self, rng, scheme, count):
+        return rng.standard_normal((count, 30))
+
+    def terms(self, z, keys, scheme):
+        sd = self.sd + 0.1 * np.tanh(z)
+        return sd * keys - sd**2 / 2
+
+    def log_prior(self, z):
+        return stats.norm.logpdf(z[:, 0])
+
+
+@pytest.mark.parametrize("held", [True, False])
+def test_anchored_jumps_are_exact_only_if_keys_follow_the_anchors_estimates(held, monkeypatch):
+    rng, target = np.random.default_rng(0), NoisyTrees()
+    unit = Mixture(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1)))
+    start = SimpleNamespace(
+        z=np.zeros((4, 1, 1)), keys=np.zeros((4, 1, 30)), proposals=stack([unit])
+    )
+    scheme = Scheme(None, unit)
+
+    def fresh(self, turns, *_):
+        keys = target.keys(rng, scheme, len(turns))
+        return keys, target.terms(np.zeros(1), keys, scheme)
+
+    if not held:
+        monkeypatch.setattr(HeldKeys, "renew", fresh)
+    found = jumps.Jumps.begin(start, target, scheme, 0.0, rng)
+    for _ in range(60):
+        found.add_batch(target, scheme, rng)
+    draws = found.z[:, 0].repeat(found.repeats)
+    assert (abs(draws.mean()) < 0.07 and abs(draws.std() - 1) < 0.05) == held
+    if held:
+        assert abs(found.evidence()[0]) < 3 * found.evidence()[1] < 0.25
+        assert np.ptp(found.lengths) < 0.03 * found.draws and target.sd[0] < 1.3
+        assert np.median(target.sd) == 0.5
 
 
 @pytest.mark.parametrize("count", [1, 4, 200])
 def test_weighed_jumps_have_the_posterior_and_fill_the_chains_evenly(count):
     rng, wide = np.random.default_rng(0), Mixture(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1)))
     noisy = Surface(lambda z: -1.5 * (z[:, 0] - 1) ** 2 + rng.standard_normal(len(z)) - 0.5)
-    found = jumps.Jumps.none_yet(
-        SimpleNamespace(z=np.zeros((count, 1, 1)), proposals=stack([wide]))
+    found = jumps.Jumps.begin(
+        SimpleNamespace(z=np.zeros((count, 1, 1)), proposals=stack([wide])),
+        noisy,
+        scheme := Scheme(None),
+        0.0,
+        rng,
     )
     for _ in range(80):
-        found.add_batch(noisy, None, rng)
+        found.add_batch(noisy, scheme, rng)
     draws, (evidence, error) = found.z[:, 0].repeat(found.repeats), found.evidence()
     assert (draws.mean(), draws.std()) == pytest.approx((0.75, 0.5), abs=0.03)
     assert abs(evidence - (0.5 * np.log(np.pi / 2) - 0.375)) < 3 * error < 0.1

@@ -149,4 +149,4 @@ class Jumps:
 def _stuck_trees(keys: np.ndarray, chain: np.ndarray) -> np.ndarray:
     """From the keys of a batch, as (jump, tree)."""
     each = (keys[chain == own] for own in np.unique(chain))
-    return np.array([(own[STUCK:] == own[:-STUCK]).any(axis=0) for own in each]).any(axis=0)
+    return np.logical_or.reduce([(own[STUCK:] == own[:-STUCK]).any(axis=0) for own in each])

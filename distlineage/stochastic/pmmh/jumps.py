@@ -76,11 +76,6 @@ class Jumps:
         return int(self.lengths.min())
 
     @property
-    def efficiency(self) -> float:
-        """Effective draws per jump."""
-        return effective_count(self.log_weight) / max(self.log_weight.size, 1)
-
-    @property
     def is_poor(self) -> bool:
         """Judged early. A proposal that many draws vouch for is forgiven a few heavy weights."""
         if self.batches > JUDGED_BATCHES or (self.known and self.batches < JUDGED_BATCHES):

@@ -155,9 +155,17 @@ def test_cycle_memorys_hidden_factors_are_those_of_the_dense_normal():
     assert np.abs(expected).max() > 0.15 and "Hidden states" in result.plots()
 
 
-def test_a_rhythm_and_a_feed_agree_with_the_general_filter():
-    model = dl.built_in("cycle-memory", rhythm=True, roots="newborn")
-    given = MEMORY | {"noise": 0.2, "rhythm_memory": 0.8, "rhythm_sd": 0.15}
+@pytest.mark.parametrize(
+    ("options", "others"),
+    [
+        ({"factors": 0}, {"median": 30, "noise": 0.15}),
+        ({"roots": "newborn"}, MEMORY | {"noise": 0.2}),
+    ],
+    ids=["alone", "beside a feed"],
+)
+def test_a_rhythm_agrees_with_the_general_filter(options, others):
+    model = dl.built_in("cycle-memory", rhythm=True, **options)
+    given = others | {"rhythm_memory": 0.8, "rhythm_sd": 0.15}
     given |= {"rhythm_sisters": 0.5, "rhythm_turn": 0.3}
     data = grown(model, given, trees=2, until=100)
     solved, a = log_mean(estimates(data, model, given, "auto", repeats=100))

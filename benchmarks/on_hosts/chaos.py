@@ -51,25 +51,25 @@ class Cluster:
         self.begin()
 
     def begin(self):
-        self.head, self.pending, self.cut = Host(1, sees_job=True).head(), [], set()
+        self.head, self.cut = Host(1, sees_job=True).head(), set()
         self.nodes = [Host(next(self.numbers)).worker() for _ in range(3)]
 
-    def later(self, action):
+    def later(self, *actions):
         """Most are brief. Some last long enough for the worker to be given up."""
-        self.pending.append(
-            (time.monotonic() + self.rng.choice([0.5, 1, 3, 12], p=[0.4, 0.3, 0.2, 0.1]), action)
-        )
+        due = time.monotonic() + self.rng.choice([0.5, 1, 3, 12], p=[0.4, 0.3, 0.2, 0.1])
+        self.pending += [(due, action) for action in actions]
 
-    def mend(self):
-        for due, action in [own for own in self.pending if own[0] < time.monotonic()]:
+    def mend(self, now):
+        for due, action in [own for own in self.pending if own[0] < now]:
             self.pending.remove((due, action))
             with suppress(psutil.Error):
                 action()
 
     def freeze(self, process):
         """`nsenter` stops whenever its child does, so the parent is woken too."""
+        parent = process.parent()
         process.suspend()
-        self.later(lambda: [own.resume() for own in (process, process.parent())])
+        self.later(process.resume, parent.resume)
 
     def heal(self, node):
         self.cut.discard(node)
@@ -95,6 +95,8 @@ class Cluster:
         elif event == "head killed":
             for host in (self.head, *self.nodes):
                 host.kill()
+            self.nodes = []
+            self.mend(np.inf)  # or a frozen driver's `nsenter` would never report its end
             self.begin()
         else:
             return False
@@ -128,7 +130,7 @@ def disturbed(cluster, name, out, events, wanted, matched):
                 matched["hung"], struck = matched["hung"] + 1, "driver killed"
                 show_and_end(driver, out)
             time.sleep(cluster.rng.exponential(0.7))
-            cluster.mend()
+            cluster.mend(time.monotonic())
             at_work = any(Path(out).glob("*")) and any(node.actors() for node in cluster.nodes)
             if (
                 at_work

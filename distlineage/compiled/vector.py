@@ -81,13 +81,32 @@ def emit_log(builder: Any, x: Any) -> Any:
     return _where(builder, x, "<", 0.0, DOUBLE(math.nan), value)
 
 
-def emit_rough_log(builder: Any, x: Any) -> Any:
-    """Continuous and within 0.001, at a third of the cost: enough for a proposal."""
+def _power_and_excess(builder: Any, x: Any) -> tuple[Any, Any]:
+    """Such that x is 2 ** power * (1 + excess)."""
     bits = builder.bitcast(x, WORD)
     biased = builder.or_(builder.lshr(bits, WORD(52)), WORD(1075 << 52))
     power = builder.fsub(builder.bitcast(biased, DOUBLE), DOUBLE(2.0**52 + 1023))
     mantissa = builder.or_(builder.and_(bits, WORD(2**52 - 1)), WORD(1023 << 52))
-    excess = builder.fsub(builder.bitcast(mantissa, DOUBLE), DOUBLE(1.0))
+    return power, builder.fsub(builder.bitcast(mantissa, DOUBLE), DOUBLE(1.0))
+
+
+def emit_octave(builder: Any, x: Any) -> Any:
+    """log2 at the powers of two, and straight lines in between."""
+    return builder.fadd(*_power_and_excess(builder, x))
+
+
+def emit_power_of_two(builder: Any, whole: Any) -> Any:
+    bits = builder.bitcast(builder.fadd(whole, DOUBLE(ROUNDER)), WORD)
+    return builder.bitcast(builder.shl(builder.add(bits, WORD(1023)), WORD(52)), DOUBLE)
+
+
+def emit_floor(builder: Any, x: Any) -> Any:
+    return call_intrinsic(builder, "llvm.floor", x)
+
+
+def emit_rough_log(builder: Any, x: Any) -> Any:
+    """Continuous and within 0.001, at a third of the cost: enough for a proposal."""
+    power, excess = _power_and_excess(builder, x)
     cubic = _polynomial(builder, excess, [0.0, 0.98626, -0.40353, math.log(2) - 0.98626 + 0.40353])
     return _multiply_add(builder, power, DOUBLE(math.log(2)), cubic)
 
@@ -132,6 +151,9 @@ exp = _scalar_function(emit_exp)
 log = _scalar_function(emit_log)
 positive_log = _scalar_function(emit_positive_log)
 rough_log = _scalar_function(emit_rough_log)
+octave = _scalar_function(emit_octave)
+power_of_two = _scalar_function(emit_power_of_two)
+floor = _scalar_function(emit_floor)
 sqrt = _scalar_function(emit_sqrt)
 normal_from_word = _scalar_function(emit_normal, types.uint64)
 

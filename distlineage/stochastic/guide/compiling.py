@@ -20,7 +20,17 @@ from distlineage.stochastic.model import Model, parameter_layout
 from distlineage.user_code.compiler_errors import compiler_errors
 
 # Tracing runs through classes, which a fingerprint does not follow, so these count as a whole.
-WRITERS = ("board", "calls", "compiling", "draws", "messages", "passes", "sites", "steering")
+WRITERS = (
+    "bins",
+    "board",
+    "calls",
+    "compiling",
+    "draws",
+    "messages",
+    "passes",
+    "sites",
+    "steering",
+)
 SOURCES = fingerprint([Path(__file__).with_name(f"{name}.py").read_bytes() for name in WRITERS])
 _COMPILERS: dict[str, Compiler] = {}  # a model's routines share its compiled functions
 

@@ -16,23 +16,14 @@ import numpy as np
 from distlineage.compiled.jit import kernel
 from distlineage.lineages.forest import extract
 from distlineage.stochastic.guide import board, clouds, switching
-from distlineage.stochastic.guide.board import BINS
+from distlineage.stochastic.guide.bins import EVEN, FOR_RARE_EVENTS, PARTS, respaced
 from distlineage.stochastic.guide.compiling import derived_engine
 from distlineage.stochastic.guide.switching import Branches, Gaussians
 from distlineage.stochastic.guide.tables import Tables
 
 FIRST_ROUNDS, LATER_ROUNDS, PARTICLES, CLOUDS = 3, 2, 256, 4
-PARTS = 4 * BINS  # in which a proposal's success is counted
-UNSTEERED = 0.25  # the share of proposed uniforms that are spread as the model's own
-RARE, WORTHWHILE = (
-    0.02,
-    0.08,
-)  # a regime's chance, and a variance of weights, that halve the steering
 LIKELY, NUDGE = 0.1, 1e-3  # the least spread of likely states, and a step, over the state's spread
 MOST_NUMBERS = 1e7  # in the statistics of the trees that are learned together
-EVEN = np.linspace(0, 1, BINS + 1)
-_TAIL = np.array([0, 3e-4, 3e-3, 0.012, 0.04, 0.1, 0.2, 0.34])
-FOR_RARE_EVENTS = np.concatenate([_TAIL, [0.5], 1 - _TAIL[::-1]])
 
 
 def learn_regimes(
@@ -104,7 +95,7 @@ class _Learner:
                 self._key(),
             )
             clouds.follow_clouds(self._engine, self._space, *given, moments, draws)
-        self.hints[:, self._knots] = _respaced(self.hints[:, self._knots], draws / CLOUDS)
+        self.hints[:, self._knots] = respaced(self.hints[:, self._knots], draws / CLOUDS)
         # A regime that few particles reached borrows the others' states.
         moments = np.nan_to_num(moments + 1e-6 * moments.sum(axis=1, keepdims=True))
         mass = moments[:, :, 0, :1]
@@ -184,29 +175,6 @@ class _Learner:
         level = found.level + 0.5 * np.square(targets).sum(axis=(-2, -1))
         above = (rows / pivots[..., None])[(..., *np.triu_indices(size, 1, size + 1))]
         return np.concatenate([level[..., None], pivots**2, above], axis=-1)
-
-
-def _respaced(knots: np.ndarray, won: np.ndarray) -> np.ndarray:
-    """Knots at the quantiles of the successful draws, mixed with the model's own."""
-    edges = knots[..., :-1, None] + np.diff(knots)[..., None] * np.arange(PARTS // BINS) / (
-        PARTS // BINS
-    )
-    edges = np.concatenate([edges.reshape(*won.shape), np.ones((*won.shape[:-1], 1))], axis=-1)
-    own, total = np.diff(edges), won.sum(axis=-1, keepdims=True)
-    success = np.nan_to_num(won / total)
-    # Few particles, or a gain that chance would explain, are no reason to steer.
-    gain = (np.square(success) / own.clip(1e-300)).sum(axis=-1, keepdims=True) - 1
-    share = (1 - UNSTEERED) * total / (total + RARE) * gain.clip(0) / (gain.clip(0) + WORTHWHILE)
-    totals = np.cumsum(share * success + (1 - share) * own, axis=-1)
-    totals = np.concatenate([np.zeros_like(total), totals / totals[..., -1:]], axis=-1)
-    part = (totals[..., None, 1:-1] <= EVEN[1:-1, None]).sum(axis=-1)
-    (low, high), (left, right) = (
-        [np.take_along_axis(values, part + k, axis=-1) for k in range(2)]
-        for values in (totals, edges)
-    )
-    found = np.broadcast_to(EVEN, knots.shape).copy()
-    found[..., 1:-1] = left + (right - left) * (EVEN[1:-1] - low) / (high - low)
-    return np.where((np.diff(found) > 1e-14).all(axis=-1, keepdims=True), found, knots)
 
 
 @kernel

@@ -21,6 +21,7 @@ from distlineage.compiled.streams import lattice, subkey
 from distlineage.compiled.tiles import TILE
 from distlineage.compiled.tracing import Memory, Number, clip, each, exp, finite, log, sqrt, where
 from distlineage.stochastic.guide import board, draws, messages
+from distlineage.stochastic.guide.bins import within_bin
 from distlineage.stochastic.guide.calls import Calls, Stream
 
 UNSTEERED = 0.15  # of the particles, if the function is ragged
@@ -142,16 +143,15 @@ def _defended(law: messages.Message, noise: np.ndarray, uniform: Any) -> tuple[n
 
 
 def _uniforms(calls: Calls, row: Memory, regime: Any, evens: list[Any]) -> tuple[np.ndarray, Any]:
-    """Each is proposed evenly within one of BINS equally likely bins. Also returns their weight."""
+    """As `bins.py` proposes them. Also returns their weight."""
     columns, found, stretch = calls.columns, [], 1.0
     for slot, even in enumerate(evens):
         bin_ = (even * board.BINS).whole()
         first = int(columns.knots[0, slot, 0])
         knots = row.at((bin_ + regime * float(columns.knots[0].size)).whole() + first)
-        low, size = knots[0], knots[1] - knots[0]
-        u = low + size * (even * board.BINS - bin_)
+        u, slope = calls.trace.call(within_bin, knots[0], knots[1], even * board.BINS - bin_)
         found.append(where(u < 1, u, 1 - 2.0**-53))
-        stretch = stretch * size * board.BINS
+        stretch = stretch * slope * board.BINS
     return np.array(found, object), stretch
 
 

@@ -1,3 +1,4 @@
+import gc
 import os
 import sysconfig
 
@@ -9,6 +10,7 @@ os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 os.environ["PATH"] = sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each core already has a test
 os.environ.pop("MLFLOW_TRACKING_URI", None)
+gc.set_threshold(50_000)  # as the command does
 
 settings.register_profile(
     "seeded",

@@ -8,7 +8,8 @@ fewer still switch at the right moment.
   near its posterior, and the approximate weights are exchanged for exact ones.
 - Switches are proposed more often than they happen, above all where tuning found them. The
   weight that this costs is lent back, and repaid as the switch becomes visible, which for a
-  late one is only in the daughters.
+  late one is only in the daughters. A switch that tuning did not find to last is often undone
+  within the step, since a brief pulse is then all that can fit.
 """
 
 import math

@@ -4,7 +4,7 @@ import logging
 import operator
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from distlineage.lineages.lineages import Lineages
 from distlineage.lineages.pace import buddings
 from distlineage.lineages.suitability import check_channels, check_inputs
 from distlineage.runners.base import Pool, Runner
+from distlineage.stochastic.engine import engine
 from distlineage.stochastic.guide.moves import Moves, count_moves
 from distlineage.stochastic.likelihood import placement
 from distlineage.stochastic.likelihood.fineness import FIRST_PANELS
@@ -54,6 +55,8 @@ class Estimator:
         self._seal = placement.seal(np.arange(len(self.tree)))
         self._largest = int(np.bincount(self.tree).max())
         self.pool: Pool
+        # For filters on the driver. Finding a model's compiled code takes longer than a small tree.
+        self.engine = cache(lambda guided: engine(self.model, guided=guided))
 
     def refine(self, panels: int) -> None:
         """Integrate rates with so many panels in a typical life. The divisions stay as they are."""

@@ -37,6 +37,7 @@ class TreeSmoother:
         self._forest, self.readings = extract(estimator.forest, divisions)
         self._hints = estimator.hints_of(effort, divisions, self.readings)
         self._filter = PieceFilter.whole(model, route, self._forest)
+        self._filter.engine = estimator.engine(route.guide == OWN)
         self._guide = model.guide if route.guide == OWN and model.guide else Guide()
         self._states, self._width = len(model.states), self._filter.engine.width
         room = MOST_BYTES / ((len(self.readings) + 2 * len(divisions)) * (8 * self._width + 16))

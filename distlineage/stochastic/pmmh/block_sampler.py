@@ -14,16 +14,16 @@ from distlineage.stochastic.pmmh.chains import WALK, Chains
 from distlineage.stochastic.pmmh.convergence import mixing
 from distlineage.stochastic.pmmh.history import History
 from distlineage.stochastic.pmmh.mixture import single, stack
-from distlineage.stochastic.pmmh.sampler import (
+from distlineage.stochastic.pmmh.sampler import Sampler
+from distlineage.stochastic.pmmh.settings import PMMH
+from distlineage.stochastic.pmmh.state import State
+from distlineage.stochastic.pmmh.target import Scheme, Target
+from distlineage.stochastic.pmmh.warm_up import (
     FIRST_ROUND,
     LONGEST_ROUND,
     SHORTEST_LAST_ROUND,
     WARM_R_HAT,
-    Sampler,
-    State,
 )
-from distlineage.stochastic.pmmh.settings import PMMH
-from distlineage.stochastic.pmmh.target import Scheme, Target
 from distlineage.stochastic.space import ParameterSpace
 from distlineage.stochastic.varied_space import VariedSpace
 

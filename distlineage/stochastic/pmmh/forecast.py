@@ -5,7 +5,8 @@ import time
 
 from distlineage.stochastic.likelihood.diagnosis import defeats
 from distlineage.stochastic.likelihood.route import NONE
-from distlineage.stochastic.pmmh.sampler import Sampler, State
+from distlineage.stochastic.pmmh.sampler import Sampler
+from distlineage.stochastic.pmmh.state import State
 from distlineage.stochastic.pmmh.verdict import NOISY_SD
 
 log = logging.getLogger(__name__)

@@ -29,7 +29,8 @@ from distlineage.stochastic.pmmh.convergence import longest_stuck, mixing
 from distlineage.stochastic.pmmh.forecast import announce
 from distlineage.stochastic.pmmh.history import History
 from distlineage.stochastic.pmmh.model_checks import examine
-from distlineage.stochastic.pmmh.sampler import Sampler, State
+from distlineage.stochastic.pmmh.sampler import Sampler
+from distlineage.stochastic.pmmh.state import State
 from distlineage.stochastic.pmmh.target import Target
 from distlineage.stochastic.run_space import space_of
 from distlineage.stochastic.space import ParameterSpace

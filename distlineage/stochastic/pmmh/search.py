@@ -17,7 +17,7 @@ from scipy.optimize import brentq
 from distlineage.stochastic.likelihood.diagnosis import zero_likelihood_error
 from distlineage.stochastic.likelihood.placement import division_costs
 from distlineage.stochastic.likelihood.route import DERIVED, OWN
-from distlineage.stochastic.pmmh.mixture import fit_mixture, modes, single, stack
+from distlineage.stochastic.pmmh.mixture import Mixture, fit_mixture, modes, single, stack
 from distlineage.stochastic.pmmh.target import Scheme, Target
 
 FEWEST_MEMBERS = 96  # in all the populations together
@@ -81,18 +81,22 @@ def advance(search: Search, target: Target, scheme: Scheme, rng: np.random.Gener
     ):
         scheme = _relearn(search, target, scheme, rng)
     elif scheme.route.guide == OWN and search.beta > 0.01 and len(search.betas) % 2 == 0:
-        scheme = target.relearned(scheme, _likelier_half(search), rng)
+        scheme = target.relearned(scheme, _likely_points(search), rng)
     return scheme if scheme.route.rough else _retune(search, target, scheme, rng)
 
 
-def _likelier_half(search: Search) -> np.ndarray:
-    flat = search.z.reshape(-1, search.z.shape[-1])
-    return flat[np.argsort(-search.loglik.ravel(), kind="stable")[: len(flat) // 2]]
+def likelier_half(search: Search) -> np.ndarray:
+    """Their places among all members. A population may lag far behind the others."""
+    return np.argsort(-search.loglik.ravel(), kind="stable")[: search.loglik.size // 2]
+
+
+def _likely_points(search: Search) -> np.ndarray:
+    return search.z.reshape(-1, search.z.shape[-1])[likelier_half(search)]
 
 
 def _relearn(search: Search, target: Target, scheme: Scheme, rng: np.random.Generator) -> Scheme:
     """A derived guide follows the members. Its messages alone serve unless their error shows."""
-    new = target.relearned(scheme, best := _likelier_half(search), rng)
+    new = target.relearned(scheme, best := _likely_points(search), rng)
     new = new.by(slack=float(np.clip(0.1 / search.beta, 1, MOST_SLACK)))
     if new.route.can_be_rough and not new.anchors:
         new = new.by(rough=search.beta * target.roughness(new, best, rng) < ROUGHEST)
@@ -143,11 +147,17 @@ def _retune(search: Search, target: Target, scheme: Scheme, rng: np.random.Gener
     affordable = np.average(old.particles, weights=cost) < MOST_PARTICLES
     if not scheme.anchors and (search.beta < 0.01 or old.sd < allowed or not affordable):
         return scheme
-    best = _likelier_half(search)
-    new = target.retuned(scheme, best, lambda: modes(fit_mixture(search.z)), rng, allowed, 2.0)
-    new.allotment.rounds, new.allotment.settled = 0, False
-    if not affordable:
-        new.allotment.particles = old.particles
+
+    def anchors() -> Mixture:
+        return modes(fit_mixture(search.z))
+
+    if old.sd < allowed:  # so the anchors need only follow the members
+        new = Scheme(old, anchors())
+    else:
+        new = target.retuned(scheme, _likely_points(search), anchors, rng, allowed, 2.0)
+        new.allotment.rounds, new.allotment.settled = 0, False
+        if not affordable:
+            new.allotment.particles = old.particles
     _estimate_again(search, target, new, rng)
     return new
 

@@ -66,10 +66,14 @@ class Shaping:
         enough = self.effective > GOOD * max(self.from_fits, 2 * SMALLEST_BATCH)
         return good and enough and batches <= PATIENT
 
-    def advance(self, target: Target, scheme: Scheme, rng: np.random.Generator) -> None:
+    def advance(
+        self, target: Target, scheme: Scheme, held: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        """With anchors, all draws share the `held` keys, so that most of the noise cancels."""
         last, dimension = self.proposals[-1], self.z.shape[1]
         z = last.sample(rng, max(SMALLEST_BATCH, (dimension + 1) * (dimension + 2)))
-        logs = target.terms(z, target.keys(rng, scheme, len(z)), scheme).sum(axis=-1)
+        keys = np.tile(held, (len(z), 1)) if scheme.anchors else target.keys(rng, scheme, len(z))
+        logs = target.terms(z, keys, scheme).sum(axis=-1)
         logs = np.nan_to_num(logs + target.log_prior(z), nan=-np.inf, neginf=-np.inf)
         self.log_cover = np.append(
             np.logaddexp(self.log_cover, last.log_density(self.z)),

@@ -1,4 +1,5 @@
 import dataclasses
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -205,3 +206,21 @@ def test_estimates_do_not_depend_on_the_threads_or_the_cuts(model):
     found = [estimates(data, model, p, "pairwise", 48, 3, dl.Threads(n)) for n in (1, 2, 3, 7)]
     assert np.isfinite(found).all() and len(set(found[0])) == 3
     assert all(np.array_equal(found[0], other) for other in found)
+
+
+@pytest.mark.parametrize(
+    "mature",
+    [
+        [2.1, 2.2, 2.1, 2.2, 4.5, 9.9, 13.5, 15.5],  # a pulse of about a minute
+        [1.8, 2.6, 1.9, 1.5, 2.2, 0.9, 2.4, 2.0],  # one low reading of an off cell
+    ],
+    ids=["pulse", "low"],
+)
+def test_the_switching_guide_copes_with_awkward_cells(mature):
+    Path("cell.csv").write_text(
+        "cell,parent,time,value\n"
+        + "".join(f"1,,{5 * n},{100 * y}\n" for n, y in enumerate(mature))
+    )
+    data = dl.read_lineages("cell.csv")
+    found = estimates(data, SWITCHING, {}, "pairwise", 1024, 300)
+    assert found.std() < (0.8 if max(mature) > 5 else 0.05)

@@ -290,7 +290,7 @@ def test_shaping_finds_a_narrow_slanted_posterior_from_a_poor_start():
     )
     shaping = Shaping.around(mean + 0.05 + 0.02 * rng.standard_normal((50, 10)), 0.0)
     while not shaping.finished:
-        shaping.advance(target, None, rng)
+        shaping.advance(target, Scheme(None), None, rng)
     white = (shaping.proposals[-1].sample(rng, 20_000) - mean) @ whitening
     spreads = np.sqrt(np.linalg.eigvalsh(np.cov(white.T)))
     assert np.abs(white.mean(axis=0)).max() < 0.2
@@ -308,7 +308,7 @@ def test_shaping_follows_a_curved_ridge_to_its_far_end_and_without_scouts_does_n
         exact = np.hstack([first, 0.3 * np.tanh(first) + 0.03 * rng.standard_normal((4000, 7))])
         shaping = Shaping.around(exact[np.abs(first[:, 0] - 1.8) < 0.2], 0.0)
         while not shaping.finished:
-            shaping.advance(Surface(bent), None, rng)
+            shaping.advance(Surface(bent), Scheme(None), None, rng)
         truth = bent(exact) - 0.5 * first[:, 0] ** 2 - 4 * np.log(2 * np.pi) - 7 * np.log(0.03)
         return (truth - shaping.proposals[-1].log_density(exact) > np.log(30)).mean()
 

@@ -95,16 +95,15 @@ def advance(x: State, y: float, step: Step, p: Any, rng: Random) -> tuple[State,
     return state, old_loan * (decay[0] - 1)
 
 
-def _stand_in(y: float, p: Any) -> tuple[float, float]:
-    """A reading and a precision that say about as much, without depending on the protein.
+def _rough_precision(y: float, p: Any) -> float:
+    """Of a reading, at the level of an off cell or as near to that as the reading allows.
 
-    The density is expanded at the level of an off cell, or as near to that as the reading allows.
-    Expanded at the reading itself, low ones would count for too much.
+    Judged from the reading alone, low ones would count for too much.
     """
-    likely, unit_variance = likely_mature(y, p), p.sigma2 / (p.c * p.c)
-    reach = 1 + min(2 * math.sqrt(unit_variance / likely), 1.0)
+    likely = likely_mature(y, p)
+    reach = 1 + min(2 * math.sqrt(p.sigma2 / likely) / p.c, 1.0)
     level = min(max(steady_state(p.alpha_off, p)[1], likely / reach), likely * reach)
-    return 0.5 * p.c * (level + likely * likely / level - unit_variance), 1 / (p.sigma2 * level)
+    return 1 / (p.sigma2 * level)
 
 
 def _likely_strength(precision: float, pull: float, p: Any) -> float:
@@ -114,8 +113,7 @@ def _likely_strength(precision: float, pull: float, p: Any) -> float:
 
 def weigh(x: State, y: float, p: Any) -> tuple[State, float]:
     on, dark, mature, z, unit_dark, unit_mature, precision, pull, old_credit, loan = x
-    reading, rough = _stand_in(y, p)
-    miss, slope = reading - p.c * mature, p.c * unit_mature
+    rough, miss, slope = _rough_precision(y, p), y - p.c * mature, p.c * unit_mature
     precision, pull = precision + rough * slope * slope, pull + rough * slope * miss
     likely = _likely_strength(precision, pull, p)
     log_likely, variance = rough_log(likely), p.sigma_ext * p.sigma_ext
@@ -152,10 +150,9 @@ def settle(x: State, p: Any, rng: Random) -> tuple[State, float]:
 
 def revisit(x: State, past: tuple[float, float], y: float, p: Any) -> float:
     mature, unit_mature = past
-    reading, rough = _stand_in(y, p)
-    miss = reading - p.c * mature
+    miss = y - p.c * mature
     exact = reading_density(y, mature + x[3] * unit_mature, p)
-    return exact + 0.5 * rough * miss * miss
+    return exact + 0.5 * _rough_precision(y, p) * miss * miss
 
 
 def reveal(past: Any, settled: Any) -> tuple[Any, ...]:

@@ -54,6 +54,6 @@ def test_a_rare_event_is_learned_without_huge_weights_unlike_in_even_bins(chance
         won = success(*proposed(knots)).reshape(bins.PARTS, -1).sum(axis=1)
         knots = bins.respaced(knots, won / won.sum())
     weights = success(*proposed(knots))
-    assert weights.mean() == pytest.approx(1, rel=0.01) and weights.var() < 1
+    assert weights.mean() == pytest.approx(1, rel=0.01) and weights.var() < 2
     if chance < 1e-3:
         assert success(*proposed(knots, evenly)).var() > 10

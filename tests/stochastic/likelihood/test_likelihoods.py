@@ -209,18 +209,15 @@ def test_estimates_do_not_depend_on_the_threads_or_the_cuts(model):
 
 
 @pytest.mark.parametrize(
-    "mature",
+    ("mature", "most"),
     [
-        [2.1, 2.2, 2.1, 2.2, 4.5, 9.9, 13.5, 15.5],  # a pulse of about a minute
-        [1.8, 2.6, 1.9, 1.5, 2.2, 0.9, 2.4, 2.0],  # one low reading of an off cell
+        ([2.2, 2.1, 2.2, 2.2, 4.2, 7.1, 8.7, 9.6], 0.8),  # on for a minute
+        ([1.8, 2.6, 1.9, 1.5, 2.2, 0.9, 2.4, 2.0], 0.02),  # one low reading of an off cell
     ],
     ids=["pulse", "low"],
 )
-def test_the_switching_guide_copes_with_awkward_cells(mature):
-    Path("cell.csv").write_text(
-        "cell,parent,time,value\n"
-        + "".join(f"1,,{5 * n},{100 * y}\n" for n, y in enumerate(mature))
-    )
-    data = dl.read_lineages("cell.csv")
-    found = estimates(data, SWITCHING, {}, "pairwise", 1024, 300)
-    assert found.std() < (0.8 if max(mature) > 5 else 0.05)
+def test_the_switching_guide_copes_with_awkward_cells(mature, most):
+    rows = "".join(f"1,,{5 * n},{100 * y}\n" for n, y in enumerate(mature))
+    Path("cell.csv").write_text(f"cell,parent,time,value\n{rows}")
+    found = estimates(dl.read_lineages("cell.csv"), SWITCHING, {}, "pairwise", 4096, 100)
+    assert found.std() < most

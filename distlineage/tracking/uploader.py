@@ -27,8 +27,7 @@ class Destination:
     """A store or server, and the experiment in it."""
 
     def __init__(self, journal: Journal) -> None:
-        import mlflow
-
+        mlflow = _lean_mlflow()
         own = Path(journal.about()["local_store"])  # its folder is gone if that was a job's
         own = own if own.parent.is_dir() else Path(own.name).absolute()
         uri = os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{own}"
@@ -159,6 +158,18 @@ class Uploader:
         if path.exists():
             summary = json.loads(path.read_text(encoding="utf-8"))
             write_text(path, json.dumps({**summary, "mlflow_run_id": self.run_id}, indent=2) + "\n")
+
+
+def _lean_mlflow() -> Any:
+    """MLflow loads these if it finds them, for a third more memory. Tracking needs none."""
+    hidden = [name for name in ("pandas", "scipy", "pyarrow") if name not in sys.modules]
+    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
+    try:
+        import mlflow
+    finally:
+        for name in hidden:
+            del sys.modules[name]
+    return mlflow
 
 
 def _create_store(mlflow: Any, store: Path) -> None:

@@ -19,5 +19,6 @@ stand-in: a bad guide costs noise, and adds no bias.
     messages.py    their algebra; sites.py has what one reading says
     passes.py      messages for a model whose draws are all normal, at any parameters
     regimes.py     messages for one with switches or other draws, learned near the posterior
+    bins.py        the proposal for a uniform draw, which is learned with them
     steering.py    moving particles under them, through the `rng` of draws.py
 """

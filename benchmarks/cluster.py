@@ -70,7 +70,8 @@ def two_workers():
     """One step is an estimate for each of four chains: `fluctuating-level`, pairwise, with 256
     blind particles. The runners take seven turns of eight steps, and each time is the median.
     SAEM is the median of three whole fits of 64 trees of 31 cells with one chain, including their
-    start and their closing estimates."""
+    start and their closing estimates. The machine's limit is the gain of two unrelated steps at
+    once, each on one thread, over one after the other."""
     dl.Ray("local", 3).size()  # room for both pools at once
     runners = [dl.Threads(1), dl.Threads(2), dl.Ray("local", 1), dl.Ray("local", 2)]
     designs = {"64 trees": {"trees": 64}, "One tree of 12 generations, cut": {"generations": 12}}
@@ -80,8 +81,11 @@ def two_workers():
             steps = [
                 stack.enter_context(stepper(data, "pairwise", runner))[0] for runner in runners
             ]
+            other = stack.enter_context(stepper(data, "pairwise", runners[0]))[0]
+            steps.append(partial(_at_once, steps[0], other))
             turns = (partial(in_turn, 8, partial(seconds, step)) for step in steps)
-            thread, threads, actor, actors = np.ravel(in_turn(7, *turns))
+            thread, threads, actor, actors, both = np.ravel(in_turn(7, *turns))
+        yield Figure(f"{name}: the machine's limit", f"{2 * thread / both:.2f}x")
         note = f"{threads * 1e3:.0f} ms a step"
         yield at_least(f"{name}: two threads against one", thread / threads, 1.7, "x", note)
         yield at_least(f"{name}: two actors against one", actor / actors, 1.7, "x")
@@ -93,6 +97,12 @@ def two_workers():
     run = dl.Run(data=data, model="gene-expression", method=dl.SAEM(chains=1))
     one, two = in_turn(3, *(partial(_fit_seconds, run, runner) for runner in runners[2:]))
     yield at_least("SAEM: two actors against one", one / two, 1.7, "x", f"{two:.1f} s")
+
+
+def _at_once(first, second):
+    (helper := threading.Thread(target=first)).start()
+    second()
+    helper.join()
 
 
 def _fit_seconds(run, runner):

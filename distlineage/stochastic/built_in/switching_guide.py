@@ -29,7 +29,7 @@ from distlineage.stochastic.model import Guide, Step
 
 UNDRAWN = -1.0
 BOOST = 0.6  # the rate at which switches are proposed blind, in units of delta + m
-FLOOR = 0.2  # of that, where tuning found no switch
+FLOOR = 0.3  # of that, where tuning found no switch
 LEARNED_SHARE, MOST_SWITCHES = 0.8, 2.0  # of the learned hazard, and its limit over one step
 LEAST_SHARE = 0.5  # of the true rate. Above it, anchored estimates keep the same switches.
 RETURNS = 1.0  # switches back within a step, where tuning found that the first did not last

@@ -17,7 +17,7 @@ from distlineage.compiled.vector import VECTOR_BATCH
 from distlineage.stochastic.likelihood.estimator import Estimator
 from distlineage.stochastic.likelihood.gap import Gap
 from distlineage.stochastic.likelihood.placement import division_costs
-from distlineage.stochastic.likelihood.route import DERIVED, SOLVED, Route
+from distlineage.stochastic.likelihood.route import DERIVED, OWN, SOLVED, Route
 from distlineage.stochastic.likelihood.shard import NO_HINTS, Effort
 
 TARGET_SD = 0.85  # of the log-likelihood; samplers do best at about 1, and suffer above it
@@ -141,7 +141,8 @@ def _blamed(
     need, mother = variance * particles, estimator.forest.mother
     if route.method == "pairwise" or route.guide == DERIVED:
         passed = np.bincount(mother[mother >= 0] // 2, variance[mother >= 0], len(variance))
-        return 0.75 * need + 0.25 * passed * particles
+        share = 0.5 if route.guide == OWN else 0.25  # a written guide leaves most to the start
+        return (1 - share) * need + share * passed * particles
     return need
 
 

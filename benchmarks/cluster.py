@@ -28,9 +28,9 @@ from distlineage.jobs import sweeping
 from distlineage.runners import delegating
 from distlineage.runners.base import Call
 from distlineage.runners.scheduler import Scheduler
-from distlineage.stochastic.likelihood.estimator import open_estimator
-from distlineage.stochastic.likelihood.tuning import Allotment
-from distlineage.stochastic.space import ParameterSpace
+from distlineage.stochastic.likelihoods.estimator import open_estimator
+from distlineage.stochastic.likelihoods.tuning import Allotment
+from distlineage.stochastic.parameters.space import ParameterSpace
 
 CHAINS, MANY, WORK = 4, 32, 0.05
 SMALL_FIT = f"""

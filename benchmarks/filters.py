@@ -31,15 +31,15 @@ from benchmarks.measuring import (
 from distlineage.compiled import vector
 from distlineage.compiled.jit import inline
 from distlineage.compiled.streams import stream
-from distlineage.stochastic.likelihood.estimator import open_estimator
-from distlineage.stochastic.likelihood.evaluation import tune
-from distlineage.stochastic.likelihood.tuning import random_keys
-from distlineage.stochastic.space import ParameterSpace
+from distlineage.stochastic.likelihoods.estimator import open_estimator
+from distlineage.stochastic.likelihoods.evaluation import tune
+from distlineage.stochastic.likelihoods.tuning import random_keys
+from distlineage.stochastic.parameters.space import ParameterSpace
 
 PRINT_LOOPS = """
 import distlineage as dl
 from distlineage.compiled.tiles import LOADED
-from distlineage.stochastic import engine
+from distlineage.stochastic.models import engine
 engine.engine(dl.built_in("fluctuating-level"), guided=False)
 for routine in LOADED.values():
     if routine.__wrapped__.__qualname__.startswith(("advance", "log_density")):

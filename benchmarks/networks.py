@@ -19,7 +19,7 @@ from benchmarks.measuring import (
     whole_command,
 )
 from benchmarks.samplers import least_ess
-from distlineage.stochastic.pmmh import sampler
+from distlineage.stochastic.samplers import sampler
 
 RUN = ROOT / "examples/runs/telegraph.toml"
 TELEGRAPH = {"k_on": 0.03, "k_off": 0.04, "k": 12, "gamma": 0.005, "noise": 4}

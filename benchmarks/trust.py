@@ -2,7 +2,7 @@
 
 import distlineage as dl
 from benchmarks.measuring import ROOT
-from distlineage.jobs.wings import catalogue
+from distlineage.jobs.families import catalogue
 
 REPLICATES = 100
 

@@ -6,7 +6,7 @@ from scipy.special import logsumexp
 from support import LEVEL
 
 import distlineage as dl
-from distlineage.lineages.checks import subsets
+from distlineage.checks.readings import subsets
 
 MODEL = "fluctuating-level"
 TWO_PRIORS = {

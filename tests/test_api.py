@@ -8,12 +8,12 @@ from pathlib import Path
 
 import distlineage as dl
 from distlineage.cli.parser import build_parser
-from distlineage.door.fitting import Evaluation
 from distlineage.dye.flow.peaks import Generations
+from distlineage.family.fitting import Evaluation
 from distlineage.jobs.calibration import Calibration
+from distlineage.jobs.families import catalogue, is_model
 from distlineage.jobs.runfile import TABLES
-from distlineage.jobs.wings import catalogue, is_model
-from distlineage.lineages.options import READ_OPTIONS
+from distlineage.readers.options import READ_OPTIONS
 
 # Classes that only the package builds, with their public members.
 MEMBERS = {

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 import distlineage as dl
-from distlineage.stochastic.built_in.level import transition
+from distlineage.stochastic.models.built_in.level import transition
 
 
 def _steered_normal(miss, slope, variance, rng):

@@ -10,7 +10,7 @@ import distlineage as dl
 from benchmarks.measuring import LEVEL, simulated
 from benchmarks.on_hosts.hosts import HEAD, Host, checkpointed, network, said, until
 from distlineage.results import checkpoint
-from distlineage.stochastic.pmmh.state import State
+from distlineage.stochastic.samplers.state import State
 
 RUN = """
 data.path = "level.arrow"

@@ -51,7 +51,7 @@ def _columns(options: Namespace) -> dict[str, str | list[str]]:
 
 
 def _read_data(options: Namespace) -> "dl.Lineages":
-    from distlineage.lineages.options import READ_OPTIONS
+    from distlineage.readers.options import READ_OPTIONS
 
     given = {key.removeprefix("data."): value for key, value in _overrides(options).items()}
     settings = overridden({"columns": _columns(options)}, given)
@@ -141,12 +141,12 @@ def _write(data: Any, out: Path) -> None:
 
 
 def inspect(options: Namespace) -> None:
-    from distlineage.lineages.inspection import as_text, overview
+    from distlineage.checks.inspection import as_text, overview
 
     lineages = _read_data(options)
     found = overview(lineages)
     if options.plot:
-        from distlineage.lineages.tree_plots import save_data_figure
+        from distlineage.checks.tree_plots import save_data_figure
 
         save_data_figure(lineages, options.plot)
     print(json.dumps(found) if options.json else as_text(found))

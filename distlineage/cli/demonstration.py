@@ -5,10 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from distlineage.jobs.families import DEMO, demo_truth
 from distlineage.jobs.fixed_values import simulate
 from distlineage.jobs.run import Run, checked
 from distlineage.jobs.runfile import build_run
-from distlineage.jobs.wings import DEMO, demo_truth
 from distlineage.results import text
 from distlineage.results.result import Result
 from distlineage.settings import overridden

@@ -3,9 +3,9 @@
 import re
 from typing import Any
 
-from distlineage.door.wing import About, Meaning, Options
 from distlineage.dye.branching.model import DyeDilution
 from distlineage.dye.cyton.model import Cyton
+from distlineage.family.protocol import About, Meaning, Options
 
 COMMON_KEYS = {
     "shared": "parameters, or the first part of their names, that all conditions have in common",

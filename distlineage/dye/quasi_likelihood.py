@@ -27,8 +27,6 @@ import numpy as np
 import pyarrow as pa
 from scipy import special
 
-from distlineage.door.fitting import Findings, Status
-from distlineage.door.wing import Checked
 from distlineage.dye.branching.search import Search, Structure, Trial
 from distlineage.dye.counts import Counts
 from distlineage.dye.flow.resampling import Resampler
@@ -41,6 +39,8 @@ from distlineage.dye.scoring.replicates import Replicates
 from distlineage.dye.scoring.settings import NOISE_NAMES, NOISE_TERMS, QuasiLikelihood
 from distlineage.dye.scoring.wells import Wells
 from distlineage.errors import InputError
+from distlineage.family.fitting import Findings, Status
+from distlineage.family.protocol import Checked
 from distlineage.results.correlations import correlation_table
 from distlineage.runners.base import Call, Pool, Runner
 

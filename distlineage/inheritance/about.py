@@ -1,7 +1,7 @@
 """Kinetic models in plain words, for the report and for `distlineage models`."""
 
-from distlineage.door.wing import About, Meaning
 from distlineage.errors import listed
+from distlineage.family.protocol import About, Meaning
 from distlineage.inheritance.built_in import GENE_EXPRESSION, OSMOTIC_RESPONSE
 from distlineage.inheritance.kinetics import Kinetics
 from distlineage.inheritance.population import Population

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from distlineage.door.wing import Table, Truths
+from distlineage.family.protocol import Table, Truths
 from distlineage.inheritance.population import MOST_INHERITED
 from distlineage.inheritance.populations import Populations
 from distlineage.inheritance.variety import ROOTS

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from distlineage.checks import plots as check_plots
+from distlineage.checks.tree_plots import data_panel
 from distlineage.figures import BLUE, GREY, ORANGE, Panel, grid
-from distlineage.lineages import check_plots
-from distlineage.lineages.tree_plots import data_panel
 from distlineage.results.result import Result
 
 MOST_TRACES = 24

@@ -17,8 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from distlineage.door.varying import Variation, variation
 from distlineage.errors import InputError, suggestion
+from distlineage.family.varying import Variation, variation
 from distlineage.inheritance.variety import Variety
 from distlineage.lineages.lineages import Lineages
 

@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
+from distlineage.checks.limits import SIDES, pile_ups
 from distlineage.compiled.jit import lean, lean_inline
 from distlineage.errors import InputError
 from distlineage.inheritance.settings import SAEM
-from distlineage.lineages.limits import SIDES, pile_ups
 from distlineage.lineages.lineages import Lineages
 
 # A channel's detector: the variances of additive and of proportional noise, and its limits.

@@ -8,8 +8,8 @@ import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from distlineage.door.varying import variation
 from distlineage.errors import InputError, listed
+from distlineage.family.varying import variation
 from distlineage.inheritance.given import is_list, nested, number
 from distlineage.inheritance.kinetics import Kinetics
 from distlineage.inheritance.population import DEFAULTS, Population

@@ -18,9 +18,9 @@ import numpy as np
 import pyarrow as pa
 from scipy import stats
 
-from distlineage.door.fitting import Status
-from distlineage.door.wing import Checked, Truths
 from distlineage.errors import InputError, listed
+from distlineage.family.fitting import Status
+from distlineage.family.protocol import Checked, Truths
 from distlineage.files import check_format, write_text
 from distlineage.jobs.driver import Manner, start
 from distlineage.jobs.progress import Progress
@@ -111,7 +111,7 @@ def _calibrate(run: Run, replicates: int, runner: Runner | None, progress: bool)
     runner, bar = runner or Threads(), Progress(progress)
     found: list[dict[str, Any] | str] = []
     own = checked(run)
-    rehearsal = own.wing.rehearsal(own, lambda: start(own, None, runner, QUIETLY).summary)
+    rehearsal = own.family.rehearsal(own, lambda: start(own, None, runner, QUIETLY).summary)
     with serial_algebra(), runner.host([partial(_Replicates, *rehearsal)], replicates) as pool:
         while (first := len(found)) < replicates:
             bar.show(Status("calibrate", first, first, replicates))
@@ -131,7 +131,7 @@ class _Replicates:
         truth, parameters = self._truths(rng)
         try:
             run, own_rng = self._run, np.random.default_rng(int(rng.integers(2**62)))
-            data = run.wing.simulate(run.but(parameters=parameters), own_rng)
+            data = run.family.simulate(run.but(parameters=parameters), own_rng)
             again = run.but(given_data=data, seed=int(rng.integers(2**62)))
             result = start(again, None, Threads(1), QUIETLY)
         except InputError as error:

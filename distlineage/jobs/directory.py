@@ -15,12 +15,12 @@ from typing import Any
 import filelock
 import tomli_w
 
-from distlineage.door.wing import Checked
 from distlineage.errors import InputError
+from distlineage.family.protocol import Checked
 from distlineage.files import replacing, write_text
+from distlineage.jobs.families import path_keys
 from distlineage.jobs.run import Run
 from distlineage.jobs.runfile import FORMAT, build_run, read_toml
-from distlineage.jobs.wings import path_keys
 from distlineage.remote import is_remote, relocated
 from distlineage.results import checkpoint, storage
 from distlineage.settings import dotted, overridden, plain
@@ -89,7 +89,7 @@ def refuse_foreign(directory: Path) -> None:
 
 def write_run_file(run: Checked, directory: Path) -> None:
     """The run with every default filled in, and copies of its data and its model's files."""
-    storage.keep_data(run.wing.store_data, run.data, directory)
+    storage.keep_data(run.family.store_data, run.data, directory)
     places = {"data": {"path": storage.DATA}, **run.source}
     files = places.pop("files", [])
     for file in files:

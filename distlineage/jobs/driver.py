@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from distlineage.compiled.fingerprint import source_digest
-from distlineage.door.fitting import FailedCheck, Findings, Fitting
-from distlineage.door.wing import Checked
 from distlineage.errors import InputError, listed
+from distlineage.family.fitting import FailedCheck, Findings, Fitting
+from distlineage.family.protocol import Checked
 from distlineage.jobs import directory as run_directory
 from distlineage.jobs.explaining import explained
 from distlineage.jobs.interrupts import Stopped, deferred_signals
@@ -158,7 +158,7 @@ class _Driver:
 
     def check_same(self, about: Mapping[str, Any]) -> bool:
         """Refuse anything that would change the past. Returns whether the run is to be extended."""
-        earlier = [model_digest(form) for form in self._run.wing.earlier_forms(self._run.model)]
+        earlier = [model_digest(form) for form in self._run.family.earlier_forms(self._run.model)]
         for part, digest in self._identity.items():
             if about.get(part, digest) not in (digest, *earlier):
                 raise InputError(
@@ -167,7 +167,7 @@ class _Driver:
                 )
         old, new = dotted(about["settings"]), dotted(self._settings)
         changed = [key for key in {**old, **new} if old.get(key) != new.get(key)]
-        if fixed := [key for key in changed if key not in self._run.wing.extending_keys]:
+        if fixed := [key for key in changed if key not in self._run.family.extending_keys]:
             raise InputError(
                 f"A run cannot change {listed(fixed)} once begun. Fit afresh in a new directory."
             )
@@ -175,7 +175,7 @@ class _Driver:
 
     def complete(self, runner: Runner, about: Mapping[str, Any] | None = None) -> Result:
         with serial_algebra(), ExitStack() as stack:
-            fitting = stack.enter_context(self._run.wing.open_fitting(self._run, runner))
+            fitting = stack.enter_context(self._run.family.open_fitting(self._run, runner))
             if about is not None and self._directory:
                 self._seconds = dict(about["seconds"])
                 state = checkpoint.load(self._directory, fitting.state_type)[1]
@@ -290,7 +290,7 @@ class _Driver:
         }
         summary["verdict"] = verdict(summary)
         found = findings.draws, findings.draw_statistics, findings.tables
-        return Result(plain(summary), data, *found, self._run.wing)
+        return Result(plain(summary), data, *found, self._run.family)
 
 
 def _file_names(run: Checked) -> list[str]:

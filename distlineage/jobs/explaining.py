@@ -7,9 +7,9 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from distlineage.door.wing import About, Checked, Meaning
+from distlineage.family.protocol import About, Checked, Meaning
+from distlineage.jobs.families import FAMILIES, catalogue, family_of
 from distlineage.jobs.runfile import read_model_table
-from distlineage.jobs.wings import WINGS, catalogue, wing_of
 from distlineage.lineages.notes import units_of
 
 BETWEEN = Meaning("The sd between movies of {}; relative, unless that can be negative")
@@ -27,7 +27,7 @@ def meaning_of(name: str, about: About) -> Meaning:
 
 
 def explained(run: Checked, names: Iterable[str]) -> dict[str, Any]:
-    about, units = run.wing.about(run.model), units_of(run.data)
+    about, units = run.family.about(run.model), units_of(run.data)
     meanings = {name: meaning_of(name, about) for name in names}
     return {
         "model": about.text,
@@ -43,8 +43,8 @@ def explained(run: Checked, names: Iterable[str]) -> dict[str, Any]:
 
 def _model(name: str, options: Mapping[str, Any]) -> Any:
     table = {"name": name, **options}
-    for wing in WINGS.values():
-        table |= wing.example_model(table)
+    for family in FAMILIES.values():
+        table |= family.example_model(table)
     return read_model_table(table, Path())[0]
 
 
@@ -63,21 +63,21 @@ def _entries(entries: Mapping[str, str]) -> list[str]:
 
 def model_list() -> str:
     lines = []
-    for method, wing in WINGS.items():
-        texts = {name: wing.about(_model(name, {})).text for name in wing.built_in}
+    for method, family in FAMILIES.items():
+        texts = {name: family.about(_model(name, {})).text for name in family.built_in}
         first = {name: re.split(r"(?<=\.) (?=[A-Z])", text)[0] for name, text in texts.items()}
         lines += [f"Fitted by {method}:", *_entries(first), ""]
     return "\n".join([*lines, "For more on one: distlineage models NAME"])
 
 
 def model_page(name: str, options: Mapping[str, Any]) -> str:
-    wing = wing_of(model := _model(name, options))
-    about = wing.about(model)
+    family = family_of(model := _model(name, options))
+    about = family.about(model)
     meanings = {
         key: own.text + f" [{own.unit}]" * bool(own.unit) for key, own in about.parameters.items()
     }
     lines = [
-        f"{model.name}, fitted by {wing.method.name}",
+        f"{model.name}, fitted by {family.method.name}",
         "",
         textwrap.fill(about.text, PAGE_WIDTH),
     ]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from distlineage.door.fitting import Evaluation
+from distlineage.family.fitting import Evaluation
 from distlineage.jobs.run import Run, checked
 from distlineage.runners.base import Runner
 from distlineage.runners.threads import Threads
@@ -21,7 +21,7 @@ def loglik(run: Run, repeats: int = 1, *, runner: Runner | None = None) -> Evalu
     """
     check_integer("repeats", repeats, 1, 10_000_000)
     own = checked(run)
-    evaluation = own.wing.loglik(own, repeats, runner or Threads())
+    evaluation = own.family.loglik(own, repeats, runner or Threads())
     for warning in evaluation.warnings:
         log.warning("%s", warning)
     return evaluation
@@ -33,4 +33,4 @@ def simulate(run: Run) -> Any:
     A parameter that has a prior takes the model's default, or else the prior's median.
     """
     own = checked(run)
-    return own.wing.simulate(own, np.random.default_rng(own.seed))
+    return own.family.simulate(own, np.random.default_rng(own.seed))

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from distlineage.errors import InputError
+from distlineage.jobs.families import path_keys
 from distlineage.jobs.run import checked
 from distlineage.jobs.runfile import build_run, read_toml
-from distlineage.jobs.wings import path_keys
 from distlineage.remote import is_remote
 from distlineage.settings import overridden
 from distlineage.tables.paths import named_paths

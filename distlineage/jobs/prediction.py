@@ -15,15 +15,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distlineage.door.wing import Checked
+from distlineage.checks.outlook import Outlook, outlook_figure
+from distlineage.checks.readings import sample_of
 from distlineage.errors import InputError, suggestion
+from distlineage.family.protocol import Checked
 from distlineage.jobs.directory import read_own_run
 from distlineage.jobs.run import Run, checked
 from distlineage.jobs.stored import load
-from distlineage.lineages.checks import sample_of
 from distlineage.lineages.design import Design
 from distlineage.lineages.lineages import Lineages
-from distlineage.lineages.outlook import Outlook, outlook_figure
 from distlineage.lineages.pace import design_like
 from distlineage.remote import mirrored
 from distlineage.results import storage, text
@@ -60,7 +60,7 @@ def predict(
     check_keys(changes := overridden({}, overrides or {}), CHANGEABLE, "What `predict` can set")
     result = fit if isinstance(fit, Result) else load(fit)
     own = checked(run or _stored_run(fit))
-    plausible = own.wing.plausible(replace(own, given_data=result.data), result)
+    plausible = own.family.plausible(replace(own, given_data=result.data), result)
     if (verdict := text.verdict(result.summary)) in ("not converged", "model fails"):
         log.warning("%s The same goes for predictions.", text.VERDICTS[verdict])
     scenario, wanted = _scenario(own, result.data, changes)
@@ -68,8 +68,8 @@ def predict(
     conditions = list(design_like(result.data).conditions)
     for _ in range(draws):
         parameters = _with_fixed(plausible(rng)[1], changes.get("parameters", {}), conditions)
-        data = own.wing.simulate(scenario.but(parameters=parameters), rng)
-        outlook.add(data, own.wing.grows(own.model))
+        data = own.family.simulate(scenario.but(parameters=parameters), rng)
+        outlook.add(data, own.family.grows(own.model))
     table = outlook.table()
     if wanted:
         table = table.filter(pc.is_in(table["condition"], pa.array(wanted)))
@@ -124,11 +124,11 @@ def _scenario(
             "Simulating %d tree(s) of shape %r %s, with a lifetime of %.3g and a frame every %.3g.",
             *(design.trees, design.shape, ends, design.lifetime, design.interval),
         )
-    shape = design.lineages() if design and not run.wing.grows(run.model) else sample_of(data)
+    shape = design.lineages() if design and not run.family.grows(run.model) else sample_of(data)
     inputs = new.get("input", data.inputs if len(data.inputs.time) else None)
     if "input" in new and not run.model.inputs:
         raise InputError(f"Model {run.model.name!r} takes no input. Remove `data.input`.")
-    if design and not run.wing.grows(run.model):
+    if design and not run.family.grows(run.model):
         shape = shape.with_values(np.zeros((len(shape.time), len(data.channels))), data.channels)
         design = None
     shape = shape if inputs is None else shape.with_input(inputs)

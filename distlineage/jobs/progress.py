@@ -6,7 +6,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from distlineage.door.fitting import Status
+from distlineage.family.fitting import Status
 
 BOUNDED = "{desc:<16} {percentage:3.0f}% |{bar:24}| {elapsed} so far, {remaining} to go"
 OPEN_ENDED = "{desc:<16} {elapsed} so far"

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from distlineage.door.likelihood import Likelihood
-from distlineage.door.wing import Checked
 from distlineage.errors import InputError
-from distlineage.jobs.wings import built_in, wing_of
+from distlineage.family.likelihood import Likelihood
+from distlineage.family.protocol import Checked
+from distlineage.jobs.families import built_in, family_of
 from distlineage.lineages.design import Design
 from distlineage.settings import check_integer, check_keys, dotted, plain
 
@@ -61,16 +61,17 @@ def attach(run: Run, data: Any, source: Mapping[str, Any]) -> None:
 def _asked(run: Run) -> Checked:
     check_integer("seed", run.seed, 0, 2**63 - 1)
     model = built_in(run.model) if isinstance(run.model, str) else run.model
-    wing = wing_of(model)
-    if run.data is not None and not isinstance(run.data, wing.data_type):
+    family = family_of(model)
+    if run.data is not None and not isinstance(run.data, family.data_type):
         raise InputError(
-            f"`data` is a {type(run.data).__name__}. For this model, read it with `{wing.reader}`."
+            f"`data` is a {type(run.data).__name__}. For this model, read it with "
+            f"`{family.reader}`."
         )
-    if not isinstance(method := run.method or wing.method(), wing.method):
+    if not isinstance(method := run.method or family.method(), family.method):
         raise InputError(
             f"Model {model.name!r} cannot be fitted by {getattr(method, 'name', method)!r}. Set "
-            f'`method.name` to "{wing.method.name}".'
+            f'`method.name` to "{family.method.name}".'
         )
     asked = run.parameters, run.likelihood, run.design, run.seed, run.data
     check_keys(run.vary, run.vary, "[vary]")
-    return Checked(wing, model, method, *asked, dotted(run.vary), run.reference)
+    return Checked(family, model, method, *asked, dotted(run.vary), run.reference)

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from distlineage.door.likelihood import Likelihood
 from distlineage.errors import InputError, listed
+from distlineage.family.likelihood import Likelihood
 from distlineage.files import check_format
-from distlineage.jobs import wings
+from distlineage.jobs import families as families
 from distlineage.jobs.run import Run, attach
 from distlineage.lineages.design import Design
 from distlineage.remote import relocated
@@ -63,13 +63,13 @@ def _build(tables: Mapping[str, Any], folder: Path) -> Run:
     check_keys(tables, TABLES, "The run file")
     model, data = tables.get("model", {}), tables.get("data", {})
     built, source = read_model_table(model, folder)
-    wing, design = wings.wing_of(built), tables.get("simulate")
+    family, design = families.family_of(built), tables.get("simulate")
     check_keys(contrasts := tables.get("contrasts", {}), ["reference"], "[contrasts]")
     run = Run(
         model=built,
         parameters=tables.get("parameters", {}),
         likelihood=from_table(Likelihood, tables.get("likelihood", {}), "[likelihood]"),
-        method=_method(tables.get("method", {}), wing.method.name),
+        method=_method(tables.get("method", {}), family.method.name),
         design=None if design is None else from_table(Design, design, "[simulate]"),
         seed=tables.get("seed", 0),
         vary=tables.get("vary", {}),
@@ -77,7 +77,7 @@ def _build(tables: Mapping[str, Any], folder: Path) -> Run:
     )
     found = None
     if data:
-        found, source["data"] = wing.read_data(data, folder, run.design)
+        found, source["data"] = family.read_data(data, folder, run.design)
     attach(run, found, source)
     return run
 
@@ -88,7 +88,7 @@ def read_model_table(table: Mapping[str, Any], folder: Path) -> tuple[Any, dict[
     if not isinstance(table.get("name"), str):
         raise InputError(
             "The model has no name. Under [model], set `name` to "
-            f'{listed(wings.catalogue())} or "file.py:name".'
+            f'{listed(families.catalogue())} or "file.py:name".'
         )
     options = {key: value for key, value in table.items() if key != "name"}
     file, colon, name = table["name"].rpartition(":")
@@ -98,20 +98,20 @@ def read_model_table(table: Mapping[str, Any], folder: Path) -> tuple[Any, dict[
                 f"`model.name` is {table['name']!r}. Name the file and the model in it: "
                 '"my_model.py:name".'
             )
-        model, files = load_model(folder / relocated(file), name, wings.is_model)
-        return wings.with_options(model, options), {
+        model, files = load_model(folder / relocated(file), name, families.is_model)
+        return families.with_options(model, options), {
             "model": {**table, "name": f"{files[0]}:{name}"},
             "files": files,
         }
-    for key in (named := [key for key in wings.path_keys("model") if key in options]):
+    for key in (named := [key for key in families.path_keys("model") if key in options]):
         options[key] = str(local(named_paths(f"model.{key}", options[key], folder)[0]))
     files = [Path(options[key]) for key in named]
-    return wings.built_in(name, **options), {"model": {"name": name, **options}, "files": files}
+    return families.built_in(name, **options), {"model": {"name": name, **options}, "files": files}
 
 
 def _method(table: Any, default: str) -> Any:
     check_keys(table, table, "[method]")
     name = table.get("name", default)
-    check_choice("method.name", name, wings.WINGS)
+    check_choice("method.name", name, families.FAMILIES)
     keys = {key: value for key, value in table.items() if key != "name"}
-    return from_table(wings.WINGS[name].method, keys, "[method]")
+    return from_table(families.FAMILIES[name].method, keys, "[method]")

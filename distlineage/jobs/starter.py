@@ -8,9 +8,9 @@ from typing import Any
 
 import tomli_w
 
-from distlineage.door.wing import Options
+from distlineage.family.protocol import Options
+from distlineage.jobs.families import FAMILIES, family_of, path_keys
 from distlineage.jobs.runfile import TABLES, build_run, read_model_table
-from distlineage.jobs.wings import WINGS, path_keys, wing_of
 from distlineage.lineages.notes import notes_of
 from distlineage.remote import is_remote
 from distlineage.settings import check_keys, overridden
@@ -21,18 +21,18 @@ def starter(model_name: str, paths: Sequence[str], given: Mapping[str, Any], out
     files = paths[0] if len(paths) == 1 else list(paths)
     tables = overridden({"model": {"name": model_name}, "data": {"path": files}}, given)
     check_keys(tables, TABLES, "The run file")
-    for wing in WINGS.values():
-        tables["model"] |= wing.example_model(tables["model"])
+    for family in FAMILIES.values():
+        tables["model"] |= family.example_model(tables["model"])
     model = read_model_table(tables["model"], Path())[0]
-    wing = wing_of(model)
-    data = wing.read_data(tables["data"], Path(), None)[0]
+    family = family_of(model)
+    data = family.read_data(tables["data"], Path(), None)[0]
     counted = ", ".join(f"{n:,} {what}" for what, n in data.counts().items())
-    draft = wing.draft(model, data)
+    draft = family.draft(model, data)
     filled: dict[str, Any] = {
         **{name: _moved(name, tables[name], out.parent) for name in ("data", "model")},
         "parameters": {**(draft.parameters or {}), **tables.get("parameters", {})},
         **({"likelihood": tables.get("likelihood", {})} if "likelihood" in draft.options else {}),
-        "method": {"name": wing.method.name, **tables.get("method", {})},
+        "method": {"name": family.method.name, **tables.get("method", {})},
         **{name: tables[name] for name in ("vary", "contrasts", "simulate") if name in tables},
     }
     about = {"data": f"{counted}; paths are relative to this file"}
@@ -49,7 +49,7 @@ def starter(model_name: str, paths: Sequence[str], given: Mapping[str, Any], out
                 '# How the columns were read. To change one: columns = { value = "HEADER" }'
             )
             lines += [f"#   {line}" for line in [*notes.lines(), *notes.questions]]
-    conditions = data.cells["condition"].unique() if wing.varies and data.has("condition") else ()
+    conditions = data.cells["condition"].unique() if family.varies and data.has("condition") else ()
     if len(conditions) > 1 and "vary" not in tables:
         lines += [
             f"\n# The data have {len(conditions)} conditions, which share every parameter unless:",

@@ -1,4 +1,4 @@
-"""`load` and `write_data`: stored things, opened and written by the wing that they belong to."""
+"""`load` and `write_data`: stored things, opened and written by the family that they belong to."""
 
 import os
 from pathlib import Path
@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from distlineage.errors import InputError
-from distlineage.jobs.wings import WINGS
+from distlineage.jobs.families import FAMILIES
 from distlineage.remote import mirrored, written
 from distlineage.results import storage
 from distlineage.results.result import Result, read_summary
@@ -23,20 +23,20 @@ def load(directory: str | os.PathLike[str]) -> Result:
 def _load(directory: Path) -> Result:
     summary = read_summary(directory)
     try:
-        wing, (draws, statistics) = WINGS[summary["method"]], storage.read_draws(directory)
-        data, tables = wing.open_data(directory / storage.DATA), storage.read_tables(directory)
+        family, (draws, statistics) = FAMILIES[summary["method"]], storage.read_draws(directory)
+        data, tables = family.open_data(directory / storage.DATA), storage.read_tables(directory)
     except (OSError, KeyError, pa.ArrowException) as error:
         raise InputError(f"A file in {directory} is damaged ({error}). Restore a copy.") from None
-    return Result(summary, data, draws, statistics, tables, wing)
+    return Result(summary, data, draws, statistics, tables, family)
 
 
 def write_data(data: Any, path: str | os.PathLike[str]) -> None:
     """Write the tidy table to a `.csv` or `.parquet` file, or the Arrow store to any other."""
-    wings = [wing for wing in WINGS.values() if isinstance(data, wing.data_type)]
-    if not wings:
+    families = [family for family in FAMILIES.values() if isinstance(data, family.data_type)]
+    if not families:
         raise InputError(f"Cannot write a {type(data).__name__}. Give data that distlineage read.")
     with written(path) as file:
         if file.suffix.lower() in (".csv", ".parquet"):
             write_table(data.to_table(), file)
         else:
-            wings[0].store_data(data, file)
+            families[0].store_data(data, file)

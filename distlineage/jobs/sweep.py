@@ -16,10 +16,10 @@ import pyarrow as pa
 from distlineage.errors import InputError
 from distlineage.jobs import directory as run_directory
 from distlineage.jobs.calibration import read_calibration
+from distlineage.jobs.families import path_keys
 from distlineage.jobs.planning import calibrate_members
 from distlineage.jobs.runfile import read_toml
 from distlineage.jobs.sweeping import Member, run_members
-from distlineage.jobs.wings import path_keys
 from distlineage.remote import is_remote, mirrored
 from distlineage.results.result import read_summary
 from distlineage.results.sweep_table import sweep_row, write_sweep

@@ -12,8 +12,8 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from distlineage.door.wing import Checked
 from distlineage.errors import InputError
+from distlineage.family.protocol import Checked
 from distlineage.files import replacing
 from distlineage.jobs.driver import Manner, start_or_resume
 from distlineage.jobs.interrupts import Stopped

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 from weakref import WeakValueDictionary
 
-from distlineage.door.wing import Checked
 from distlineage.errors import InputError
+from distlineage.family.protocol import Checked
 from distlineage.jobs import directory as run_directory
 from distlineage.jobs.interrupts import Stopped, deferred_signals
 from distlineage.jobs.run import checked

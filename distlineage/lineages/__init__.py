@@ -1,1 +1,1 @@
-"""Lineages: read from files, held in Arrow, and laid out as flat arrays for the kernels."""
+"""Lineages: held in Arrow, and laid out as flat arrays for the kernels."""

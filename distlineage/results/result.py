@@ -26,7 +26,7 @@ SUMMARY = "summary.json"
 
 
 class Presenter(Protocol):
-    """What a result needs from the wing that made it."""
+    """What a result needs from the family that made it."""
 
     exported: tuple[str, ...] = ()  # tables that users work with, which also go out as CSV
 

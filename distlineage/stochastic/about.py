@@ -1,10 +1,10 @@
 """Stochastic models in plain words, for the report and for `distlineage models`."""
 
-from distlineage.door.wing import About, Meaning
 from distlineage.errors import listed
-from distlineage.stochastic.model import Model, has_rates
-from distlineage.stochastic.reactions.laws import leaves
-from distlineage.stochastic.reactions.scheme import NetworkModel
+from distlineage.family.protocol import About, Meaning
+from distlineage.stochastic.models.protocol import Model, has_rates
+from distlineage.stochastic.models.reactions.laws import leaves
+from distlineage.stochastic.models.reactions.system import NetworkModel
 
 ROOTS = {"roots": '"unscored", as a root\'s age is usually unknown, or "newborn"'}
 KEYS = {

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from distlineage.door.tree_wing import reading_options
-from distlineage.door.wing import Draft, Options
 from distlineage.errors import InputError
+from distlineage.family.protocol import Draft, Options
+from distlineage.family.trees import reading_options
 from distlineage.lineages.lineages import Lineages
 from distlineage.stochastic import draft_lives
-from distlineage.stochastic.built_in import wandering
-from distlineage.stochastic.model import Model, Parameter, has_rates
-from distlineage.stochastic.reactions.scheme import scheme_of
+from distlineage.stochastic.models.built_in import wandering
+from distlineage.stochastic.models.protocol import Model, Parameter, has_rates
+from distlineage.stochastic.models.reactions.system import scheme_of
 
 BIRTH_AND_DEATH = {"reactions": ["-> P : k", "P -> : gamma"], "initial": {"P": 20}, "observe": "P"}
 # The paper estimates these. The reporters' other parameters trade off against them.

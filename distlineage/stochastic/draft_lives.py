@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from distlineage.checks.lives import sizes
 from distlineage.errors import InputError
 from distlineage.lineages.fates import DIED
-from distlineage.lineages.life_checks import sizes
 from distlineage.lineages.lineages import Lineages
 from distlineage.lineages.pace import typical_life
-from distlineage.stochastic.built_in import fates, growth, memory
-from distlineage.stochastic.model import Model
+from distlineage.stochastic.models.built_in import fates, growth, memory
+from distlineage.stochastic.models.protocol import Model
 
 NAMES = fates.NAME, memory.NAME, growth.NAME
 

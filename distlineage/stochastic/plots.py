@@ -8,10 +8,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy.ndimage import gaussian_filter1d
 
+from distlineage.checks import plots as check_plots
+from distlineage.checks.tree_plots import data_panel, draw_tree
 from distlineage.figures import BLUE, GREY, ORANGE, Panel, grid
-from distlineage.lineages import check_plots
 from distlineage.lineages.lineages import Lineages
-from distlineage.lineages.tree_plots import data_panel, draw_tree
 from distlineage.results.result import Result
 
 MOST_TRACED = 1500  # draws per chain

@@ -1,14 +1,14 @@
 """The parameters of a run, which with [vary] depend on the trees that they are for."""
 
-from distlineage.door.tree_wing import variation_of
-from distlineage.door.wing import Checked, Table
+from distlineage.family.protocol import Checked, Table
+from distlineage.family.trees import variation_of
 from distlineage.lineages.design import Design
 from distlineage.lineages.lineages import Lineages
 from distlineage.settings import dotted
 from distlineage.stochastic.draft import typical_cycle
-from distlineage.stochastic.reactions.scheme import scheme_of
-from distlineage.stochastic.space import ParameterSpace
-from distlineage.stochastic.varied_space import VariedSpace, split_choices
+from distlineage.stochastic.models.reactions.system import scheme_of
+from distlineage.stochastic.parameters.space import ParameterSpace
+from distlineage.stochastic.parameters.varied_space import VariedSpace, split_choices
 
 
 def space_of(run: Checked, data: Lineages) -> ParameterSpace:

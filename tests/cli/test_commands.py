@@ -11,7 +11,7 @@ import pytest
 from support import DATA, ROOT, command, same_draws
 
 import distlineage as dl
-from distlineage.jobs.wings import catalogue
+from distlineage.jobs.families import catalogue
 
 RUN = f"""
 seed = 1

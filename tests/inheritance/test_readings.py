@@ -12,9 +12,9 @@ from scipy import special, stats
 from support import SHARED, needs_shared
 
 import distlineage as dl
+from distlineage.checks.inspection import as_text, overview
+from distlineage.checks.limits import pile_ups
 from distlineage.inheritance.readings import by_curve, by_log_sd, log_cdf
-from distlineage.lineages.inspection import as_text, overview
-from distlineage.lineages.limits import pile_ups
 
 
 def both(x, p):

@@ -72,7 +72,7 @@ def test_conditions_match_the_exact_answer_and_a_pooled_fit_does_not(two_conditi
 def test_a_fit_simulates_again_in_any_one_of_its_conditions(two_conditions):
     run, result = two_conditions
     own, rng, means = checked(run), np.random.default_rng(0), []
-    draw = own.wing.plausible(own, result)
+    draw = own.family.plausible(own, result)
     design = dl.Design(trees=300, generations=1, interval=30, conditions=["drug"])
     for _ in range(100):
         again = replace(run, data=None, design=design, parameters=draw(rng)[1])
@@ -220,7 +220,7 @@ def test_predictions_start_from_the_roots_that_were_estimated():
     fixed = {key: YEAST[key] for key in ("inheritance", "omega")}
     run = dl.Run(data=yeast_families(0), model=model, parameters=fixed)
     own = checked(run)
-    values = own.wing.plausible(own, dl.fit(run, **QUIET))(np.random.default_rng(0))[1]
+    values = own.family.plausible(own, dl.fit(run, **QUIET))(np.random.default_rng(0))[1]
     first = run.data.time == 150
     again = dl.simulate(replace(run, parameters=values))
     assert again.value[first].mean() == pytest.approx(run.data.value[first].mean(), rel=0.4)

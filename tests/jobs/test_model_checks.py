@@ -9,7 +9,7 @@ from marguet_setup import colony
 from support import LEVEL, SHARED, command, needs_shared, simulated
 
 import distlineage as dl
-from distlineage.stochastic.pmmh.target import Target
+from distlineage.stochastic.samplers.target import Target
 
 CALIBRATED = """
 [model]

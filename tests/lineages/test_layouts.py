@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from support import SHARED, command, needs_shared
 
 import distlineage as dl
-from distlineage.lineages import deciding, tidy
+from distlineage.readers import deciding, tidy
 
 AWKWARD = SHARED / "data/simulated/awkward"
 

@@ -12,8 +12,8 @@ from support import DATA, SHARED, as_lineages, irregular_cells, needs_shared
 
 import distlineage as dl
 from distlineage.lineages.forest import build_forest
+from distlineage.lineages.slots import assign_slots
 from distlineage.lineages.store import METADATA_KEY
-from distlineage.stochastic.likelihood.plan import assign_slots
 
 HEADER = "cell,parent,time,value\n"
 

@@ -15,7 +15,7 @@ from support import LEVEL, command, simulated
 
 import distlineage as dl
 from distlineage.cli.parser import EXAMPLES, build_parser
-from distlineage.jobs.wings import catalogue
+from distlineage.jobs.families import catalogue
 from distlineage.results.text import rounded
 
 NAME = "<img src=//127.0.0.1:9/a onerror=alert(1)>$x^$"

@@ -25,11 +25,11 @@ from distlineage.lineages.forest import build_forest
 from distlineage.runners import actors, delegating
 from distlineage.runners.local_cluster import offline, private_home
 from distlineage.runners.scheduler import Scheduler
-from distlineage.stochastic.likelihood import placement, teams
-from distlineage.stochastic.likelihood.estimator import open_estimator
-from distlineage.stochastic.likelihood.placement import place
-from distlineage.stochastic.likelihood.tuning import Allotment
-from distlineage.stochastic.space import ParameterSpace
+from distlineage.stochastic.likelihoods import placement, teams
+from distlineage.stochastic.likelihoods.estimator import open_estimator
+from distlineage.stochastic.likelihoods.placement import place
+from distlineage.stochastic.likelihoods.tuning import Allotment
+from distlineage.stochastic.parameters.space import ParameterSpace
 
 pytestmark = pytest.mark.slow
 

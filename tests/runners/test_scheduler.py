@@ -23,7 +23,7 @@ from distlineage.runners.base import Call
 from distlineage.runners.links import BEAT, Link, framed, packed
 from distlineage.runners.local_workers import local_workers
 from distlineage.runners.serving import Server
-from distlineage.stochastic.likelihood.estimator import Estimator
+from distlineage.stochastic.likelihoods.estimator import Estimator
 
 QUIET = {"progress": False, "checks": False}
 

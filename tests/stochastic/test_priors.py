@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import distlineage as dl
-from distlineage.stochastic.space import ParameterSpace
+from distlineage.stochastic.parameters.space import ParameterSpace
 
 Z = np.random.default_rng(0).standard_normal((20_000, 2))
 

@@ -20,9 +20,9 @@ from support import (
 )
 
 import distlineage as dl
-from distlineage.stochastic.likelihood.estimator import open_estimator
-from distlineage.stochastic.likelihood.evaluation import tune
-from distlineage.stochastic.pmmh.model_checks import smoothed_states
+from distlineage.stochastic.fitting.model_checks import smoothed_states
+from distlineage.stochastic.likelihoods.estimator import open_estimator
+from distlineage.stochastic.likelihoods.evaluation import tune
 
 MODEL_FILE = """
 import distlineage as dl

@@ -4,10 +4,10 @@ import numpy as np
 import pyarrow as pa
 from scipy.special import chdtrc
 
-from distlineage.door.fitting import FailedCheck
 from distlineage.dye.scoring.multistart import Fit, with_noise
 from distlineage.dye.scoring.wells import Wells
 from distlineage.errors import listed
+from distlineage.family.fitting import FailedCheck
 
 COUNTS_PANEL = "Counts against the fit"
 MISFIT, FAR = 2.0, 3.0  # times the scatter between replicates

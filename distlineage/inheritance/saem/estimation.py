@@ -25,9 +25,10 @@ import numpy as np
 import pyarrow as pa
 from scipy.special import logsumexp
 
-from distlineage.door.fitting import Examination, Findings, Status
-from distlineage.door.wing import Checked
+from distlineage.checks import readings as checks
 from distlineage.errors import InputError, listed
+from distlineage.family.fitting import Examination, Findings, Status
+from distlineage.family.protocol import Checked
 from distlineage.inheritance.populations import Populations
 from distlineage.inheritance.problem import Problem
 from distlineage.inheritance.readings import limits_of
@@ -44,7 +45,6 @@ from distlineage.inheritance.saem.rounds import (
 from distlineage.inheritance.saem.starts import chain_start, first_theta
 from distlineage.inheritance.saem.worker import Cells, Order
 from distlineage.inheritance.simulation import Simulation
-from distlineage.lineages import checks
 from distlineage.lineages.lineages import Lineages
 from distlineage.lineages.suitability import check_channels, check_inputs
 from distlineage.runners.base import Runner

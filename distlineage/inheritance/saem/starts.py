@@ -20,12 +20,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import least_squares
 
+from distlineage.checks.readings import subsets
 from distlineage.errors import InputError
 from distlineage.inheritance.cells import linearise, solve_all, state_sizes
 from distlineage.inheritance.populations import Populations
 from distlineage.inheritance.problem import Problem
 from distlineage.inheritance.solver import DT, READING, TIME
-from distlineage.lineages.checks import subsets
 from distlineage.lineages.lineages import Lineages
 
 MOST_CELLS = 64  # the first cells in depth-first order, which include all their mothers

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from distlineage.checks.limits import SIDES, described, pile_ups
 from distlineage.errors import InputError, listed
 from distlineage.inheritance.population import LEAST_SPREAD, MOST_INHERITED
 from distlineage.inheritance.populations import Populations
 from distlineage.inheritance.problem import Problem
-from distlineage.lineages.limits import SIDES, described, pile_ups
 from distlineage.lineages.lineages import Lineages
 
 FEWEST_CELLS, FEW_PAIRS = 3, 20

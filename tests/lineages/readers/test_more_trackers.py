@@ -12,7 +12,7 @@ from support import SHARED, needs_shared, spawn
 
 import distlineage as dl
 from distlineage.figures import as_png, grid
-from distlineage.lineages.readers.challenge import MOST_FRAMES
+from distlineage.readers.formats.challenge import MOST_FRAMES
 
 
 @needs_shared

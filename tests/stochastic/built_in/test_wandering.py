@@ -8,9 +8,9 @@ from scipy.linalg import expm
 from support import SHARED, command, estimates, needs_shared, simulated
 
 import distlineage as dl
-from distlineage.lineages import checks
-from distlineage.stochastic.built_in import wandering
-from distlineage.stochastic.model import Step
+from distlineage.checks import readings as checks
+from distlineage.stochastic.models.built_in import wandering
+from distlineage.stochastic.models.protocol import Step
 
 P = {
     "median": 130,

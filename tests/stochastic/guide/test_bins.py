@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numba import njit
 
-from distlineage.stochastic.guide import bins
-from distlineage.stochastic.guide.board import BINS
+from distlineage.stochastic.likelihoods.guide import bins
+from distlineage.stochastic.likelihoods.guide.board import BINS
 
 POINTS = 4096
 

@@ -23,8 +23,8 @@ from support import (
 )
 
 import distlineage as dl
-from distlineage.stochastic.guide import messages, structure
-from distlineage.stochastic.model import Step
+from distlineage.stochastic.likelihoods.guide import messages, structure
+from distlineage.stochastic.models.protocol import Step
 
 INPUT = {"time": [-1, 7, 12.5, 30], "value": [1, 3, 0, 2]}
 PLAIN_LEVEL = replace(dl.built_in("fluctuating-level"), exact=None)

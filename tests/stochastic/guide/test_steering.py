@@ -22,8 +22,8 @@ from support import (
 
 import distlineage as dl
 from distlineage.compiled import tiles
-from distlineage.stochastic.guide import compiling, steering
-from distlineage.stochastic.likelihood import choosing
+from distlineage.stochastic.likelihoods import choosing
+from distlineage.stochastic.likelihoods.guide import compiling, steering
 
 pytestmark = pytest.mark.slow
 

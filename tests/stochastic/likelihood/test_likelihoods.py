@@ -21,7 +21,7 @@ from support import (
 )
 
 import distlineage as dl
-from distlineage.stochastic.built_in import switching_guide
+from distlineage.stochastic.models.built_in import switching_guide
 
 LEVEL_MODEL, BRANCHING, SWITCHING = "fluctuating-level", "branching-reporter", "switching-reporter"
 RPOS_MEANS = {"mean": 334.4, "sd": 55.5, "rate": 0.001359, "split": 12.5, "noise": 3.402}

@@ -9,14 +9,14 @@ from support import DATA, LEVEL, SHARED, estimates, needs_shared, same_draws, si
 from written_guide import GUIDED_LEVEL
 
 import distlineage as dl
-from distlineage.stochastic.likelihood.estimator import open_estimator
-from distlineage.stochastic.likelihood.tuning import Allotment
-from distlineage.stochastic.pmmh import chains, jumps, sampler
-from distlineage.stochastic.pmmh.evidence import HeldKeys
-from distlineage.stochastic.pmmh.mixture import Mixture, stack
-from distlineage.stochastic.pmmh.shaping import Shaping
-from distlineage.stochastic.pmmh.target import Scheme, Target
-from distlineage.stochastic.space import ParameterSpace
+from distlineage.stochastic.likelihoods.estimator import open_estimator
+from distlineage.stochastic.likelihoods.tuning import Allotment
+from distlineage.stochastic.parameters.space import ParameterSpace
+from distlineage.stochastic.samplers import chains, jumps, sampler
+from distlineage.stochastic.samplers.evidence import HeldKeys
+from distlineage.stochastic.samplers.mixture import Mixture, stack
+from distlineage.stochastic.samplers.shaping import Shaping
+from distlineage.stochastic.samplers.target import Scheme, Target
 
 PRIORS = {**LEVEL, "mean": "normal(8, 3)", "noise": "lognormal(2, 0.5)"}
 
@@ -313,5 +313,5 @@ def test_shaping_follows_a_curved_ridge_to_its_far_end_and_without_scouts_does_n
         return (truth - shaping.proposals[-1].log_density(exact) > np.log(30)).mean()
 
     assert share_missed() < 0.05
-    monkeypatch.setattr("distlineage.stochastic.pmmh.shaping._with_scouts", lambda own, _: own)
+    monkeypatch.setattr("distlineage.stochastic.samplers.shaping._with_scouts", lambda own, _: own)
     assert share_missed() > 0.3

@@ -14,7 +14,7 @@ from distlineage.jobs import driver
 from distlineage.jobs.interrupts import Stopped
 from distlineage.jobs.run import checked
 from distlineage.results.comparison import conclusions
-from distlineage.stochastic.pmmh import block_sampler
+from distlineage.stochastic.samplers import block_sampler
 
 pytestmark = pytest.mark.slow
 

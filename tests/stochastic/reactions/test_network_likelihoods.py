@@ -21,7 +21,7 @@ from support import (
 )
 
 import distlineage as dl
-from distlineage.stochastic.reactions import finite_state, steering
+from distlineage.stochastic.likelihoods.networks import finite_state, steering
 
 pytestmark = pytest.mark.slow
 
@@ -90,7 +90,9 @@ def test_a_tracking_error_makes_the_sum_go_deeper(monkeypatch):
     assert evaluated(data, gene(), RATES).estimates[0] == pytest.approx(exact, abs=1e-3)
     summed = finite_state.sum_over_states
     shallow = lambda *given: summed(*given[:5], True, *given[6:])  # noqa: E731
-    monkeypatch.setattr("distlineage.stochastic.reactions.tables.sum_over_states", shallow)
+    monkeypatch.setattr(
+        "distlineage.stochastic.likelihoods.networks.tables.sum_over_states", shallow
+    )
     assert evaluated(data, gene(), RATES).estimates[0] < exact - 1
 
 

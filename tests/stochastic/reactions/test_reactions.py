@@ -8,7 +8,7 @@ from support import DATA, estimates, log_mean, simulated
 
 import distlineage as dl
 from distlineage.compiled.streams import stream, subkey
-from distlineage.stochastic.reactions.laws import parse_law
+from distlineage.stochastic.models.reactions.laws import parse_law
 
 BIRTH_DEATH = {"reactions": ["-> P : k", "P -> : gamma"], "initial": {"P": 20}, "observe": "P"}
 RATES = {"k": 1.0, "gamma": 0.02, "noise": 2.0}

@@ -1,0 +1,64 @@
+"""What `inspect` says of a data set."""
+
+from typing import Any
+
+import numpy as np
+
+from distlineage.checks.limits import described, pile_ups
+from distlineage.checks.suspects import suspects
+from distlineage.lineages.fates import NAMES
+from distlineage.lineages.lineages import Lineages
+from distlineage.lineages.topology import generations
+
+
+def overview(lineages: Lineages) -> dict[str, Any]:
+    daughters = np.bincount(lineages.parent[lineages.parent >= 0], minlength=len(lineages.parent))
+    seen = np.bincount(lineages.reading_cell[lineages.observed], minlength=len(lineages.parent))
+    times = lineages.time if len(lineages.time) else np.append(lineages.birth, lineages.end)
+    limits = [described(lineages, pile) for pile in pile_ups(lineages)]
+    return {
+        **lineages.counts(),
+        "channels": list(lineages.channels),
+        "generations": int(generations(lineages.parent).max()) + 1,
+        "time_span": [float(times.min()), float(times.max())] if len(times) else [],
+        "missing_values": int((~lineages.observed).sum()),
+        "cells_without_readings": int((seen == 0).sum()),
+        "cells_by_daughters": {str(n): int(k) for n, k in enumerate(np.bincount(daughters)) if k},
+        **(
+            {
+                "fates": dict(
+                    zip(NAMES, np.bincount(lineages.fate, minlength=3).tolist(), strict=True)
+                )
+            }
+            if lineages.has("fate")
+            else {}
+        ),
+        **(
+            {"conditions": lineages.cells["condition"].unique().to_pylist()}
+            if lineages.has("condition")
+            else {}
+        ),
+        "columns": lineages.notes.lines(),
+        "questions": lineages.notes.questions,
+        "repairs": list(lineages.repairs),
+        "suspects": suspects(lineages),
+        **({"limits": limits} if limits else {}),
+    }
+
+
+def as_text(found: dict[str, Any]) -> str:
+    shown = {
+        **found,
+        "channels": ", ".join(found["channels"]) or "none (name one with --column value=HEADER)",
+        "time_span": " to ".join(f"{time:g}" for time in found["time_span"]),
+        "cells_by_daughters": ", ".join(
+            f"{k} with {n}" for n, k in found["cells_by_daughters"].items()
+        ),
+    }
+    if "fates" in found:
+        shown["fates"] = ", ".join(f"{count} {fate}" for fate, count in found["fates"].items())
+    lines = []
+    for key, value in shown.items():
+        entry = f"\n{'':24}".join(value) or "none" if isinstance(value, list) else value
+        lines.append(f"{key.replace('_', ' '):<24}{entry}")
+    return "\n".join(lines)

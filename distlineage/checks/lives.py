@@ -1,0 +1,171 @@
+"""Predictive checks of when cells divide and die, from trees that grew as the data were seen."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from scipy.special import ndtri
+
+from distlineage.checks import readings as checks
+from distlineage.checks import surprises
+from distlineage.checks.relatives import FEWEST_PAIRS, correlation, relatives
+from distlineage.lineages.fates import DIED, DIVIDED
+from distlineage.lineages.lineages import Lineages
+
+AGES, SIZE_BINS = 60, 8
+
+
+class Scope(NamedTuple):
+    """What the model speaks of."""
+
+    fates: tuple[int, ...]
+    newborn_roots: bool
+    readings: bool
+    sizes: bool  # whether the first channel is a size
+
+
+class Summary(NamedTuple):
+    statistics: checks.Statistics
+    curves: dict[tuple[str, int], np.ndarray]  # by condition and fate
+    added: np.ndarray
+    time: np.ndarray
+    value: np.ndarray
+
+
+class LifeChecks:
+    def __init__(self, data: Lineages, scope: Scope) -> None:
+        self._data, self._scope, self._simulated = data, scope, list[Summary]()
+        lives = (data.end - data.birth)[self._scored(data)]
+        self._ages = np.linspace(0, np.quantile(lives, 0.995) if len(lives) else 1.0, AGES)
+        self._lifetimes: list[np.ndarray] = []
+        born = sizes(data)[0] if scope.sizes else np.zeros(0)
+        enough = len(born) >= 3 * SIZE_BINS
+        self._size_edges = (
+            np.quantile(born, np.linspace(0.01, 0.99, SIZE_BINS + 1)) if enough else born[:0]
+        )
+
+    def _scored(self, data: Lineages) -> np.ndarray:
+        return (data.parent >= 0) | self._scope.newborn_roots
+
+    def add(self, grown: Lineages) -> None:
+        self._simulated.append(self._summary(grown))
+        self._lifetimes.append(
+            (grown.end - grown.birth)[self._scored(grown) & (grown.fate == DIVIDED)]
+        )
+
+    def finish(self) -> checks.Checks:
+        observed, simulated = self._summary(self._data), self._simulated
+        tables, failed = checks.judged(
+            checks.stacked(observed.statistics, [s.statistics for s in simulated])
+        )
+        tables["survival"] = pa.concat_tables(
+            _against(
+                own,
+                [s.curves[key] for s in simulated],
+                age=self._ages,
+                condition=[key[0]] * AGES,
+                fate=[("division", "death")[key[1] == DIED]] * AGES,
+            )
+            for key, own in observed.curves.items()
+        )
+        if len(edges := self._size_edges):
+            centres = (edges[1:] + edges[:-1]) / 2
+            tables["added_size"] = _against(
+                observed.added, [s.added for s in simulated], born=centres
+            )
+        if self._scope.readings:
+            time, value = (np.concatenate([own[k] for own in simulated]) for k in (3, 4))
+            tables["bands"] = checks.bands(self._data, time, value)
+        return tables | {"worst": self._oddest_lives()}, failed
+
+    def _summary(self, data: Lineages) -> Summary:
+        scope, age, pairs = self._scope, data.end - data.birth, relatives(data.parent)
+        read = scope.readings and len(data.channels) > 0
+        found, curves = checks.reading_statistics(data, data.value[None]) if read else {}, {}
+        born, added, measured = sizes(data) if scope.sizes else np.zeros((3, 0), int)
+        for condition, cells in checks.subsets(data):
+            scored = cells & self._scored(data)
+            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+                own = _life_statistics(data, scope, cells, scored, pairs)
+                if (kept := cells[measured]).sum() >= FEWEST_PAIRS:
+                    slope = np.cov(born[kept], added[kept])[0, 1] / born[kept].var(ddof=1)
+                    own["slope of added size on birth size"] = slope
+            found |= {(name, "", condition): np.array([value]) for name, value in own.items()}
+            for fate in scope.fates:
+                curves[condition, fate] = survival(
+                    age[scored], data.fate[scored] == fate, self._ages
+                )
+        bins = np.searchsorted(self._size_edges, born)
+        with np.errstate(invalid="ignore"):
+            sums = [np.bincount(bins, own, SIZE_BINS + 2) for own in (added, None)]
+            means = (sums[0] / sums[1])[1:-1]
+        value = data.value if read else np.zeros((0, len(self._data.channels)))
+        return Summary(found, curves, means, data.time[: len(value)], value)
+
+    def _oddest_lives(self) -> pa.Table:
+        """By where each completed lifetime falls among the simulated ones."""
+        data, simulated = self._data, np.sort(np.concatenate(self._lifetimes))
+        cells = np.flatnonzero(self._scored(data) & (data.fate == DIVIDED) & (len(simulated) > 0))
+        age = (data.end - data.birth)[cells]
+        surprise = ndtri((np.searchsorted(simulated, age) + 0.5) / (len(simulated) + 1))
+        rows = [
+            surprises.entry(data, "life", cells[k], data.birth[cells[k]], surprise[k])
+            | {"value": age[k]}
+            for k in np.argsort(-np.abs(surprise), kind="stable")[: surprises.SHOWN]
+        ]
+        return pa.Table.from_pylist(rows, surprises.SCHEMA)
+
+
+def _life_statistics(
+    data: Lineages,
+    scope: Scope,
+    cells: np.ndarray,
+    scored: np.ndarray,
+    pairs: dict[str, np.ndarray],
+) -> dict[str, Any]:
+    age, completed, found = data.end - data.birth, scored & (data.fate == DIVIDED), {}
+    if DIED in scope.fates:
+        found["share of cells that died"] = (data.fate[scored] == DIED).mean()
+    if DIVIDED not in scope.fates:
+        return found
+    found["number of divisions per tree"] = completed.sum() / cells[data.roots].sum()
+    if completed.sum() >= FEWEST_PAIRS:
+        found["mean completed lifetime"] = age[completed].mean()
+        found["sd of completed lifetimes"] = age[completed].std()
+    for name, both in pairs.items():
+        a, b = age[both[:, completed[both].all(axis=0)]]
+        if len(a) >= FEWEST_PAIRS:
+            # Sisters and cousins come in no order, which simulated ones and a file's must not add.
+            a, b = (a, b) if name == "mother-daughter" else (np.append(a, b), np.append(b, a))
+            found[f"{name} correlation of lifetimes"] = correlation(a, b)
+    return found
+
+
+def survival(age: np.ndarray, happened: np.ndarray, ages: np.ndarray) -> np.ndarray:
+    """Kaplan and Meier's chance that it has not happened yet. It is nan where no cell is left."""
+    order = np.lexsort((~happened, age))
+    left = np.cumprod(1 - happened[order] / np.arange(len(age), 0, -1))
+    passed = np.searchsorted(age[order], ages, "right")
+    found = np.append(1.0, left)[passed]
+    return np.where((passed < len(age)) | (found == 0), found, np.nan)
+
+
+def sizes(data: Lineages) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of cells seen from birth to division: the first reading, what she added, and her row."""
+    cells = np.flatnonzero(
+        (data.parent >= 0) & (data.fate == DIVIDED) & (np.diff(data.offsets) > 1)
+    )
+    values = data.value[:, 0] if data.channels else np.zeros(0)
+    born, last = values[data.offsets[cells]], values[data.offsets[cells + 1] - 1]
+    known = np.isfinite(born + last)
+    return born[known], (last - born)[known], cells[known]
+
+
+def _against(observed: np.ndarray, simulated: Sequence[np.ndarray], **columns: Any) -> pa.Table:
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        levels = np.nanquantile(simulated, [*checks.QUANTILES.values()], axis=0)
+    return pa.table(
+        {**columns, "observed": observed, **dict(zip(checks.QUANTILES, levels, strict=True))}
+    )

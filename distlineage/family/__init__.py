@@ -1,0 +1,1 @@
+"""What `jobs` and a family know of each other. Start at `family.py`."""

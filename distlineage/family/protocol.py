@@ -1,0 +1,169 @@
+"""The protocol of a model family, and the checked run that is handed to one.
+
+A family holds everything about one kind of model: its data, its method and its figures. `jobs`
+finds the family once, from the model, and from then on only calls the methods here. To add a kind
+of question, subclass `ModelFamily` in a new folder, and list it in `jobs/families.py`.
+
+A family's own module stays light. It imports its method and its plots when they are called for, so
+that a run loads only the libraries that it uses.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from distlineage.errors import InputError
+from distlineage.family.fitting import Evaluation, Fitting
+from distlineage.family.likelihood import Likelihood
+from distlineage.lineages.design import Design
+from distlineage.results.result import Presenter, Result
+from distlineage.runners.base import Runner
+from distlineage.settings import to_table
+
+Table = Mapping[str, Any]
+Options = Mapping[str, tuple[Any, str]]  # optional keys, with a value to show and what each does
+# Draws true values by reported name, and gives the [parameters] that simulate from them.
+Truths = Callable[[np.random.Generator], tuple[Table, Table]]
+
+
+@dataclass(frozen=True, eq=False)
+class Checked:
+    """A run that its family has accepted, with every default filled in."""
+
+    family: "ModelFamily"
+    model: Any
+    method: Any
+    parameters: Table
+    likelihood: Likelihood
+    design: Design | None
+    seed: int
+    given_data: Any
+    vary: Table = field(default_factory=dict)
+    reference: str | None = None
+    known: Any = None  # what the family made of the parameters
+    tables: Table = field(default_factory=dict)  # as in a run file, less the places of files
+    # If it came from a run file: [data] and [model] with absolute paths, and the model's `files`.
+    source: Table = field(default_factory=dict)
+
+    @property
+    def data(self) -> Any:
+        if self.given_data is None:
+            raise InputError(
+                'The run has no data. Name a file under [data], as in path = "trees.csv".'
+            )
+        return self.given_data
+
+    def refuse_likelihood(self, *allowed: Likelihood) -> None:
+        if self.likelihood not in (Likelihood(), *allowed):
+            raise InputError(
+                f"`{self.method.name}` has no use for [likelihood]. Remove that table."
+            )
+
+    def but(self, **changes: Any) -> "Checked":
+        """Another run, checked in its turn."""
+        run = replace(self, **changes)
+        if (run.vary or run.reference is not None) and not run.family.varies:
+            raise InputError(
+                f"`{run.method.name}` has no use for [vary] or [contrasts]. Remove them: its "
+                "parameters differ by condition unless `model.shared` lists them."
+            )
+        known, own = run.family.check(run)
+        tables = {"seed": run.seed, "model": {}, **own}
+        tables["model"] = {"name": run.model.name, **tables["model"]}
+        tables["method"] = {"name": run.method.name, **to_table(run.method)}
+        if run.vary:
+            tables["vary"] = dict(run.vary)
+        if run.reference is not None:
+            tables["contrasts"] = {"reference": run.reference}
+        return replace(run, known=known, tables=tables)
+
+
+class Draft(NamedTuple):
+    """What a family puts in a starter run file."""
+
+    options: Mapping[str, Options]  # by table
+    parameters: Table | None = None
+    about_parameters: str = "all are estimated, except those fixed here"
+
+
+class Meaning(NamedTuple):
+    text: str
+    unit: str = ""  # in terms of "time" and "value", which stand for the units of the data
+
+
+class About(NamedTuple):
+    """A model in plain words, for the report and for `distlineage models`."""
+
+    text: str  # a few sentences, of which the first can stand alone
+    parameters: Mapping[str, Meaning]  # by reported name, less any condition before it
+    keys: Mapping[str, str] = {}  # what else [model] takes
+
+
+class ModelFamily(Presenter, ABC):
+    model_type: ClassVar[Any]
+    method: ClassVar[Any]  # the class of its settings, whose `name` is also the family's
+    data_type: ClassVar[type]
+    reader: ClassVar[str]  # the public function that reads its data
+    built_in: ClassVar[Table] = {}  # by name: a model, or a function of [model]'s other keys
+    model_keys: ClassVar[tuple[str, ...]] = ()  # fields of any model that [model] may set
+    path_keys: ClassVar[tuple[str, ...]] = ("data.path",)
+    extending_keys: ClassVar[tuple[str, ...]] = ()  # what `resume` may change
+    varies: ClassVar[bool] = False  # whether it takes [vary]
+
+    @abstractmethod
+    def read_data(self, table: Table, folder: Path, design: Design | None) -> tuple[Any, Table]:
+        """The data that [data] names, and that table with absolute paths."""
+
+    @abstractmethod
+    def open_data(self, path: Path, /) -> Any:
+        """The inverse of `store_data`."""
+
+    @abstractmethod
+    def check(self, run: Checked) -> tuple[Any, Table]:
+        """The run's `known`, and its `tables` other than the seed and the method."""
+
+    def earlier_forms(self, model: Any) -> list[Any]:
+        """The model as earlier releases had it, so that their runs can be resumed."""
+        return []
+
+    def example_model(self, table: Table) -> Table:
+        """Keys that make a starter's [model] complete, if it names one of this family's."""
+        return {}
+
+    def about(self, model: Any) -> About:
+        return About("", {})
+
+    @abstractmethod
+    def draft(self, model: Any, data: Any) -> Draft: ...
+
+    @abstractmethod
+    def simulate(self, run: Checked, rng: np.random.Generator) -> Any: ...
+
+    def loglik(self, run: Checked, repeats: int, runner: Runner) -> Evaluation:
+        raise InputError(
+            f"For model {run.model.name!r} use `fit`, which reports the log-likelihood, at fixed "
+            "values if [parameters] fixes them."
+        )
+
+    @abstractmethod
+    def open_fitting(self, run: Checked, runner: Runner) -> AbstractContextManager[Fitting]: ...
+
+    @abstractmethod
+    def rehearsal(self, run: Checked, summary: Callable[[], Table]) -> tuple[Checked, Truths]:
+        """What `calibrate` fits again and again, and its truths. `summary` fits the real data."""
+
+    def grows(self, model: Any) -> bool:
+        """Whether a simulation decides when cells divide, and not only what is read of them."""
+        return False
+
+    def plausible(self, run: Checked, result: Result) -> Truths:
+        """Draws values with the uncertainty that `result` leaves in them, for `predict`."""
+        raise InputError(
+            f"`predict` takes fits to lineage trees. For model {run.model.name!r}, put the "
+            "estimates under [parameters], and use `simulate`."
+        )

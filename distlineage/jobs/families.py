@@ -1,0 +1,59 @@
+"""The registry: the only module in `jobs` and `cli` that names a kind of model or a method."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from distlineage.dye.family import DyeFamily
+from distlineage.errors import InputError, suggestion
+from distlineage.family.protocol import ModelFamily
+from distlineage.inheritance.family import InheritanceFamily
+from distlineage.settings import check_keys
+from distlineage.stochastic.family import DEMO as DEMO
+from distlineage.stochastic.family import StochasticFamily
+from distlineage.stochastic.family import demo_truth as demo_truth
+
+# By the name of their method, which is how a run file and a stored result refer to them.
+FAMILIES: dict[str, ModelFamily] = {
+    family.method.name: family for family in (StochasticFamily(), InheritanceFamily(), DyeFamily())
+}
+
+
+def is_model(value: Any) -> bool:
+    return any(isinstance(value, family.model_type) for family in FAMILIES.values())
+
+
+def family_of(model: Any) -> ModelFamily:
+    for family in FAMILIES.values():
+        if isinstance(model, family.model_type):
+            return family
+    raise InputError(f"`model` is a {type(model).__name__}. Give a model, or a built-in's name.")
+
+
+def path_keys(table: str) -> list[str]:
+    """The keys of this run-file table that name files."""
+    keys = dict.fromkeys(key for family in FAMILIES.values() for key in family.path_keys)
+    return [key.partition(".")[2] for key in keys if key.startswith(f"{table}.")]
+
+
+def catalogue() -> dict[str, Any]:
+    return {name: entry for family in FAMILIES.values() for name, entry in family.built_in.items()}
+
+
+def built_in(name: str, **options: Any) -> Any:
+    """A built-in model. `options` are the other keys of a run file's [model] table."""
+    if (entry := catalogue().get(name)) is None:
+        remedy = suggestion(name, catalogue())
+        raise InputError(
+            f'There is no built-in model {name!r}. {remedy} Your own is "file.py:name".'
+        )
+    if is_model(entry):
+        return with_options(entry, options)
+    check_keys(options, inspect.signature(entry).parameters, "[model]")
+    return entry(**options)
+
+
+def with_options(model: Any, options: Mapping[str, Any]) -> Any:
+    check_keys(options, family_of(model).model_keys, "[model]")
+    return replace(model, **options) if options else model

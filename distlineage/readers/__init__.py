@@ -1,0 +1,1 @@
+"""From a tracker's file, or a table in memory, to lineages."""

@@ -1,0 +1,411 @@
+"""From rows of readings to checked lineages. Faults with one sensible reading are repaired."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from distlineage.errors import InputError, listed
+from distlineage.lineages.fates import CENSORED, DIED, DIVIDED, NAMES
+from distlineage.lineages.lineages import Lineages
+from distlineage.lineages.notes import FEWEST_TO_ASK, Notes, questions
+from distlineage.lineages.topology import depth_first, infer_births
+from distlineage.readers.options import ReadOptions
+from distlineage.tables.delimited import plain_name
+from distlineage.tables.ids import number_ids
+
+NO_PARENT = ("0", "-1")
+
+
+class Measured(NamedTuple):
+    """What a table says of each row, whatever its links."""
+
+    group: pa.DictionaryArray
+    time: np.ndarray
+    value: np.ndarray
+    channels: list[str]
+    notes: Notes
+    end: np.ndarray | None = None
+    fate: np.ndarray | None = None  # codes, or nan
+    condition: pa.DictionaryArray | None = None
+
+
+@dataclass
+class Rows:
+    """A tidy table, whatever format it came from. Missing numbers are nan."""
+
+    source: str
+    place: Callable[[int], str]
+    measured: Measured
+    cell: pa.DictionaryArray
+    parent: pa.DictionaryArray
+    birth: np.ndarray | None
+    repairs: list[str] = field(default_factory=list)
+    linked: bool = False  # the parents come from links, so none of them is a marker
+    parent_on_some_rows: bool = False  # as its format has it, and so no repair
+    second_try: Callable[[], "Rows"] | None = None  # if its meaning was judged from a sample
+
+
+def assemble(rows: Rows, options: ReadOptions) -> Lineages:
+    try:
+        return _Assembly(rows, options).build()
+    except InputError:
+        if rows.second_try is None:
+            raise
+    return _Assembly(rows.second_try(), options).build()
+
+
+class _Assembly:
+    """Until `build` orders them, cells are numbered by group and then by id."""
+
+    def __init__(self, rows: Rows, options: ReadOptions) -> None:
+        self.rows, self.measured, self.options = rows, rows.measured, options
+        self.repairs = list(rows.repairs)
+        self.groups, (group,) = number_ids([rows.measured.group])
+        self.ids, (cell_id, parent_id) = number_ids([rows.cell, rows.parent])
+        self.kept = self._rows_with_cells(cell_id)
+        self._check_groups(group)
+        self.parent_id = parent_id[self.kept]
+        row_keys = (group[self.kept] + 1) * len(self.ids) + cell_id[self.kept]
+        coded = pc.dictionary_encode(pa.array(row_keys))
+        keys = coded.dictionary.to_numpy()
+        self.keys = np.sort(keys)
+        self.row_cell = np.searchsorted(self.keys, keys)[coded.indices.to_numpy()]
+        self.group, self.id = np.divmod(self.keys, len(self.ids))
+
+    def build(self) -> Lineages:
+        parent = self._parents()
+        order = depth_first(parent)
+        if len(order) < len(parent):
+            self._refuse_cycle(parent, order)
+        position = np.empty_like(order)
+        position[order] = np.arange(len(order))
+        parent = np.where(parent < 0, -1, position[parent])[order]
+        offsets, time, value = self._readings(position)
+        given, end = (
+            self._per_cell(own, what)[order]
+            for own, what in ((self.rows.birth, "birth time"), (self.measured.end, "end"))
+        )
+        self._first_guesses(parent, given, end, offsets, time)
+        birth = infer_births(parent, given, offsets, time)
+        self._check_times(order, parent, birth, offsets, time)
+        found = Lineages.from_arrays(
+            group=pa.concat_arrays([pa.array([""]), self.groups]).take(self.group[order]),
+            cell=self.ids.take(self.id[order]),
+            parent=parent,
+            birth=birth,
+            offsets=offsets,
+            time=time,
+            value=value,
+            channels=self.measured.channels,
+        )
+        found = self._with_conditions(self._with_lives(found, order, end), order)
+        return found.but(repairs=self.repairs, notes=self._notes(found))
+
+    def _first_guesses(
+        self,
+        parent: np.ndarray,
+        birth: np.ndarray,
+        end: np.ndarray,
+        offsets: np.ndarray,
+        time: np.ndarray,
+    ) -> None:
+        """Fill in births that are known otherwise than as the mother's reading before."""
+        seen, unknown = np.diff(offsets) > 0, np.isnan(birth) & (parent >= 0)
+        unread = unknown & ~seen[parent]
+        birth[unread] = end[parent[unread]]
+        both = np.flatnonzero(unknown & seen & seen[parent])
+        first, mothers = time[offsets[both]], parent[both]
+        shared = (first == time[offsets[mothers + 1] - 1]) & (first > time[offsets[mothers]])
+        if shared.sum() > max(len(both) / 2, 1):  # the tracker has both in the frame of division
+            birth[both[shared]] = first[shared]
+            self.measured.notes.links += (
+                "; daughters are born at their mother's last reading, which is their first"
+            )
+
+    def _with_lives(self, found: Lineages, order: np.ndarray, end: np.ndarray) -> Lineages:
+        if self.measured.end is None and self.measured.fate is None:
+            return found
+        fate = self._per_cell(self.measured.fate, "fate")[order]
+        last_birth = found.last_daughters_birth
+        last_seen = np.fmax(found.birth, found.last_reading)
+        ended, over = np.where(np.isnan(end), found.end, end), (fate == DIED) | (fate == CENSORED)
+        problems = {
+            "ends at time {end:g}, before her birth at {birth:g}": ended < found.birth,
+            "ends at time {end:g}, but is read after that": ended < last_seen,
+            "has the fate {fate!r}, but has daughters": over & (last_birth >= ended),
+        }
+        for problem, wrong in problems.items():
+            for cell in np.flatnonzero(wrong)[:1]:
+                named = NAMES[int(np.nan_to_num(fate[cell]))]
+                said = problem.format(end=ended[cell], birth=found.birth[cell], fate=named)
+                raise InputError(
+                    f"{self.rows.source}: {self._name(order[cell])} {said}. Correct her row or the "
+                    "links. If the column means something else, give none: `data.columns.end = []` "
+                    "or `data.columns.fate = []`."
+                )
+        usual = np.where(last_birth >= np.fmin(ended, last_seen), DIVIDED, CENSORED)
+        return found.with_lives(ended, np.where(np.isnan(fate), usual, fate))
+
+    def _with_conditions(self, found: Lineages, order: np.ndarray) -> Lineages:
+        if self.measured.condition is None:
+            return found
+        names, (number,) = number_ids([self.measured.condition])
+        own, tree = number[self.kept], found.tree[np.argsort(order)[self.row_cell]]
+        of_tree = np.full(len(found.roots), -1)
+        of_tree[tree[own >= 0]] = own[own >= 0]
+        for row in np.flatnonzero((own >= 0) & (own != of_tree[tree]))[:1]:
+            both = listed(names.take([own[row], of_tree[tree[row]]]).to_pylist())
+            problem = f"{found.tree_name(tree[row])} has two conditions, {both}"
+            if self.options.named("condition") or (
+                self.measured.notes.roles["condition"][0].lower() == "condition"
+                and not len(found.time)
+            ):
+                raise InputError(
+                    f"{self.rows.place(self.kept[row])}: {problem}. A tree has one. Give "
+                    "a change of "
+                    "medium as a known `input`; if ids restart in each condition, name "
+                    "it as `group`."
+                )
+            header = self.measured.notes.roles.pop("condition")[0]
+            self.measured.notes.questions.append(
+                f"{header!r} was not taken as the condition, as {problem}. Is that meant?"
+            )
+            return found
+        return found.with_column(
+            "condition",
+            names.take(pa.array(of_tree[found.tree], mask=of_tree[found.tree] < 0)).fill_null(""),
+        )
+
+    def _notes(self, found: Lineages) -> Notes:
+        notes = self.measured.notes
+        used = {plain_name(name) for names in notes.roles.values() for name in names}
+        notes.left_out = [name for name in notes.left_out if plain_name(name) not in used]
+        if self.rows.birth is None:
+            lives_on = found.last_reading > found.last_daughters_birth
+            notes.questions += questions(found.parent, np.diff(found.offsets), lives_on)
+        return notes
+
+    def _name(self, cell: int) -> str:
+        name = f"cell {self.ids[self.id[cell]].as_py()!r}"
+        group = self.group[cell] - 1
+        return name if group < 0 else f"{name} of group {self.groups[group].as_py()!r}"
+
+    def _repaired(self, what: str, cells: np.ndarray) -> None:
+        if len(cells):
+            self.repairs.append(
+                f"{what}, for {len(cells):,} of {len(self.keys):,} cells: "
+                f"{', '.join(map(self._name, cells[:3]))}{', ...' * (len(cells) > 3)}"
+            )
+
+    def _ask_if_many(self, count: int, of: int, what: str) -> None:
+        if count > max(of / 5, FEWEST_TO_ASK):
+            self.measured.notes.questions.append(f"{count:,} of {of:,} {what}")
+
+    def _rows_with_cells(self, cell_id: np.ndarray) -> np.ndarray:
+        unnamed = cell_id < 0
+        if unnamed.all():
+            raise InputError(f"{self.rows.source} has no cells. It needs a row per reading.")
+        untracked = unnamed & ~np.isnan(self.measured.time)
+        if untracked.any():
+            first = self.rows.place(int(untracked.argmax()))
+            self.repairs.append(
+                f"Dropped {untracked.sum()} untracked rows of {len(untracked):,}, from {first}"
+            )
+        return np.flatnonzero(~unnamed)
+
+    def _check_groups(self, group: np.ndarray) -> None:
+        blank = group[self.kept] < 0
+        if blank.any() and not blank.all():
+            raise InputError(
+                f"{self.rows.place(self.kept[blank.argmax()])}: the group is empty, but other "
+                "rows have one. Fill in the group on every row."
+            )
+
+    def _one_per_cell(self, values: np.ndarray, given: np.ndarray, what: str) -> np.ndarray:
+        """The value that all of a cell's rows agree on, where they give one; else nan."""
+        cells, agreed = self.row_cell[given], np.full(len(self.keys), np.nan)
+        agreed[cells] = values[given]
+        differs = np.flatnonzero(agreed[cells] != values[given])
+        if len(differs):
+            merge = 'if tracks merge, set `data.merges` to "cut" or "first"'
+            raise InputError(
+                f"{self.rows.place(self.kept[given][differs[0]])}: "
+                f"{self._name(cells[differs[0]])} has more than one {what}. If ids restart in each "
+                "movie or position, name that column as `group`; "
+                f"{merge if what == 'parent' else 'otherwise correct the rows'}."
+            )
+        return agreed
+
+    def _per_cell(self, values: np.ndarray | None, what: str) -> np.ndarray:
+        if values is None:
+            return np.full(len(self.keys), np.nan)
+        return self._one_per_cell(values[self.kept], ~np.isnan(values[self.kept]), what)
+
+    def _find(self, cells: np.ndarray, ids: np.ndarray) -> np.ndarray:
+        """The cells with these ids in the groups of `cells`, or -1."""
+        keys = self.group[cells] * len(self.ids) + ids
+        found = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
+        return np.where(self.keys[found] == keys, found, -1)
+
+    def _parents(self) -> np.ndarray:
+        named = (self.parent_id >= 0) & (self.parent_id != self.id[self.row_cell])
+        if not self.rows.linked:
+            self._unmark(named)
+        if self.options.merges != "nearest":
+            self._unmerge(named)
+        parent_id = self._one_per_cell(self.parent_id, named, "parent")
+        daughters = np.flatnonzero(~np.isnan(parent_id))
+        parent = np.full(len(self.keys), -1)
+        parent[daughters] = self._find(daughters, parent_id[daughters].astype(np.int64))
+        self._repaired(
+            "Made a root, as the parent is not in the file", daughters[parent[daughters] < 0]
+        )
+        self._ask_if_many(
+            int((parent[daughters] < 0).sum()),
+            len(daughters),
+            "daughters name a mother that is not in the file. Are the parents ids of "
+            "another column?",
+        )
+        partly = np.unique(self.row_cell[~named & (parent[self.row_cell] >= 0)])
+        self._repaired(
+            "Took the parent from the rows that give one",
+            partly[: 0 if self.rows.parent_on_some_rows else None],
+        )
+        return parent
+
+    def _unmark(self, named: np.ndarray) -> None:
+        """0 and -1 mean no parent, unless a cell has that id and could be the mother."""
+        if self.options.no_parent is not None:
+            named &= self.parent_id != self.ids.index(str(self.options.no_parent)).as_py()
+        for marker in pc.index_in(pa.array(NO_PARENT), self.ids).drop_null().to_pylist():
+            marked = np.flatnonzero((self.parent_id == marker) & named)
+            mother = self._find(self.row_cell[marked], marker)
+            named[marked[mother < 0]] = False
+            marks_itself = ((self.parent_id == marker) & (self.id[self.row_cell] == marker)).any()
+            if marks_itself and (mother >= 0).any():
+                self._unmark_early(named, marked[mother >= 0], mother[mother >= 0])
+
+    def _unmark_early(self, named: np.ndarray, rows: np.ndarray, mother: np.ndarray) -> None:
+        """Where cell 0 has parent 0, that value may be doing both jobs, and only times can tell."""
+        first, last = np.full(len(self.keys), np.inf), np.full(len(self.keys), -np.inf)
+        np.fmin.at(first, self.row_cell, self.measured.time[self.kept])
+        np.fmax.at(last, self.row_cell, self.measured.time[self.kept])
+        cells = self.row_cell[rows]
+        early, marker = first[cells] <= first[mother], self.ids[self.id[mother[0]]].as_py()
+        unclear = np.unique(cells[~early & (first[cells] <= last[mother])])
+        if early.any() and len(unclear):
+            raise InputError(
+                f"{self.rows.source}: {marker} marks some cells as having no parent, but is also a "
+                f"cell, so {self._name(unclear[0])} may be her daughter or a root. Set "
+                f"`data.no_parent` to {marker} if it never means a mother, or else empty the "
+                "parent of the roots."
+            )
+        named[rows[early]] = False
+        self._repaired(f"Made a root, as cell {marker!r} is no older", np.unique(cells[early]))
+
+    def _unmerge(self, named: np.ndarray) -> None:
+        lowest = np.full(len(self.keys), len(self.ids))
+        np.minimum.at(lowest, self.row_cell[named], self.parent_id[named])
+        others = named & (self.parent_id != lowest[self.row_cell])
+        merged, cuts = np.unique(self.row_cell[others]), self.options.merges == "cut"
+        self._ask_if_many(
+            len(merged),
+            len(self.keys),
+            "cells have several mothers. Do ids restart in each movie or frame?",
+        )
+        self.parent_id[others] = lowest[self.row_cell[others]]
+        named &= ~(np.isin(self.row_cell, merged) & cuts)
+        self._repaired(
+            f"{'Made a root' if cuts else 'Kept the first parent'}, as tracks merge", merged
+        )
+
+    def _refuse_cycle(self, parent: np.ndarray, reached: np.ndarray) -> None:
+        cell, path = int(np.setdiff1d(np.arange(len(parent)), reached)[0]), {}
+        while cell not in path:
+            path[cell] = self.ids[self.id[cell]].as_py()
+            cell = int(parent[cell])
+        cycle = list(path.values())[list(path).index(cell) :]
+        raise InputError(
+            f"{self.rows.source}: {self._name(cell)} is its own ancestor, in a cycle of parents "
+            f"through {listed(cycle)}. Correct one of these links."
+        )
+
+    def _readings(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        timed = ~np.isnan(self.measured.time[self.kept])
+        untimed = self.kept[~timed]
+        stray = untimed[~np.isnan(self.measured.value[untimed]).all(axis=1)]
+        if len(stray):
+            raise InputError(
+                f"{self.rows.place(stray[0])}: the reading has no time. Give it one, or remove it."
+            )
+        rows, numbers = self.kept[timed], self.row_cell[timed]
+        by = pa.table({"cell": position[numbers], "time": self.measured.time[rows]})
+        order = pc.sort_indices(by, [("cell", "ascending"), ("time", "ascending")]).to_numpy()
+        rows, numbers = self._without_duplicates(rows[order], numbers[order])
+        per_cell = np.bincount(position[numbers], minlength=len(position))
+        return (
+            np.append(0, np.cumsum(per_cell)),
+            self.measured.time[rows],
+            self.measured.value[rows],
+        )
+
+    def _without_duplicates(
+        self, rows: np.ndarray, cells: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        time = self.measured.time[rows]
+        repeats = np.flatnonzero((cells[1:] == cells[:-1]) & (time[1:] == time[:-1])) + 1
+        if not len(repeats):
+            return rows, cells
+        this, last = self.measured.value[rows[repeats]], self.measured.value[rows[repeats - 1]]
+        clashes = repeats[((this != last) & ~(np.isnan(this) & np.isnan(last))).any(axis=1)]
+        if len(clashes):
+            raise InputError(
+                f"{self.rows.place(rows[clashes[0]])}: {self._name(cells[clashes[0]])} has two "
+                f"different readings at time {time[clashes[0]]:g}. If ids restart in each movie "
+                "or position, name that column as `group`; if the id is a whole tree's, or "
+                "daughters share it, name the columns of each spot's own id and parent."
+            )
+        self._ask_if_many(
+            len(repeats),
+            len(rows),
+            "rows repeat a cell and a time, and were dropped. If ids restart in each movie, these "
+            "are other cells: which column is the `group`?",
+        )
+        self._repaired(
+            f"Dropped {len(repeats)} duplicate rows of {len(rows):,}", np.unique(cells[repeats])
+        )
+        return np.delete(rows, repeats), np.delete(cells, repeats)
+
+    def _check_times(
+        self,
+        order: np.ndarray,
+        parent: np.ndarray,
+        birth: np.ndarray,
+        offsets: np.ndarray,
+        time: np.ndarray,
+    ) -> None:
+        seen = np.flatnonzero(np.diff(offsets))
+        remedy = (
+            "Times count from the start of the movie, not from each cell's birth: correct the "
+            "times or the parent."
+        )
+        for cell in seen[time[offsets[seen]] < birth[seen]][:1]:
+            raise InputError(
+                f"{self.rows.source}: {self._name(order[cell])} has a reading at time "
+                f"{time[offsets[cell]]:g}, but cannot be born before {birth[cell]:g}. {remedy}"
+            )
+        for cell in np.flatnonzero((parent >= 0) & (birth < birth[parent]))[:1]:
+            raise InputError(
+                f"{self.rows.source}: {self._name(order[cell])} is born at time {birth[cell]:g}, "
+                f"before her mother's birth at {birth[parent[cell]]:g}. {remedy}"
+            )
+        together = seen[(parent[seen] >= 0) & (time[offsets[seen]] == birth[parent[seen]])]
+        if self.rows.birth is None and len(together) == (parent[seen] >= 0).sum() > 2:
+            raise InputError(
+                f"{self.rows.source}: every daughter is first read at her mother's birth, as "
+                f"{self._name(order[together[0]])} is. {remedy}"
+            )

@@ -1,0 +1,65 @@
+"""Cell-ACDC's acdc_output.csv. Its `relative_ID` is the mother only while a cell is her bud."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from distlineage.lineages.fates import read_marks_of_death
+from distlineage.readers import headers
+from distlineage.readers.assemble import Rows
+from distlineage.readers.options import ReadOptions
+from distlineage.readers.reader import Reader, Source
+from distlineage.readers.tidy import tidy_rows
+from distlineage.tables.ids import as_numbers
+from distlineage.tables.sheet import Sheet
+
+EXPECTED = ["frame_i", "Cell_ID", "relative_ID", "relationship"]
+MOTHER = "relative_ID of buds"
+
+
+def recognises(source: Source) -> bool:
+    found = source.content.matching(["cellid", "relativeid", "relationship"])
+    return len(found) == 3 and not source.options.named("parent")
+
+
+def read(sheet: Sheet, path: object, options: ReadOptions) -> Rows:
+    is_bud = pc.equal(pc.utf8_lower(sheet.labels("relationship").cast(pa.string())), "bud")
+    mother = pc.if_else(is_bud, sheet.labels("relative_ID").cast(pa.string()), None)
+    known: dict[str, Any] = {"cell": "Cell_ID", "parent": MOTHER, "birth": [], "end": []}
+    for tree in sheet.matching(["parentidtree"]):  # of cells that do not bud, if it was annotated
+        mother = (
+            pc.coalesce(mother, sheet.labels(tree).cast(pa.string()))
+            if mother.null_count == len(mother)
+            else mother
+        )
+    levels = [
+        name for name in sheet.names if name.endswith("_mean") and not headers.is_background(name)
+    ]
+    known |= {"value": levels} if levels else {}
+    known |= {"group": own} if (own := sheet.matching(["positionn"])) else {}
+    repairs, kept = [], np.ones(len(sheet), bool)
+    for column, what in {"iscellexcluded": "excluded", "iscelldead": "dead"}.items():
+        for name in sheet.matching([column]):
+            marks, wrong = read_marks_of_death(sheet, name)
+            dropped = np.isfinite(marks) & (wrong < 0)
+            if what == "dead":  # she is kept to the frame in which she is first marked
+                cell = as_numbers(sheet.joined_labels([*sheet.matching(["positionn"]), "Cell_ID"]))
+                order = np.flatnonzero(dropped)[
+                    np.argsort(sheet.numbers("frame_i")[dropped], kind="stable")
+                ]
+                dropped[order[np.unique(cell[order], return_index=True)[1]]] = False
+            kept &= ~dropped
+            repairs += [
+                f"Dropped {dropped.sum():,} of {len(sheet):,} rows, of cells marked as {what}"
+            ] * bool(dropped.any())
+    rows = tidy_rows(
+        sheet.with_columns({MOTHER: mother}).take(np.flatnonzero(kept)), options.knowing(**known)
+    )
+    rows.repairs += repairs
+    rows.parent_on_some_rows = True
+    return rows
+
+
+READERS = [Reader(recognises, read, of_tables=True, headers=EXPECTED)]

@@ -1,0 +1,74 @@
+"""GEFF, the graph exchange format, through the `geff` package."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distlineage.errors import InputError, listed, needs_extra
+from distlineage.readers import headers, roles
+from distlineage.readers.assemble import Rows
+from distlineage.readers.links import POSITIONS, Links, linked_rows
+from distlineage.readers.options import ReadOptions
+from distlineage.readers.reader import Reader, Source
+from distlineage.tables.delimited import plain_name
+from distlineage.tables.sheet import Sheet
+
+MOST_NODES = 10_000_000
+
+
+def recognises(source: Source) -> bool:
+    return source.path is not None and source.path.is_dir()
+
+
+def read(content: None, path: Path, options: ReadOptions) -> Rows:
+    if not any((path / name).exists() for name in (".zattrs", "zarr.json")):
+        raise InputError(
+            f"{path} is a folder, but not a GEFF one. Name its files, as in {path / '*.csv'}."
+        )
+    with needs_extra("geff", "Reading GEFF"):
+        from geff import GeffReader
+    try:
+        reader = GeffReader(path.absolute())
+        axes = [axis.name for axis in reader.metadata.axes or () if axis.type == "time"]
+        graph = _graph(reader, path, axes, options)
+    except InputError:
+        raise
+    except Exception as error:  # zarr and its codecs raise many kinds
+        reason = (str(error) or repr(error)).splitlines()[0][:200]
+        raise InputError(f"{path} is not a valid GEFF folder: {reason}. Export it again.") from None
+    columns = {
+        name: pa.array(own["values"], mask=own["missing"])
+        for name, own in graph["node_props"].items()
+        if own["values"].ndim == 1 and own["values"].dtype != object
+    }
+    sheet = Sheet.of(pa.table(columns), str(path))
+    timed = axes[0] if axes and not (options.named("time") or options.frame_interval) else None
+    source, target = (_labels(ids) for ids in graph["edge_ids"].reshape(-1, 2).T)
+    found = roles.measured(sheet, options, (timed, sheet.numbers(timed)) if timed else None)
+    return linked_rows(sheet, _labels(graph["node_ids"]), Links(source, target), found, options)
+
+
+def _graph(reader: Any, path: Path, axes: list[str], options: ReadOptions) -> Any:
+    if max(reader.nodes.shape[0], reader.edges.shape[0]) > MOST_NODES:
+        raise InputError(f"{path} has over {MOST_NODES:,} nodes or edges. Split it.")
+    available = sorted(reader.node_prop_names)
+    named = [name for role in ("time", "value", "group") for name in options.named(role) or ()]
+    for name in (name for name in named if plain_name(name) not in map(plain_name, available)):
+        raise InputError(f"{path} has no node property {name!r}. It has {listed(available, 60)}.")
+    times = [name for tier in headers.SPELLINGS["time"] for name in tier]
+    wanted = {*map(plain_name, [*axes, *named, str(options.background)]), *times, *POSITIONS}
+    kept = [name for name in available if plain_name(name) in wanted or headers.is_intensity(name)]
+    frames = [name for name in kept if plain_name(name) in headers.FRAMES]
+    reader.read_node_props(
+        [name for name in kept if name not in frames[1:] or name in named + axes]
+    )
+    return reader.build()
+
+
+def _labels(ids: np.ndarray) -> pa.DictionaryArray:
+    return pa.array(ids).cast(pa.string()).dictionary_encode()
+
+
+READERS = [Reader(recognises, read)]

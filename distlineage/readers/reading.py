@@ -1,0 +1,214 @@
+"""`read_lineages`: from files, or a table in memory, to lineages."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from distlineage.errors import InputError, listed
+from distlineage.lineages.lineages import Lineages, schema_with
+from distlineage.lineages.notes import Notes
+from distlineage.lineages.relabelling import with_daughters_relabelled, with_gaps_closed
+from distlineage.lineages.store import is_store, open_store
+from distlineage.readers import headers
+from distlineage.readers.assemble import Rows, assemble
+from distlineage.readers.formats.two_tables import as_pair
+from distlineage.readers.options import ReadOptions
+from distlineage.readers.reader import Source, reader_of, readers
+from distlineage.readers.roles import expected_headers
+from distlineage.readers.tidy import tidy_rows
+from distlineage.tables.delimited import plain_name
+from distlineage.tables.paths import expand, local
+from distlineage.tables.sheet import Sheet, as_sheet, read_source, source_sheet
+
+
+def read_lineages(
+    source: Any,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
+    *,
+    frame_interval: float | None = None,
+    background: float | str | None = None,
+    measurements: str | os.PathLike[str] | None = None,
+    sheet: str | None = None,
+    ids: str = "auto",
+    no_parent: int | str | None = None,
+    merges: str = "nearest",
+    continuing: str = "mother",
+    lone_daughters: str = "division",
+    links: str | os.PathLike[str] | None = None,
+) -> Lineages:
+    """Read lineages from a path, a glob, a list of either, or an Arrow or pandas table.
+
+    The format is recognised from the content. What was repaired is listed in `repairs`.
+
+    columns: maps roles (cell, parent, time, value, birth, group, end, fate, condition) to headers
+    frame_interval: the time between frames, where the file counts frames
+    background: a number, or a column, to subtract from the values
+    measurements: the table of values that goes with Cell Tracking Challenge links or a Newick tree
+    sheet: which sheet of a workbook
+    ids: whether an id names one of the "cells" or of the "readings", or restarts in "frames"
+    no_parent: an id that always means no parent, even if a cell has it
+    merges: keep the "nearest" or the "first" link into a merge, or "cut" them all
+    continuing: whether a label that lasts through a division is the "mother" or a "daughter"
+    lone_daughters: whether an only daughter means a "division" or a "gap" in one cell's track
+    links: a table of links, if the readings have none and it is not found beside them
+    """
+    options = ReadOptions(
+        {} if columns is None else columns,
+        frame_interval,
+        background,
+        measurements and local(measurements),
+        sheet,
+        ids,
+        no_parent,
+        merges,
+        continuing,
+        lone_daughters,
+        links and local(links),
+    )
+    try:
+        return _read(source, options)
+    except MemoryError:
+        raise InputError(
+            "There is not enough memory to read these data. Convert the movies one at a "
+            "time, or on "
+            "a larger machine: `distlineage convert` writes a store, which needs little to open."
+        ) from None
+
+
+def _read(source: Any, options: ReadOptions) -> Lineages:
+    if not isinstance(source, str | os.PathLike | list | tuple):
+        return _relabelled(
+            assemble(_sheet_rows(Source(as_sheet(source), None, options)), options), options
+        )
+    parts: dict[str, tuple[Path, Lineages]] = {}
+    named = expand(source if isinstance(source, list | tuple) else [source])
+    if len(named) == 2 and options.links is None and (pair := as_pair(named, options)):
+        named, options = [pair[0]], replace(options, links=pair[1])
+    for path in named:
+        # Several tables of a movie may be named, and stand for the same one.
+        name, lineages = _read_file(path, options)
+        parts.setdefault(name, (path, _relabelled(lineages, options)))
+    paths, found = zip(*parts.values(), strict=True)
+    whole = found[0] if len(found) == 1 else _combine(found, paths)
+    whole.notes.files = whole.notes.files or [path.name for path in paths]
+    return whole
+
+
+def _read_file(path: Path, options: ReadOptions) -> tuple[str, Lineages]:
+    """The name of the file that held the readings, and the lineages."""
+    source = None if path.is_dir() else read_source(path)
+    reader = reader_of(Source(source, path, options), of_tables=False)
+    if options.measurements is not None and not (reader and reader.takes_measurements):
+        raise InputError(
+            "`measurements` goes with Cell Tracking Challenge links or a Newick tree, "
+            f"which {path} is not. "
+            "Remove it."
+        )
+    if isinstance(source, pa.Table) and is_store(source):
+        if options.frame_interval or options.background:
+            raise InputError(
+                f"{path} is a store, whose times and values are final. Remove `frame_interval` "
+                "and `background`."
+            )
+        return str(path), _with_channels(open_store(source, path), options.named("value"), path)
+    if reader:
+        rows = reader.read(source, path, options)
+    else:
+        known = [*expected_headers(options), *(name for own in readers() for name in own.headers)]
+        rows = _sheet_rows(Source(source_sheet(source, path, known, options.sheet), path, options))
+    del source
+    return rows.source, assemble(rows, options)
+
+
+def _sheet_rows(source: Source) -> Rows:
+    reader = reader_of(source, of_tables=True)
+    assert reader is not None
+    return reader.read(*source)
+
+
+def _relabelled(lineages: Lineages, options: ReadOptions) -> Lineages:
+    changes = [
+        (
+            options.lone_daughters == "gap",
+            with_gaps_closed,
+            "Joined {} only daughters to their mothers, as gaps in one track",
+        ),
+        (
+            options.continuing == "daughter",
+            with_daughters_relabelled,
+            "Gave new labels to {} daughters that kept their mother's",
+        ),
+    ]
+    for wanted, change, repair in changes:
+        if wanted:
+            plain = ReadOptions().knowing(cell="cell", parent="parent", group="group")
+            new = assemble(tidy_rows(as_sheet(change(lineages)), plain), plain)
+            changed = abs(len(new.parent) - len(lineages.parent))
+            repairs = [*lineages.repairs, *[repair.format(changed)] * bool(changed)]
+            lineages = lineages.but(
+                cells=new.cells,
+                repairs=repairs,
+                notes=replace(lineages.notes, questions=new.notes.questions),
+            )
+    return lineages
+
+
+def _with_channels(stored: Lineages, wanted: list[str] | None, path: Path) -> Lineages:
+    if wanted is None or tuple(wanted) == stored.channels:
+        return stored
+    sheet = Sheet(str(path), list(stored.channels), [pa.chunked_array([v]) for v in stored.value.T])
+    chosen = stored.with_values(np.column_stack([sheet.numbers(name) for name in wanted]), wanted)
+    return stored.but(cells=chosen.cells, channels=wanted)
+
+
+def _combine(parts: Sequence[Lineages], paths: Sequence[Path]) -> Lineages:
+    """Ids restart in each file, so each file's name goes in front of its groups."""
+    if any(len(part.inputs.time) for part in parts):
+        raise InputError(
+            "A store that holds an input cannot be joined with others. Convert the source files "
+            "together."
+        )
+    shared = os.path.commonpath([path.absolute().parent for path in paths])
+    batches, repairs, start, notes = [], [], 0, replace(parts[0].notes, questions=[])
+    optional = {name for part in parts for name in part.cells.schema.names}
+    for part, path in zip(parts, paths, strict=True):
+        _check_alike(parts[0].notes, part.notes, paths[0], path)
+        part = part.with_lives(part.end, part.fate) if "end" in optional else part
+        if "condition" in optional and not part.has("condition"):
+            part = part.with_column("condition", [""] * len(part.parent))
+        if part.channels != parts[0].channels and {len(part.channels), len(parts[0].channels)} != {
+            1
+        }:
+            raise InputError(
+                f"{path} has the value columns {listed(part.channels) or 'none'}, but {paths[0]} "
+                f"has {listed(parts[0].channels) or 'none'}. Choose the same ones with --column "
+                "value=HEADER."
+            )
+        name = path.absolute().relative_to(shared).as_posix()
+        group = part.cells["group"]
+        group = pc.if_else(pc.equal(group, ""), name, pc.binary_join_element_wise(name, group, "/"))
+        parent = pa.array(np.where(part.parent < 0, -1, part.parent + start))
+        columns = [group, part.cells["cell"], parent, *part.cells.columns[3:]]
+        batches.append(pa.record_batch(columns, schema=schema_with(optional)))
+        repairs += [f"{name}: {repair}" for repair in part.repairs]
+        notes.questions += [f"{name}: {question}" for question in part.notes.questions]
+        start += len(part.parent)
+    return Lineages(pa.concat_batches(batches), parts[0].channels, repairs, notes=notes)
+
+
+def _check_alike(first: Notes, other: Notes, first_path: Path, path: Path) -> None:
+    """The files of one data set must have been read by the same columns."""
+    for role, key in {"time": headers.unit_of, "value": plain_name}.items():
+        ours, theirs = (notes.roles.get(role) for notes in (first, other))
+        if ours and theirs and list(map(key, ours)) != list(map(key, theirs)):
+            raise InputError(
+                f"{first_path} would be read with {listed(ours)} as the {role}, but {path} with "
+                f"{listed(theirs)}. Name a column that all the files have, with --column "
+                f"{role}=HEADER, or give it one header in all of them."
+            )

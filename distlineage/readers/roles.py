@@ -1,0 +1,229 @@
+"""What each row says, whatever its links: its time, its values, and how its cell's life went."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow.compute as pc
+
+from distlineage.errors import InputError, listed
+from distlineage.lineages import fates
+from distlineage.lineages.notes import Notes
+from distlineage.readers import headers
+from distlineage.readers.assemble import Measured
+from distlineage.readers.options import ROLES, ReadOptions
+from distlineage.tables.delimited import plain_name
+from distlineage.tables.sheet import Sheet
+
+LOOKED_AT = 3000  # rows, from all through a table, by which a column's kind is judged
+
+
+def expected_headers(options: ReadOptions) -> list[str]:
+    return [*headers.EXPECTED, *(name for role in ROLES for name in options.named(role) or ())]
+
+
+def unclaimed(names: Sequence[str], options: ReadOptions) -> list[str]:
+    claimed = {plain_name(name) for role in ROLES for name in options.named(role) or ()}
+    return [
+        name for name in names if plain_name(name) not in claimed and name != options.background
+    ]
+
+
+def undecided(sheet: Sheet, role: str, problem: str) -> InputError:
+    return InputError(
+        f"{sheet.source}: the {role!r} column {problem}. Name it with --column {role}=HEADER, "
+        f"or under [data] columns in the run file. The headers are {listed(sheet.names, 40)}."
+    )
+
+
+def suggested(sheet: Sheet, role: str, options: ReadOptions) -> list[str]:
+    if options.named("fate" if role == "dead" else role) == []:
+        return []
+    return [name for name in unclaimed(sheet.names, options) if headers.suggests(role, name)]
+
+
+def id_header(sheet: Sheet, options: ReadOptions) -> str:
+    """For a table of values whose links are elsewhere."""
+    found = sorted(filter(headers.is_id, sheet.names), key=lambda name: headers.rank("cell", name))
+    if not (names := options.named("cell") or found):
+        raise undecided(sheet, "cell", "is not among its headers")
+    return names[0]
+
+
+def _numbers(sample: Sheet, name: str) -> np.ndarray | None:
+    """None if it holds anything else, or nothing."""
+    try:
+        found = sample.numbers(name)
+    except InputError:
+        return None
+    return None if np.isnan(found).all() else found
+
+
+def _rises_with(clock: np.ndarray, frames: np.ndarray) -> bool:
+    """Whether it is one number a frame, always later, and not just the frames counted otherwise."""
+    pairs = np.unique((frames + 1j * clock)[~np.isnan(frames + clock)])
+    steps = np.diff(pairs)
+    rising = bool((steps.real > 0).all() and (steps.imag > 0).all())
+    return rising and 3 < len(pairs) < 0.7 * len(frames) and (steps.real != steps.imag).any()
+
+
+def time_header(sheet: Sheet, options: ReadOptions) -> str | None:
+    """Real times are preferred to frames, unless `frame_interval` says that frames are meant."""
+    if named := options.named("time"):
+        return named[0]
+    sample = sheet.spread(LOOKED_AT)
+    clocks, frames = (
+        sorted(
+            suggested(sheet, role, options),
+            key=lambda name: (headers.rank("time", name), headers.unit_of(name) != "min"),
+        )
+        for role in ("time", "frame")
+    )
+    filled = {
+        name: own for name in (*clocks, *frames) if (own := _numbers(sample, name)) is not None
+    }
+    most = max((np.isfinite(own).sum() for own in filled.values()), default=0)
+    usable = [name for name in filled if np.isfinite(filled[name]).sum() > most / 2]
+    if not usable or (frames and options.frame_interval and frames[0] in usable):
+        return next(iter([*frames, *clocks]), None)
+    first = usable[0]
+    whole = (np.nan_to_num(filled[first]) % 1 == 0).all()
+    counts = first in frames or (
+        whole and not headers.unit_of(first) and 1 in np.diff(np.unique(filled[first]))
+    )
+    if not counts or options.frame_interval:
+        rivals = [
+            name
+            for name in usable[1:]
+            if name in clocks and headers.rank("time", name) == headers.rank("time", first)
+        ]
+        for name in (name for name in rivals if not _proportional(filled[name], filled[first])):
+            raise undecided(sheet, "time", f"could be {first!r} or {name!r}, which disagree")
+        return first
+    if real := [name for name in usable[1:] if name in clocks and headers.unit_of(name)]:
+        return real[0]
+    for name in unclaimed(sheet.names, options):
+        if name in filled or sheet.names.count(name) > 1 or (own := _numbers(sample, name)) is None:
+            continue
+        if _rises_with(own, filled[first]) and not headers.is_intensity(name):
+            if "time" in plain_name(name) or headers.words(name) & {"min", "sec", "hours", "ms"}:
+                return name
+            raise undecided(
+                sheet,
+                "time",
+                f"could be the frames in {first!r}, or {name!r}, which rises from frame to frame",
+            )
+    return first
+
+
+def _proportional(a: np.ndarray, b: np.ndarray) -> bool:
+    known = np.isfinite(a + b)
+    with np.errstate(all="ignore"):
+        return known.sum() < 3 or not np.corrcoef(a[known], b[known])[0, 1] < 0.9999
+
+
+def value_headers(sheet: Sheet, options: ReadOptions, taken: Sequence[str] = ()) -> list[str]:
+    """With no clear choice, every candidate: a model then refuses until the user picks."""
+    if (named := options.named("value")) is not None:
+        return named
+    sample, free = (
+        sheet.spread(LOOKED_AT),
+        [n for n in unclaimed(sheet.names, options) if n not in taken],
+    )
+    if found := [name for name in free if plain_name(name) == "value"]:
+        return found
+    for suits in (
+        lambda n: n.startswith("value.") or headers.is_intensity(n),
+        headers.may_be_intensity,
+    ):
+        if found := [name for name in free if suits(name) and not sample.is_words(name)]:
+            return found
+    if not any(map(headers.is_background, sheet.names)):
+        return []
+    # A background stands beside a signal, whatever that is called.
+    others = [
+        n
+        for n in free
+        if not (headers.is_background(n) or headers.words(n) & headers.GEOMETRY or headers.is_id(n))
+    ]
+    return [
+        n for n in others if (own := _numbers(sample, n)) is not None and np.nanmax(own % 1) > 0
+    ]
+
+
+def group_headers(sheet: Sheet, options: ReadOptions) -> list[str]:
+    if (named := options.named("group")) is not None:
+        return named
+
+    def is_coordinate(name: str) -> bool:
+        own = sheet.spread(LOOKED_AT).labels(name).dictionary
+        return pc.any(pc.match_substring_regex(own, r"^-?\d+[.,]\d*[1-9]\d*$")).as_py()
+
+    found = unclaimed(sheet.matching(headers.GROUPS), options)
+    return [n for n in found if not (plain_name(n).startswith("pos") and is_coordinate(n))]
+
+
+def measured(
+    sheet: Sheet,
+    options: ReadOptions,
+    time: tuple[str, np.ndarray] | None = None,
+    groups: Sequence[str] | None = None,
+    taken: Sequence[str] = (),
+) -> Measured:
+    """`time` is its header and its numbers, if those are known. `taken` have the other roles."""
+    if time is None:
+        if (header := time_header(sheet, options)) is None:
+            raise undecided(sheet, "time", "is not among its headers")
+        time = header, sheet.numbers(header)
+    groups = group_headers(sheet, options) if groups is None else groups
+    names = value_headers(sheet, options, [time[0], *groups, *taken])
+    value = (
+        np.column_stack([sheet.numbers(name) for name in names])
+        if names
+        else np.empty((len(sheet), 0))
+    )
+    notes = Notes(
+        {"time": [time[0]] * bool(time[0]), "value": names, "group": list(groups)},
+        left_out=list(sheet.names),
+    )
+    if isinstance(options.background, str):
+        value, notes.roles["background"] = (
+            value - sheet.numbers(options.background)[:, None],
+            [options.background],
+        )
+    elif options.background:
+        value = value - options.background
+    condition = None
+    for name in options.named("condition") or suggested(sheet, "condition", options)[:1]:
+        condition, notes.roles["condition"] = sheet.labels(name), [name]
+    return Measured(
+        sheet.joined_labels(groups),
+        time[1] * options.frame_interval if options.frame_interval else time[1],
+        value,
+        [name.removeprefix("value.") for name in names],
+        notes,
+        fate=_fates(sheet, options, notes),
+        condition=condition,
+    )
+
+
+def _fates(sheet: Sheet, options: ReadOptions, notes: Notes) -> np.ndarray | None:
+    named = options.named("fate") or []
+    for name in named or suggested(sheet, "fate", options) + suggested(sheet, "dead", options):
+        found, wrong = fates.read_fates(sheet, name)
+        if wrong >= 0 and (named or headers.suggests("dead", name)):
+            marks = fates.read_marks_of_death(sheet, name)
+            found, wrong = marks if marks[1] < 0 else (found, wrong)
+        if wrong < 0:
+            notes.roles["fate"] = [name]
+            return found
+        if named or (plain_name(name) == "fate" and not notes.roles["time"]):
+            raise InputError(
+                f"{sheet.place(wrong)}: the fate {listed([sheet.labels(name)[wrong].as_py()])} is "
+                f"not known. Write {listed(fates.NAMES)}, or 'lost'."
+            )
+        if not headers.suggests("dead", name):
+            notes.questions.append(
+                f"{name!r} was left out, as it has other words than "
+                f"{listed(fates.NAMES)}. Does it hold fates?"
+            )
+    return None

@@ -1,0 +1,156 @@
+"""The family of stochastic models, which `pmmh` fits."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from distlineage.family.fitting import Evaluation
+from distlineage.family.protocol import About, Checked, Table, Truths
+from distlineage.family.trees import TreeFamily, filled_in, shape_of
+from distlineage.lineages.design import Design
+from distlineage.lineages.lineages import Lineages
+from distlineage.runners.base import Runner
+from distlineage.settings import to_table
+from distlineage.stochastic.about import about
+from distlineage.stochastic.draft import BIRTH_AND_DEATH, draft
+from distlineage.stochastic.likelihoods.estimator import open_estimator
+from distlineage.stochastic.likelihoods.evaluation import evaluate
+from distlineage.stochastic.likelihoods.route import first_route
+from distlineage.stochastic.models.built_in import fates, growth, memory, wandering
+from distlineage.stochastic.models.built_in.branching import BRANCHING_REPORTER
+from distlineage.stochastic.models.built_in.level import FLUCTUATING_LEVEL, as_first_released
+from distlineage.stochastic.models.built_in.switching import SWITCHING_REPORTER
+from distlineage.stochastic.models.lives.growing import Growth, roots_of
+from distlineage.stochastic.models.lives.movies import copied, planned
+from distlineage.stochastic.models.protocol import Model, has_rates
+from distlineage.stochastic.models.reactions import model as networks
+from distlineage.stochastic.models.simulation import Simulation
+from distlineage.stochastic.parameters.space import ParameterSpace
+from distlineage.stochastic.run_space import plain_space, space_of
+from distlineage.stochastic.samplers.settings import PMMH
+
+log = logging.getLogger(__name__)
+
+# Kuzmanovska's first example.
+DEMO = {
+    "seed": 1,
+    "model": {"name": "branching-reporter"},
+    "parameters": {"from_off": "dirichlet(1, 1, 1)", "from_on": "dirichlet(1, 1, 1)"},
+    "likelihood": {"method": "pairwise"},
+    "simulate": {"trees": 3, "generations": 6},
+}
+
+
+class StochasticFamily(TreeFamily):
+    model_type, method = Model, PMMH
+    built_in: ClassVar[Table] = {
+        **{m.name: m for m in (BRANCHING_REPORTER, SWITCHING_REPORTER, FLUCTUATING_LEVEL)},
+        wandering.NAME: wandering.wandering_level,
+        fates.NAME: fates.cell_fates,
+        memory.NAME: memory.cycle_memory,
+        growth.NAME: growth.growing_cell,
+        "reactions": networks.reaction_model,
+    }
+    path_keys = (*TreeFamily.path_keys, "model.sbml")
+    extending_keys, exported = ("method.draws",), ("states", "groups", "worst")
+    draft, grows = staticmethod(draft), staticmethod(has_rates)
+
+    def check(self, run: Checked) -> tuple[ParameterSpace, Table]:
+        space, resolved = plain_space(run)
+        if run.likelihood.method == "exact" and not has_rates(run.model):  # refuses if it has none
+            first_route(run.model, run.likelihood, run.given_data, space.typical[None])
+        return space, {"parameters": resolved, "likelihood": to_table(run.likelihood)}
+
+    def about(self, model: Model) -> About:
+        return about(model)
+
+    def earlier_forms(self, model: Model) -> list[Model]:
+        return [as_first_released(model), networks.as_first_released(model)]
+
+    def example_model(self, table: Table) -> Table:
+        bare = table["name"] == "reactions" and not {"reactions", "sbml"} & set(table)
+        return BIRTH_AND_DEATH if bare else {}
+
+    def simulate(self, run: Checked, rng: np.random.Generator) -> Lineages:
+        def readings(shape: Lineages) -> np.ndarray:
+            space = _told_of(space_of(run, shape))
+            return Simulation(shape, run.model, space.values_at).readings(space.drawn(rng), rng)
+
+        return _grown(run, rng) if has_rates(run.model) else filled_in(run, readings)
+
+    def loglik(self, run: Checked, repeats: int, runner: Runner) -> Evaluation:
+        space = _told_of(space_of(run, run.data))
+        given = run.data, run.model, run.likelihood, runner, space.typical[None], space.values_at
+        with open_estimator(*given) as estimator:
+            return evaluate(estimator, space.typical, repeats, run.seed)
+
+    def open_fitting(self, run: Checked, runner: Runner) -> Any:
+        from distlineage.stochastic.fitting.posterior import open_pmmh
+
+        return open_pmmh(run, runner)
+
+    def rehearsal(self, run: Checked, summary: Callable[[], Table]) -> tuple[Checked, Truths]:
+        def from_the_prior(rng: np.random.Generator) -> tuple[Table, Table]:
+            space = space_of(run, _planted(run) if has_rates(run.model) else shape_of(run))
+            z = rng.standard_normal(space.dimension)
+            truth = space.named(space.theta(z) if space.free else space.typical)
+            return truth, space.given(truth)
+
+        return run, from_the_prior
+
+    def plausible(self, run: Checked, result: Any) -> Truths:
+        space, draws = space_of(run, result.data), result.draws
+
+        def from_the_posterior(rng: np.random.Generator) -> tuple[Table, Table]:
+            place = tuple(rng.integers(next(iter(draws.values())).shape))
+            drawn = {name: float(own[place]) for name, own in draws.items()}
+            return drawn, space.given(drawn)
+
+        return from_the_posterior
+
+    def panels(self, result: Any) -> list[Any]:
+        from distlineage.stochastic.plots import panels
+
+        return panels(result)
+
+    def notes(self, summary: Table) -> list[str]:
+        found = summary["diagnostics"]
+        return (
+            [f"likelihood: {found['likelihood']}, since {found['reason']}"]
+            if found.get("reason")
+            else []
+        )
+
+
+def _planted(run: Checked) -> Lineages:
+    """The roots from which a simulation's trees grow."""
+    if run.design:
+        run = replace(
+            run, design=replace(run.design, generations=1, interval=run.design.lifetime, until=None)
+        )
+    return roots_of(shape_of(run))
+
+
+def _grown(run: Checked, rng: np.random.Generator) -> Lineages:
+    roots, model = _planted(run), run.model
+    space, follows = _told_of(space_of(run, roots)), run.given_data and not run.design
+    movie = (
+        copied(run.data, model) if follows else planned(roots, run.design or Design(), model, rng)
+    )
+    return Growth(roots, model, space.values_at).grow(movie, space.drawn(rng), rng)
+
+
+def demo_truth(run: Checked) -> Table:
+    return run.known.named(run.known.typical)
+
+
+def _told_of(space: ParameterSpace) -> ParameterSpace:
+    """It says which values stand in for priors."""
+    if space.free:
+        pairs = zip(space.free_names, space.typical[space.free], strict=True)
+        values = ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
+        log.info("In place of priors, using the model's defaults or else their medians: %s", values)
+    return space

@@ -1,0 +1,1 @@
+"""The particle filter for trees, which every particle likelihood runs."""

@@ -1,0 +1,101 @@
+"""Compile a derived guide's routines for one model, cached under their fingerprint."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distlineage.compiled.fingerprint import fingerprint
+from distlineage.compiled.plain_python import Compiler
+from distlineage.compiled.tiles import LOADED
+from distlineage.compiled.tracing import Trace, traced_routine
+from distlineage.stochastic.likelihoods.guide.board import Columns
+from distlineage.stochastic.likelihoods.guide.calls import Calls
+from distlineage.stochastic.likelihoods.guide.passes import Passes
+from distlineage.stochastic.likelihoods.guide.steering import steer
+from distlineage.stochastic.likelihoods.guide.structure import MOVES, Structure
+from distlineage.stochastic.models.engine import Engine, own_density, uses_rng
+from distlineage.stochastic.models.protocol import Model, parameter_layout
+from distlineage.user_code.compiler_errors import compiler_errors
+
+# Tracing runs through classes, which a fingerprint does not follow, so these count as a whole.
+WRITERS = (
+    "bins",
+    "board",
+    "calls",
+    "compiling",
+    "draws",
+    "messages",
+    "passes",
+    "sites",
+    "steering",
+)
+SOURCES = fingerprint([Path(__file__).with_name(f"{name}.py").read_bytes() for name in WRITERS])
+_COMPILERS: dict[str, Compiler] = {}  # a model's routines share its compiled functions
+
+
+def _address(model: Model, structure: Structure, name: str, write: Callable[..., None]) -> int:
+    functions = [getattr(model, role) for role in (*MOVES, "log_density", "observe")]
+    sizes = model.channels, model.inputs, parameter_layout(model)
+    key = fingerprint(SOURCES, functions, sizes, structure.shape)
+
+    def body(
+        trace: Trace, a: Any, b: Any, c: Any, count: Any, theta: Any, row: Any, own: Any
+    ) -> None:
+        compiler = _COMPILERS.setdefault(key, Compiler(key))
+        write(
+            Calls(trace, model, Columns(model, structure), compiler, theta),
+            a,
+            b,
+            c,
+            count,
+            row,
+            own,
+        )
+
+    if (full_name := f"{name}_{key}") not in LOADED:
+        with compiler_errors(model.name, getattr(model, name, None) or model.advance):
+            LOADED.setdefault(full_name, traced_routine(full_name, body))
+    return LOADED[full_name].address
+
+
+def preparer(model: Model, structure: Structure) -> int:
+    def write(
+        calls: Calls, table: Any, options: Any, _: Any, count: Any, __: Any, key: Any
+    ) -> None:
+        Passes(calls, table, options, count, key).prepare()
+
+    return _address(model, structure, "prepare", write)
+
+
+def matcher(model: Model, structure: Structure) -> int:
+    def write(
+        calls: Calls, table: Any, options: Any, scratch: Any, count: Any, _: Any, key: Any
+    ) -> None:
+        Passes(calls, table, options, count, key).match(scratch)
+
+    return _address(model, structure, "match", write)
+
+
+def derived_engine(model: Model, structure: Structure) -> Engine:
+    def steered(role: str) -> int:
+        def write(calls: Calls, states: Any, others: Any, *rest: Any) -> None:
+            steer(calls, role, [states, others], *rest)
+
+        return _address(model, structure, role, write) if getattr(model, role, True) else 0
+
+    width, switch = len(model.states), int(np.argmax([bool(own) for own in structure.levels]))
+    return Engine(
+        **{role: steered(role) for role in (*MOVES, "hold")},
+        weigh=own_density(model, width + 1),
+        settle=0,
+        revisit=0,
+        width=width + 1,
+        loan=width,
+        remembered=np.zeros(0, np.int64),
+        random_motion=uses_rng(model.advance),
+        restarts=False,
+        switch=-1 if structure.smooth else switch,
+        threshold=float(np.mean(structure.levels[switch] or [np.inf])),
+    )

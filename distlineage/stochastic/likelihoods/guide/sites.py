@@ -1,0 +1,182 @@
+"""What one reading says about the state, as a Gaussian message: its site.
+
+If the log density is quadratic in the state, differences of it give the site exactly. Otherwise its
+curvature is a poor guide, since far from the reading it is flat or bends the wrong way. So the site
+comes from `observe`: the reading is taken as a linear function of the state, plus the noise that it
+has there. That is the Gauss-Newton site, which always pulls towards the reading.
+
+It pulls too hard where the noise has heavy tails, and an outlier should hardly count. Expectation
+propagation corrects that. Take the law that all else gives the state, multiply it by the true
+density, and find the mean and variance by quadrature. The site that would have given those is the
+one to use. Its ratio to the Gauss-Newton site is kept, and serves other parameters too.
+"""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from distlineage.compiled.tracing import Memory, clip, each, exp, finite, larger, log, sqrt, where
+from distlineage.lineages.fates import DIED, DIVIDED
+from distlineage.stochastic.likelihoods.guide.calls import Calls, Stream
+from distlineage.stochastic.likelihoods.guide.messages import NOTHING, Message, factored, solved
+from distlineage.stochastic.models.lives.points import AGE, FATE, WEIGHT
+from distlineage.stochastic.models.protocol import RATES
+
+NUDGE = 1e-6  # of a state's size, for a derivative
+NODES, REACH = 48, 5.0  # of the quadrature, and in standard deviations
+WEAKEST, GROWTH, DAMPING = 1e-3, 4.0, 0.7
+EVENT_PRECISION = 0.05  # an event's log rate has no curvature, but a message needs some
+
+
+class Sites:
+    def __init__(self, calls: Calls, scale: np.ndarray, stream: Stream) -> None:
+        self._calls, self._columns, self._scale, self._stream = calls, calls.columns, scale, stream
+
+    def at(self, row: Memory, regime: int, point: np.ndarray) -> Message:
+        """Made near `point`."""
+        if self._calls.structure.quadratic:
+            rough = self._expanded(row, regime, point, self._scale)
+            # Again at its peak and on its own scale, where nothing large is subtracted.
+            curvature = rough.weights @ (rough.rows[:, :-1] * rough.rows[:, :-1])
+            steps = each(lambda c, s: where(c * s * s > 1, 1 / sqrt(c), s), curvature, self._scale)
+            return self._expanded(row, regime, solved(rough), steps)
+        read, lived = (
+            self._corrected(row, self._observed(row, regime, point)),
+            self._lived(row, regime, point),
+        )
+        site = Message(0.0, *map(np.concatenate, zip(read[1:], lived[1:], strict=True)))
+        level = self.density(row, regime, point) + 0.5 * site.squares(site.misses(point))
+        return site._replace(level=where(finite(level), level, 0.0))
+
+    def density(self, row: Memory, regime: int, point: np.ndarray) -> Any:
+        return self._calls.log_density(row, self._columns.whole_state(regime, point))
+
+    def nudges(self, point: np.ndarray) -> np.ndarray:
+        return NUDGE * (abs(point) + 0.01 * self._scale)
+
+    def _expanded(self, row: Memory, regime: int, point: np.ndarray, steps: np.ndarray) -> Message:
+        size, moves = len(point), np.diag(steps)
+        middle = self.density(row, regime, point)
+        up, down = (
+            np.array([self.density(row, regime, point + sign * move) for move in moves], object)
+            for sign in (1, -1)
+        )
+        curvature = np.diag(2 * middle - up - down)
+        for i, j in itertools.combinations(range(size), 2):
+            both = self.density(row, regime, point + moves[i] + moves[j])
+            curvature[i, j] = curvature[j, i] = (up[i] - middle) + (up[j] - both)
+        inverse = 1 / steps
+        found = factored(curvature * np.outer(inverse, inverse), 0.5 * (up - down) * inverse)
+        return found.through(-point, np.eye(size))._replace(level=found.level + middle)
+
+    def _observed(self, row: Memory, regime: int, point: np.ndarray) -> Message:
+        """A row for each channel."""
+        if not len(self._columns.measured):
+            return Message(0.0, np.zeros(0, object), np.zeros((0, len(point) + 1), object))
+        noises = np.eye(self._calls.structure.usage("observe").normals)
+
+        def reading(free: np.ndarray, normals: Any = 0.0) -> np.ndarray:
+            x = self._columns.whole_state(regime, free)
+            return self._calls.move("observe", row, x, normals, self._stream)[0][0]
+
+        mean, steps, y = reading(point), self.nudges(point), row[self._columns.measured]
+        slopes = np.zeros((len(y), len(point)), object)
+        for i, move in enumerate(np.diag(steps)):
+            slopes[:, i] = (reading(point + move) - mean) * (1 / steps[i])
+        variance = np.zeros(len(y), object)
+        for noise in noises:
+            spread = 0.5 * (reading(point, noise) - reading(point, -noise))
+            variance += spread * spread
+        rows = np.column_stack([slopes, y - mean + slopes @ point])
+        weights = np.zeros(len(y), object)
+        for c in range(len(y)):
+            # An `observe` without noise of this kind leaves the width to the corrections.
+            own = where(variance[c] > 0, variance[c], 1e-2 * y[c] * y[c] + 1e-6)
+            usable = finite([*rows[c], 1 / own])
+            weights[c], rows[c] = where(usable, 1 / own, 0.0), where(usable, rows[c], 0.0)
+        return Message(0.0, weights, rows)
+
+    def _lived(self, row: Memory, regime: int, point: np.ndarray) -> Message:
+        """A row for each rate, as in Poisson regression: it pulls by events less those expected."""
+        calls, steps, weights, rows = self._calls, self.nudges(point), [], []
+        for fate, role in zip((DIVIDED, DIED), RATES, strict=True):
+            if getattr(calls.model, role):
+                age, weight, own = row[self._columns.reading[[AGE, WEIGHT, FATE]]]
+                rate, *nudged = (
+                    calls.rate(role, self._columns.whole_state(regime, x), age)
+                    for x in (point, *(point + np.diag(steps)))
+                )
+                slopes = (np.array(nudged, object) * (1 / rate) - 1) * (1 / steps)
+                event = where(own.equals(fate), 1.0, 0.0)
+                precision = weight * rate + EVENT_PRECISION * event
+                found = np.append(slopes, sum(slopes * point) + (event - weight * rate) / precision)
+                usable = finite([*found, precision])
+                weights.append(where(usable, precision, 0.0))
+                rows.append(where(usable, found, 0.0))
+        shape = len(rows), len(point) + 1
+        return Message(0.0, np.array(weights, object), np.array(rows, object).reshape(shape))
+
+    def _corrected(self, row: Memory, site: Message) -> Message:
+        (factor, shift, _), rows = row[self._columns.corrections], site.rows.copy()
+        rows[:, -1] += shift * each(lambda w: where(w > 0, 1 / sqrt(w), 0.0), site.weights)
+        return Message(0.0, site.weights * each(exp, factor), rows)
+
+    def match(self, row: Memory, regime: int, mean: np.ndarray, covariance: np.ndarray) -> None:
+        """Move the corrections, given the state's law under the present site."""
+        trace, columns = self._calls.trace, self._columns
+        plain = self._observed(row, regime, row[columns.after[regime]])
+        site = self.at(row, regime, row[columns.after[regime]])
+        for c in range(len(columns.measured)):
+            weight, (*slope, target) = site.weights[c], site.rows[c]
+            # All in t, the departure of this channel's expected reading from its mean.
+            towards = covariance @ slope
+            variance, centre = sum(towards * slope), sum(mean * slope)
+            others = larger(1 / variance - weight, 1e-4 / variance)
+            elsewhere, own = -weight * (target - centre) / others, plain.rows[c, -1] - centre
+            reach = larger(abs(elsewhere) + REACH / sqrt(others), abs(own))
+            width = sqrt(where(variance * plain.weights[c] > 1, 1 / plain.weights[c], variance))
+            stretch = log(2 * reach / width)
+            sums = trace.variables(-1e300, 0.0, 0.0, 0.0)
+            with trace.loop(NODES) as node:
+                grown = exp(stretch * (node * (2 / (NODES - 1)) - 1))
+                t = 0.5 * width * (grown - 1 / grown)
+                x = mean + towards * (t / variance)
+                height = self.density(row, regime, x) - site.at(x) - 0.5 * t * t / variance
+                height = where(finite(height), height, -1e300)
+                top = larger(height, sums[0])
+                mass, fading = exp(height - top) * (grown + 1 / grown), exp(sums[0] - top)
+                for power, term in enumerate([mass, mass * t, mass * t * t], start=1):
+                    sums[power] = sums[power] * fading + term
+                sums[0] = top
+            moved = sums[2] / sums[1]
+            wanted = (1 / (sums[3] / sums[1] - moved * moved) - others) / plain.weights[c]
+            wanted = larger(wanted, WEAKEST) * plain.weights[c]
+            wanted = where(wanted > GROWTH * weight, GROWTH * weight, wanted)
+            pull = (others + wanted) * moved - others * elsewhere
+            new = weight + DAMPING * (wanted - weight)
+            aim = ((1 - DAMPING) * weight * (target - centre) + DAMPING * pull) / new
+            mass = sums[1] * stretch * width / ((NODES - 1) * sqrt(2 * math.pi * variance))
+            shift = (aim - own) * sqrt(plain.weights[c])
+            found = np.array([log(new / plain.weights[c]), shift, clip(sums[0] + log(mass), 10.0)])
+            with trace.when(finite(found) & (sums[0] > -1e299) & (variance > 0)):
+                row[columns.corrections[:, c]] = found
+
+    def discount(self, row: Memory) -> None:
+        """Without covariances: weaken a site until it pulls no harder than the density does."""
+        factors = np.full(len(self._columns.measured), WEAKEST, object)
+        for regime, after in enumerate(self._columns.after):
+            point = row[after]
+            site = self._observed(row, regime, point)
+            for c, (weight, miss) in enumerate(zip(site.weights, site.misses(point), strict=True)):
+                towards = site.rows[c, :-1] * self._scale * self._scale
+                step = towards * (0.01 * miss / sum(towards * site.rows[c, :-1], NOTHING))
+                fall = self.density(row, regime, point - step) - self.density(
+                    row, regime, point + step
+                )
+                ratio = fall / (0.02 * weight * miss * miss)
+                factors[c] = larger(
+                    where((weight * miss * miss > 1) & (ratio < 1), ratio, 1.0), factors[c]
+                )
+        row[self._columns.corrections[0]] = each(log, factors)

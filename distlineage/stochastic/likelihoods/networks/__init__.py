@@ -1,0 +1,1 @@
+"""What the likelihoods of a reaction network compute with."""

@@ -1,0 +1,363 @@
+"""Gaussian messages for a network, from its linear noise approximation.
+
+Near a likely path the counts drift linearly and gather Gaussian noise. A pass down the tree finds
+that path, as an extended Kalman filter does. A pass up then gives, at several moments of every
+move, the chance of all later readings as exp(c + g x - x H x / 2) of the counts x. Counts are not
+Gaussian, so these messages only steer particles, or stand in for the likelihood in the search.
+
+A message is one array: H row by row, then g, then c. The small matrices are multiplied by plain
+loops, which for a handful of species are quicker than a call to a library.
+"""
+
+import math
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numba import carray
+from numba.extending import register_jitable
+
+from distlineage.compiled.jit import helper, lean
+from distlineage.compiled.tiles import call_routine
+from distlineage.stochastic.likelihoods.guide import board
+from distlineage.stochastic.likelihoods.networks.tabulating import NO_KEY, address_of
+
+# A move's stretches, as shares of it. They shorten towards its reading, where steering matters
+# most.
+EDGES = np.array([0, 0.3, 0.55, 0.75, 0.9, 1.0])
+STRETCHES = len(EDGES) - 1
+MOMENTS = np.concatenate([[0], (EDGES[1:] + EDGES[:-1]) / 2, [1]])
+AIM, AHEAD = STRETCHES, STRETCHES + 1  # messages at a move's end: with its reading, and without
+BURN_IN_STEPS = 12
+COUNTED = 0.1  # the least variance of a reading, in molecules squared
+
+# What follows the usual options. After these come the changes of each reaction, and `copied`.
+SPECIES, REACTIONS, DESCRIBED, RATES, READINGS, START, BURN_IN, ANY_AGE, CHANGES = range(
+    board.CENTRE, board.CENTRE + 9
+)
+
+
+@register_jitable
+def message_size(species: int) -> int:
+    return species * species + species + 1
+
+
+@register_jitable
+def message_at(described: int, species: int, number: int) -> int:
+    """The column where one of a row's messages begins."""
+    return described + board.HINTS + number * message_size(species)
+
+
+@register_jitable
+def row_width(described: int, species: int) -> int:
+    """The messages; each piece's linear map; and the filter's law at the end."""
+    maps = len(MOMENTS) * (2 * species * species + species)
+    return message_at(described, species, AHEAD + 1) + maps
+
+
+@lean
+def _multiply(a: np.ndarray, b: np.ndarray, out: np.ndarray, transposed: bool) -> None:
+    """a b, or a b'."""
+    for i in range(len(a)):
+        for j in range(len(a)):
+            total = 0.0
+            for k in range(len(a)):
+                total += a[i, k] * (b[j, k] if transposed else b[k, j])
+            out[i, j] = total
+
+
+@lean
+def _push(step: np.ndarray, law: np.ndarray, spare: np.ndarray) -> None:
+    """Move a law (covariance, then mean) by a step (its noise, shift and slopes)."""
+    n = law.shape[1]
+    slopes = step[n + 1 :]
+    _multiply(slopes, law, spare, False)
+    _multiply(spare[:n], slopes, law, True)
+    for i in range(n):
+        spare[0, i] = step[n, i]
+        for j in range(n):
+            law[i, j] += step[i, j]
+            spare[0, i] += slopes[i, j] * law[n, j]
+    for i in range(n):
+        law[n, i] = spare[0, i]
+
+
+@helper
+def _differenced(address: int, x: np.ndarray, width: int, theta: Any, known: float) -> np.ndarray:
+    """Rows: the laws' slopes by each species, and then their values at x."""
+    n, info = len(x), np.full(1, known)
+    points, found = np.empty((n + 1, n)), np.empty((n + 1, width))
+    for i in range(n + 1):
+        for j in range(n):
+            points[i, j] = max(x[j], 0.0) + (i == j) * 1e-5 * (1 + abs(x[j]))
+    call_routine(address, points, found, info, n + 1, theta, info, NO_KEY)
+    for k in range(width):
+        value = found[n, k] if abs(found[n, k]) < math.inf else 0.0
+        for i in range(n):
+            slope = (found[i, k] - value) / (points[i, i] - points[n, i])
+            found[i, k] = slope if abs(slope) < math.inf else 0.0
+        found[n, k] = value
+        for i in range(n):  # carried on in a line where the mean is negative
+            found[n, k] += found[i, k] * min(x[i], 0.0)
+    return found
+
+
+@helper
+def _linearise(
+    options: np.ndarray, x: np.ndarray, theta: Any, known: float, time: float, step: np.ndarray
+) -> None:
+    """The step over `time`, by doubling a short one, which is stable however stiff the network."""
+    n, reactions = len(x), int(options[REACTIONS])
+    rates = _differenced(int(options[RATES]), x, reactions, theta, known)
+    jacobian, spare, norm = np.zeros((n, n)), np.zeros((2 * n + 1, n)), 0.0
+    for i in range(2 * n + 1):
+        for j in range(n):
+            step[i, j] = 0
+    for r in range(reactions):
+        change, constant = options[CHANGES + r * n :], rates[n, r]
+        # As if a little more of each species were there, so that nothing is held impossible.
+        spread = max(rates[n, r], 0.0)
+        for j in range(n):
+            constant -= rates[j, r] * x[j]
+            spread += abs(rates[j, r]) * (0.01 + options[board.OWN_TAILS])
+        for i in range(n):
+            step[n, i] += change[i] * constant
+            for j in range(n):
+                jacobian[i, j] += change[i] * rates[j, r]
+                step[i, j] += change[i] * change[j] * spread
+    for i in range(n):
+        for j in range(n):
+            norm = max(norm, math.sqrt(abs(jacobian[i, j] * jacobian[j, i])))
+    doublings = min(max(int(math.log2(norm * time * 10 + 1e-9)) + 1, 1), 40)
+    short, half = time / 2**doublings, np.zeros((2 * n + 1, n))
+    for i in range(n):  # noise and shift enter at the middle of the short step
+        for j in range(n):
+            step[i, j] *= short
+            half[n + 1 + i, j] = (i == j) + jacobian[i, j] * short / 2
+        step[n, i] *= short
+    _push(half, step[: n + 1], spare)
+    _multiply(jacobian, jacobian, spare, False)
+    for i in range(n):
+        for j in range(n):
+            step[n + 1 + i, j] = (i == j) + short * (jacobian[i, j] + short / 2 * spare[i, j])
+    for _ in range(doublings):
+        for i in range(2 * n + 1):
+            for j in range(n):
+                half[i, j] = step[i, j]
+        _push(half, step[: n + 1], spare)
+        _multiply(half[n + 1 :], half[n + 1 :], step[n + 1 :], False)
+
+
+@lean
+def _halve(law: np.ndarray, copied: np.ndarray) -> None:
+    n = len(copied)
+    for i in range(n):
+        for j in range(n):
+            law[i, j] *= (1 + copied[i]) * (1 + copied[j]) / 4
+    for i in range(n):
+        law[i, i] += (1 - copied[i]) * max(law[n, i], 0.2) / 4
+        law[n, i] *= (1 + copied[i]) / 2
+
+
+@helper
+def root_law(options: np.ndarray, theta: Any, generations: int) -> np.ndarray:
+    n = int(options[SPECIES])
+    law, start, copied = np.zeros((n + 1, n)), np.zeros(n + 1), options[-n:]
+    call_routine(int(options[START]), start, start, start, 1, theta, np.zeros(1), NO_KEY)
+    for i in range(n):
+        law[n, i] = start[i]
+    step, spare, ages = np.zeros((2 * n + 1, n)), np.zeros((n, n)), np.zeros((n + 1, n))
+    for generation in range(generations + int(options[ANY_AGE])):
+        for _ in range(BURN_IN_STEPS):
+            for i in range(n if generation == generations else 0):
+                ages[n, i] += law[n, i] / BURN_IN_STEPS
+                for j in range(n):
+                    ages[i, j] += (law[i, j] + law[n, i] * law[n, j]) / BURN_IN_STEPS
+            _linearise(options, law[n], theta, 0.0, start[n] / BURN_IN_STEPS, step)
+            _push(step, law, spare)
+        _halve(law, copied)
+    for i in range(n):
+        for j in range(n):
+            ages[i, j] -= ages[n, i] * ages[n, j]
+    return ages if options[ANY_AGE] else law
+
+
+@helper
+def _read(
+    options: np.ndarray, row: np.ndarray, theta: Any, law: np.ndarray, site: np.ndarray
+) -> None:
+    """Update the law by a row's reading, and put what that says in `site`."""
+    n, channels = law.shape[1], int(options[DESCRIBED]) - 1 - board.READING
+    for channel in range(channels):
+        y, centre = row[board.READING + channel], law[n].copy()
+        gain, slope, target, variance, total = np.zeros(n), np.zeros(n), 0.0, 1.0, 1.0
+        for _ in range(0 if math.isnan(y) else 2):  # the second time, near where the first led
+            laws = _differenced(int(options[READINGS]), centre, 2 * channels, theta, 0.0)
+            target, variance, miss = y - laws[n, channel], laws[n, channels + channel] ** 2, 0.0
+            for i in range(n):
+                slope[i] = laws[i, channel]
+                target += slope[i] * centre[i]
+                miss -= slope[i] * law[n, i]
+                variance += COUNTED * slope[i] ** 2 + 1e-200
+            total = variance
+            for i in range(n):
+                gain[i] = 0
+                for j in range(n):
+                    gain[i] += law[i, j] * slope[j]
+                total += slope[i] * gain[i]
+            for i in range(n):
+                centre[i] = law[n, i] + gain[i] * (target + miss) / total
+        for i in range(n):
+            law[n, i] = centre[i]
+            site[n * n + i] += slope[i] * target / variance
+            for j in range(n):
+                law[i, j] -= gain[i] * gain[j] / total
+                site[i * n + j] += slope[i] * slope[j] / variance
+        if not math.isnan(y):
+            site[n * n + n] -= 0.5 * (target * target / variance + math.log(2 * math.pi * variance))
+
+
+@lean
+def _solve(system: np.ndarray) -> float:
+    """Reduce the square on the left to the identity. Returns the log of its determinant."""
+    n, volume = len(system), 0.0
+    for k in range(n):
+        best = k
+        for i in range(k, n):
+            best = i if abs(system[i, k]) > abs(system[best, k]) else best
+        pivot = system[best, k]
+        volume += math.log(abs(pivot))
+        for j in range(system.shape[1]):
+            system[best, j], system[k, j] = system[k, j], system[best, j] / pivot
+        for i in range(n):
+            factor = system[i, k] * (i != k)
+            for j in range(k, system.shape[1]):
+                system[i, j] -= factor * system[k, j]
+    return volume
+
+
+@helper
+def pull(step: np.ndarray, after: np.ndarray, before: np.ndarray) -> None:
+    """Add to `before` what the message `after` says of the state a step earlier."""
+    n = step.shape[1]
+    system, slopes, shift = np.zeros((n, 2 * n + 1)), step[n + 1 :], step[n]
+    for i in range(n):
+        system[i, i], system[i, 2 * n] = 1, after[n * n + i]
+        for j in range(n):
+            system[i, n + j] = after[i * n + j]
+            for k in range(n):
+                system[i, j] += after[i * n + k] * step[k, j]
+    level = after[n * n + n] - 0.5 * _solve(system)
+    for i in range(n):
+        left = system[i, 2 * n]
+        for j in range(n):
+            level += 0.5 * after[n * n + j] * step[j, i] * system[i, 2 * n]
+            left -= system[i, n + j] * shift[j]
+        level += 0.5 * shift[i] * (left + system[i, 2 * n])
+        for j in range(n):
+            before[n * n + j] += slopes[i, j] * left
+            bent = 0.0
+            for k in range(n):
+                bent += system[i, n + k] * slopes[k, j]
+            for k in range(n):
+                before[k * n + j] += slopes[i, k] * bent
+    before[n * n + n] += level
+
+
+@helper
+def _pull_division(
+    first: np.ndarray, second: np.ndarray, mean: np.ndarray, copied: np.ndarray, before: np.ndarray
+) -> None:
+    """Both daughters as one state: half the mother's each, plus and minus the same excess."""
+    n = len(mean)
+    m = 2 * n
+    both, step, found = (
+        np.zeros(message_size(m)),
+        np.zeros((2 * m + 1, m)),
+        np.zeros(message_size(m)),
+    )
+    both[-1] = first[n * n + n] + second[n * n + n]
+    for i in range(n):
+        both[m * m + i], both[m * m + n + i] = first[n * n + i], second[n * n + i]
+        step[i, i] = step[n + i, n + i] = (1 - copied[i]) * max(mean[i], 0.2) / 4
+        step[i, n + i] = step[n + i, i] = -step[i, i]
+        step[m + 1 + i, i] = step[m + 1 + n + i, i] = (1 + copied[i]) / 2
+        for j in range(n):
+            both[i * m + j], both[(n + i) * m + n + j] = first[i * n + j], second[i * n + j]
+    pull(step, both, found)
+    before[n * n + n] += found[-1]
+    for i in range(n):
+        before[n * n + i] += found[m * m + i]
+        for j in range(n):
+            before[i * n + j] += found[i * m + j]
+
+
+@helper
+def _maps(row: np.ndarray, described: int, n: int) -> np.ndarray:
+    """The steps between a row's moments. The last holds the law at its end."""
+    return row[message_at(described, n, AHEAD + 1) :].reshape(len(MOMENTS), 2 * n + 1, n)
+
+
+@helper
+def _down(table: np.ndarray, options: np.ndarray, theta: Any) -> np.ndarray:
+    n, described = int(options[SPECIES]), int(options[DESCRIBED])
+    root, spare = root_law(options, theta, int(options[BURN_IN])), np.zeros((n, n))
+    for move in range(len(table)):
+        row, source = table[move], int(table[move, board.SOURCE])
+        for column in range(described + board.HINTS, len(row)):
+            row[column] = 0
+        maps = _maps(row, described, n)
+        law, kind = maps[-1, : n + 1], row[board.KIND]
+        source = move - 1 if kind == board.IDLE else source
+        origin = _maps(table[source], described, n)[-1] if source >= 0 else root
+        for i in range(n + 1):
+            for j in range(n):
+                law[i, j] = origin[i, j]
+        if kind == board.DIVIDE:
+            _halve(law, options[-n:])
+        for piece in range(len(MOMENTS) - 1 if kind == board.ADVANCE else 0):
+            time = row[board.DT] * (MOMENTS[piece + 1] - MOMENTS[piece])
+            _linearise(options, law[n], theta, row[described - 1], time, maps[piece])
+            _push(maps[piece], law, spare)
+        if row[described + board.IS_READ]:
+            _read(options, row, theta, law, row[message_at(described, n, AIM) :])
+    return root
+
+
+@helper
+def _up(table: np.ndarray, options: np.ndarray, root: np.ndarray) -> float:
+    n, described = int(options[SPECIES]), int(options[DESCRIBED])
+    aim, ahead = message_at(described, n, AIM), message_at(described, n, AHEAD)
+    for move in range(len(table) - 1, 0, -1):
+        row, source = table[move], int(table[move, board.SOURCE])
+        if row[board.KIND] == board.DIVIDE and options[board.LINKED]:
+            mean, mother = _maps(table[source], described, n)[-1, n], table[source, ahead:]
+            _pull_division(row[ahead:], table[move + 1, ahead:], mean, options[-n:], mother)
+        if row[board.KIND] == board.ADVANCE:
+            for k in range(message_size(n)):
+                row[aim + k] += row[ahead + k]
+            maps = _maps(row, described, n)
+            for piece in range(STRETCHES, -1, -1):
+                after = row[message_at(described, n, piece) :]
+                before = (
+                    row[message_at(described, n, piece - 1) :] if piece else table[source, ahead:]
+                )
+                pull(maps[piece], after, before)
+    step, found = np.zeros((2 * n + 1, n)), np.zeros(message_size(n))
+    for i in range(n + 1):
+        for j in range(n):
+            step[i, j] = root[i, j]
+    pull(step, table[0, ahead:], found)
+    return found[-1]
+
+
+def _prepare(table: Any, given: Any, _: Any, count: int, theta: Any, info: Any, key: Any) -> None:
+    n = int(given[SPECIES])
+    options = carray(given, CHANGES + n * (int(given[REACTIONS]) + 1))
+    rows = carray(table, (count, row_width(int(given[DESCRIBED]), n)))
+    options[board.VALUE], options[board.ERROR] = _up(rows, options, _down(rows, options, theta)), 0
+
+
+@cache
+def preparer() -> int:
+    return address_of(_prepare)

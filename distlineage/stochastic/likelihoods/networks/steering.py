@@ -1,0 +1,358 @@
+"""Templates that move a network's particles under the messages of `linear_noise.py`.
+
+Each reaction's rate is multiplied by how much it would raise the message, within limits: these
+are the conditioned hazards of Golightly and Wilkinson. The weight is the exact ratio of the path's
+density under the network to that under those rates, so poor messages cost time and nothing else.
+Summed species (`summing.py`) and the shares at a division are drawn towards the message too. As in
+any derived guide, a particle's last number is a loan of weight from the readings still to come.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import carray
+
+from distlineage.compiled import counts, vector  # noqa: F401  (counts adds draws to `rng`)
+from distlineage.compiled.jit import helper, lean, lean_inline, specialised
+from distlineage.compiled.streams import lattice, stream
+from distlineage.compiled.tiles import TILE
+from distlineage.stochastic.likelihoods.guide import board
+from distlineage.stochastic.likelihoods.networks.linear_noise import (
+    AHEAD,
+    AIM,
+    EDGES,
+    MOMENTS,
+    STRETCHES,
+    message_at,
+    row_width,
+)
+from distlineage.stochastic.likelihoods.networks.summing import split
+from distlineage.stochastic.likelihoods.networks.tabulating import address_of, loaders
+from distlineage.stochastic.models.engine import Engine, own_density
+from distlineage.stochastic.models.protocol import Model
+from distlineage.stochastic.models.reactions.laws import ZERO, compile_laws
+from distlineage.stochastic.models.reactions.system import Scheme
+
+LOAD: Any = None  # the counts, with the lower and then the upper limits of the summed ones
+LOAD_PARAMETERS: Any = None
+START: Any = None  # and last, the time between divisions
+TURNOVER: Any = None
+BOUNDS: Any = None
+RATES: Any = None
+CHANGES: Any = None  # per slow reaction, like the two above and the next
+TOUCHES: Any = None
+SUMMED: Any = None
+ORDER: Any = None  # in which species are shared out: the plentiful ones last
+COPIED: Any = None
+LIVE: Any = None
+SPECIES = DESCRIBED = MOST_EVENTS = BURN_IN = 0
+ANY_AGE = False
+
+LEAST_BOOST, MOST_BOOST = -2.5, 4.0  # logs of the factor on a rate
+TAIL = 8.0  # a fall in the log of a message, beyond which loans fall only as its log
+STALE = 0.03  # how far events may bend the message before the factors are worked out again
+REACH = 8.0  # sds within which a summed count keeps, but for a chance of 1e-15
+NARROW = 3.0  # a count's variance over its message's, above which it is aimed at, not tilted
+
+
+class Scratch(NamedTuple):
+    x: np.ndarray
+    pools: np.ndarray  # per summed species: its last count, the share left, the mean made since
+    slope: np.ndarray
+    boosts: np.ndarray
+    bends: np.ndarray  # stretch, reaction
+
+
+@lean_inline
+def _slope(message: np.ndarray, x: np.ndarray, n: int, i: int) -> float:
+    total = message[n * n + i]
+    for j in range(n):
+        total -= message[i * n + j] * x[j]
+    return total
+
+
+@lean_inline
+def _height(message: np.ndarray, x: np.ndarray, n: int) -> float:
+    total = message[n * n + n]
+    for i in range(n):
+        total += 0.5 * x[i] * (message[n * n + i] + _slope(message, x, n, i))
+    return total
+
+
+@lean
+def log_chance(count: float, base: float, left: float, made: float) -> float:
+    """That `base` molecules, each left with that chance, and Poisson newcomers make `count`."""
+    left, made, most = min(max(left, 1e-200), 1 - 1e-15), max(made, 1e-200), min(base, count)
+    if count < 0:
+        return -math.inf
+    spread, odds = base * left * (1 - left), left / (1 - left) / made
+    start = base * left + spread / (spread + made) * (count - base * left - made)
+    start, total = min(max(math.floor(start + 0.5), 0.0), most), 1.0
+    k, term = start, 1.0
+    while k < most and term > 1e-13 * total:
+        k, term = k + 1, term * (base - k) * (count - k) * odds / (k + 1)
+        total += term
+    k, term = start, 1.0
+    while k > 0 and term > 1e-13 * total:
+        k, term = k - 1, term * k / ((base - k + 1) * (count - k + 1) * odds)
+        total += term
+    ways = math.lgamma(base + 1) - math.lgamma(start + 1) - math.lgamma(base - start + 1)
+    kept = ways + start * math.log(left) + (base - start) * math.log1p(-left)
+    return (
+        math.log(total)
+        + kept
+        + (count - start) * math.log(made)
+        - made
+        - math.lgamma(count - start + 1)
+    )
+
+
+@helper
+def _towards(
+    base: float, left: float, made: float, slope: float, precision: float, rng: Any
+) -> tuple[float, float]:
+    """Draw such a count under a message with this slope at its mean; and its log weight."""
+    variance = base * left * (1 - left) + made
+    tilt = slope / (1 + variance * precision)
+    if variance * precision > NARROW and abs(tilt) < math.inf:
+        centre = max(base * left + made + variance * tilt, 0.0)
+        scale, u = 0.62 * math.sqrt(variance / (1 + variance * precision)), rng.uniform()
+        count = math.floor(centre + scale * math.log(u / (1 - u)) + 0.5)
+        near, far = (abs(count - centre) - 0.5) / scale, (abs(count - centre) + 0.5) / scale
+        proposed = 1 / (1 + math.exp(near)) - 1 / (1 + math.exp(far))
+        return max(count, 0.0), log_chance(float(count), base, left, made) - math.log(proposed)
+    tilt = min(max(tilt, -1.5), 1.5) if abs(tilt) < math.inf else 0.0
+    factor = math.exp(tilt)
+    norm = 1 + left * (factor - 1)
+    count = rng.binomial(base, min(left * factor / norm, 1.0)) + rng.poisson(made * factor)
+    return count, base * math.log(norm) + made * (factor - 1) - tilt * count
+
+
+@helper
+def _scratch(row: np.ndarray, n: int, described: int, changes: np.ndarray, summed: int) -> Scratch:
+    bends = np.zeros((STRETCHES, len(changes)))
+    for stretch in range(STRETCHES):
+        message = row[message_at(described, n, stretch) :]
+        for r in range(len(changes)):
+            for i in range(n * n):
+                bends[stretch, r] += changes[r, i // n] * message[i] * changes[r, i % n]
+    return Scratch(
+        np.zeros(3 * n), np.zeros((summed, 3)), np.zeros(n), np.ones(len(changes)), bends
+    )
+
+
+def _live(work: Scratch, row: np.ndarray, p: Any, rng: Any) -> float:
+    """Move the counts in `work.x` through a row's time. Returns the log weight."""
+    x, pools, slope, boosts, bends = work
+    n, known, weight, now, events = SPECIES, row[DESCRIBED - 1], 0.0, 0.0, 0
+    for j in range(len(SUMMED)):
+        pools[j, 0], pools[j, 1], pools[j, 2] = x[SUMMED[j]], 1.0, 0.0
+    for stretch in range(STRETCHES if row[board.DT] > 0 else 0):
+        message = row[message_at(DESCRIBED, n, stretch) :]
+        end, middle = EDGES[stretch + 1] * row[board.DT], MOMENTS[stretch + 1] * row[board.DT]
+        stale = 1.0
+        while now < end:
+            turnover = TURNOVER(LOAD(x, 0), p, known)
+            for j in range(len(SUMMED)):
+                birth, death, left = turnover[2 * j], turnover[2 * j + 1], end - now
+                if not (0 <= birth < math.inf and 0 <= death < math.inf):
+                    return -math.inf
+                mean = pools[j, 0] * pools[j, 1] + pools[j, 2]
+                gain, loss = birth * left, min(death * left, 1.0) * mean
+                variance = pools[j, 0] * (1 - pools[j, 1]) + pools[j, 2] + gain + loss
+                spread = REACH * math.sqrt(variance) + REACH**2 / 3
+                drift = (birth - death * mean) * (middle - now) / (1 + death * abs(middle - now))
+                x[SUMMED[j]], x[2 * n + SUMMED[j]] = mean + drift, mean + gain + spread
+                x[n + SUMMED[j]] = max(mean - loss - spread, 0.0)
+            bounds, total, plain = BOUNDS(LOAD(x, 0), p, known), 0.0, 0.0
+            if stale > STALE:
+                for i in range(n):
+                    slope[i] = _slope(message, x, n, i)
+                for r in range(len(CHANGES)):
+                    rise = -0.5 * bends[stretch, r]
+                    for i in range(n):
+                        rise += CHANGES[r, i] * slope[i]
+                    boosts[r] = (
+                        vector.exp(min(max(rise, LEAST_BOOST), MOST_BOOST)) if rise == rise else 1.0
+                    )
+                stale = 0.0
+            for r in range(len(CHANGES)):
+                if not 0 <= bounds[r] < math.inf:
+                    return -math.inf
+                total, plain = total + bounds[r] * boosts[r], plain + bounds[r]
+            then = min(now + rng.exponential() / total, end)
+            weight += (total - plain) * (then - now)
+            for j in range(len(SUMMED)):
+                lost = turnover[2 * j + 1] * (then - now)
+                kept = vector.exp(-lost)
+                average = (1 - kept) / lost if lost > 1e-5 else 1 - lost / 2
+                pools[j, 1] *= kept
+                pools[j, 2] = pools[j, 2] * kept + turnover[2 * j] * (then - now) * average
+            now, events = then, events + 1
+            if events > MOST_EVENTS + STRETCHES:
+                return -math.inf
+            if now == end:
+                break
+            target, chosen = rng.uniform() * total, 0
+            for r in range(len(CHANGES) - 1):
+                target -= bounds[r] * boosts[r]
+                chosen += target > 0
+            weight, stale = weight - vector.log(boosts[chosen]), stale + abs(bends[stretch, chosen])
+            if TOUCHES[chosen]:
+                for j in range(len(SUMMED)):
+                    x[SUMMED[j]] = rng.binomial(pools[j, 0], pools[j, 1]) + rng.poisson(pools[j, 2])
+                accepted = rng.uniform() * bounds[chosen] < RATES(LOAD(x, 0), p, known)[chosen]
+            else:
+                accepted = True
+            for i in range(n):
+                x[i] += CHANGES[chosen, i] * accepted
+            for j in range(len(SUMMED) * TOUCHES[chosen]):
+                pools[j, 0], pools[j, 1], pools[j, 2] = x[SUMMED[j]], 1.0, 0.0
+    aim = row[message_at(DESCRIBED, n, AIM) :]
+    for j in range(len(SUMMED)):
+        x[SUMMED[j]] = pools[j, 0] * pools[j, 1] + pools[j, 2]
+    for j in range(len(SUMMED)):
+        i = SUMMED[j]
+        x[i], own = _towards(
+            pools[j, 0], pools[j, 1], pools[j, 2], _slope(aim, x, n, i), aim[i * n + i], rng
+        )
+        weight += own
+    return weight
+
+
+@lean_inline
+def _load(states: Any, particle: int, n: int, x: np.ndarray) -> float:
+    """Returns its loan."""
+    first = particle + particle // TILE * TILE * n
+    for i in range(n):
+        x[i] = states[first + i * TILE]
+    return states[first + n * TILE]
+
+
+@lean_inline
+def _store(states: Any, particle: int, n: int, x: np.ndarray, ahead: np.ndarray) -> None:
+    """With the message's log in place of the loan, until `_lend`."""
+    first, height = particle + particle // TILE * TILE * n, _height(ahead, x, n)
+    for i in range(n):
+        states[first + i * TILE] = x[i]
+    states[first + n * TILE] = height if abs(height) < 1e15 else -1e15
+
+
+@lean
+def _lend(states: Any, weights: Any, count: int, n: int, trust: float) -> None:
+    """Counts have longer tails than a Gaussian, so what is far behind the best is forgiven much."""
+    best = -1e15
+    for particle in range(count):
+        if weights[particle] > -math.inf:
+            best = max(best, states[particle + (particle // TILE + 1) * TILE * n])
+    for particle in range(count):
+        place = particle + (particle // TILE + 1) * TILE * n
+        states[place] = -trust * TAIL * math.log1p(max(best - states[place], 0.0) / TAIL)
+        weights[particle] += states[place]
+
+
+@lean_inline
+def _weigh(weights: Any, particle: int, change: float) -> None:
+    total = weights[particle] + change
+    weights[particle] = total if total < math.inf else -math.inf
+
+
+def advance(states: Any, _: Any, weights: Any, count: int, theta: Any, info: Any, key: Any) -> None:
+    p, (shift, step) = LOAD_PARAMETERS(theta, 0), lattice(key)
+    row = carray(info, row_width(DESCRIBED, SPECIES))
+    work = _scratch(row, SPECIES, DESCRIBED, CHANGES, len(SUMMED))
+    for particle in range(count):
+        loan = _load(states, particle, SPECIES, work.x)
+        change = LIVE(work, row, p, stream(key, shift, step, particle))
+        _weigh(weights, particle, change - loan)
+        _store(states, particle, SPECIES, work.x, row[message_at(DESCRIBED, SPECIES, AHEAD) :])
+    _lend(states, weights, count, SPECIES, row[DESCRIBED + board.TRUST])
+
+
+def root(states: Any, _: Any, weights: Any, count: int, theta: Any, info: Any, key: Any) -> None:
+    p, (shift, step) = LOAD_PARAMETERS(theta, 0), lattice(key)
+    row = carray(info, row_width(DESCRIBED, SPECIES))
+    blank = np.zeros(row_width(DESCRIBED, SPECIES))  # a move with no readings to steer by
+    work = _scratch(blank, SPECIES, DESCRIBED, CHANGES, len(SUMMED))
+    start, x = START(LOAD(work.x, 0), p, 0.0), work.x
+    for particle in range(count):
+        rng, change = stream(key, shift, step, particle), 0.0
+        age = rng.uniform() * start[SPECIES] * ANY_AGE
+        for i in range(SPECIES):
+            x[i] = start[i]
+        for generation in range(BURN_IN + ANY_AGE):
+            blank[board.DT] = start[SPECIES] if generation < BURN_IN else age
+            change += LIVE(work, blank, p, rng)
+            for i in range(SPECIES * (generation < BURN_IN)):
+                x[i] = x[i] if COPIED[i] else rng.binomial(x[i], 0.5)
+        _weigh(weights, particle, change)
+        _store(states, particle, SPECIES, x, row[message_at(DESCRIBED, SPECIES, AHEAD) :])
+    _lend(states, weights, count, SPECIES, row[DESCRIBED + board.TRUST])
+
+
+def divide(states: Any, others: Any, weights: Any, count: int, _: Any, info: Any, key: Any) -> None:
+    n, (shift, step), rows = SPECIES, lattice(key), carray(info, (2, row_width(DESCRIBED, SPECIES)))
+    row, next_row = rows[0], rows[1]
+    first, second = (
+        row[message_at(DESCRIBED, n, AHEAD) :],
+        next_row[message_at(DESCRIBED, n, AHEAD) :],
+    )
+    x, a, b = np.zeros(n), np.zeros(n), np.zeros(n)
+    for particle in range(count):
+        rng, change = stream(key, shift, step, particle), -_load(states, particle, n, x)
+        for i in range(n):
+            a[i] = b[i] = x[i] if COPIED[i] else x[i] / 2
+        for k in range(n):
+            i = ORDER[k]
+            if not COPIED[i]:
+                # What the species still to be shared might yet make up for is no reason to steer.
+                precision, slack = first[i * n + i] + second[i * n + i], 0.0
+                for j in ORDER[k + 1 :]:
+                    slack += (first[j * n + j] + second[j * n + j]) * x[j] / 4 * (not COPIED[j])
+                slope = _slope(first, a, n, i) - _slope(second, b, n, i)
+                a[i], own = _towards(
+                    x[i], 0.5, 0.0, slope / (1 + slack), precision / (1 + slack), rng
+                )
+                a[i], change = min(a[i], x[i]), change + own if a[i] <= x[i] else -math.inf
+                b[i] = x[i] - a[i]
+        _weigh(weights, particle, change)
+        _store(states, particle, n, a, first)
+        _store(others, particle, n, b, second)
+    _lend(states, weights, count, n, row[DESCRIBED + board.TRUST])
+    _lend(others, weights, count, n, row[DESCRIBED + board.TRUST])
+
+
+def network_engine(model: Model, scheme: Scheme, summed: list[int]) -> Engine:
+    n, found, network = len(model.states), split(scheme, summed), scheme.network
+    changes = np.array(network.changes)[found.slow].reshape(-1, n)
+    filled = {
+        **loaders(model, 3 * n),
+        "START": compile_laws(scheme.start),
+        "TURNOVER": compile_laws([*found.turnover, ZERO]),
+        "BOUNDS": compile_laws([*found.bounds, ZERO]),
+        "RATES": compile_laws([*(scheme.propensities[r] for r in found.slow), ZERO]),
+        "CHANGES": changes,
+        "TOUCHES": np.array(found.touches, bool),
+        "SUMMED": np.array(summed, np.int64),
+        "ORDER": np.array([*(i for i in range(n) if i not in summed), *summed]),
+        "COPIED": np.array(scheme.copied),
+        "SPECIES": n,
+        "DESCRIBED": board.READING + model.channels + 1,
+        "MOST_EVENTS": scheme.most_events,
+        "BURN_IN": scheme.burn_in,
+        "ANY_AGE": scheme.any_age,
+    }
+    filled["LIVE"] = lean(specialised(_live, **filled))
+    return Engine(
+        **{own.__name__: address_of(specialised(own, **filled)) for own in (root, divide, advance)},
+        born=0,
+        weigh=own_density(model, n + 1),
+        settle=0,
+        revisit=0,
+        width=n + 1,
+        loan=n,
+        remembered=np.zeros(0, np.int64),
+        random_motion=True,
+        restarts=False,
+    )

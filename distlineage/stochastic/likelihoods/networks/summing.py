@@ -1,0 +1,94 @@
+"""Species whose own births and deaths need not be simulated one by one.
+
+Most events of a gene are a protein made or lost. If it is made at a rate that only the other
+species decide, and each molecule is lost on its own, then given the others' path its count is a
+binomial draw of survivors plus a Poisson draw of newcomers. So it is drawn only when it is needed:
+at a reading, or when another reaction depends on it. Such a reaction is tried at a rate that bounds
+its own, and each try is accepted with the ratio of the two, which leaves its law exact.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from distlineage.stochastic.models.reactions.algebra import (
+    Unbounded,
+    bound,
+    per_molecule,
+    size,
+    species_in,
+)
+from distlineage.stochastic.models.reactions.laws import ZERO, Law, leaves
+from distlineage.stochastic.models.reactions.network import Reaction
+from distlineage.stochastic.models.reactions.system import Scheme
+
+WORTH_SUMMING = 4.0  # events in a typical move
+LARGEST_BOUND = 3000
+
+
+class Summed(NamedTuple):
+    turnover: list[Law]  # per summed species: its rate of birth, and each molecule's of death
+    slow: list[int]  # the other reactions
+    bounds: list[Law]  # on each of those
+    touches: list[bool]  # whether it needs the summed counts
+
+
+def split(scheme: Scheme, summed: Sequence[int]) -> Summed:
+    """Raises `Unbounded` if these species cannot all be summed."""
+    network, found = scheme.network, Summed([], [], [], [])
+    terms: dict[int, tuple[list[Law], list[Law]]] = {species: ([], []) for species in summed}
+    for number, (reaction, change) in enumerate(
+        zip(network.reactions, network.changes, strict=True)
+    ):
+        changed, law = np.flatnonzero(change).tolist(), network.guarded(reaction)
+        if len(changed) == 1 and (own := changed[0]) in summed:
+            name = list(network.initial)[own]
+            if change[own] == 1 and species_in(law).isdisjoint(summed):
+                terms[own][0].append(law)
+                continue
+            each = (
+                change[own] == -1
+                and reaction.reactants[name] == 1
+                and per_molecule(reaction.propensity, own)
+            )
+            others = {key: count for key, count in reaction.reactants.items() if key != name}
+            if each and species_in(each := network.guarded(Reaction(others, {}, each))).isdisjoint(
+                summed
+            ):
+                terms[own][1].append(each)
+                continue
+        if not species_in(law).isdisjoint(summed) and size(law, 60) >= 60:
+            raise Unbounded
+        found.slow.append(number)
+        found.bounds.append(bound(law, summed, len(change)))
+        found.touches.append(not (species_in(law) | set(changed)).isdisjoint(summed))
+    for parts in terms.values():
+        found.turnover.extend(reduce(lambda a, b: ("fadd", a, b), own, ZERO) for own in parts)
+    if any(size(law, LARGEST_BOUND) >= LARGEST_BOUND for law in found.bounds):
+        raise Unbounded
+    return found
+
+
+def choose_summed(scheme: Scheme, events: np.ndarray, signed: Sequence[str]) -> list[int]:
+    """`events` are each reaction's in a typical move. Parameters in `signed` may be negative."""
+
+    def work(summed: list[int]) -> float:
+        found = split(scheme, summed)
+        if any(
+            leaf[1] in signed
+            for law, on in zip(found.bounds, found.touches, strict=True)
+            for leaf in leaves(law, "parameter") * on
+        ):
+            raise Unbounded
+        tries = 1 + 2 * len(summed) * np.array(found.touches)
+        return float(events[found.slow] @ tries + WORTH_SUMMING * len(summed))
+
+    chosen: list[int] = []
+    for species in np.argsort(-(events @ np.abs(scheme.network.changes)), kind="stable").tolist():
+        with suppress(Unbounded):
+            if work([*chosen, species]) < work(chosen):
+                chosen.append(species)
+    return chosen

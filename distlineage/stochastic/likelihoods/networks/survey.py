@@ -1,0 +1,121 @@
+"""Look at a network on the data's first trees, to see which of its likelihoods will serve."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from distlineage.compiled.jit import kernel
+from distlineage.compiled.tiles import call_routine
+from distlineage.errors import listed
+from distlineage.lineages.forest import Forest, extract
+from distlineage.stochastic.likelihoods.guide import board
+from distlineage.stochastic.likelihoods.networks.finite_state import BOUND
+from distlineage.stochastic.likelihoods.networks.linear_noise import STRETCHES
+from distlineage.stochastic.likelihoods.networks.summing import choose_summed, split
+from distlineage.stochastic.likelihoods.networks.tables import NetworkTables, Reduction
+from distlineage.stochastic.likelihoods.networks.tabulating import NO_KEY, routines
+from distlineage.stochastic.models.protocol import Model
+from distlineage.stochastic.models.reactions.system import NetworkModel, Scheme
+
+MOST_SPECIES, SURVEYED_DIVISIONS = 16, 48
+WORTH_SUMMING = 2.5e7  # products a cell, which take a few milliseconds
+GUIDED_EVENT, GUIDED_DRAW, LEAP = (
+    4.0,
+    15.0,
+    150.0,
+)  # work, in plain events; a move's leaps, by reaction
+UNSETTLED = 0.1  # sds by which twice the burn-in moves a root's mean
+
+
+class Survey(NamedTuple):
+    reduction: Reduction
+    exact: bool
+    why: str
+
+
+def obstacle(scheme: Scheme) -> str:
+    """Why the network can have blind particles only, if so."""
+    if scheme.network.events:
+        return "the network has events"
+    return f"the network has over {MOST_SPECIES} species" * (len(scheme.copied) > MOST_SPECIES)
+
+
+@kernel
+def _evaluate(
+    address: int, states: np.ndarray, known: np.ndarray, theta: np.ndarray, values: np.ndarray
+) -> None:
+    for row in range(len(states)):
+        call_routine(address, states[row], values[row], known, 1, theta, known[row:], NO_KEY)
+
+
+def _sample(forest: Forest) -> Forest:
+    """Whole trees, or the start of a large one, which is depth first and so has leaves."""
+    heads = np.append(np.flatnonzero(forest.mother < 0), len(forest.mother))
+    whole = heads[heads <= SURVEYED_DIVISIONS][-1]
+    return extract(forest, np.arange(whole or SURVEYED_DIVISIONS))[0]
+
+
+def survey(model: Model, scheme: Scheme, forest: Forest, thetas: np.ndarray, method: str) -> Survey:
+    """The first of `thetas` is the most typical."""
+    forest, n, theta = _sample(forest), len(scheme.copied), np.array(thetas[0])
+    own, start = routines(model, scheme), np.zeros((1, n + 1))
+    _evaluate(own.start, start.copy(), np.zeros(1), theta, start)
+    first = Reduction(0, np.nan_to_num(start[0, :n]).tolist(), [])
+    steps, mean, variance = NetworkTables(model, first, forest).path(theta)
+    moving = steps[:, board.KIND] == board.ADVANCE
+    counts, rates = (
+        np.nan_to_num(mean).clip(0, 1e12),
+        np.zeros((len(steps), len(scheme.network.reactions))),
+    )
+    _evaluate(own.smooth_rates, counts, steps[:, -1].copy(), theta, rates)
+    events = np.nan_to_num(rates * steps[:, [board.DT]]).clip(0, 1e12)[moving].sum(axis=0) / max(
+        moving.sum(), 1
+    )
+    signed = [name for name, parameter in model.parameters.items() if parameter.support == "real"]
+    summed = choose_summed(scheme, events, signed)
+    guided = GUIDED_EVENT * (
+        events[split(scheme, summed).slow].sum() + STRETCHES
+    ) + GUIDED_DRAW * len(summed)
+    blind = min(events.sum(), LEAP * len(events) if scheme.leaps else np.inf) + 1
+    axis = int((counts + 3 * np.sqrt(np.nan_to_num(variance).clip(0))).mean(axis=0).argmax())
+    reduction = replace(first, axis=axis, summed=summed, saving=float(blind / guided))
+    if may_sum := method in ("auto", "exact"):
+        tables = NetworkTables(model, reduction, forest)
+        found, work = tables.sums(tables.board({board.VERIFY: 1}), thetas[:4], rough=True)
+        too_large = (found[..., 1] > 1).any(axis=1)
+        if np.median(np.where(too_large, np.inf, work)) < (
+            WORTH_SUMMING if method == "auto" else np.inf
+        ):
+            why = (
+                f"the network has few enough states to sum over, leaving out under {BOUND:g} "
+                "of a tree's likelihood"
+            )
+            return Survey(reduction, True, why)
+    bulk = f", with {listed(model.states[i] for i in summed)} drawn in bulk" * bool(summed)
+    cause = "has too many states to sum over" if may_sum else "is to have particles"
+    return Survey(
+        reduction, False, f"the network {cause}, so linear noise steers exact paths{bulk}"
+    )
+
+
+def unsettled(
+    model: Model, scheme: Scheme, reduction: Reduction, forest: Forest, theta: np.ndarray
+) -> str:
+    """A warning, if steady roots still depend on where their ancestors started."""
+    if not scheme.burn_in:
+        return ""
+    assert isinstance(model, NetworkModel)
+    longer, root = (
+        replace(model, scheme=replace(scheme, burn_in=2 * scheme.burn_in)),
+        extract(forest, np.arange(1))[0],
+    )
+    (_, before, _), (_, after, variance) = (
+        NetworkTables(own, reduction, root).path(theta) for own in (model, longer)
+    )
+    moved = np.abs(after[0] - before[0]) > UNSETTLED * np.sqrt(np.abs(variance[0])) + 1e-6
+    return (
+        f"After {scheme.burn_in} generations, "
+        f"{listed(np.array(model.states)[moved].tolist())} still "
+        "depend(s) on `initial`, so roots are not at a steady state. Raise `model.burn_in`."
+    ) * bool(moved.any())

@@ -1,0 +1,196 @@
+"""`cell-fates`: hidden types that decide when a cell divides or dies, as in tHMM.
+
+A cell has one type for life. Her time to division is gamma, and she dies at a constant rate,
+whichever comes first. Daughters draw their types from their mother's row of chances, and with
+chance `together` they share one draw. With `phases`, the cycle is two such times in a row, G1 and
+then S-G2, each with its own rate of death, and a cell's one reading is the time seen in each.
+"""
+
+import math
+from functools import partial
+from typing import Any
+
+from distlineage.compiled.jit import specialised
+from distlineage.compiled.streams import Random
+from distlineage.lineages.fates import DIED, DIVIDED
+from distlineage.settings import check_flag, check_integer
+from distlineage.stochastic.models.built_in.fates_exact import FatesSolver
+from distlineage.stochastic.models.built_in.lifetimes import gamma_hazard, picker
+from distlineage.stochastic.models.lives.solved import Solution, SolvedModel
+from distlineage.stochastic.models.protocol import Model, Parameter, Step
+
+NAME, MOST_TYPES = "cell-fates", 8
+# Filled in for each number of types: functions of `p` that give a tuple, with an entry per type.
+CYCLES: Any = None
+CVS: Any = None
+DEATHS: Any = None
+ROWS: Any = None
+SHARES: Any = None
+LATE_CVS: Any = None
+LATE_DEATHS: Any = None
+PHASED = tuple[float, float, float]  # her type, how long her G1 lasts, and her age
+
+
+def _of(values: Any, kind: float) -> Any:
+    """An index that is not known when compiling would stop a loop from vectorising."""
+    found = values[0]
+    for k in range(1, len(values)):
+        found = values[k] if kind > k + 0.5 else found
+    return found
+
+
+def _drawn(chances: Any, u: float) -> float:
+    kind, total = 1.0, 0.0
+    for k in range(len(chances) - 1):
+        total += chances[k]
+        kind += 1.0 if u > total else 0.0
+    return kind
+
+
+def root(time: float, p: Any, rng: Random) -> float:
+    return _drawn(p.start, rng.uniform())
+
+
+def advance(x: float, step: Step, p: Any, rng: Random) -> float:
+    return x
+
+
+def divide(x: float, p: Any, rng: Random) -> tuple[float, float]:
+    row = _of(ROWS(p), x)
+    first, second = _drawn(row, rng.uniform()), _drawn(row, rng.uniform())
+    return first, first if rng.uniform() < p.together else second
+
+
+def division_rate(x: float, age: float, p: Any) -> float:
+    return gamma_hazard(age, _of(CYCLES(p), x), _of(CVS(p), x))
+
+
+def death_rate(x: float, age: float, p: Any) -> float:
+    return _of(DEATHS(p), x)
+
+
+def _gamma(mean: float, cv: float, rng: Random) -> float:
+    return mean * cv * cv * rng.gamma(1 / (cv * cv))
+
+
+def _first_of(division: float, rate: float, rng: Random) -> tuple[float, float]:
+    """The time and the fate, where death comes at this rate."""
+    wait = rng.exponential()
+    return (wait / rate, float(DIED)) if wait < rate * division else (division, float(DIVIDED))
+
+
+def lifetime(x: float, p: Any, rng: Random) -> tuple[float, float]:
+    k = x
+    return _first_of(_gamma(_of(CYCLES(p), k), _of(CVS(p), k), rng), _of(DEATHS(p), k), rng)
+
+
+def phased_root(time: float, p: Any, rng: Random) -> PHASED:
+    k = _drawn(p.start, rng.uniform())
+    return k, _gamma(_of(CYCLES(p), k) * _of(SHARES(p), k), _of(CVS(p), k), rng), 0.0
+
+
+def phased_advance(x: PHASED, step: Step, p: Any, rng: Random) -> PHASED:
+    return x[0], x[1], x[2] + step.dt
+
+
+def phased_divide(x: PHASED, p: Any, rng: Random) -> tuple[PHASED, PHASED]:
+    row = _of(ROWS(p), x[0])
+    first, second = _drawn(row, rng.uniform()), _drawn(row, rng.uniform())
+    return (first, 0.0, 0.0), (first if rng.uniform() < p.together else second, 0.0, 0.0)
+
+
+def phased_born(x: PHASED, p: Any, rng: Random) -> PHASED:
+    k = x[0]
+    return x[0], _gamma(_of(CYCLES(p), k) * _of(SHARES(p), k), _of(CVS(p), k), rng), 0.0
+
+
+def phased_division_rate(x: PHASED, age: float, p: Any) -> float:
+    k = x[0]
+    return gamma_hazard(
+        age - x[1], _of(CYCLES(p), k) * (1 - _of(SHARES(p), k)), _of(LATE_CVS(p), k)
+    )
+
+
+def phased_death_rate(x: PHASED, age: float, p: Any) -> float:
+    return _of(DEATHS(p), x[0]) if age < x[1] else _of(LATE_DEATHS(p), x[0])
+
+
+def phased_lifetime(x: PHASED, p: Any, rng: Random) -> tuple[float, float]:
+    k = x[0]
+    early, fate = _first_of(x[1], _of(DEATHS(p), k), rng)
+    division = _gamma(_of(CYCLES(p), k) * (1 - _of(SHARES(p), k)), _of(LATE_CVS(p), k), rng)
+    late, last_fate = _first_of(division, _of(LATE_DEATHS(p), k), rng)
+    return (early, fate) if fate == DIED else (early + late, last_fate)
+
+
+def phased_observe(x: PHASED, p: Any, rng: Random) -> tuple[float, float]:
+    return min(x[2], x[1]), max(x[2] - x[1], 0.0)
+
+
+def phased_log_density(y: tuple[float, float], x: PHASED, p: Any) -> float:
+    return 0.0 if abs(y[0] - min(x[2], x[1])) < 1e-9 * y[0] else -math.inf
+
+
+def _parameters(types: int, phases: bool) -> dict[str, Parameter]:
+    """In the order that the solver expects."""
+    kinds, alone = tuple(map(str, range(1, types + 1))), (1.0,) if types == 1 else None
+    early, lasting = (" in G1", "the length of G1") if phases else ("", "the time to division")
+
+    def each(name: str, text: str, unit: str = "", **options: Any) -> dict[str, Parameter]:
+        return {
+            f"{name}_{k}": Parameter(description=text.format(k), unit=unit, **options)
+            for k in kinds
+        }
+
+    rate = {"default": 0.0, "support": "non-negative"}
+    found = {
+        **each("cycle", "The mean time from birth to division of type {}", "time"),
+        **each("cv", f"The sd over the mean of {lasting}, in type {{}}"),
+        **each("death", f"The rate at which type {{}} dies{early}", "1/time", **rate),
+        **each(
+            "from", "The chance of each type for a daughter of type {}", default=alone, parts=kinds
+        ),
+        "start": Parameter(alone, parts=kinds, description="The chance of each type for a root"),
+        "together": Parameter(
+            0.0, "probability", description="The chance that sisters share one draw of their type"
+        ),
+    }
+    late = {
+        **each(
+            "g1", "The share of the mean cycle that type {} spends in G1", support="probability"
+        ),
+        **each("late_cv", "The sd over the mean of the length of S-G2, in type {}"),
+        **each("late_death", "The rate at which type {} dies in S-G2", "1/time", **rate),
+    }
+    return found | late if phases else found
+
+
+def cell_fates(*, types: int = 2, roots: str = "unscored", phases: bool = False) -> Model:
+    check_integer("model.types", types, 1, MOST_TYPES)
+    check_flag("model.phases", phases)
+    families = {"CYCLES": "cycle", "CVS": "cv", "DEATHS": "death", "ROWS": "from"}
+    families |= {"SHARES": "g1", "LATE_CVS": "late_cv", "LATE_DEATHS": "late_death"}
+    names = {key: [f"{name}_{k + 1}" for k in range(types)] for key, name in families.items()}
+    pickers = {key: picker(own) for key, own in names.items()}
+    roles = ["root", "advance", "divide", "division_rate", "death_rate", "lifetime"]
+    functions = {
+        role: specialised(globals()["phased_" * phases + role], **pickers)
+        for role in roles + ["born", "observe", "log_density"] * phases
+    }
+    solver, why = partial(FatesSolver, types, phases), "the types of all cells can be summed over"
+    return SolvedModel(
+        name=NAME,
+        parameters=_parameters(types, phases),
+        states=("type", "g1", "age") if phases else ("type",),
+        solution=Solution(solver, True, why, functions.pop("lifetime"), read_at_end=phases),
+        **functions,
+        channels=2,
+        roots=roots,
+        ordered=tuple(names["CYCLES"]),
+        description=(
+            f"Each cell has one of {types} hidden type(s) for life, which sets when she divides or "
+            "dies. Her time to division follows a gamma law, and she dies at a constant rate"
+            + ", in each of the phases G1 and S-G2" * phases
+            + ". A daughter's type depends on her mother's. Type 1 divides soonest."
+        ),
+    )

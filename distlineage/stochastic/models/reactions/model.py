@@ -1,0 +1,202 @@
+"""Turn a reaction network into a `Model`."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from distlineage.compiled.jit import specialised
+from distlineage.errors import InputError, listed
+from distlineage.settings import check_choice, check_integer, check_keys
+from distlineage.stochastic.models.protocol import Model, Parameter
+from distlineage.stochastic.models.reactions import dynamics, events
+from distlineage.stochastic.models.reactions.laws import Law, compile_laws, leaves, parse_law
+from distlineage.stochastic.models.reactions.network import Network, from_strings
+from distlineage.stochastic.models.reactions.sbml import from_sbml
+from distlineage.stochastic.models.reactions.system import NetworkModel, Scheme, scheme_of
+
+MOST_SPECIES, MOST_REACTIONS = 100, 300
+
+
+def reaction_model(
+    *,
+    observe: str | Sequence[str] = (),
+    reactions: Sequence[str] | None = None,
+    sbml: str | os.PathLike[str] | None = None,
+    initial: Mapping[str, int] | None = None,
+    copied: Sequence[str] = (),
+    simulation: str = "exact",
+    max_events: int = 100_000,
+    noise: str | Sequence[str] | None = None,
+    roots: str = "initial",
+    burn_in: int = 20,
+) -> Model:
+    check_choice("model.simulation", simulation, ("exact", "leap"))
+    check_choice("model.roots", roots, ("initial", "steady", "steady-newborn"))
+    check_integer("model.max_events", max_events, 1)
+    check_integer("model.burn_in", burn_in, 1, 10_000)
+    network = _network(reactions, sbml, {} if initial is None else initial)
+    if network.events and (roots != "initial" or simulation == "leap"):
+        raise InputError(
+            "A network with events has no steady state, and cannot leap. Remove `model.roots` and "
+            "`model.simulation`."
+        )
+    species, copied = list(network.initial), [copied] if isinstance(copied, str) else copied
+    check_keys(dict.fromkeys(copied), species, "`copied`")
+    signals = _signals(network, observe)
+    scheme = Scheme(
+        network,
+        signals,
+        _noises(network, noise, signals),
+        tuple(name in (*copied, *network.variables) for name in species),
+        burn_in=burn_in * (roots != "initial"),
+        any_age=roots == "steady",
+        leaps=simulation == "leap",
+        most_events=max_events,
+    )
+    functions = _functions(scheme)
+    return NetworkModel(
+        name="reactions",
+        parameters=_parameters(scheme),
+        states=(*species, *(f"event_{i + 1}_holds" for i in range(len(network.events)))),
+        **functions,
+        channels=len(signals),
+        inputs=int(any(leaves(law, "input") for law in scheme.propensities)),
+        on_failure=(
+            f"The network ran away (over {max_events:,} events between two readings), or a rate "
+            'was negative. Check the rates; for large counts set `model.simulation` to "leap", or '
+            "raise `model.max_events`."
+        ),
+        description=(
+            "A network of chemical reactions, whose molecules are counted one by one. "
+            f"Its species are {listed(species)}. Reactions happen at random times, and at division "
+            "each molecule goes to one daughter or the other, unless it is copied."
+        ),
+        scheme=replace(scheme, functions=functions),
+    )
+
+
+def as_first_released(model: Model) -> Model:
+    """Only for its digest. The first release had no readings without noise."""
+    if (scheme := scheme_of(model)) is None or model.log_density is None:
+        return model
+    noises = {law[1]: Parameter() for law in scheme.noises if law[0] == "parameter"}
+    gaussian = model.log_density.__globals__["GAUSSIAN"]
+    return replace(model, parameters={**model.parameters, **noises}, log_density=gaussian)
+
+
+def _signals(network: Network, observe: str | Sequence[str]) -> list[Law]:
+    species, formulas = list(network.initial), [observe] if isinstance(observe, str) else observe
+    if not isinstance(formulas, Sequence) or not formulas:
+        raise InputError(
+            f"The model needs `observe`: what is read, such as {species[0]!r}, or a list of such "
+            "formulas."
+        )
+    signals = [parse_law(str(formula), network.resolve) for formula in formulas]
+    for formula, signal in zip(formulas, signals, strict=True):
+        if not leaves(signal, "species") or leaves(signal, "input"):
+            raise InputError(
+                f"`observe` is {formula!r}. It must depend on the species, {listed(species)}, and "
+                "not on `input`."
+            )
+    return signals
+
+
+def _noises(network: Network, noise: str | Sequence[str] | None, signals: list[Law]) -> list[Law]:
+    if noise is None:
+        names = ["noise"] if len(signals) == 1 else [f"noise_{i + 1}" for i in range(len(signals))]
+        return [("parameter", name) for name in names]
+    formulas = noise if isinstance(noise, list | tuple) else [noise] * len(signals)
+    if len(formulas) != len(signals):
+        raise InputError(
+            f"`model.noise` has {len(formulas)} formulas for {len(signals)} channel(s). Give one "
+            "for each, or one for all."
+        )
+
+    def parsed(formula: object, signal: Law) -> Law:
+        law = parse_law(str(formula), lambda n: signal if n == "signal" else network.resolve(n))
+        if leaves(law, "input"):
+            raise InputError(f"`model.noise` is {formula!r}. It cannot depend on `input`.")
+        return law
+
+    return [parsed(*pair) for pair in zip(formulas, signals, strict=True)]
+
+
+def _parameters(scheme: Scheme) -> dict[str, Parameter]:
+    network = scheme.network
+    others = [law for laws in events.event_laws(network).values() for law in laws]
+    laws = [*scheme.propensities, *scheme.signals, *others, *scheme.noises]
+    names = [leaf[1] for law in laws for leaf in leaves(law, "parameter")]
+    if scheme.burn_in and "cycle" in names:
+        raise InputError(
+            "With steady roots, `cycle` is the time between divisions. Rename that parameter."
+        )
+    found = {name: _parameter(network.defaults.get(name)) for name in names}
+    return found | ({"cycle": Parameter()} if scheme.burn_in else {})
+
+
+def _functions(scheme: Scheme) -> dict[str, Any]:
+    network, flags = scheme.network, len(scheme.network.events)
+    filled = {
+        "PROPENSITIES": compile_laws(scheme.propensities),
+        "SIGNALS": compile_laws(scheme.signals),
+        "NOISES": compile_laws(scheme.noises),
+        "CHANGES": tuple((*row, *[0.0] * flags) for row in network.changes),
+        "INITIAL": tuple(map(float, network.initial.values())),
+        "START": compile_laws(network.start),
+        "COPIED": (*scheme.copied, *[True] * flags),
+        "MOST_EVENTS": scheme.most_events,
+        "LEAPS": scheme.leaps,
+        "BURN_IN": scheme.burn_in,
+        "ANY_AGE": scheme.any_age,
+    }
+    filled["ADVANCE"] = specialised(dynamics.advance, **filled)
+    filled["DIVIDE"] = specialised(dynamics.divide, **filled)
+    filled["GAUSSIAN"] = specialised(dynamics.log_density, **filled)
+    templates = {
+        "root": dynamics.root_by_law if network.starts else dynamics.root,
+        "advance": dynamics.advance,
+        "divide": dynamics.divide,
+        "log_density": dynamics.log_density_or_chance,
+        "observe": dynamics.observe,
+    }
+    if scheme.burn_in:
+        templates["root"] = dynamics.steady_root
+    if network.events:
+        filled |= {name: compile_laws(laws) for name, laws in events.event_laws(network).items()}
+        filled["FIRE"] = specialised(events.fire, **filled)
+        templates |= {"root": events.root, "advance": events.advance}
+    return {role: specialised(template, **filled) for role, template in templates.items()}
+
+
+def _parameter(default: float | None) -> Parameter:
+    return Parameter(default, "real" if default is not None and default < 0 else "non-negative")
+
+
+def _network(reactions: Any, sbml: Any, initial: Mapping[str, int]) -> Network:
+    if (reactions is None) == (sbml is None):
+        raise InputError(
+            'The model needs either `reactions`, such as ["-> P : k", "P -> : gamma"], or `sbml`, '
+            "a file."
+        )
+    check_keys(initial, initial, "`initial`")
+    network = from_sbml(Path(sbml)) if reactions is None else from_strings(reactions, list(initial))
+    used = {leaf[1] for r in network.reactions for leaf in leaves(network.guarded(r), "species")}
+    in_use = {name for r in network.reactions for name in r.products} | {
+        list(network.initial)[i] for i in used
+    }
+    check_keys(initial, sorted(in_use) if reactions else network.initial, "`initial`")
+    for name, count in {**network.initial, **initial}.items():
+        whole = (
+            round(count) if isinstance(count, float) and abs(count - round(count)) < 1e-6 else count
+        )
+        check_integer(f"initial.{name}", whole, 0)
+        network.initial[name] = whole
+    network.starts = {name: law for name, law in network.starts.items() if name not in initial}
+    if not 0 < len(network.initial) <= MOST_SPECIES or len(network.reactions) > MOST_REACTIONS:
+        raise InputError(
+            f"A network may have 1 to {MOST_SPECIES} species and up to {MOST_REACTIONS} "
+            "reactions. Reduce it."
+        )
+    return network

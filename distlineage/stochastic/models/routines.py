@@ -1,0 +1,160 @@
+"""Templates that apply one of a model's functions to a whole population of particles.
+
+The names in capitals are filled in for each model by `compiling.py`. An adapter handles one
+particle: it takes its tile `x`, a second tile, its lane in them, and returns a log weight.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from distlineage.compiled.jit import inline
+from distlineage.compiled.streams import lattice, stream
+from distlineage.compiled.tiles import TILE, offset
+from distlineage.compiled.vector import vector_loop
+from distlineage.lineages.forest import Forest
+from distlineage.stochastic.models.protocol import Step
+
+PARTICLE: Any = None
+ADAPTER: Any = None
+FUNCTION: Any = None
+LOAD: Any = None
+STORE: Any = None
+LOAD_OTHER: Any = None
+STORE_OTHER: Any = None
+LOAD_PARAMETERS: Any = None
+LOAD_READING: Any = None
+LOAD_INPUT: Any = None
+WIDTH = OTHER_WIDTH = CHANNELS = 0
+WEIGHTED = False
+
+# `info` holds the step's time and length, the hint, the reading and last the input.
+HINT, READING = 2, 4
+
+
+def routine(
+    states: Any, others: Any, log_weights: Any, count: int, theta: Any, info: Any, key: np.uint64
+) -> None:
+    p, y = LOAD_PARAMETERS(theta, 0), LOAD_READING(info, READING)
+    step = Step(
+        info[0], info[1], LOAD_INPUT(info, READING + CHANNELS), (info[HINT], info[HINT + 1])
+    )
+    shift, stride = lattice(key)
+    for start in range(0, count, TILE):
+        x, other = offset(states, start * WIDTH), offset(others, start * OTHER_WIDTH)
+        draws = key, shift, stride, start
+        shared = x, other, offset(log_weights, start), y, step, p, draws
+        vector_loop(PARTICLE, min(TILE, count - start), shared)
+
+
+def particle(lane: int, shared: Any) -> None:
+    x, other, weights, y, step, p, (key, shift, stride, start) = shared
+    change = ADAPTER(x, other, lane, y, step, p, stream(key, shift, stride, start + lane))
+    if WEIGHTED:
+        total = weights[lane] + change
+        weights[lane] = total if total < math.inf else -math.inf  # nan counts as impossible
+
+
+def root(x: Any, other: Any, lane: int, y: Any, step: Step, p: Any, rng: Any) -> float:
+    STORE(x, lane, FUNCTION(step.time, p, rng))
+    return 0.0
+
+
+def restart(x: Any, other: Any, lane: int, y: Any, step: Step, p: Any, rng: Any) -> float:
+    STORE(x, lane, FUNCTION(y, p, rng))
+    return 0.0
+
+
+def born(x: Any, other: Any, lane: int, y: Any, step: Step, p: Any, rng: Any) -> float:
+    STORE(x, lane, FUNCTION(LOAD(x, lane), p, rng))
+    return 0.0
+
+
+def divide(x: Any, other: Any, lane: int, y: Any, step: Step, p: Any, rng: Any) -> float:
+    first, second = FUNCTION(LOAD(x, lane), p, rng)
+    STORE(x, lane, first)
+    STORE(other, lane, second)
+    return 0.0
+
+
+def advance(x: Any, other: Any, lane: int, y: Any, step: Step, p: Any, rng: Any) -> float:
+    STORE(x, lane, FUNCTION(LOAD(x, lane), step, p, rng))
+    return 0.0
+
+
+def log_density(x: Any, other: Any, lane: int, y: Any, step: Step, p: Any, rng: Any) -> float:
+    return FUNCTION(y, LOAD(x, lane), p)
+
+
+def observe(x: Any, other: Any, lane: int, y: Any, step: Step, p: Any, rng: Any) -> float:
+    STORE_OTHER(other, lane, FUNCTION(LOAD(x, lane), p, rng))
+    return 0.0
+
+
+def guided_root(x: Any, other: Any, lane: int, y: Any, step: Step, p: Any, rng: Any) -> float:
+    state, weight = FUNCTION(y, step, p, rng)
+    STORE(x, lane, state)
+    return weight
+
+
+def guided_divide(x: Any, other: Any, lane: int, y: Any, step: Step, p: Any, rng: Any) -> float:
+    first, second, weight = FUNCTION(LOAD(x, lane), p, rng)
+    STORE(x, lane, first)
+    STORE(other, lane, second)
+    return weight
+
+
+def guided_advance(x: Any, other: Any, lane: int, y: Any, step: Step, p: Any, rng: Any) -> float:
+    state, weight = FUNCTION(LOAD(x, lane), y, step, p, rng)
+    STORE(x, lane, state)
+    return weight
+
+
+def weigh(x: Any, other: Any, lane: int, y: Any, step: Step, p: Any, rng: Any) -> float:
+    state, weight = FUNCTION(LOAD(x, lane), y, p)
+    STORE(x, lane, state)
+    return weight
+
+
+def settle(x: Any, other: Any, lane: int, y: Any, step: Step, p: Any, rng: Any) -> float:
+    state, weight = FUNCTION(LOAD(x, lane), p, rng)
+    STORE(x, lane, state)
+    return weight
+
+
+def revisit(x: Any, other: Any, lane: int, y: Any, step: Step, p: Any, rng: Any) -> float:
+    return FUNCTION(LOAD(x, lane), LOAD_OTHER(other, lane), y, p)
+
+
+UNWEIGHTED = (root, restart, born, divide, advance, observe)
+
+
+@inline
+def one_tree(forest: Forest, begin: int, end: int) -> Forest:
+    """Divisions begin:end as a forest of their own, though with everyone's readings."""
+    own = slice(2 * begin, 2 * end)
+    return Forest(
+        np.maximum(forest.mother[begin:end] - 2 * begin, -1),
+        forest.cell[own],
+        forest.newborn[own],
+        forest.start[own],
+        forest.end[own],
+        forest.first[own],
+        forest.stop[own],
+        forest.time,
+        forest.value,
+        forest.schedule[begin:end],
+        forest.input_offsets,
+        forest.input_time,
+        forest.input_value,
+        forest.values_at[begin:end],
+    )
+
+
+def exact(forest: Forest, bounds: np.ndarray, thetas: np.ndarray, terms: np.ndarray) -> None:
+    """Each tree's log-likelihood, for each row of `thetas`."""
+    for number in range(len(bounds) - 1):
+        tree = one_tree(forest, bounds[number], bounds[number + 1])
+        for row in range(len(thetas)):
+            terms[row, number] = FUNCTION(tree, LOAD_PARAMETERS(thetas[row], tree.values_at[0]))

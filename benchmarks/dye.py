@@ -36,7 +36,7 @@ from distlineage.dye.scoring.measuring import simulate_counts
 DATA_SETS = 10_000
 REAL = OUTSIDE / "data" / "dye"
 
-sys.path.append(str(ROOT / "tests"))
+sys.path.append(str(ROOT / "tests" / "helpers"))
 
 
 def _against_twin():

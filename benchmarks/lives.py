@@ -40,8 +40,8 @@ def needs_cycles():
 
 def lives():
     """One estimate on one thread, with costs as for users' models. The user's model is that of
-    `examples/cycle_bias.py`, and the grid is `tests/life_grid.py`. Growth with size is of the time
-    times the variance, if that is over 1, for 100 simulated trees against 10."""
+    `examples/cycle_bias.py`, and the grid is `tests/helpers/life_grid.py`. Growth with size is of
+    the time times the variance, if that is over 1, for 100 simulated trees against 10."""
     from cycle_bias import with_rates
     from life_grid import grid_loglik
 

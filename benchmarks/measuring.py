@@ -23,7 +23,7 @@ BUILD, DATA = ROOT / "benchmarks" / ".build", ROOT / "examples" / "data"
 OUTSIDE = ROOT.parent / "shared"
 LEVEL = {"mean": 10, "sd": 3, "rate": 0.02, "split": 1.5, "noise": 2}
 
-sys.path += [str(ROOT / "examples"), str(ROOT / "tests")]
+sys.path += [str(ROOT / "examples"), str(ROOT / "tests" / "helpers")]
 
 
 class Figure(NamedTuple):

@@ -25,7 +25,7 @@ settings.load_profile("seeded")
 
 def pytest_collection_modifyitems(items):
     """The longest files start first, so that no core idles at the end."""
-    items.sort(key=lambda item: item.path.parent.name not in ("runners", "jobs"))
+    items.sort(key=lambda item: item.path.parent.name != "system")
 
 
 @pytest.fixture(autouse=True)

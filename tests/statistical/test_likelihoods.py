@@ -4,8 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import twins
-from hypothesis import given
-from hypothesis import strategies as st
+from reporters import BRANCHING, LEVEL_MODEL, SWITCHING, defaults
 from scipy import stats
 from support import (
     DATA,
@@ -23,58 +22,12 @@ from support import (
 import distlineage as dl
 from distlineage.stochastic.models.built_in import switching_guide
 
-LEVEL_MODEL, BRANCHING, SWITCHING = "fluctuating-level", "branching-reporter", "switching-reporter"
 RPOS_MEANS = {"mean": 334.4, "sd": 55.5, "rate": 0.001359, "split": 12.5, "noise": 3.402}
-
-
-def defaults(model, **changes):
-    return {name: p.default for name, p in dl.built_in(model).parameters.items()} | changes
 
 
 def movie(number):
     data = dl.read_lineages(SHARED / "data/rpos/glucose.csv")
     return data.select(np.flatnonzero(np.array(data.cells["group"].take(data.roots)) == number))
-
-
-@pytest.mark.parametrize(
-    ("path", "model", "parameters", "reference"),
-    [
-        (DATA / "branching.csv", BRANCHING, {}, -4465.7809),
-        (DATA / "level-sparse.csv", LEVEL_MODEL, SPARSE, -269.3150),
-        pytest.param(
-            SHARED / "data/rpos/glucose.csv",
-            LEVEL_MODEL,
-            {"mean": 170, "sd": 50, "rate": 0.002, "split": 3, "noise": 3},
-            -41877.3869,
-            marks=needs_shared,
-        ),
-    ],
-)
-def test_exact_matches_the_references(path, model, parameters, reference):
-    (found,) = estimates(dl.read_lineages(path), model, parameters, "auto")
-    assert found == pytest.approx(reference, abs=1e-3)
-
-
-@given(st.integers(0, 10_000), st.sampled_from([0, 1e-4, 0.05, 80.0]), st.sampled_from([0, 2.0]))
-def test_gaussian_messages_match_the_dense_gaussian_on_irregular_trees(seed, rate, split):
-    data, p = as_lineages(irregular_cells(seed)), {**LEVEL, "rate": rate, "split": split}
-    (found,) = estimates(data, LEVEL_MODEL, p, "exact")
-    assert found == pytest.approx(twins.level_loglik(data, **p), abs=1e-6)
-
-
-@pytest.mark.parametrize(
-    ("design", "sigma2"),
-    [
-        ({"generations": 4}, 500),
-        ({"generations": 10, "interval": 30}, 500),
-        ({"generations": 15, "shape": "branch"}, 1e5),
-    ],
-)
-def test_sum_over_types_matches_full_enumeration_also_when_merging(design, sigma2):
-    p = defaults(BRANCHING, sigma2=sigma2)
-    data = simulated(BRANCHING, p, **design)
-    (found,) = estimates(data, BRANCHING, p, "exact")
-    assert found == pytest.approx(twins.branching_loglik(data, p), abs=1e-4)
 
 
 @pytest.mark.parametrize(("model", "p"), [(LEVEL_MODEL, LEVEL), (BRANCHING, {"sigma2": 5e4})])
@@ -186,26 +139,6 @@ def test_filter_is_accurate_on_real_data_and_names_the_jumps_that_defeat_it():
     run = dl.Run(data=movie("3"), model=LEVEL_MODEL, parameters=RPOS_MEANS, likelihood=likelihood)
     (warning,) = dl.loglik(run).warnings
     assert "time 282 of cell '103' of the tree of root '3' in group '3'" in warning
-
-
-@pytest.mark.parametrize("method", ["exact", "pairwise", "unbiased"])
-def test_a_zero_likelihood_names_the_tree_cell_and_time(method):
-    data = simulated(LEVEL_MODEL, LEVEL, trees=3, generations=3)
-    values = data.value.copy()
-    values[(data.tree[data.reading_cell] == 1).argmax() + 8] = 1e200
-    with pytest.raises(
-        dl.InputError, match="time 45 of cell '2' of the tree of root '1' in group '2'"
-    ):
-        estimates(data.with_values(values, ["value"]), LEVEL_MODEL, LEVEL, method, 100)
-
-
-@pytest.mark.parametrize("model", [LEVEL_MODEL, SWITCHING])
-def test_estimates_do_not_depend_on_the_threads_or_the_cuts(model):
-    p = LEVEL if model == LEVEL_MODEL else {"sigma2": 1e5}
-    data = simulated(model, p, trees=2, generations=9, interval=15)
-    found = [estimates(data, model, p, "pairwise", 48, 3, dl.Threads(n)) for n in (1, 2, 3, 7)]
-    assert np.isfinite(found).all() and len(set(found[0])) == 3
-    assert all(np.array_equal(found[0], other) for other in found)
 
 
 @pytest.mark.parametrize(

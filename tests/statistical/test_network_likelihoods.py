@@ -1,18 +1,13 @@
 """The sum over states and the guided particles, against an independent dense sum."""
 
-from dataclasses import replace
-
 import dense_sum
 import numpy as np
 import pytest
 from dense_sum import Dense, telegraph_loglik
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from genes import RATES, evaluated, gene
 from scipy import stats
 from support import (
-    ROOT,
     as_lineages,
-    command,
     estimates,
     irregular_cells,
     log_mean,
@@ -21,27 +16,8 @@ from support import (
 )
 
 import distlineage as dl
-from distlineage.stochastic.likelihoods.networks import finite_state, steering
 
 pytestmark = pytest.mark.slow
-
-GENE = {
-    "reactions": ["Off -> On : k_on", "On -> Off : k_off", "-> P : k * On", "P -> : gamma"],
-    "initial": {"Off": 1, "P": 12},
-    "copied": ["On", "Off"],
-    "observe": "P",
-}
-RATES = {"k_on": 0.06, "k_off": 0.05, "k": 1.5, "gamma": 0.02, "noise": 1.5}
-
-
-def gene(**changes):
-    return dl.built_in("reactions", **{**GENE, **changes})
-
-
-def evaluated(data, model, p, method="auto"):
-    return dl.loglik(
-        dl.Run(data=data, model=model, parameters=p, likelihood=dl.Likelihood(method)), 1
-    )
 
 
 def agree(data, model, p, exact, particles=1000):
@@ -56,44 +32,12 @@ def last_cells_only(model, p, generations):
     return simulated(model, p, data=shape.with_values(last, ["P"]))
 
 
-def test_the_two_references_are_met():
-    telegraph = {"k_on": 0.03, "k_off": 0.04, "k": 12, "gamma": 0.005, "noise": 4}
-    for name, changes, reference in [
-        ("molecules", {}, -271.5499),
-        ("telegraph", {"parameters": telegraph}, -1450.194),
-    ]:
-        found = dl.loglik(dl.read_run(ROOT / f"examples/runs/{name}.toml", changes), 1)
-        assert found.method == "exact" and found.estimates[0] == pytest.approx(reference, abs=1e-3)
-
-
 @pytest.mark.parametrize("noise", [1.5, 0])
 @pytest.mark.parametrize("last_only", [False, True])
 def test_noisy_and_exact_counts_in_all_cells_or_the_last(noise, last_only):
     p = {**RATES, "noise": noise}
     data = last_cells_only(gene(), p, 3) if last_only else simulated(gene(), p, generations=3)
     agree(data, gene(), p, telegraph_loglik(data, p, 12, 130))
-
-
-@settings(max_examples=10)
-@given(st.integers(0, 99), st.floats(-1.5, 1.0), st.floats(-2, 2))
-def test_the_sum_holds_also_at_parameters_that_fit_badly(seed, log_k, log_gamma):
-    data = simulated(gene(), RATES, seed, generations=2)
-    p = {**RATES, "k": 1.5 * np.exp(log_k), "gamma": 0.02 * np.exp(log_gamma), "noise": 3}
-    exact = telegraph_loglik(data, p, 12, 260)
-    assert evaluated(data, gene(), p).estimates[0] == pytest.approx(exact, abs=2e-3)
-
-
-def test_a_tracking_error_makes_the_sum_go_deeper(monkeypatch):
-    data = simulated(gene(), RATES, generations=2)
-    data = data.with_values(data.value + 45.0 * (np.arange(len(data.time)) == 3)[:, None], ["P"])
-    exact = telegraph_loglik(data, RATES, 12, 160)
-    assert evaluated(data, gene(), RATES).estimates[0] == pytest.approx(exact, abs=1e-3)
-    summed = finite_state.sum_over_states
-    shallow = lambda *given: summed(*given[:5], True, *given[6:])  # noqa: E731
-    monkeypatch.setattr(
-        "distlineage.stochastic.likelihoods.networks.tables.sum_over_states", shallow
-    )
-    assert evaluated(data, gene(), RATES).estimates[0] < exact - 1
 
 
 @pytest.mark.parametrize("roots", ["steady", "steady-newborn"])
@@ -113,12 +57,6 @@ def test_steady_roots_have_the_law_of_a_long_line_of_descent(roots):
     mean = law @ dense.states[:, 1]
     assert first.mean() == pytest.approx(mean, rel=0.03)
     assert first.var() == pytest.approx(law @ (dense.states[:, 1] - mean) ** 2, rel=0.08)
-
-
-def test_a_burn_in_that_is_too_short_is_named():
-    model, p = gene(roots="steady", burn_in=2), {**RATES, "k_on": 0.002, "k_off": 0.002}
-    (warning,) = evaluated(simulated(model, p, generations=2), model, p).warnings
-    assert "'On'" in warning and "Raise `model.burn_in`" in warning
 
 
 def test_noise_that_grows_and_an_unknown_scale():
@@ -184,46 +122,9 @@ def test_dimers_two_channels_an_input_and_budding_agree_with_blind_particles():
     agree(data, model, p, exact)
 
 
-def test_a_count_that_cannot_be_is_named():
-    p = {**RATES, "noise": 0}
-    data = simulated(gene(), p, generations=2)
-    wrong = data.with_values(data.value + 0.5 * (np.arange(len(data.time)) == 8)[:, None], ["P"])
-    with pytest.raises(dl.InputError, match="time 45 of cell '2'.*whole"):
-        evaluated(wrong, gene(), p)
-
-
-def test_many_states_get_particles_and_loglik_says_so(capsys):
-    reactions = ["-> M : 1", "M -> : 0.1", "M -> M + P : 40", "P -> : 0.01"]
-    model, p = gene(reactions=reactions, initial={"M": 10, "P": 8000}, copied=[]), {"noise": 200}
-    found = evaluated(data := simulated(model, p, generations=3), model, p)
-    assert (
-        found.method == "unbiased"
-        and "too many states" in found.reason
-        and "'P' drawn in bulk" in found.reason
-    )
-    with pytest.raises(dl.InputError, match="no exact likelihood.*too many states"):
-        evaluated(data, model, p, "exact")
-    _, out, errors = command(capsys, "loglik", ROOT / "examples/runs/molecules.toml")
-    assert "(exact)" in out and "ms each" in out and "few enough states" in errors
-
-
-def test_a_network_whose_functions_were_replaced_is_not_summed():
-    data, model = simulated(gene(), RATES, generations=2), gene()
-    flat = replace(model, log_density=lambda y, x, p: -1.0)
-    assert evaluated(data, flat, RATES).estimates[0] == pytest.approx(-len(data.time))
-
-
 def test_a_fit_has_hidden_states_and_is_the_same_on_any_threads():
     data, priors = simulated(gene(), RATES, generations=3), {**RATES, "k": "lognormal(1, 1)"}
     run = dl.Run(data=data, model=gene(), parameters=priors, method=dl.PMMH(draws=50))
     result = dl.fit(run, runner=dl.Threads(1), progress=False)
     assert same_draws(result, dl.fit(run, runner=dl.Threads(2), progress=False, checks=False))
     assert np.abs(result.tables["states"]["P"].to_numpy() - data.value[:, 0]).max() < 5
-
-
-@given(st.integers(0, 40), st.floats(0, 1), st.floats(0, 30), st.integers(0, 70))
-def test_the_chance_of_survivors_and_newcomers(base, left, made, count):
-    kept = np.arange(base + 1)
-    exact = stats.binom.pmf(kept, base, max(left, 1e-100)) @ stats.poisson.pmf(count - kept, made)
-    found = np.exp(steering.log_chance.py_func(float(count), float(base), left, made))
-    assert found == pytest.approx(exact, rel=1e-6, abs=1e-12)

@@ -70,7 +70,7 @@ def run_file_surface():
 
 
 def test_the_public_surface_is_the_pinned_one():
-    pinned = set(Path(__file__).with_name("public.txt").read_text().splitlines())
+    pinned = set((Path(__file__).parents[1] / "public.txt").read_text().splitlines())
     found = {*python_surface(), *command_surface(), *run_file_surface()}
     now_optional = {re.sub(r"=.*\)$", ")", line) for line in found}
     assert pinned - found - now_optional == set(), "these are promised to users"

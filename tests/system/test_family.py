@@ -17,7 +17,7 @@ VALUES = np.random.default_rng(0).normal(5, 2, 100)
 
 @pytest.fixture
 def toy(capsys):
-    shutil.copy(Path(__file__).with_name("toy_family.py"), "toy.py")
+    shutil.copy(ROOT / "tests" / "helpers" / "toy_family.py", "toy.py")
     np.savetxt("numbers.txt", VALUES)
     assert command(capsys, "init", "toy.py:model", "numbers.txt")[0] == 0
     yield

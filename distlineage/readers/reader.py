@@ -34,7 +34,7 @@ class Reader(NamedTuple):
 
 @cache
 def readers() -> list[Reader]:
-    package = import_module(f"{__package__}.readers")
+    package = import_module(f"{__package__}.formats")
     names = [f"{package.__name__}.{own.name}" for own in pkgutil.iter_modules(package.__path__)]
     found = [reader for name in names for reader in import_module(name).READERS]
     return sorted(found, key=lambda reader: reader.last_resort)

@@ -1,10 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
+SEEDS ?= 1,2,3,4,5
 BIN := $(VENV)/bin
 # Without bytecode, each worker and command that a test starts would compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint docs bench
+.PHONY: demo test test-slow test-seeds lint docs bench
 
 demo: $(VENV)/installed
 	$(BIN)/distlineage demo
@@ -14,6 +15,9 @@ test: $(VENV)/installed
 
 test-slow: $(VENV)/installed
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m slow
+
+test-seeds: $(VENV)/installed
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder tests/statistical --seeds $(SEEDS)
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

@@ -23,6 +23,26 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--seeds", help="run each test once for each of these shifts, such as 1,2,3")
+
+
+def pytest_generate_tests(metafunc):
+    if listed := metafunc.config.getoption("--seeds"):
+        shifts = [int(shift) for shift in listed.split(",")]
+        metafunc.parametrize(
+            "seed_shift", shifts, indirect=True, scope="module", ids="seed{}".format
+        )
+
+
+@pytest.fixture(scope="module", autouse=True)
+def seed_shift(request):
+    """A fixture that is shared between tests asks for this one, to be made again for each shift."""
+    import seeds  # only now, since numpy must find the environment as it is set above
+
+    seeds.shift = getattr(request, "param", 0)
+
+
 def pytest_collection_modifyitems(items):
     """The longest files start first, so that no core idles at the end."""
     items.sort(key=lambda item: item.path.parent.name != "system")

@@ -1,6 +1,7 @@
 """`fluctuating-level` in several conditions or movies, with answers that use no [vary]."""
 
 import numpy as np
+import seeds
 from scipy import stats
 from scipy.special import logsumexp
 from support import LEVEL
@@ -19,7 +20,7 @@ TWO_VARY = {"mean": "condition", "noise": "condition"}
 
 
 def experiment(vary, values, seed=0, **design):
-    run = dl.Run(
+    run = seeds.run(
         model=MODEL, parameters=LEVEL | values, vary=vary, design=dl.Design(**design), seed=seed
     )
     return dl.simulate(run)
@@ -68,7 +69,7 @@ def importance_sampled(data, draws, count=4000):
     logged = np.array([not name.endswith("mean") for name in names])
     z = np.column_stack([draws[name].ravel() for name in names])
     z[:, logged] = np.log(z[:, logged])
-    proposal = stats.multivariate_t(z.mean(axis=0), 1.2 * np.cov(z.T), df=8, seed=0)
+    proposal = stats.multivariate_t(z.mean(axis=0), 1.2 * np.cov(z.T), df=8, seed=seeds.shifted())
     z = proposal.rvs(count)
     priors = {"mean": (10, 4), "noise": (np.log(2), 0.5), "sd": (np.log(3), 0.5)}
     logs = -proposal.logpdf(z)

@@ -1,5 +1,7 @@
 """A gene that switches on and off, for the tests of networks."""
 
+import seeds
+
 import distlineage as dl
 
 GENE = {
@@ -17,5 +19,5 @@ def gene(**changes):
 
 def evaluated(data, model, p, method="auto"):
     return dl.loglik(
-        dl.Run(data=data, model=model, parameters=p, likelihood=dl.Likelihood(method)), 1
+        seeds.run(data=data, model=model, parameters=p, likelihood=dl.Likelihood(method)), 1
     )

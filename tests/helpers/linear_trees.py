@@ -1,6 +1,7 @@
 """A model whose readings are Gaussian in the log rate, so that dense algebra gives its answer."""
 
 import numpy as np
+import seeds
 from scipy import linalg, optimize
 
 import distlineage as dl
@@ -21,7 +22,12 @@ LINEAR = dl.Kinetics("linear", {"k": 1.0}, ("unused",), log_rate, still)
 
 def simulated(parameters, model=LINEAR, seed=1, vary=(), method=None, **design):
     given = {"parameters": parameters, "vary": dict(vary), "method": method, "seed": seed}
-    return dl.simulate(dl.Run(model=model, design=dl.Design(**design), **given))
+    return dl.simulate(seeds.run(model=model, design=dl.Design(**design), **given))
+
+
+def fit(data, model="gene-expression", parameters=(), **method):
+    run = seeds.run(data=data, model=model, parameters=dict(parameters), method=dl.SAEM(**method))
+    return dl.fit(run, **QUIET)
 
 
 def kinship(data):

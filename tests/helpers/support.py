@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import seeds
 from scipy.special import logsumexp
 
 import distlineage as dl
@@ -60,12 +61,12 @@ def as_lineages(cells, seed=0):
 
 def simulated(model, parameters=None, seed=0, data=None, **design):
     shape = data or dl.Design(**design).lineages()
-    return dl.simulate(dl.Run(model=model, parameters=parameters or {}, data=shape, seed=seed))
+    return dl.simulate(seeds.run(model=model, parameters=parameters or {}, data=shape, seed=seed))
 
 
 def estimates(data, model, parameters, method, particles="auto", repeats=1, runner=None, **options):
     likelihood = dl.Likelihood(method, particles, **options)
-    run = dl.Run(data=data, model=model, parameters=parameters, likelihood=likelihood, seed=5)
+    run = seeds.run(data=data, model=model, parameters=parameters, likelihood=likelihood, seed=5)
     return np.array(dl.loglik(run, repeats, runner=runner).estimates)
 
 

@@ -1,4 +1,4 @@
-"""`cyton`, against reference values, families followed one by one, and published fits."""
+"""`cyton`, against families followed one by one, repeated experiments and published fits."""
 
 import importlib
 import tomllib
@@ -7,82 +7,26 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+import seeds
+from cyton_counts import TIMES, TRUTH, counts_from, cyton, fit, laid_out, laws
 from scipy import integrate, stats
 from support import ROOT, SHARED, command, needs_shared
 
 import distlineage as dl
 from distlineage.dye.cyton.layout import CytonLayout
 from distlineage.dye.cyton.model import NAMES
-from distlineage.dye.scoring.measuring import empty_counts
 
-TRUTH = dict(zip(NAMES, (36, 0.2, 62, 0.15, 110, 0.4, 11), strict=True))
 NORMAL = dict(zip(NAMES, (36, 14, 62, 9, 110, 40, 11), strict=True))
-TIMES = (1, 36, 48, 60, 72, 96, 144)
 DYE = SHARED / "data/dye"
-
-
-def cyton(**options):
-    return dl.built_in("cyton", **{"initial": 10_000, "last_generation": "pooled", **options})
-
-
-def counts_from(parameters, seed=0, model=None, **design):
-    design = dl.Design(**{"times": TIMES, "replicates": 3, "generations": 6, **design})
-    run = dl.Run(model=model or cyton(), parameters=parameters, design=design, seed=seed)
-    return dl.simulate(run)
-
-
-def fit(data, model, parameters=None, **method):
-    method = dl.QuasiLikelihood(**method)
-    run = dl.Run(data=data, model=model, parameters=parameters or {}, method=method)
-    return dl.fit(run, runner=dl.Threads(1), progress=False, track=False)
 
 
 def column(result, key):
     return np.array([own[key] for own in result.parameters.values()])
 
 
-def laid_out(values, times, last, **options):
-    """The layout, and its means and covariances."""
-    layout = CytonLayout(empty_counts(times, 1, last), cyton(**options), values, "none")
-    none = np.zeros(0, np.int64)
-    (mean,), covariance = layout.kernels.expansion(layout.process, none, layout.parameters.typical)
-    return layout, mean, covariance
-
-
-def laws(values, family):
-    pairs = np.reshape(list(values.values())[:6], (3, 2))
-    return [stats.norm(m, s) if family == "normal" else stats.lognorm(s, scale=m) for m, s in pairs]
-
-
-def test_the_reference_means():
-    values = dict(zip(NAMES, (40, 0.28, 72, 0.11, 116, 0.84, 9.2), strict=True))
-    expected = [158.7, 582.7, 2763.3, 10321.3, 26117.4, 34270.0, 13317.8, 373.6]
-    mean = laid_out(values, [72], 8, initial=7477)[1]
-    np.testing.assert_allclose(mean[0, :8], expected, atol=0.06, rtol=1e-5)
-
-
-@given(st.integers(0, 10**6), st.sampled_from(["lognormal", "normal"]))
-def test_the_means_equal_the_integral_over_destiny(seed, family):
-    """The kernel integrates over the first division instead."""
-    rng = np.random.default_rng(seed)
-    medians, spreads = rng.uniform([20, 30, 50], [60, 100, 200]), 10 ** rng.uniform(-1.7, -0.3, 3)
-    pairs = np.column_stack([medians, spreads * (medians if family == "normal" else 1)])
-    cycle, time, g = rng.uniform(5, 20), rng.uniform(20, 150), np.arange(5)[:, None]
-    values = dict(zip(NAMES, [*pairs.ravel(), cycle], strict=True))
-    first, destiny, death = laws(values, family)
-    score = np.linspace(-7, 7, 20_001)
-    stop = np.minimum(destiny.ppf(stats.norm.cdf(score)), time)
-    chance = np.where(g, first.cdf(stop - (g - 1) * cycle), 1) - first.cdf(stop - g * cycle)
-    expected = death.sf(time) * integrate.trapezoid(chance * stats.norm.pdf(score), score)
-    mean = laid_out(values, [time / 2, time], 5, initial=1, family=family)[1][1, :5]
-    np.testing.assert_allclose(mean / 2.0 ** g[:, 0], expected, atol=1e-4)
-
-
 @pytest.mark.parametrize(("family", "values"), [("lognormal", TRUTH), ("normal", NORMAL)])
 def test_moments_and_draws_match_families_followed_one_by_one(family, values):
-    rng, wells, founders, time = np.random.default_rng(0), 20_000, 20, 75
+    rng, wells, founders, time = seeds.generator(), 20_000, 20, 75
     first, destiny, death = (law.rvs((wells, founders), rng) for law in laws(values, family))
     divisions = (np.floor((np.minimum(destiny, time) - first) / values["cycle"]) + 1).clip(0)
     cells = (death > time) * 2**divisions
@@ -105,7 +49,7 @@ def test_a_fit_needs_no_starting_values_in_any_unit_of_time(unit):
 
 def test_intervals_allow_for_noise_and_for_a_measured_start():
     noisy = {**TRUTH, "noise.sd": 300, "noise.neighbours": 0.4}
-    run = dl.Run(
+    run = seeds.run(
         data=counts_from(noisy), model=cyton(initial=None), method=dl.QuasiLikelihood("additive")
     )
     ranks = dl.calibrate(run, 40, runner=dl.Threads(1), progress=False).ranks
@@ -178,20 +122,6 @@ def test_the_commands(capsys):
     assert tomllib.loads(Path("steps.toml").read_text())["model"]["step_groups"] == "auto"
 
 
-@pytest.mark.parametrize(
-    ("options", "parameters", "message"),
-    [
-        ({"family": "gamma"}, {}, "model.family"),
-        ({"shared": ["cycel"]}, {}, "Did you mean 'cycle'"),
-        ({}, {"death.median": 0}, "switch a timer off"),
-        ({}, {"first": [1, 2, 3]}, "has 3 values"),
-    ],
-)
-def test_bad_settings(options, parameters, message):
-    with pytest.raises(dl.InputError, match=message):
-        fit(counts_from(TRUTH), cyton(**options), parameters)
-
-
 def test_a_pooled_generation_taken_as_single_fails_the_check_and_names_the_remedy():
     data = counts_from({**TRUTH, "destiny.median": 95, "noise.ratio": 0.05}, generations=4)
     said = " ".join(fit(data, cyton(last_generation="single")).warnings)
@@ -201,7 +131,7 @@ def test_a_pooled_generation_taken_as_single_fails_the_check_and_names_the_remed
 @needs_shared
 def test_the_published_fits():
     published = pd.read_csv(DYE / "cyton-published.csv")
-    b_cells = dl.fit(dl.read_run(SHARED / "runs/cyton.toml"), progress=False, track=False)
+    b_cells = dl.fit(seeds.read_run(SHARED / "runs/cyton.toml"), progress=False, track=False)
     t_cells = fit(
         dl.read_counts(DYE / "t-cells-costimulation.csv"),
         dl.built_in("cyton", family="normal", shared=["cycle"]),

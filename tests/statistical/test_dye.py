@@ -1,15 +1,14 @@
-"""Branching processes for dye dilution, against references, a twin, enumeration and simulation."""
+"""Branching processes for dye dilution, against simulation and a published table."""
 
-import itertools
 import json
-from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import stats
-from support import DATA, SHARED, command, needs_shared
+import seeds
+from dye_counts import TRUTH, column, dye, fit
+from support import SHARED, command, needs_shared
 
 import distlineage as dl
 from benchmarks import yates
@@ -18,27 +17,10 @@ from distlineage.dye.branching.moments import moments
 from distlineage.dye.branching.simulation import draw_generations
 from distlineage.dye.scoring.measuring import empty_counts
 
-TRUTH = {"divide.0": 0.2, "die.0": 0.1, "divide.1": 0.6, "die.1": 0.15}
-
-
-def dye(**options):
-    return dl.built_in("dye-dilution", **{"timestep": 1, "initial": 10_000, **options})
-
 
 def counts_from(model, parameters=TRUTH, seed=0, times=(2, 4, 6), replicates=1, generations=6):
     design = dl.Design(times=times, replicates=replicates, generations=generations)
-    return dl.simulate(dl.Run(model=model, parameters=parameters, design=design, seed=seed))
-
-
-def fit(data, model, parameters=None, out=None, **method):
-    run = dl.Run(
-        data=data, model=model, parameters=parameters or {}, method=dl.QuasiLikelihood(**method)
-    )
-    return dl.fit(run, out, progress=False, track=False)
-
-
-def column(result, key):
-    return np.array([own[key] for own in result.parameters.values()])
+    return dl.simulate(seeds.run(model=model, parameters=parameters, design=design, seed=seed))
 
 
 def misses(result, truth):
@@ -50,26 +32,9 @@ def misses(result, truth):
     )
 
 
-def test_the_reference_fit_and_the_twin():
-    counts = dl.read_counts(DATA / "generation-counts.csv")
-    result = fit(counts, dye(), out="out")
-    np.testing.assert_allclose(
-        column(result, "estimate"), [0.19989, 0.10087, 0.70241, 0.0508], atol=1e-4
-    )
-    np.testing.assert_allclose(column(result, "sd"), [0.00251, 0.00214, 0.0034, 0.00405], rtol=0.02)
-    twin = yates.twin_fit(
-        counts.count[counts.generation <= counts.time], np.array([0.3, 0.1, 0.3, 0.1])
-    )
-    np.testing.assert_allclose([column(result, "estimate"), column(result, "sd")], twin, rtol=1e-3)
-    assert (
-        dl.load("out").parameters == result.parameters
-        and "divide.1" in Path("out/report.html").read_text()
-    )
-
-
 @pytest.mark.parametrize("number", [1, 2, 3])
 def test_table_one(number):
-    study = yates.study(number, 300)
+    study = yates.study(number, 300, seeds.shifted())
     np.testing.assert_allclose(study.estimates.mean(axis=0), study.truth, atol=0.02)
     np.testing.assert_allclose(study.coverage(1.96), 0.95, atol=0.045)
     assert replace(study, errors=study.errors / 1.5).coverage(1.96).max() < 0.9
@@ -81,48 +46,12 @@ def test_moments_match_simulation(timestep):
     given = {"divide": [0.2, 0.6, 0.3, 0.5], "die": 0.15}
     layout = Layout(empty_counts((4.0,), 1, 3), model, given, "none", timestep, 0.5)
     drawn = draw_generations(
-        layout.process, layout.parameters.typical, np.zeros(40_000, int), np.random.default_rng(0)
+        layout.process, layout.parameters.typical, np.zeros(40_000, int), seeds.generator()
     )
     (mean,), (covariance,) = moments(layout.process, layout.parameters.typical)
     sd = np.sqrt(np.diag(covariance))
     assert np.abs((drawn.mean(axis=0) - mean) / sd).max() < 0.02
     assert np.abs((np.cov(drawn.T) - covariance) / np.outer(sd, sd)).max() < 0.04
-
-
-def test_the_exact_likelihood_equals_enumeration():
-    law = Counter({(0, 0): 1.0})
-    for _ in range(2):
-        law, before = Counter(), law
-        for cells, chance in before.items():
-            fates = [
-                [((g + 1, g + 1), d), ((), x), ((g,), 1 - d - x)]
-                for g in cells
-                for d, x in [(0.6, 0.15) if g else (0.2, 0.1)]
-            ]
-            for outcome in itertools.product(*fates):
-                law[tuple(sorted(sum((o for o, _ in outcome), ())))] += chance * np.prod(
-                    [p for _, p in outcome]
-                )
-    for cells in [(0, 1, 2, 2), (0,), (1, 1, 2, 2)]:
-        data = dl.read_counts(
-            {"time": [2] * 3, "generation": [0, 1, 2], "count": np.bincount(cells, minlength=3)}
-        )
-        run = dl.Run(
-            data=data, model=dye(initial=2), parameters=TRUTH, likelihood=dl.Likelihood("exact")
-        )
-        assert dl.loglik(run).estimates[0] == pytest.approx(np.log(law[cells]))
-
-
-def test_the_exact_likelihood_keeps_chances_that_a_fourier_transform_would_drown():
-    cells = {"time": [1] * 2, "generation": [0, 1], "count": [150, 300]}
-    run = dl.Run(
-        data=dl.read_counts(cells),
-        model=dye(initial=300),
-        parameters=TRUTH,
-        likelihood=dl.Likelihood("exact"),
-    )
-    expected = stats.multinomial.logpmf([150, 150, 0], 300, [0.7, 0.2, 0.1])
-    assert expected < -80 and dl.loglik(run).estimates[0] == pytest.approx(expected)
 
 
 def test_a_search_finds_the_groups_and_the_lag():
@@ -217,16 +146,6 @@ def test_the_commands(capsys):
     assert command(capsys, "fit", *data, "--out", "out")[0] == 0
     assert json.loads(Path("out/summary.json").read_text())["mlflow_run_id"]
     assert command(capsys, "calibrate", *data, "--out", "ranks")[0] == 0
-
-
-@pytest.mark.parametrize(
-    ("row", "message"),
-    [("2,1,-3", "line 3: the count is negative"), ("2,0,3", "replicate"), ("2,x,3", "6\\+")],
-)
-def test_bad_counts(row, message):
-    Path("counts.csv").write_text(f"time,generation,count\n2,0,5\n{row}\n")
-    with pytest.raises(dl.InputError, match=message):
-        dl.read_counts("counts.csv")
 
 
 @needs_shared

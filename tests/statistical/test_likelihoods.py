@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import seeds
 import twins
 from reporters import BRANCHING, LEVEL_MODEL, SWITCHING, defaults
 from scipy import stats
@@ -68,9 +69,7 @@ def test_switching_guide_keeps_the_mean_of_blind_simulation(shape):
     shape = shape()
     p = defaults(SWITCHING, alpha_off=4, sigma2=2e5 * len(shape.time), q1=0.02, q2=0.03)
     data = simulated(SWITCHING, p, 1, shape)
-    blind, blind_error = log_mean(
-        twins.switching_weights(data, p, 60_000, np.random.default_rng(0))
-    )
+    blind, blind_error = log_mean(twins.switching_weights(data, p, 60_000, seeds.generator()))
     model = dl.built_in(SWITCHING)
     wrong = dataclasses.replace(
         model, guide=dataclasses.replace(model.guide, revisit=forgetful_revisit)
@@ -136,7 +135,9 @@ def test_filter_is_accurate_on_real_data_and_names_the_jumps_that_defeat_it():
     found = estimates(movie("1"), LEVEL_MODEL, RPOS_MEANS, "pairwise", 10_000, 4)
     assert np.abs(found - estimates(movie("1"), LEVEL_MODEL, RPOS_MEANS, "exact")).max() < 1
     likelihood = dl.Likelihood("pairwise", 4000, guided=False)
-    run = dl.Run(data=movie("3"), model=LEVEL_MODEL, parameters=RPOS_MEANS, likelihood=likelihood)
+    run = seeds.run(
+        data=movie("3"), model=LEVEL_MODEL, parameters=RPOS_MEANS, likelihood=likelihood
+    )
     (warning,) = dl.loglik(run).warnings
     assert "time 282 of cell '103' of the tree of root '3' in group '3'" in warning
 

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+import seeds
 from scipy import linalg, optimize, stats
 from support import SHARED, command, estimates, log_mean, needs_shared
 
@@ -24,7 +25,7 @@ SHORT = dl.PMMH(chains=2, temperatures=1, draws=300)
 
 def grown(model, parameters, seed=0, **design):
     return dl.simulate(
-        dl.Run(model=model, parameters=parameters, design=dl.Design(**design), seed=seed)
+        seeds.run(model=model, parameters=parameters, design=dl.Design(**design), seed=seed)
     )
 
 
@@ -80,7 +81,7 @@ def test_a_table_of_lives_goes_from_init_to_types_on_the_tree(capsys):
             f"{types}.toml",
         )
         assert command(capsys, *line)[0] == 0
-    one, two = (dl.fit(dl.read_run(f"{types}.toml"), progress=False) for types in (1, 2))
+    one, two = (dl.fit(seeds.read_run(f"{types}.toml"), progress=False) for types in (1, 2))
     assert (one.summary["verdict"], two.summary["verdict"]) == ("model fails", "good")
     assert dl.compare(one, two)["fit"][0].as_py() == "fit 2"
     assert (two.draws["cycle_1"] < two.draws["cycle_2"]).all()
@@ -102,7 +103,7 @@ def test_phases_are_two_gamma_times_in_a_row():
     stayed = first.logsf(early) + np.log(0.004) * (data.fate == 2)
     exact = (np.where(late > 0, passed, stayed) - 0.004 * early).sum()
     assert estimates(data, model, given, "auto") == pytest.approx(exact, abs=1e-6)
-    run = dl.Run(data=data, model=model, parameters=given | {"g1_1": "beta(2, 2)"}, method=SHORT)
+    run = seeds.run(data=data, model=model, parameters=given | {"g1_1": "beta(2, 2)"}, method=SHORT)
     assert dl.fit(run, progress=False).parameters["g1_1"]["estimate"] == pytest.approx(
         0.4, abs=0.03
     )
@@ -133,16 +134,20 @@ def test_cycle_memory_is_a_censored_normal_in_the_log_lifetimes():
             stats.multivariate_normal(cov=inner).logpdf(y[seen]) - (y[seen] + np.log(30)).sum()
         )
         slope = cross @ np.linalg.inv(inner)
-        rest = stats.multivariate_normal(cov=whole[np.ix_(~seen, ~seen)] - slope @ cross.T, seed=0)
+        rest = stats.multivariate_normal(
+            cov=whole[np.ix_(~seen, ~seen)] - slope @ cross.T, seed=seeds.shifted()
+        )
         exact += rest.logcdf(slope @ y[seen] - y[~seen])
     mean, error = log_mean(estimates(data, model, MEMORY, "auto", repeats=200))
     assert mean == pytest.approx(exact + uncensored, abs=0.01 + 3 * error) and exact < -0.5
 
 
 def test_cycle_memorys_hidden_factors_are_those_of_the_dense_normal():
-    model, rng = dl.built_in("cycle-memory", roots="newborn"), np.random.default_rng(0)
+    model, rng = dl.built_in("cycle-memory", roots="newborn"), seeds.generator()
     tree, given = grown(model, MEMORY, until=100), MEMORY | {"median": "uniform(29.99, 30.01)"}
-    result = dl.fit(dl.Run(data=tree, model=model, parameters=given, method=SHORT), progress=False)
+    result = dl.fit(
+        seeds.run(data=tree, model=model, parameters=given, method=SHORT), progress=False
+    )
     y, seen = np.log((tree.end - tree.birth) / 30), tree.fate == 1
     whole = log_lifetime_covariance(tree.parent)
     slope = whole[np.ix_(~seen, seen)] @ np.linalg.inv(whole[np.ix_(seen, seen)])
@@ -220,7 +225,7 @@ def control_from_smoothed_sizes(data):
 def test_a_fit_of_growing_cells_finds_their_size_control():
     data = grown("growing-cell", GROWTH, trees=4, until=130)
     free = {"control": "normal(0.5, 0.7)", "growth": "lognormal(0.02, 0.5)"}
-    run = dl.Run(data=data, model="growing-cell", parameters=GROWTH | free, method=SHORT)
+    run = seeds.run(data=data, model="growing-cell", parameters=GROWTH | free, method=SHORT)
     result = dl.fit(run, progress=False)
     for name in free:
         own = result.parameters[name]

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import compare_drift
 import pytest
+import seeds
 from drifting_level import model as drifting
 from marguet_setup import colony
 from support import LEVEL, SHARED, command, needs_shared, simulated
@@ -37,10 +38,10 @@ def test_compare_picks_the_generating_model_either_way_and_the_checks_agree(caps
     for drift, winner in [(0, "fluctuating-level"), (0.1, "drifting-level")]:
         data = simulated(drifting, {**LEVEL, "drift": drift}, trees=4, generations=5)
         plain = dl.fit(
-            dl.Run(data=data, model="fluctuating-level", parameters=priors), progress=False
+            seeds.run(data=data, model="fluctuating-level", parameters=priors), progress=False
         )
         richer = dl.fit(
-            dl.Run(data=data, model=drifting, parameters={**priors, "drift": "normal(0, 1)"}),
+            seeds.run(data=data, model=drifting, parameters={**priors, "drift": "normal(0, 1)"}),
             progress=False,
         )
         assert not misfits(richer) and ("drift per unit time" in misfits(plain)) == bool(drift)
@@ -66,7 +67,9 @@ def test_compare_picks_the_generating_model_either_way_and_the_checks_agree(caps
 
 
 def test_compare_tests_for_inheritance():
-    run = dl.Run(data=colony(0, generations=6, interval=3), model="gene-expression")
+    run = seeds.run(
+        data=colony(seeds.shifted(0), generations=6, interval=3), model="gene-expression"
+    )
     fits = [
         dl.fit(replace(run, parameters=p), progress=False, checks=False)
         for p in ({"inheritance": 0}, {})
@@ -98,13 +101,13 @@ def test_calibration_passes_for_the_sampler_and_fails_for_one_that_counts_the_da
     terms = Target.terms
     monkeypatch.setattr(Target, "terms", lambda *given: 50 * terms(*given))
     assert not dl.calibrate(
-        dl.read_run("run.toml"), 15, runner=dl.Threads(1), progress=False
+        seeds.read_run("run.toml"), 15, runner=dl.Threads(1), progress=False
     ).passed
 
 
 def test_saem_is_calibrated_at_its_estimates():
-    run = dl.Run(
-        data=colony(0, generations=5, interval=6),
+    run = seeds.run(
+        data=colony(seeds.shifted(0), generations=5, interval=6),
         model="gene-expression",
         method=dl.SAEM("full", max_iterations=1),
     )

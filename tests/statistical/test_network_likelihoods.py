@@ -3,6 +3,7 @@
 import dense_sum
 import numpy as np
 import pytest
+import seeds
 from dense_sum import Dense, telegraph_loglik
 from genes import RATES, evaluated, gene
 from scipy import stats
@@ -113,7 +114,7 @@ def test_dimers_two_channels_an_input_and_budding_agree_with_blind_particles():
     reactions = ["-> A : k * (0.5 + input)", "2 A -> B : 0.02", "B -> 2 A : 0.1", "A -> : 0.05"]
     model = gene(reactions=reactions, initial={"A": 8}, copied=[], observe=["A + 2 * B", "B"])
     p, shape = {"k": 1, "noise_1": 3, "noise_2": 1.5}, as_lineages(irregular_cells(3, 8))
-    gaps = np.where(np.random.default_rng(0).random((len(shape.time), 2)) < 0.2, np.nan, 0)
+    gaps = np.where(seeds.generator().random((len(shape.time), 2)) < 0.2, np.nan, 0)
     shape = shape.with_values(gaps, ["all", "pairs"]).with_input({"time": [0, 7.5], "u": [0, 1]})
     data = simulated(model, p, data=shape)
     blind, error = log_mean(estimates(data, model, p, "unbiased", 20_000, 20, guided=False))
@@ -124,7 +125,7 @@ def test_dimers_two_channels_an_input_and_budding_agree_with_blind_particles():
 
 def test_a_fit_has_hidden_states_and_is_the_same_on_any_threads():
     data, priors = simulated(gene(), RATES, generations=3), {**RATES, "k": "lognormal(1, 1)"}
-    run = dl.Run(data=data, model=gene(), parameters=priors, method=dl.PMMH(draws=50))
+    run = seeds.run(data=data, model=gene(), parameters=priors, method=dl.PMMH(draws=50))
     result = dl.fit(run, runner=dl.Threads(1), progress=False)
     assert same_draws(result, dl.fit(run, runner=dl.Threads(2), progress=False, checks=False))
     assert np.abs(result.tables["states"]["P"].to_numpy() - data.value[:, 0]).max() < 5

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import seeds
 from flow import FAULTS, Well, fcs_bytes, gaps, stained, write_faulty
 from support import SHARED, command, needs_shared
 
@@ -22,7 +23,7 @@ def flow_file(events, name="a.fcs", *arguments, **keywords):
 
 
 def write_course(seed=0):
-    rng = np.random.default_rng(seed)
+    rng = seeds.generator(seed)
     for time, shares in COURSE.items():
         flow_file(stained(shares, 60_000 * 0.5 ** (time / 72), rng), f"{time}.fcs")
     Path("samples.csv").write_text(
@@ -79,7 +80,7 @@ def test_generation_zero_is_followed_as_it_fades_and_empties(seed):
 
 
 def test_one_file_with_a_gate_and_the_indices():
-    rng = np.random.default_rng(0)
+    rng = seeds.generator()
     debris = stained([1], 3000, rng) * [1, 0.1]
     pd.DataFrame(
         np.vstack([stained([20, 40, 40], 5e4, rng), debris]), columns=["dye", "size"]
@@ -98,14 +99,14 @@ def shares_of(found):
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_fault_in_the_events_is_corrected(fault):
     for seed in (4, 11, 12):
-        truth = write_faulty(fault, seed)
+        truth = write_faulty(fault, seeds.shifted(seed))
         found = dl.peaks("sample.fcs", "dye", control="control.fcs")
         np.testing.assert_allclose(shares_of(found), truth, atol=0.03)
         assert bool(found.warnings) == (fault != "none") or fault == "baseline"
 
 
 def test_dead_cells_with_no_control_get_a_proposed_gate_that_mends_the_counts():
-    truth, found = write_faulty("dead_cells", 1), dl.peaks("sample.fcs", "dye")
+    truth, found = write_faulty("dead_cells", seeds.shifted(1)), dl.peaks("sample.fcs", "dye")
     assert np.abs(shares_of(found) - truth).max() > 0.1
     cut = float(re.search(r"add --gate FSC-A=([\d.]+):", found.warnings[0])[1])
     assert "Proposed" in found.plot().axes[1].get_title()
@@ -114,21 +115,21 @@ def test_dead_cells_with_no_control_get_a_proposed_gate_that_mends_the_counts():
 
 
 def test_a_scale_that_the_peaks_cannot_show_must_be_named():
-    flow_file(np.log(stained([1, 1], 3e4, np.random.default_rng(0))))
+    flow_file(np.log(stained([1, 1], 3e4, seeds.generator())))
     with pytest.raises(dl.InputError, match="--scale"):
         dl.peaks("a.fcs", "dye")
     assert shares_of(dl.peaks("a.fcs", "dye", scale="ln"))[:2] == pytest.approx(0.5, abs=0.02)
 
 
 def test_a_small_undivided_peak_is_kept_and_late_generations_are_pooled():
-    flow_file(stained([2, 30, 30, 20, 12, 6], 5e4, np.random.default_rng(0)))
+    flow_file(stained([2, 30, 30, 20, 12, 6], 5e4, seeds.generator()))
     found = dl.peaks("a.fcs", "dye", generations=3)
     assert shares_of(found) == pytest.approx([0.02, 0.3, 0.3, 0.38], abs=0.015)
     assert found.counts.or_more.tolist() == [False, False, False, True]
 
 
 def test_cells_cannot_have_divided_faster_than_cells_do():
-    well = Well(np.random.default_rng(0))
+    well = Well(seeds.generator())
     dim = well.draw(well.top / 2 ** well.rng.uniform(4, 8, well.events), 1)
     flow_file(well.cells([1.0]), "0.fcs")
     flow_file(well.cells([0.99, 0.01]), "24.fcs")
@@ -141,7 +142,7 @@ def test_cells_cannot_have_divided_faster_than_cells_do():
 
 
 def test_a_well_that_misses_its_peaks_or_its_replicates_is_named():
-    rng, shares = np.random.default_rng(0), [1, 2, 3, 2]
+    rng, shares = seeds.generator(), [1, 2, 3, 2]
     wells = [stained(shares, 5e4, rng) for _ in range(4)]
     wells += [stained(shares, 5e4 / 1.4, rng, 2000), stained([6, 1, 1], 5e4, rng)]
     for number, events in enumerate(wells):
@@ -188,7 +189,7 @@ def test_a_real_course_with_no_control_and_a_negative_baseline():
 
 
 def test_one_broad_hump_is_refused():
-    flow_file(stained([1], 2e4, np.random.default_rng(0), width=0.8))
+    flow_file(stained([1], 2e4, seeds.generator(), width=0.8))
     with pytest.raises(dl.InputError, match="no resolvable generations"):
         dl.peaks("a.fcs", "dye")
 
@@ -197,7 +198,7 @@ def test_one_broad_hump_is_refused():
 def test_the_monte_carlo_through_the_peak_fit_gives_the_real_spread(capsys):
     def fit(counts, resamples=0):
         model = dl.built_in("dye-dilution", timestep=12, generation_groups=[0])
-        run = dl.Run(data=counts, model=model, method=dl.QuasiLikelihood(resamples=resamples))
+        run = seeds.run(data=counts, model=model, method=dl.QuasiLikelihood(resamples=resamples))
         return dl.fit(run, progress=False).parameters["divide.0"]
 
     estimates = [
@@ -216,7 +217,7 @@ def test_a_real_time_course_matches_its_authors_and_shows_the_knock_out():
     counts = dl.peaks(DYE / "mr70/samples.csv", "Comp-450_50 (V)-A").counts
     apart = gaps(counts, dl.read_counts(DYE / "mr70/counts.csv")).abs().groupby("time").max()
     assert apart[48] < 6 and max(apart[72], apart[96]) < 3 and apart.max() < 7.5
-    found = dl.fit(dl.Run(data=counts, model="dye-dilution"), progress=False).parameters
+    found = dl.fit(seeds.run(data=counts, model="dye-dilution"), progress=False).parameters
     assert found["Bax/Bak KO.die.1"]["upper"] < found["WT.die.1"]["lower"]
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import seeds
 from conditions import MODEL, TWO_PRIORS, TWO_VARY, two_conditions
 from small_models import log_normal, relax, with_defaults
 from support import command
@@ -46,8 +47,8 @@ draws = 200
 
 def test_another_input_and_a_longer_time_carry_the_parameters_uncertainty():
     shape = dl.Design(generations=2).lineages().with_input({"time": [0], "value": [0.2]})
-    data = dl.simulate(dl.Run(model=INDUCED, data=shape))
-    run = dl.Run(data=data, model=INDUCED, parameters={"gain": "lognormal(5, 1)"})
+    data = dl.simulate(seeds.run(model=INDUCED, data=shape))
+    run = seeds.run(data=data, model=INDUCED, parameters={"gain": "lognormal(5, 1)"})
     result, pulse = dl.fit(run, progress=False, checks=False), {"time": [0, 30], "value": [0, 4]}
     changes = {"data.input": pulse, "simulate.until": 120, "simulate.trees": 8}
     found = (
@@ -67,7 +68,7 @@ def test_another_input_and_a_longer_time_carry_the_parameters_uncertainty():
 
 
 def test_the_command_predicts_by_condition_and_refuses_what_it_cannot_change(capsys):
-    run = dl.Run(data=two_conditions(), model=MODEL, parameters=TWO_PRIORS, vary=TWO_VARY)
+    run = seeds.run(data=two_conditions(), model=MODEL, parameters=TWO_PRIORS, vary=TWO_VARY)
     result = dl.fit(
         replace(run, method=dl.PMMH(draws=200)), "fit", progress=False, track=False, checks=False
     )
@@ -92,8 +93,10 @@ def test_the_command_predicts_by_condition_and_refuses_what_it_cannot_change(cap
 
 def test_a_model_of_lives_predicts_the_number_of_cells():
     model, given = dl.built_in("cell-fates", types=1, roots="newborn"), {"cycle_1": 30, "cv_1": 1}
-    data = dl.simulate(dl.Run(model=model, parameters=given, design=dl.Design(trees=30, until=60)))
-    run = dl.Run(data=data, model=model, parameters=given | {"cycle_1": "lognormal(30, 1)"})
+    data = dl.simulate(
+        seeds.run(model=model, parameters=given, design=dl.Design(trees=30, until=60))
+    )
+    run = seeds.run(data=data, model=model, parameters=given | {"cycle_1": "lognormal(30, 1)"})
     result = dl.fit(run, progress=False, checks=False)
     last = dl.predict(result, overrides={"simulate.until": 90}, run=run).to_pylist()[-1]
     assert (last["quantity"], last["time"]) == ("number of cells", 90)

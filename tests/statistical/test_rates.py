@@ -5,6 +5,7 @@ from dataclasses import replace
 import cycle_bias
 import numpy as np
 import pytest
+import seeds
 from cycle_bias import with_rates
 from life_grid import grid_loglik
 from scipy import stats
@@ -30,12 +31,12 @@ YULE = lives_only(division_rate=lambda x, age, p: p.b, death_rate=lambda x, age,
 
 
 def grown(model, seed=0, parameters=None, **design):
-    run = dl.Run(model=model, parameters=parameters or {}, design=dl.Design(**design), seed=seed)
+    run = seeds.run(model=model, parameters=parameters or {}, design=dl.Design(**design), seed=seed)
     return dl.simulate(run)
 
 
 @pytest.fixture(scope="module")
-def cells():
+def cells(seed_shift):
     return grown(with_rates, 3, trees=3, interval=10, until=100)
 
 
@@ -61,7 +62,7 @@ def test_constant_rates_have_their_closed_form_and_its_posterior():
     exact = divided * np.log(0.03) + died * np.log(0.01) - 0.04 * exposure
     assert estimates(data, YULE, {}, "auto") == pytest.approx(exact, abs=1e-6)
     result = dl.fit(
-        dl.Run(data=data, model=YULE, parameters={"b": "uniform(0, 1)"}), progress=False
+        seeds.run(data=data, model=YULE, parameters={"b": "uniform(0, 1)"}), progress=False
     )
     law, found = stats.gamma(divided + 1, scale=1 / exposure), result.parameters["b"]
     assert found["estimate"] == pytest.approx(law.mean(), abs=0.12 * law.std())
@@ -99,7 +100,7 @@ def test_ignoring_the_cycle_biases_the_level_and_scoring_it_does_not():
 
 
 def test_hidden_states_learn_from_lifetimes(cells):
-    run = dl.Run(
+    run = seeds.run(
         data=cells,
         model=with_rates,
         parameters={"mean": "normal(0, 1)", "noise": 50},

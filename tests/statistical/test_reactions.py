@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import seeds
 from birth_death import network
 from numba import njit
 from scipy import stats
@@ -12,10 +13,10 @@ RATES = {"k": 1.0, "gamma": 0.02, "noise": 2.0}
 
 
 @njit
-def counts(mean, count, chance):
+def counts(mean, count, chance, seed):
     out = np.empty((3, 40_000))
     for i in range(out.shape[1]):
-        key = subkey(np.uint64(1), i)
+        key = subkey(np.uint64(seed), i)
         rng = stream(key, subkey(key, 0), np.uint64(0), 0)
         out[0, i], out[1, i], out[2, i] = (
             rng.poisson(mean),
@@ -30,8 +31,8 @@ def counts(mean, count, chance):
 )
 def test_counts_have_their_laws(mean, count, chance):
     network()
-    poisson, binomial, gamma = counts(mean, count, chance)
-    jitter = np.random.default_rng(0).random(len(gamma))
+    poisson, binomial, gamma = counts(mean, count, chance, seeds.shifted(1))
+    jitter = seeds.generator().random(len(gamma))
     for drawn, law in [(poisson, stats.poisson(mean)), (binomial, stats.binom(count, chance))]:
         assert stats.kstest(law.cdf(drawn) - jitter * law.pmf(drawn), "uniform").pvalue > 0.001
     assert stats.kstest(gamma, stats.gamma(mean).cdf).pvalue > 0.001
@@ -47,7 +48,7 @@ def test_unbiased_gives_the_exact_likelihood_and_copying_molecules_does_not():
 
 def test_a_fit_recovers_the_rates():
     priors = {"k": "lognormal(0.5, 1)", "gamma": "lognormal(0.05, 1)", "noise": 2}
-    run = dl.Run(
+    run = seeds.run(
         data=dl.read_lineages(DATA / "molecules.csv"),
         model=network(),
         parameters=priors,

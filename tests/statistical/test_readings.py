@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import seeds
 from hypothesis import given
 from hypothesis import strategies as st
 from linear_trees import LINEAR, QUIET, kinship, log_normal, matches, maximum, simulated, still
@@ -27,7 +28,7 @@ TWO = dl.Kinetics("two", {"k": 1.0}, ("unused",), both, still, channels=2)
 def test_two_channels_with_gaps_match_the_exact_gaussian_answer():
     truth = {"inheritance": 0.6, "median": 2, "omega": 0.2, "noise": [0.3, 2]}
     data = simulated(truth, TWO, trees=4, generations=4, interval=10)
-    gaps = np.random.default_rng(0).random(data.value.shape) < 0.3
+    gaps = seeds.generator().random(data.value.shape) < 0.3
     data = data.with_values(np.where(gaps, np.nan, data.value), ["green", "red"])
     rows, channel = np.nonzero(~gaps)
     cell, gain = data.reading_cell[rows], np.array([1, -3])[channel]
@@ -40,7 +41,7 @@ def test_two_channels_with_gaps_match_the_exact_gaussian_answer():
 
     start = {"inheritance.k": 0.6, "median.k": 2, "omega.k.k": 0.2, "noise.1": 0.3, "noise.2": 2}
     exact, _, best = maximum(loglik, start)
-    run = dl.Run(data=data, model=TWO)
+    run = seeds.run(data=data, model=TWO)
     result = dl.fit(run, progress=False)
     assert result.converged and matches(result, exact) and "Single-cell fits" in result.plots()
     assert result.summary["log_likelihood"]["estimate"] == pytest.approx(best, abs=0.3)
@@ -64,7 +65,7 @@ def test_censored_readings_match_quadrature_and_taking_them_as_exact_does_not(no
         return special.logsumexp(terms.sum(axis=1), 1, weights / weights.sum()).sum()
 
     exact, _, best = maximum(loglik, {"median.k": 8, "omega.k.k": 0.15, level: truth[level]})
-    run = dl.Run(
+    run = seeds.run(
         data=data, model=LINEAR, parameters={"inheritance": 0}, method=dl.SAEM(noise=noise)
     )
     result = dl.fit(run, **QUIET)
@@ -99,7 +100,7 @@ def test_a_censored_readings_slopes_are_those_of_its_likelihood_far_into_the_tai
 
 @needs_shared
 def test_clipping_the_top_of_the_authors_tree_leaves_the_estimates_in_place():
-    run = dl.read_run(SHARED / "runs/inheritance.toml")
+    run = seeds.read_run(SHARED / "runs/inheritance.toml")
     top = np.quantile(run.data.value, 0.85)
     clipped = run.data.with_values(run.data.value.clip(max=top), run.data.channels)
     whole, found = (dl.fit(own, **QUIET) for own in (run, replace(run, data=clipped)))
@@ -114,7 +115,7 @@ def read_as(values):
 
 
 def test_inspect_notices_a_pile_up_but_not_rounding_counts_or_labels():
-    rng = np.random.default_rng(0)
+    rng = seeds.generator()
     bright = np.append(rng.normal(3500, 400, 3000).round(), np.nan)
     found = overview(read_as(bright.clip(2800, 4095)))
     assert "exactly 4095, which looks like the detector's ceiling" in as_text(found)
@@ -135,11 +136,11 @@ def test_inspect_notices_a_pile_up_but_not_rounding_counts_or_labels():
 )
 def test_bad_limits_are_refused(method, message):
     with pytest.raises(dl.InputError, match=message):
-        dl.fit(dl.Run(data=simulated({}), model=LINEAR, method=dl.SAEM(**method)))
+        dl.fit(seeds.run(data=simulated({}), model=LINEAR, method=dl.SAEM(**method)))
 
 
 def test_channels_must_agree_between_reading_model_and_data():
     with pytest.raises(dl.InputError, match="gives 2 numbers. Set `channels`"):
         replace(TWO, channels=1)
     with pytest.raises(dl.InputError, match="reads 2 value column"):
-        dl.fit(dl.Run(data=simulated({}), model=TWO))
+        dl.fit(seeds.run(data=simulated({}), model=TWO))

@@ -1,12 +1,14 @@
 import csv
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
+import seeds
 from hypothesis import given
 from hypothesis import strategies as st
-from linear_trees import LINEAR, kinship, log_normal, matches, maximum, simulated
-from marguet_setup import RATES, TRUTH, YEAST, colony, fit, pulses, yeast_families
+from linear_trees import LINEAR, fit, kinship, log_normal, matches, maximum, simulated
+from marguet_setup import RATES, TRUTH, YEAST, colony, pulses, yeast_families
 from scipy import optimize, stats
 from support import SHARED, needs_shared
 
@@ -22,10 +24,10 @@ from distlineage.jobs.run import checked
 
 
 @pytest.fixture(scope="module")
-def gaussian():
+def gaussian(seed_shift):
     shape = dl.Design(trees=4, generations=6, interval=15, shape="budding").lineages()
     truth = {"inheritance": 0.6, "median": 2, "omega": 0.2, "noise": 0.6}
-    data = dl.simulate(dl.Run(model=LINEAR, data=shape, parameters=truth, seed=1))
+    data = dl.simulate(seeds.run(model=LINEAR, data=shape, parameters=truth, seed=1))
     distance = kinship(data)
 
     def covariance(a, omega):
@@ -134,16 +136,18 @@ def test_likelihood_matches_blind_simulation_when_states_are_inherited(noise):
         .lineages()
         .with_input(pulses(120))
     )
-    run = dl.Run(model="gene-expression", data=shape, parameters=truth, method=dl.SAEM(noise=noise))
+    run = seeds.run(
+        model="gene-expression", data=shape, parameters=truth, method=dl.SAEM(noise=noise)
+    )
     data = dl.simulate(run)
     many = dl.Design(40_000, 3, 40, 20, "budding").lineages().with_input(pulses(120))
     quiet = {**TRUTH, "median": truth["median"], "noise": 1e-9}
     means = dl.simulate(
-        dl.Run(model="gene-expression", data=many, parameters=quiet, seed=7)
+        seeds.run(model="gene-expression", data=many, parameters=quiet, seed=7)
     ).value.reshape(40_000, -1)
     sd = np.hypot(120, truth.get("noise_ratio", 0) * means)
     blind = np.log(stats.norm.pdf(data.value[:, 0], means, sd).prod(axis=1).mean())
-    result = dl.fit(dl.Run(**{**vars(run), "data": data}), progress=False, checks=False)
+    result = dl.fit(replace(run, data=data), progress=False, checks=False)
     assert result.summary["log_likelihood"]["estimate"] == pytest.approx(blind, abs=0.2)
 
 
@@ -154,7 +158,7 @@ def test_the_authors_data_give_the_long_run_estimates():
         if row["source"] == "long-run":
             path = {"data.path": f"../data/arme/tree-{row['tree']}.csv"}
             result = dl.fit(
-                dl.read_run(SHARED / "runs/inheritance.toml", path), progress=False, checks=False
+                seeds.read_run(SHARED / "runs/inheritance.toml", path), progress=False, checks=False
             )
             found = {name: own["estimate"] for name, own in result.parameters.items()}
             misses += [found[f"inheritance.{r}"] - float(row[f"inheritance.{r}"]) for r in RATES]
@@ -180,7 +184,9 @@ def test_other_kinds_of_noise_are_recovered(noise, levels):
     truth = {key: value for key, value in TRUTH.items() if key != "noise"} | levels
     shape = dl.Design(generations=6, lifetime=90, interval=3).lineages().with_input(pulses(540))
     data = dl.simulate(
-        dl.Run(model="gene-expression", data=shape, parameters=truth, method=dl.SAEM(noise=noise))
+        seeds.run(
+            model="gene-expression", data=shape, parameters=truth, method=dl.SAEM(noise=noise)
+        )
     )
     result = fit(data, noise=noise)
     assert result.converged and all(within(result, name, value) for name, value in levels.items())
@@ -190,7 +196,12 @@ def test_other_kinds_of_noise_are_recovered(noise, levels):
 @pytest.mark.slow
 def test_yeast_families_with_unknown_roots_give_the_truth_and_a_full_report():
     model = dl.built_in("osmotic-response", root_state="estimate")
-    result = dl.fit(dl.Run(data=yeast_families(3), model=model), "out", progress=False, track=False)
+    result = dl.fit(
+        seeds.run(data=yeast_families(seeds.shifted(3)), model=model),
+        "out",
+        progress=False,
+        track=False,
+    )
     assert result.converged and all(
         within(result, f"median.{r}", v) for r, v in zip(RATES, YEAST["median"], strict=True)
     )
@@ -205,7 +216,7 @@ def test_yeast_families_with_unknown_roots_give_the_truth_and_a_full_report():
 
 @given(st.integers(0, 10_000))
 def test_a_step_is_the_best_one_within_reach(seed):
-    rng, run = np.random.default_rng(seed), dl.Run(model="gene-expression", method=dl.SAEM("full"))
+    rng, run = seeds.generator(seed), seeds.run(model="gene-expression", method=dl.SAEM("full"))
     populations = Populations.to_simulate(checked(run).known, dl.Design().lineages())
     theta, free = populations.typical.copy(), populations.free
     theta[:3] = rng.choice([0, 0.5, 0.99], 3)
@@ -233,9 +244,11 @@ def test_a_variances_interval_is_close_to_the_exact_chi_square_one():
 
 def test_aic_tells_whether_there_is_inheritance():
     for inheritance in (0, 0.6):
-        data = colony(3, {**TRUTH, "inheritance": inheritance}, generations=6, interval=3)
+        data = colony(
+            seeds.shifted(3), {**TRUTH, "inheritance": inheritance}, generations=6, interval=3
+        )
         runs = [
-            dl.Run(data=data, model="gene-expression", parameters=p)
+            seeds.run(data=data, model="gene-expression", parameters=p)
             for p in ({}, {"inheritance": 0})
         ]
         free, fixed = (dl.fit(run, progress=False, checks=False) for run in runs)
@@ -245,25 +258,27 @@ def test_aic_tells_whether_there_is_inheritance():
 
 
 def test_results_do_not_depend_on_the_threads():
-    run = dl.Run(
-        data=colony(1, generations=5, interval=3), model="gene-expression", method=dl.SAEM(chains=3)
+    run = seeds.run(
+        data=colony(seeds.shifted(1), generations=5, interval=3),
+        model="gene-expression",
+        method=dl.SAEM(chains=3),
     )
     a, b = (dl.fit(run, runner=dl.Threads(n), progress=False, checks=False) for n in (1, 3))
     assert a.parameters == b.parameters and a.summary["aic"] == b.summary["aic"]
 
 
 def test_thin_data_and_short_runs_say_so():
-    result = fit(colony(0, generations=3).with_input(pulses(40)), max_iterations=10)
+    result = fit(colony(seeds.shifted(0), generations=3).with_input(pulses(40)), max_iterations=10)
     text = " ".join(result.warnings)
     assert not result.converged and "Not converged" in text
     assert "Only 6 mother-daughter pairs" in text and "does not cover the readings" in text
     with pytest.raises(dl.InputError, match="0 mother-daughter pair.*inheritance = 0"):
-        fit(colony(0, trees=5, generations=1))
+        fit(colony(seeds.shifted(0), trees=5, generations=1))
 
 
 def test_rates_that_the_data_cannot_identify_are_named():
     shape = dl.Design(generations=5).lineages().with_input({"time": [0], "value": [0]})
-    result = fit(dl.simulate(dl.Run(model="gene-expression", data=shape)), max_iterations=400)
+    result = fit(dl.simulate(seeds.run(model="gene-expression", data=shape)), max_iterations=400)
     assert any("cannot identify" in text and "median.g_m" in text for text in result.warnings)
 
 
@@ -282,4 +297,12 @@ def test_rates_that_the_data_cannot_identify_are_named():
 )
 def test_mismatches_are_refused_before_work_starts(changes, message):
     with pytest.raises(dl.InputError, match=message):
-        dl.fit(dl.Run(**{"model": "gene-expression", "data": colony(0, generations=3), **changes}))
+        dl.fit(
+            seeds.run(
+                **{
+                    "model": "gene-expression",
+                    "data": colony(seeds.shifted(0), generations=3),
+                    **changes,
+                }
+            )
+        )

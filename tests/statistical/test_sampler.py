@@ -3,6 +3,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import seeds
 from scipy import stats
 from scipy.special import logsumexp
 from support import DATA, LEVEL, SHARED, estimates, needs_shared, same_draws, simulated
@@ -24,8 +25,8 @@ PRIORS = {**LEVEL, "mean": "normal(8, 3)", "noise": "lognormal(2, 0.5)"}
 def fit(
     data, parameters=PRIORS, model="fluctuating-level", likelihood=("auto",), runner=None, **method
 ):
-    settings = {"likelihood": dl.Likelihood(*likelihood), "method": dl.PMMH(**method), "seed": 3}
-    run = dl.Run(data=data, model=model, parameters=parameters, **settings)
+    settings = {"likelihood": dl.Likelihood(*likelihood), "method": dl.PMMH(**method)}
+    run = seeds.run(data=data, model=model, parameters=parameters, seed=3, **settings)
     return dl.fit(run, progress=False, runner=runner)
 
 
@@ -63,7 +64,7 @@ def matches(result, moments, evidence):
 
 
 @pytest.fixture(scope="module")
-def small():
+def small(seed_shift):
     data = simulated("fluctuating-level", LEVEL, generations=3, interval=10)
     return data, quadrature_reference(data)
 
@@ -89,7 +90,7 @@ def test_a_sampler_that_always_swaps_fails_that_check(small, monkeypatch):
 @pytest.mark.slow
 def test_the_evidence_error_matches_its_spread(small):
     runs = [
-        dl.Run(
+        seeds.run(
             data=small[0],
             model="fluctuating-level",
             parameters=PRIORS,
@@ -135,7 +136,7 @@ class NoisyTrees:
 
 @pytest.mark.parametrize("held", [True, False])
 def test_anchored_jumps_are_exact_only_if_keys_follow_the_anchors_estimates(held, monkeypatch):
-    rng, target = np.random.default_rng(0), NoisyTrees()
+    rng, target = seeds.generator(), NoisyTrees()
     unit = Mixture(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1)))
     start = SimpleNamespace(
         z=np.zeros((4, 1, 1)), keys=np.zeros((4, 1, 30)), proposals=stack([unit])
@@ -161,7 +162,7 @@ def test_anchored_jumps_are_exact_only_if_keys_follow_the_anchors_estimates(held
 
 @pytest.mark.parametrize("count", [1, 4, 200])
 def test_weighed_jumps_have_the_posterior_and_fill_the_chains_evenly(count):
-    rng, wide = np.random.default_rng(0), Mixture(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1)))
+    rng, wide = seeds.generator(), Mixture(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1)))
     noisy = Surface(lambda z: -1.5 * (z[:, 0] - 1) ** 2 + rng.standard_normal(len(z)) - 0.5)
     found = jumps.Jumps.begin(
         SimpleNamespace(z=np.zeros((count, 1, 1)), proposals=stack([wide])),
@@ -218,7 +219,7 @@ def test_branching_posterior_matches_the_reference():
 
 @needs_shared
 def test_real_posterior_matches_the_reference():
-    result = dl.fit(dl.read_run(SHARED / "runs/rpos.toml"), progress=False, checks=False)
+    result = dl.fit(seeds.read_run(SHARED / "runs/rpos.toml"), progress=False, checks=False)
     means, sds = [334.4, 55.5, 0.001359, 12.5, 3.402], [14.6, 3.06, 0.000146, 0.496, 0.0548]
     moments = dict(zip(result.parameters, zip(means, sds, strict=True), strict=True))
     assert result.converged and not result.warnings and matches(result, moments, -41037.63)
@@ -241,7 +242,7 @@ def test_slow_draws_become_warm_up_and_the_answer_is_still_right(small, monkeypa
     monkeypatch.setattr(sampler, "FIRST_REFIT", 400)
     monkeypatch.setattr(sampler, "SLOW", 1.1)
     monkeypatch.setattr(sampler, "WANTED_ESS", 2000)
-    run = dl.Run(data=small[0], model="fluctuating-level", parameters=PRIORS)
+    run = seeds.run(data=small[0], model="fluctuating-level", parameters=PRIORS)
     result = dl.fit(run, progress=False, checks=False)
     assert result.summary["diagnostics"]["warm_up"] > 800 and matches(result, *small[1])
 
@@ -250,13 +251,13 @@ def test_a_funnel_converges_unaided():
     vague = dict.fromkeys(("sd", "split", "noise"), "lognormal(10, 2)")
     priors = {**vague, "mean": "normal(90, 180)", "rate": "lognormal(0.02, 2)"}
     data = dl.read_lineages(DATA / "level-sparse.csv")
-    run = dl.Run(data=data, model="fluctuating-level", parameters=priors, method=dl.PMMH(4, 1))
+    run = seeds.run(data=data, model="fluctuating-level", parameters=priors, method=dl.PMMH(4, 1))
     assert dl.fit(run, progress=False, checks=False).converged
 
 
 def test_anchors_that_steer_badly_are_dropped_and_do_not_inflate_the_particles():
     data = simulated("fluctuating-level", LEVEL, trees=8, generations=3)
-    model, rng = dl.built_in("fluctuating-level"), np.random.default_rng(0)
+    model, rng = dl.built_in("fluctuating-level"), seeds.generator()
     space = ParameterSpace(model.parameters, {**LEVEL, "noise": "lognormal(2, 1)"})
     far = Mixture(np.ones(1), np.array([[-3.0]]), np.ones((1, 1, 1)))
     with open_estimator(
@@ -280,7 +281,7 @@ class Surface:
 
 
 def test_shaping_finds_a_narrow_slanted_posterior_from_a_poor_start():
-    rng = np.random.default_rng(0)
+    rng = seeds.generator()
     root, centre = rng.standard_normal((10, 10)) * np.geomspace(3, 300, 10), rng.standard_normal(10)
     target = Surface(lambda z: -0.5 * np.square((z - centre) @ root).sum(axis=-1))
     precision = root @ root.T + np.eye(10)
@@ -303,7 +304,7 @@ def test_shaping_follows_a_curved_ridge_to_its_far_end_and_without_scouts_does_n
         return -0.5 * np.square((z[..., 1:] - 0.3 * np.tanh(z[..., :1])) / 0.03).sum(axis=-1)
 
     def share_missed():
-        rng = np.random.default_rng(0)
+        rng = seeds.generator()
         first = rng.standard_normal((4000, 1))
         exact = np.hstack([first, 0.3 * np.tanh(first) + 0.03 * rng.standard_normal((4000, 7))])
         shaping = Shaping.around(exact[np.abs(first[:, 0] - 1.8) < 0.2], 0.0)

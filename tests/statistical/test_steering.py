@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import seeds
 import small_models
 import zoo
 from support import (
@@ -79,7 +80,7 @@ def test_the_switching_reporter_needs_no_written_guide():
 def test_a_users_log_level_matches_the_grid(name, noise, reference):
     p = {"median": 330, "sd": 0.3, "rate": 0.0015, "split": 0.06, "noise": noise}
     given = {"parameters": p, "model.name": f"../models/log_level.py:{name}"}
-    found = dl.loglik(dl.read_run(SHARED / "runs/log-level.toml", given), 60)
+    found = dl.loglik(seeds.read_run(SHARED / "runs/log-level.toml", given), 60)
     assert found.particles < 1000 and not found.warnings
     assert log_mean(np.array(found.estimates))[0] == pytest.approx(reference, abs=0.4)
 
@@ -96,7 +97,7 @@ def test_readings_in_the_last_cells_only_are_looked_ahead_to():
     )
     p = {"rate": 0.002, "split": 0.1, "noise": 0.1}
     data = last_cells_only(model, p, 10)
-    found = dl.loglik(dl.Run(model=model, data=data, parameters=p), 20)
+    found = dl.loglik(seeds.run(model=model, data=data, parameters=p), 20)
     exact = estimates(data, zoo.one_state("plain"), p, "exact")[0]
     assert found.method == "unbiased" and found.particles <= 32
     assert found.estimates == pytest.approx([exact] * 20, abs=0.05)
@@ -108,17 +109,17 @@ def test_auto_leaves_pairwise_where_it_is_off_and_says_why():
         dl.Likelihood(guided=False),
     )
     sparse = dl.read_lineages(DATA / "level-sparse.csv")
-    found = dl.loglik(dl.Run(data=sparse, model=model, parameters=SPARSE, likelihood=blind), 300)
+    found = dl.loglik(seeds.run(data=sparse, model=model, parameters=SPARSE, likelihood=blind), 300)
     assert found.method == "unbiased" and not found.warnings
     assert float(found.reason.split("log-likelihood by ")[1][:5]) == pytest.approx(-2.75, abs=0.5)
     assert log_mean(np.array(found.estimates))[0] == pytest.approx(-269.315, abs=0.25)
     dense = simulated(model, SPARSE | {"noise": 1}, generations=3)
-    run = dl.Run(data=dense, model=model, parameters=SPARSE | {"noise": 1}, likelihood=blind)
+    run = seeds.run(data=dense, model=model, parameters=SPARSE | {"noise": 1}, likelihood=blind)
     assert dl.loglik(run).method == "pairwise"
     priors = {**SPARSE, "mean": "normal(100, 30)"}
     fits = [
         dl.fit(
-            dl.Run(data=sparse, model=model, parameters=priors, likelihood=own),
+            seeds.run(data=sparse, model=model, parameters=priors, likelihood=own),
             progress=False,
             checks=False,
         )
@@ -131,7 +132,7 @@ def test_auto_leaves_pairwise_where_it_is_off_and_says_why():
 
 def test_where_the_guide_would_mislead_the_fit_falls_back_and_says_so_first(caplog):
     data = simulated(zoo.squared, seed=3, generations=3)
-    run = dl.Run(
+    run = seeds.run(
         model=zoo.squared,
         data=data,
         parameters={"noise": "lognormal(0.3, 0.3)"},
@@ -173,7 +174,7 @@ def test_a_fit_gives_the_exact_posterior_evidence_and_states():
     priors = {"mean": "normal(1, 1)", "sd": "lognormal(0.5, 0.5)", "noise": "lognormal(0.1, 0.5)"}
     data = simulated(plain, {"sd": 0.4, "noise": 0.1}, trees=7, generations=3, interval=10)
     exact, guided = (
-        dl.fit(dl.Run(model=m, data=data, parameters=priors), progress=False)
+        dl.fit(seeds.run(model=m, data=data, parameters=priors), progress=False)
         for m in (plain, curved)
     )
     assert guided.converged and guided.summary["diagnostics"]["guide"] == "derived"
@@ -189,7 +190,7 @@ def test_a_fit_gives_the_exact_posterior_evidence_and_states():
     assert np.abs((np.log(ours["x"]) - theirs["x"]) / theirs["x.sd"]).max() < 0.35
     np.testing.assert_allclose(ours["x.sd"] / ours["x"], theirs["x.sd"], rtol=0.2)
     again = dl.fit(
-        dl.Run(model=curved, data=data, parameters=priors),
+        seeds.run(model=curved, data=data, parameters=priors),
         runner=dl.Threads(3),
         progress=False,
         checks=False,
@@ -211,5 +212,5 @@ def test_a_fractional_power_that_some_trials_overstep_keeps_its_guide():
         log_density=lambda y, x, p: zoo.log_normal(y - (x + 9) ** 0.7, 0.1 * p.noise),
         observe=lambda x, p, rng: (x + 9) ** 0.7 + 0.1 * p.noise * rng.normal(),
     )
-    found = dl.loglik(dl.Run(model=model, data=simulated(model, generations=4)))
+    found = dl.loglik(seeds.run(model=model, data=simulated(model, generations=4)))
     assert found.particles <= 32 and "a guide was derived" in found.reason

@@ -2,8 +2,10 @@ import dataclasses
 
 import numpy as np
 import pytest
+import seeds
 import twins
-from marguet_setup import colony, fit, pulses
+from linear_trees import fit
+from marguet_setup import colony, pulses
 from scipy import integrate
 from small_models import reporter
 from support import (
@@ -30,7 +32,7 @@ def expression(x, time, u, p):
 def test_a_users_copy_of_gene_expression_gives_the_built_ins_estimates():
     rates = {"g_m": 0.5, "k_p": 2, "g_p": 0.05}
     own = dl.Kinetics("own", rates, ("rna", "protein"), lambda x, p: x[1], expression, inputs=1)
-    data = colony(2, generations=6, interval=3)
+    data = colony(seeds.shifted(2), generations=6, interval=3)
     found, expected = fit(data, own), fit(data)
     for name, built_in in expected.parameters.items():
         assert found.parameters[name]["estimate"] == pytest.approx(
@@ -75,7 +77,7 @@ def test_a_nonlinear_ode_with_one_inherited_rate():
 
 
 def states_at(data, model, theta, guided):
-    thetas, rng = np.array([theta], float), np.random.default_rng(0)
+    thetas, rng = np.array([theta], float), seeds.generator()
     with open_estimator(data, model, dl.Likelihood(guided=guided), dl.Threads(1), thetas) as own:
         return smoothed_states(own, tune(own, thetas[0], rng).effort, thetas, rng)
 

@@ -4,16 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import seeds
 from conditions import MODEL, TWO_PRIORS, TWO_VARY, dense_loglik, experiment, misses, two_conditions
 from scipy import stats
 from scipy.special import logsumexp
-from support import LEVEL, command, same_draws
+from support import LEVEL
 
 import distlineage as dl
-from distlineage.jobs import driver
-from distlineage.jobs.interrupts import Stopped
-from distlineage.jobs.run import checked
-from distlineage.results.comparison import conclusions
 from distlineage.stochastic.samplers import block_sampler
 
 pytestmark = pytest.mark.slow
@@ -23,8 +20,8 @@ MOVIES = {**LEVEL, "mean": "normal(10, 4)", "mean.between": "normal(0, 3)"}
 
 
 @pytest.fixture(scope="module")
-def two():
-    return dl.Run(data=two_conditions(), model=MODEL, parameters=TWO_PRIORS, vary=TWO_VARY)
+def two(seed_shift):
+    return seeds.run(data=two_conditions(), model=MODEL, parameters=TWO_PRIORS, vary=TWO_VARY)
 
 
 @pytest.mark.parametrize(
@@ -37,20 +34,6 @@ def test_two_conditions_agree_with_importance_sampling(two, most_joint, likeliho
     result = dl.fit(replace(two, likelihood=likelihood), **QUIET)
     mean, sd, evidence = misses(result)
     assert result.converged and mean < 0.15 and sd < 0.15 and evidence < 0.3
-
-
-def test_contrasts_reach_the_result_the_report_and_compare(two, capsys):
-    varied = dl.fit(two, "varied", progress=False, track=False)
-    contrast = varied.summary["contrasts"]["drug 1/2.noise"]
-    assert contrast["reference"] == "control"
-    assert contrast["ratio"]["lower"] < 0.6 < contrast["ratio"]["upper"] < 1
-    assert "over control" in repr(varied) and "By condition" in varied.plots()
-    assert same_draws(dl.load("varied"), varied) and not varied.summary["failed_checks"]
-    pooled = dl.fit(replace(two, vary={"mean": "condition"}), "pooled", progress=False, track=False)
-    assert any(" in '" in own["finding"] for own in pooled.summary["failed_checks"])
-    (said,) = conclusions(dl.compare(pooled, varied).to_pylist())
-    assert "there is evidence of a difference in noise by condition" in said
-    assert command(capsys, "resume", "varied")[0] == 0
 
 
 def exact_for_movies(data):
@@ -80,7 +63,7 @@ def test_movies_that_differ_have_the_exact_hierarchical_posterior(between):
     data = experiment(
         vary, {"mean.between": between}, trees=1, groups=20, generations=3, interval=10
     )
-    result = dl.fit(dl.Run(data=data, model=MODEL, parameters=MOVIES, vary=vary), **QUIET)
+    result = dl.fit(seeds.run(data=data, model=MODEL, parameters=MOVIES, vary=vary), **QUIET)
     moments, evidence = exact_for_movies(data)
     for name, (mean, sd) in moments.items():
         assert result.parameters[name]["estimate"] == pytest.approx(mean, abs=0.15 * sd)
@@ -88,38 +71,6 @@ def test_movies_that_differ_have_the_exact_hierarchical_posterior(between):
     assert result.summary["log_evidence"]["estimate"] == pytest.approx(evidence, abs=0.3)
     assert len(result.tables["groups"]) == 20 and "By movie" in result.plots()
     pooled = dl.fit(
-        dl.Run(data=data, model=MODEL, parameters={**LEVEL, "mean": "normal(10, 4)"}), **QUIET
+        seeds.run(data=data, model=MODEL, parameters={**LEVEL, "mean": "normal(10, 4)"}), **QUIET
     )
     assert (pooled.parameters["mean"]["sd"] < 0.75 * moments["mean"][1]) == (between > 1)
-
-
-def test_movies_within_conditions_resume_to_the_same_draws_on_any_workers(tmp_path):
-    vary, design = {"mean": ["condition", "group"]}, {"groups": 3, "conditions": ["a", "b"]}
-    data = experiment(vary, {"mean.between": 1, "b.mean": 20}, generations=2, **design)
-    run = dl.Run(data=data, model=MODEL, parameters=MOVIES, vary=vary, method=dl.PMMH(draws=60))
-    whole, steps = dl.fit(run, runner=dl.Threads(2), **QUIET), iter(range(10**9))
-    manner = driver.Manner(False, None, False, pause=lambda: next(steps) % 170 == 169)
-    while True:
-        try:
-            resumed = driver.start_or_resume(checked(run), tmp_path / "out", dl.Threads(1), manner)
-            break
-        except Stopped:
-            pass
-    assert next(steps) > 340 and same_draws(whole, resumed)
-    assert whole.summary["contrasts"]["b.mean"]["difference"]["lower"] > 2
-    assert any("'a' has only 9 cell" in warning for warning in whole.warnings)
-
-
-def test_what_cannot_vary_is_refused_by_name(two):
-    for changes, message in [
-        ({"vary": {"maen": "condition"}}, "Did you mean 'mean'"),
-        ({"vary": {"mean": "movie"}}, "vary.mean"),
-        ({"reference": "contrl"}, "Did you mean 'control'"),
-        ({"parameters": {**TWO_PRIORS, "drgu.mean": 3}}, "drgu.mean"),
-        ({"data": two.data.select([0, 1])}, "only one"),
-    ]:
-        with pytest.raises(dl.InputError, match=message):
-            dl.fit(replace(two, **changes), **QUIET)
-    table = {"cell": [1, 2], "parent": [None, 1], "time": [0, 5], "condition": ["a", "b"]}
-    with pytest.raises(dl.InputError, match="root '1' has two conditions"):
-        dl.fit(replace(two, data=dl.read_lineages(table | {"value": [1, 2]})))

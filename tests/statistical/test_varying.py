@@ -1,33 +1,31 @@
 """[vary] for `saem`."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
+import seeds
 from linear_trees import LINEAR, QUIET, kinship, log_normal, matches, maximum, simulated
-from marguet_setup import TRUTH, YEAST, pulses, yeast_families
+from marguet_setup import YEAST, yeast_families
 from scipy import special, stats
 
 import distlineage as dl
 from distlineage.inheritance.saem.approximation import Approximation
-from distlineage.inheritance.saem.rounds import Rounds
 from distlineage.jobs.run import checked
-from distlineage.runners.local_workers import local_workers
 
 USUAL = {"inheritance": 0.5, "median": 2, "omega": 0.2, "noise": 0.4}
 BY_CONDITION = {"median": "condition", "inheritance": "condition"}
 
 
 @pytest.fixture(scope="module")
-def two_conditions():
+def two_conditions(seed_shift):
     truth = USUAL | {"drug.median": 5, "drug.inheritance": 0.75}
     design = {"trees": 5, "generations": 4, "interval": 15, "conditions": ["drug", "control"]}
     data = simulated(truth, vary=BY_CONDITION, **design)
     # The conditions' trees alternate, so that blocks are not stretches of the data.
     table = data.to_table().to_pandas()
     data = dl.read_lineages(table.assign(group=table["group"].astype(int) * 3 % 10))
-    run = dl.Run(data=data, model=LINEAR, vary=BY_CONDITION)
+    run = seeds.run(data=data, model=LINEAR, vary=BY_CONDITION)
     return run, dl.fit(run, **QUIET)
 
 
@@ -71,7 +69,7 @@ def test_conditions_match_the_exact_answer_and_a_pooled_fit_does_not(two_conditi
 
 def test_a_fit_simulates_again_in_any_one_of_its_conditions(two_conditions):
     run, result = two_conditions
-    own, rng, means = checked(run), np.random.default_rng(0), []
+    own, rng, means = checked(run), seeds.generator(), []
     draw = own.family.plausible(own, result)
     design = dl.Design(trees=300, generations=1, interval=30, conditions=["drug"])
     for _ in range(100):
@@ -105,7 +103,7 @@ def movies(crossed):
 
     start = {"inheritance.k": 0.5, "omega.k.k": 0.2, "noise": 0.4, "median.k.between": 0.6}
     start |= {"a.median.k": 2, "b.median.k": 3} if crossed else {"median.k": 2}
-    return dl.Run(data=data, model=LINEAR, vary=vary), *maximum(loglik, start)
+    return seeds.run(data=data, model=LINEAR, vary=vary), *maximum(loglik, start)
 
 
 @pytest.mark.parametrize("crossed", [False, True])
@@ -131,7 +129,7 @@ def test_with_few_movies_the_common_value_has_students_interval():
     fixed, vary = {"inheritance": 0, "omega": 0.01, "noise": 0.05}, {"median": "group"}
     design = {"trees": 10, "groups": 6, "generations": 1}
     data = simulated(fixed | {"median.k.between": 0.25}, vary=vary, **design)
-    result = dl.fit(dl.Run(data=data, model=LINEAR, parameters=fixed, vary=vary), **QUIET)
+    result = dl.fit(seeds.run(data=data, model=LINEAR, parameters=fixed, vary=vary), **QUIET)
     means, found = data.value.reshape(6, -1).mean(axis=1), result.parameters["median.k"]
     half = np.log(found["upper"] / found["lower"]) / 2
     assert 0.95 < half / (stats.t(5).ppf(0.975) * stats.sem(means)) < 1.25
@@ -167,88 +165,25 @@ def test_any_parameter_may_differ_between_movies_as_quadrature_finds(name):
 
     exact, _, best = maximum(loglik, {name: 0.3, f"{name}.between": 0.8})
     fixed = {k: v for k, v in (USUAL | {"noise": 0.2}).items() if not name.startswith(k)}
-    result = dl.fit(dl.Run(data=data, model=LINEAR, parameters=fixed, vary=vary), **QUIET)
+    result = dl.fit(seeds.run(data=data, model=LINEAR, parameters=fixed, vary=vary), **QUIET)
     assert result.converged and matches(result, exact, 0.35)
     assert result.summary["log_likelihood"]["estimate"] == pytest.approx(best, abs=0.7)
-
-
-@pytest.fixture(scope="module")
-def drug_run():
-    vary = {"k_p": ["condition", "group"], "k_m": "condition"}
-    design = dl.Design(1, 4, 90, 6, conditions=["0 nM", "0.5 nM"], groups=3)
-    known = {"0.5 nM.k_m": 20, "inheritance": 0.5}
-    truth = TRUTH | known | {"0.5 nM.median.k_p": 4}
-    shape = design.lineages().with_input(pulses(360))
-    data = dl.simulate(dl.Run(model="gene-expression", data=shape, parameters=truth, vary=vary))
-    return dl.Run(model="gene-expression", data=data, parameters=known, vary=vary)
-
-
-@pytest.mark.slow
-def test_a_varied_fit_is_the_same_on_any_threads_and_across_a_stop(drug_run, monkeypatch):
-    whole = dl.fit(drug_run, runner=dl.Threads(1), **QUIET)
-    ratio = whole.summary["contrasts"]["0.5 nM.median.k_p"]["ratio"]
-    assert whole.converged and 1 < ratio["lower"] < 4 / 0.947 < ratio["upper"]
-    step = Rounds.step
-
-    def stopping(self, state):
-        if len(state.iterations) == 14:
-            raise KeyboardInterrupt
-        step(self, state)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("distlineage.jobs.driver.CHECKPOINT_EVERY", 0)
-        patch.setattr(Rounds, "step", stopping)
-        dl.fit(drug_run, "out", runner=dl.Threads(3), progress=False, track=False)
-    resumed = dl.resume("out", progress=False)
-    assert resumed.parameters == whole.parameters and resumed.summary["aic"] == whole.summary["aic"]
-    assert "Checks by condition" in resumed.plots()
-    assert len(Path("out/groups.csv").read_text().splitlines()) == 7
-
-
-@pytest.mark.slow
-def test_a_varied_fit_is_the_same_in_other_processes(drug_run):
-    class Processes(dl.Threads):
-        def host(self, builders, most=0):
-            return local_workers(builders, 2)
-
-    here, there = (dl.fit(drug_run, runner=own, **QUIET) for own in (dl.Threads(1), Processes(2)))
-    assert here.parameters == there.parameters and here.tables == there.tables
 
 
 def test_predictions_start_from_the_roots_that_were_estimated():
     model = dl.built_in("osmotic-response", root_state="estimate")
     fixed = {key: YEAST[key] for key in ("inheritance", "omega")}
-    run = dl.Run(data=yeast_families(0), model=model, parameters=fixed)
+    run = seeds.run(data=yeast_families(seeds.shifted(0)), model=model, parameters=fixed)
     own = checked(run)
-    values = own.family.plausible(own, dl.fit(run, **QUIET))(np.random.default_rng(0))[1]
+    values = own.family.plausible(own, dl.fit(run, **QUIET))(seeds.generator())[1]
     first = run.data.time == 150
     again = dl.simulate(replace(run, parameters=values))
     assert again.value[first].mean() == pytest.approx(run.data.value[first].mean(), rel=0.4)
 
 
-@pytest.mark.parametrize(
-    ("changes", "message"),
-    [
-        ({"vary": {"median.k_x": "condition"}}, "Did you mean"),
-        ({"vary": {"sigma": "condition"}}, "has no key 'sigma'"),
-        ({"vary": {"k_m": "group"}}, "is a constant"),
-        ({"vary": {"inheritance": "group"}, "parameters": {"inheritance": 0}}, "at the limit"),
-        ({"vary": {"omega.k_p": "condition"}, "method": dl.SAEM("full")}, "only as a whole"),
-        ({"parameters": {"0 nM.noise": 3}}, "does not vary by condition"),
-        ({"parameters": {"noise.between": 3}}, "does not vary between movies"),
-        ({"parameters": {"0 nm.k_m": 3}}, "Did you mean '0 nM'"),
-        ({"parameters": {"root_states": [[1, 2]]}}, "only for simulation"),
-        ({"reference": "none"}, "not a condition"),
-    ],
-)
-def test_what_cannot_vary_is_refused(drug_run, changes, message):
-    with pytest.raises(dl.InputError, match=message):
-        dl.fit(replace(drug_run, **changes))
-
-
 def test_thin_conditions_are_named():
     data = simulated(USUAL, trees=1, generations=3, conditions=["a", "b", "c"])
-    run = dl.Run(data=data, model=LINEAR, vary=BY_CONDITION, method=dl.SAEM(max_iterations=1))
+    run = seeds.run(data=data, model=LINEAR, vary=BY_CONDITION, method=dl.SAEM(max_iterations=1))
     text = " ".join(dl.fit(run, **QUIET).warnings)
     assert "Condition 'b' has only 7" in text and "Only 6 mother-daughter pairs of 'c'" in text
     unread = np.where(data.tree[data.reading_cell, None] == 1, np.nan, data.value)

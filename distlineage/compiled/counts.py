@@ -40,23 +40,27 @@ def _binomial(rng: Any, count: Any, chance: Any) -> Any:
     def draw(rng: Any, count: Any, chance: Any) -> float:
         if not (0 <= count < 1e15 and 0 <= chance <= 1):
             return math.nan
-        left, p, found, sign = float(math.floor(count)), float(chance), 0.0, 1.0
+        left, p, successes, sign = float(math.floor(count)), float(chance), 0.0, 1.0
         while True:
             if p > 0.5:
-                found, sign, p = found + sign * left, -sign, 1 - p
+                successes, sign, p = successes + sign * left, -sign, 1 - p
             if left * p < SMALL:
                 break
             rank = float(math.floor(left * p))
             below = rng.gamma(rank)
             middle = below / (below + rng.gamma(left + 1 - rank))
             if middle < p:
-                found, left, p = found + sign * rank, left - rank, (p - middle) / (1 - middle)
+                successes, left, p = (
+                    successes + sign * rank,
+                    left - rank,
+                    (p - middle) / (1 - middle),
+                )
             else:
                 left, p = rank - 1, p / middle
         u, mass, k = rng.uniform(), math.exp(left * math.log1p(-p)), 0.0
         while u > mass > 0 and k < left:
             u, mass, k = u - mass, mass * (left - k) / (k + 1) * p / (1 - p), k + 1
-        return found + sign * k
+        return successes + sign * k
 
     return draw
 
@@ -66,16 +70,16 @@ def _poisson(rng: Any, mean: Any) -> Any:
     def draw(rng: Any, mean: Any) -> float:
         if not 0 <= mean < 1e15:
             return math.nan
-        left, found = float(mean), 0.0
+        left, events = float(mean), 0.0
         while left >= SMALL:
             rank = float(math.floor(left - 2 * math.sqrt(left)))
             time = rng.gamma(rank)
             if time > left:
-                return found + rng.binomial(rank - 1, left / time)
-            found, left = found + rank, left - time
+                return events + rng.binomial(rank - 1, left / time)
+            events, left = events + rank, left - time
         u, mass, k = rng.uniform(), math.exp(-left), 0.0
         while u > mass > 0:
             u, mass, k = u - mass, mass * left / (k + 1), k + 1
-        return found + k
+        return events + k
 
     return draw

@@ -1,10 +1,11 @@
-"""The ways a function is compiled here. Define helpers above the kernels that call them."""
+"""The ways a function is compiled here, and how its compiled code is cached."""
 
 from collections.abc import Callable
 from types import FunctionType
 from typing import Any, TypeVar
 
 from numba import njit
+from numba.core.caching import FunctionCache
 
 from distlineage.compiled.fingerprint import fingerprint
 
@@ -15,15 +16,28 @@ OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True}
 HELPER_OPTIONS = {**OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
-def stamped(function: Any) -> Any:
+def stamped(function: Any, **options: Any) -> Any:
     """Put the fingerprint in the name, which names the cache file and the linker symbol."""
-    function.__qualname__ = f"{function.__name__}_{fingerprint(function)}"
+    function.__qualname__ = f"{function.__name__}_{fingerprint(function, options)}"
     return function
+
+
+class _KernelCache(FunctionCache):
+    """numba's cache, with what is known only at the first call added to its key.
+
+    That is the order of the fields in a named tuple that is passed in, and any helper that is
+    defined below the kernel.
+    """
+
+    def _index_key(self, signature: Any, codegen: Any) -> tuple[Any, ...]:
+        return *super()._index_key(signature, codegen), fingerprint(self._py_func, signature)
 
 
 def kernel(function: Function, **options: Any) -> Function:
     """An entry point: called from Python, cached on disk, run without the GIL."""
-    return njit(cache=True, **OPTIONS, **options)(stamped(function))
+    dispatcher = njit(**OPTIONS, **options)(stamped(function, **options))
+    dispatcher._cache = _KernelCache(function)
+    return dispatcher
 
 
 def lean_kernel(function: Function) -> Function:
@@ -33,7 +47,7 @@ def lean_kernel(function: Function) -> Function:
 
 def helper(function: Function, **options: Any) -> Function:
     """Called from kernels, and cached as part of them."""
-    return njit(**HELPER_OPTIONS, **options)(stamped(function))
+    return njit(**HELPER_OPTIONS, **options)(stamped(function, **options))
 
 
 def inline(function: Function) -> Function:

@@ -14,8 +14,9 @@ from numba.core.dispatcher import Dispatcher
 from numba.extending import overload
 
 from distlineage.compiled import counts, vector  # noqa: F401  (counts adds draws to `rng`)
-from distlineage.compiled.fingerprint import fingerprint, is_library, names_used
+from distlineage.compiled.fingerprint import fingerprint, names_used
 from distlineage.compiled.jit import HELPER_OPTIONS, OPTIONS
+from distlineage.compiled.libraries import is_library
 
 
 def _vectorisable(general: Any, scalar: Any) -> Any:

@@ -47,15 +47,15 @@ def plus_scaled(typing_context: Any, x: Any, h: Any, weights: Any, slopes: Any) 
 
 
 @intrinsic
-def largest_share(typing_context: Any, rough: Any, fine: Any) -> Any:
+def largest_share(typing_context: Any, coarse: Any, fine: Any) -> Any:
     """The largest difference of two states, each variable relative to its own size and the sum's.
 
-    The second term keeps a variable that passes through zero from demanding endless precision.
+    The second term keeps a variable that passes thcoarse zero from demanding endless precision.
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         absolute = builder.module.declare_intrinsic("llvm.fabs", [DOUBLE])
-        a, b = _floats(context, builder, rough, args[0]), _floats(context, builder, fine, args[1])
+        a, b = _floats(context, builder, coarse, args[0]), _floats(context, builder, fine, args[1])
         sizes, floor, largest = (
             [builder.call(absolute, [v]) for v in b],
             DOUBLE(1e-300),
@@ -73,7 +73,7 @@ def largest_share(typing_context: Any, rough: Any, fine: Any) -> Any:
             largest = builder.select(keep, largest, share)
         return largest
 
-    return types.float64(rough, fine), generate
+    return types.float64(coarse, fine), generate
 
 
 @intrinsic

@@ -89,9 +89,9 @@ def nothing_to_prepare(dt: float, p: Any) -> float:
 def solver(model: Kinetics) -> int:
     """The address of `solve` for this model."""
     layout, form = tuple((name, 0) for name in (*model.rates, *model.constants)), model.closed_form
-    own = (form.prepare, form.advance) if form else (model.derivatives, integrator)
+    dynamics = (form.prepare, form.advance) if form else (model.derivatives, integrator)
     sizes = len(model.states), model.inputs, model.channels
-    key = fingerprint(solve, own, model.reading, layout, sizes)
+    key = fingerprint(solve, dynamics, model.reading, layout, sizes)
     if key not in tiles.LOADED:
         compile_, width = Compiler(key).inline, len(model.states)
         advance = compile_(form.advance) if form else integrator(compile_(model.derivatives), width)

@@ -22,7 +22,7 @@ from distlineage.errors import InputError, listed
 from distlineage.family.fitting import Status
 from distlineage.family.protocol import Checked, Truths
 from distlineage.files import check_format, write_text
-from distlineage.jobs.driver import Manner, start
+from distlineage.jobs.driver import FitOptions, start
 from distlineage.jobs.progress import Progress
 from distlineage.jobs.run import Run, checked
 from distlineage.remote import mirrored
@@ -38,7 +38,7 @@ log = logging.getLogger(__name__)
 FORMAT, SUMMARY = 1, "calibration.json"
 RANKED_DRAWS = 127  # spread over the chains, so that they are nearly independent
 FALSE_ALARMS = 0.01
-QUIETLY = Manner(progress=False, tags=None, checks=False)
+QUIETLY = FitOptions(progress=False, tags=None, checks=False)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from distlineage.compiled.fingerprint import source_digest
 from distlineage.errors import InputError, listed
 from distlineage.family.fitting import FailedCheck, Findings, Fitting
 from distlineage.family.protocol import Checked
@@ -33,22 +32,23 @@ from distlineage.runners.threads import Threads
 from distlineage.settings import dotted, plain
 from distlineage.tracking.journal import Journal
 from distlineage.tracking.recording import uploading
-from distlineage.user_code.digest import model_digest
+from distlineage.user_code.digest import helpers_digest, model_digest, source_digest
 
 log = logging.getLogger(__name__)
 
 CHECKPOINT_EVERY = 5.0  # seconds
 
 
-class Manner(NamedTuple):
+class FitOptions(NamedTuple):
+    """How a fit is watched and recorded. None of this changes its estimates."""
+
     progress: bool
     tags: Mapping[str, str] | None  # for the MLflow run, or None for no tracking
     checks: bool
     saved: Callable[[], None] = lambda: None  # called after each checkpoint
     pause: Callable[[], bool] = lambda: False  # asked after each step: whether to stop there
-    at_home: bool = (
-        True  # if false, the directory is a copy: its owner has the run file, and uploads
-    )
+    # If false, the directory is a copy. The original's owner writes the run file, and uploads.
+    at_home: bool = True
 
 
 def fit(
@@ -68,19 +68,21 @@ def fit(
     false, predictive checks and hidden states are left out, which suits a simulation study. With
     `resume`, a run that `out` already holds is taken up, so that the same call can be repeated.
     """
-    manner = Manner(progress, {} if track else None, checks)
+    options = FitOptions(progress, {} if track else None, checks)
     if out is None:
-        return _announced(start(checked(run), None, runner, manner))
+        return _announced(start(checked(run), None, runner, options))
     with mirrored(out) as (directory, saved):
         begin = start_or_resume if resume else start
-        return _announced(begin(checked(run), directory, runner, manner._replace(saved=saved)))
+        return _announced(begin(checked(run), directory, runner, options._replace(saved=saved)))
 
 
-def start_or_resume(run: Checked, directory: Path, runner: Runner | None, manner: Manner) -> Result:
+def start_or_resume(
+    run: Checked, directory: Path, runner: Runner | None, options: FitOptions
+) -> Result:
     if (directory / checkpoint.FILE_NAME).exists() and checkpoint.load(directory)[0]["begun"]:
         with run_directory.locked(directory):
-            return _go_on(run, directory, runner, manner)
-    return start(run, directory, runner, manner)
+            return _go_on(run, directory, runner, options)
+    return start(run, directory, runner, options)
 
 
 def _announced(result: Result) -> Result:
@@ -90,10 +92,10 @@ def _announced(result: Result) -> Result:
 
 
 def start(
-    run: Checked, out: str | os.PathLike[str] | None, runner: Runner | None, manner: Manner
+    run: Checked, out: str | os.PathLike[str] | None, runner: Runner | None, options: FitOptions
 ) -> Result:
     if out is None:
-        return _Driver(run, None, manner).complete(runner or Threads())
+        return _Driver(run, None, options).complete(runner or Threads())
     directory = Path(out)
     with run_directory.locked(directory):
         results.refuse_finished(directory)
@@ -104,7 +106,7 @@ def start(
                 f"`distlineage resume {directory}`."
             )
         run_directory.refuse_foreign(directory)
-        return _Driver(run, directory, manner).complete(runner or Threads())
+        return _Driver(run, directory, options).complete(runner or Threads())
 
 
 def resume(
@@ -123,18 +125,20 @@ def resume(
     with mirrored(directory) as (folder, saved):
         checkpoint.load(folder)
         with run_directory.locked(folder):
-            own = checked(run or run_directory.read_own_run(folder, overrides or {}))
-            return _announced(_go_on(own, folder, runner, Manner(progress, {}, True, saved)))
+            checked_run = checked(run or run_directory.read_own_run(folder, overrides or {}))
+            return _announced(
+                _go_on(checked_run, folder, runner, FitOptions(progress, {}, True, saved))
+            )
 
 
-def _go_on(run: Checked, directory: Path, runner: Runner | None, manner: Manner) -> Result:
+def _go_on(run: Checked, directory: Path, runner: Runner | None, options: FitOptions) -> Result:
     about, journal = checkpoint.load(directory)[0], Journal(directory)
-    manner = manner._replace(tags={} if about["tracked"] else None, checks=about["checks"])
-    driver = _Driver(run, directory, manner)
+    options = options._replace(tags={} if about["tracked"] else None, checks=about["checks"])
+    driver = _Driver(run, directory, options)
     extended = driver.check_same(about)
     if extended or not (about["finished"] and (directory / results.SUMMARY).exists()):
         return driver.complete(runner or Threads(), about)
-    if manner.at_home and journal.exists() and journal.marked("complete") is None:
+    if options.at_home and journal.exists() and journal.marked("complete") is None:
         journal.close("FINISHED")
         with uploading(journal, patient=True):
             log.info("The run is finished; completing its MLflow record.")
@@ -142,15 +146,16 @@ def _go_on(run: Checked, directory: Path, runner: Runner | None, manner: Manner)
 
 
 class _Driver:
-    def __init__(self, run: Checked, directory: Path | None, manner: Manner) -> None:
-        self._run, self._directory, self._tags = run, directory, manner.tags
-        self._checks, self._manner = manner.checks, manner
-        self._data, self._progress = run.data, Progress(manner.progress)
+    def __init__(self, run: Checked, directory: Path | None, options: FitOptions) -> None:
+        self._run, self._directory, self._tags = run, directory, options.tags
+        self._checks, self._options = options.checks, options
+        self._data, self._progress = run.data, Progress(options.progress)
         self._settings = plain(run.tables)
         self._identity = {
             "data": self._data.digest,
             "input": _input_digest(self._data),
             "model": model_digest(run.model),
+            "code that the model calls": helpers_digest(run.model),
             "fates or conditions": _labels_digest(self._data),
         }
         self._seconds = {"total": 0.0, "fit": 0.0}
@@ -208,15 +213,15 @@ class _Driver:
             return None
         if not resumed:  # first, so that whatever a kill leaves is known to be ours
             self._save(state, begun=False)
-        if self._manner.at_home:
+        if self._options.at_home:
             run_directory.write_run_file(self._run, self._directory)
-        self._manner.saved()
+        self._options.saved()
         if self._tags is None:
             return None
         settings = {**self._settings, "data": {"sha256": self._data.digest, **self._data.counts()}}
         tags = {**self._tags, "runner": runner.describe()}
         return stack.enter_context(
-            run_directory.tracked(self._directory, settings, tags, uploads=self._manner.at_home)
+            run_directory.tracked(self._directory, settings, tags, uploads=self._options.at_home)
         )
 
     def _iterate(self, fitting: Fitting, state: Any, journal: Journal | None) -> None:
@@ -228,12 +233,12 @@ class _Driver:
                     fitting.step(state)
                     if journal:
                         journal.log(fitting.status(state).step, fitting.metrics(state))
-                    if self._manner.pause():
+                    if self._options.pause():
                         signals.append(signal.SIGTERM)
                     if signals or time.perf_counter() - saved > CHECKPOINT_EVERY:
                         self._clock("total", "fit")
                         self._save(state)
-                        self._manner.saved()
+                        self._options.saved()
                         saved = time.perf_counter()
                     if signals:
                         advice = f" Go on with `distlineage resume {self._directory}`."
@@ -272,7 +277,7 @@ class _Driver:
             **findings.summary,
             "warnings": [str(warning) for warning in findings.warnings],
             "failed_checks": [
-                vars(own) for own in findings.warnings if isinstance(own, FailedCheck)
+                vars(warning) for warning in findings.warnings if isinstance(warning, FailedCheck)
             ],
             "about": explained(self._run, findings.parameters),
             "seconds": self._seconds,
@@ -289,8 +294,14 @@ class _Driver:
             "versions": run_directory.versions(),
         }
         summary["verdict"] = verdict(summary)
-        found = findings.draws, findings.draw_statistics, findings.tables
-        return Result(plain(summary), data, *found, self._run.family)
+        return Result(
+            plain(summary),
+            data,
+            findings.draws,
+            findings.draw_statistics,
+            findings.tables,
+            self._run.family,
+        )
 
 
 def _file_names(run: Checked) -> list[str]:
@@ -299,21 +310,26 @@ def _file_names(run: Checked) -> list[str]:
 
 
 def _input_digest(data: Any) -> str:
-    """Apart from the readings', so that models with and without an input can be compared."""
+    """Not part of the data's digest, so that models with and without an input can be compared."""
     return source_digest(tuple(getattr(data, "inputs", ())))
 
 
 def _labels_digest(data: Any) -> str:
-    """Apart too, as a model may have no use for them."""
+    """Fates and conditions have their own digest too, as a model may have no use for them."""
     names = [name for name in OPTIONAL.names if hasattr(data, "has") and data.has(name)]
     columns = (data.cells[name] for name in names)
     return source_digest(
-        [own.to_pylist() if pa.types.is_string(own.type) else own.to_numpy() for own in columns]
+        [
+            column.to_pylist() if pa.types.is_string(column.type) else column.to_numpy()
+            for column in columns
+        ]
     )
 
 
 def _final_metrics(summary: Mapping[str, Any]) -> dict[str, Any]:
-    scores = ("converged", "log_evidence", "log_likelihood", "aic", "bic", "seconds")
-    found = {key: summary[key] for key in scores if key in summary}
-    flat = dotted({**found, "result": summary["parameters"], "diagnostics": summary["diagnostics"]})
+    names = ("converged", "log_evidence", "log_likelihood", "aic", "bic", "seconds")
+    scores = {key: summary[key] for key in names if key in summary}
+    flat = dotted(
+        {**scores, "result": summary["parameters"], "diagnostics": summary["diagnostics"]}
+    )
     return {key: value for key, value in flat.items() if isinstance(value, int | float)}

@@ -15,7 +15,7 @@ from typing import NamedTuple
 from distlineage.errors import InputError
 from distlineage.family.protocol import Checked
 from distlineage.files import replacing
-from distlineage.jobs.driver import Manner, start_or_resume
+from distlineage.jobs.driver import FitOptions, start_or_resume
 from distlineage.jobs.interrupts import Stopped
 from distlineage.results import checkpoint, storage
 from distlineage.results.result import SUMMARY
@@ -55,7 +55,10 @@ class Fitter:
             write_files(files, directory := Path(scratch))
             try:
                 start_or_resume(
-                    run, directory, runner, Manner(False, tags, True, pause=pause, at_home=False)
+                    run,
+                    directory,
+                    runner,
+                    FitOptions(False, tags, True, pause=pause, at_home=False),
                 )
                 finished = True
             except Stopped:

@@ -42,10 +42,10 @@ def test_movies_within_conditions_resume_to_the_same_draws_on_any_workers(tmp_pa
     data = experiment(vary, {"mean.between": 1, "b.mean": 20}, generations=2, **design)
     run = dl.Run(data=data, model=MODEL, parameters=MOVIES, vary=vary, method=dl.PMMH(draws=60))
     whole, steps = dl.fit(run, runner=dl.Threads(2), **QUIET), iter(range(10**9))
-    manner = driver.Manner(False, None, False, pause=lambda: next(steps) % 170 == 169)
+    options = driver.FitOptions(False, None, False, pause=lambda: next(steps) % 170 == 169)
     while True:
         try:
-            resumed = driver.start_or_resume(checked(run), tmp_path / "out", dl.Threads(1), manner)
+            resumed = driver.start_or_resume(checked(run), tmp_path / "out", dl.Threads(1), options)
             break
         except Stopped:
             pass

@@ -11,7 +11,7 @@ from distlineage.compiled.fingerprint import fingerprint
 from distlineage.compiled.jit import OPTIONS, inline, specialised
 from distlineage.compiled.plain_python import Compiler
 from distlineage.lineages.design import Design
-from distlineage.lineages.forest import build_forest
+from distlineage.lineages.forest import Forest, build_forest
 from distlineage.stochastic.models import routines
 from distlineage.stochastic.models.protocol import Guide, Model, parameter_layout
 from distlineage.user_code.compiler_errors import compiler_errors
@@ -89,7 +89,9 @@ def own_routine(model: Model, adapter: Function, function: Function | None, chan
 
 def exact_kernel(model: Model) -> Any:
     """`routines.exact` for this model."""
-    key = fingerprint(routines.exact, model.exact, parameter_layout(model))
+    key = fingerprint(
+        exact_kernel.__code__, routines.exact, Forest, model.exact, parameter_layout(model)
+    )
     if key not in tiles.LOADED:
         kernel = specialised(
             routines.exact,
@@ -125,7 +127,7 @@ class _Builder:
         others = {routines.observe: channels, routines.revisit: len(self.guide.remembered)}
         other_width = others.get(adapter, self.width)
         shape = (visible, self.width, other_width, channels, self.model.inputs, layout)
-        key = fingerprint(routines.routine, routines.particle, adapter, function, shape)
+        key = fingerprint(_Builder, adapter, function, shape)
         if key not in tiles.LOADED:
             adapted = specialised(
                 adapter,

@@ -1,7 +1,7 @@
 """Compile a derived guide's routines for one model, cached under their fingerprint."""
 
 from collections.abc import Callable
-from pathlib import Path
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -19,41 +19,22 @@ from distlineage.stochastic.models.engine import Engine, own_density, uses_rng
 from distlineage.stochastic.models.protocol import Model, parameter_layout
 from distlineage.user_code.compiler_errors import compiler_errors
 
-# Tracing runs through classes, which a fingerprint does not follow, so these count as a whole.
-WRITERS = (
-    "bins",
-    "board",
-    "calls",
-    "compiling",
-    "draws",
-    "messages",
-    "passes",
-    "sites",
-    "steering",
-)
-SOURCES = fingerprint([Path(__file__).with_name(f"{name}.py").read_bytes() for name in WRITERS])
-_COMPILERS: dict[str, Compiler] = {}  # a model's routines share its compiled functions
+_compiler = cache(Compiler)  # a model's routines share its compiled functions
 
 
 def _address(model: Model, structure: Structure, name: str, write: Callable[..., None]) -> int:
     functions = [getattr(model, role) for role in (*MOVES, "log_density", "observe")]
     sizes = model.channels, model.inputs, parameter_layout(model)
-    key = fingerprint(SOURCES, functions, sizes, structure.shape)
+    model_key = fingerprint(functions, sizes, structure.shape)
 
     def body(
-        trace: Trace, a: Any, b: Any, c: Any, count: Any, theta: Any, row: Any, own: Any
+        trace: Trace, a: Any, b: Any, c: Any, count: Any, theta: Any, row: Any, key: Any
     ) -> None:
-        compiler = _COMPILERS.setdefault(key, Compiler(key))
-        write(
-            Calls(trace, model, Columns(model, structure), compiler, theta),
-            a,
-            b,
-            c,
-            count,
-            row,
-            own,
-        )
+        calls = Calls(trace, model, Columns(model, structure), _compiler(model_key), theta)
+        write(calls, a, b, c, count, row, key)
 
+    # The fingerprint follows the traced code from these, into whichever modules it lies in.
+    key = fingerprint(model_key, write, Calls, Columns, Structure, body.__code__)
     if (full_name := f"{name}_{key}") not in LOADED:
         with compiler_errors(model.name, getattr(model, name, None) or model.advance):
             LOADED.setdefault(full_name, traced_routine(full_name, body))

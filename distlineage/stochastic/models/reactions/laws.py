@@ -17,8 +17,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from distlineage.compiled.fingerprint import source_digest
 from distlineage.errors import InputError, listed
+from distlineage.user_code.digest import source_digest
 
 Law = tuple[Any, ...]
 

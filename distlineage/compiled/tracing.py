@@ -114,6 +114,9 @@ sqrt = _function(vector.emit_sqrt, np.sqrt)
 
 
 def where(condition: Any, then: Any, otherwise: Any) -> Any:
+    """A choice by a traced condition, a plain one, or an array with one for each element."""
+    if isinstance(condition, np.ndarray):
+        return np.where(condition, then, otherwise)
     if not isinstance(condition, Number):
         return then if condition else otherwise
     if isinstance(then, np.ndarray) or isinstance(otherwise, np.ndarray):
@@ -208,10 +211,12 @@ class Trace:
         """Call a compiled function on numbers and tuples. Returns its numbers, flattened."""
         kinds, values = zip(*map(self._typed, arguments), strict=True)
         function.compile(kinds)
-        found = function.overloads[kinds]
-        self.context.add_linking_libs([found.library])
-        result = self.context.call_internal(self.builder, found.fndesc, found.signature, values)
-        return np.array(list(self._numbers(found.signature.return_type, result)), object)
+        compiled = function.overloads[kinds]
+        self.context.add_linking_libs([compiled.library])
+        result = self.context.call_internal(
+            self.builder, compiled.fndesc, compiled.signature, values
+        )
+        return np.array(list(self._numbers(compiled.signature.return_type, result)), object)
 
     def _typed(self, item: Any) -> Typed:
         if isinstance(item, Typed):

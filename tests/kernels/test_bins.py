@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numba import njit
 
 from distlineage.stochastic.likelihoods.guide import bins
-from distlineage.stochastic.likelihoods.guide.board import BINS
+from distlineage.stochastic.likelihoods.guide.layout import BINS
 
 POINTS = 4096
 

@@ -42,7 +42,7 @@ from distlineage.stochastic.likelihoods.route import (
     network_route,
     written_route,
 )
-from distlineage.stochastic.likelihoods.shard import NO_HINTS, Effort, tables_for
+from distlineage.stochastic.likelihoods.shard import NO_HINTS, Effort, exact_for
 from distlineage.stochastic.likelihoods.tuning import Allotment
 from distlineage.stochastic.models.lives.timed import Timed
 from distlineage.stochastic.models.reactions.system import scheme_of
@@ -113,8 +113,7 @@ def _refined(
 
 def is_verified(estimator: Estimator, effort: Effort, thetas: np.ndarray) -> bool:
     """Whether the messages were exact at all of these, so that no particles were called on."""
-    tables = tables_for(estimator.model, effort.route, estimator.forest)
-    assert tables is not None
+    tables = exact_for(estimator.model, effort.route, estimator.forest)
     return tables.is_exact(np.array(thetas, order="C"))
 
 

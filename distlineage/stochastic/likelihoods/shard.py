@@ -10,10 +10,10 @@ import numpy as np
 from distlineage.lineages.forest import Forest, read_only
 from distlineage.stochastic.likelihoods.filtering import plan
 from distlineage.stochastic.likelihoods.filtering.particle_filter import Request, run_filter
-from distlineage.stochastic.likelihoods.guide import board
-from distlineage.stochastic.likelihoods.guide.moves import NO_BOARD, NO_MOVES
-from distlineage.stochastic.likelihoods.guide.tables import OVERDISPERSION, Tables
-from distlineage.stochastic.likelihoods.networks.tables import NetworkTables
+from distlineage.stochastic.likelihoods.guide.moves import NO_MOVES
+from distlineage.stochastic.likelihoods.guide.tables import Tables
+from distlineage.stochastic.likelihoods.guide.workspace import NO_GUIDE, TOLERANCE, DerivedGuide
+from distlineage.stochastic.likelihoods.networks.tables import FiniteStateSum, LinearNoiseGuide
 from distlineage.stochastic.likelihoods.placement import Piece, seal, tree_numbers, whole
 from distlineage.stochastic.likelihoods.route import DERIVED, OWN, SOLVED, Route
 from distlineage.stochastic.likelihoods.tally import tally
@@ -45,12 +45,19 @@ class Effort(NamedTuple):
     route: Route
 
 
-def tables_for(model: Model, route: Route, forest: Forest) -> Tables | NetworkTables | None:
+def tables_for(model: Model, route: Route, forest: Forest) -> DerivedGuide | None:
     if route.guide == DERIVED and route.reduction:
-        return NetworkTables(model, route.reduction, forest)
+        return LinearNoiseGuide(model, route.reduction, forest)
     if route.guide == DERIVED and route.structure:
         return Tables(model, route.structure, forest)
     return None
+
+
+def exact_for(model: Model, route: Route, forest: Forest) -> Tables | FiniteStateSum:
+    if route.reduction:
+        return FiniteStateSum(model, route.reduction, forest)
+    assert route.structure is not None
+    return Tables(model, route.structure, forest)
 
 
 class Shard:
@@ -127,6 +134,10 @@ class PieceFilter:
         restart = self._route.method == "independent-cells"
         return engine(self._model, guided=self._route.guide == OWN, restart=restart)
 
+    @cached_property
+    def _exact(self) -> Tables | FiniteStateSum:
+        return exact_for(self._model, self._route, self._forest)
+
     def evaluate(
         self, batch: Batch, effort: Effort, recording: plan.Recording = plan.NOT_RECORDING
     ) -> np.ndarray:
@@ -154,8 +165,17 @@ class PieceFilter:
         """Terms by division, which are nan in each tree that needs particles."""
         if self._route.noisy or not self.tables:
             return np.full((len(thetas), len(self._plan.tree)), np.nan)
-        own = self._board(1, verified=self._route.exact)
-        value, error = self.tables.values(own, np.array(thetas[:, 0], order="C"), hints).T
+        route, thetas = self._route, np.array(thetas[:, 0], order="C")
+        if not route.exact:
+            linked, tolerance = route.method != "pairwise", TOLERANCE * route.slack
+            values = self.tables.surrogate(
+                thetas, hints, tails=route.tails, linked=linked, tolerance=tolerance
+            )
+        elif isinstance(self._exact, Tables):
+            values = self._exact.verified(thetas)
+        else:
+            values = self._exact.values(thetas, surrogate=route.slack > 1)
+        value, error = values.value.T, values.error.T
         # Where the passes did not settle, their value can be anything.
         allowed = 0 if self._route.exact else 1 + UNSETTLED * self.tables.moves.per_tree[:, None]
         value = np.where((error <= allowed) & np.isfinite(value), value, np.nan).T
@@ -183,13 +203,15 @@ class PieceFilter:
             kept.update({f"room {lanes}": particles, f"work {lanes}": work})
         return kept[f"work {lanes}"]
 
-    def _board(self, lanes: int, verified: bool = False) -> Any:
-        kept, name, route = vars(self._own), f"board {lanes} {verified}", self._route
-        if self.tables and name not in kept:
-            options = {board.OWN_TAILS: route.tails, board.OWN_TRUST: route.trust}
-            options |= {board.SCATTER: OVERDISPERSION * verified, board.VERIFY: verified}
-            # `pairwise` is defined by what each division knows, so its messages end with it.
-            options[board.LINKED] = route.method != "pairwise"
-            options[board.HOLDS] = board.DEFAULTS[board.HOLDS] * route.slack
-            kept[name] = self.tables.board(options, lanes)
-        return kept.get(name, NO_BOARD)
+    def _board(self, lanes: int) -> Any:
+        if not self.tables:
+            return NO_GUIDE
+        route = self._route
+        # `pairwise` is defined by what each division knows, so its messages end with it.
+        return self.tables.workspace(
+            lanes=lanes,
+            tails=route.tails,
+            trust=route.trust,
+            linked=route.method != "pairwise",
+            tolerance=TOLERANCE * route.slack,
+        )

@@ -16,7 +16,6 @@ from distlineage.compiled.tiles import TILE
 from distlineage.lineages.forest import Forest, extract
 from distlineage.stochastic.likelihoods.estimator import Estimator
 from distlineage.stochastic.likelihoods.filtering.plan import Recording
-from distlineage.stochastic.likelihoods.guide import board
 from distlineage.stochastic.likelihoods.guide.tables import Tables
 from distlineage.stochastic.likelihoods.shard import Effort, PieceFilter
 from distlineage.stochastic.likelihoods.smoother import MOST_BYTES, retrace
@@ -62,8 +61,7 @@ class Trajectories:
     def _by_messages(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         tables = self._filter.tables
         assert isinstance(tables, Tables)
-        rows = tables.whole(theta, self._hints, {board.SCATTER: 1}, key=int(rng.integers(2**63)))[0]
-        return rows[rows[:, tables.columns.is_read] > 0][:, tables.columns.path]
+        return tables.draw_states(theta, rng)
 
 
 @kernel

@@ -39,8 +39,9 @@ from distlineage.stochastic.likelihoods.filtering.plan import (
     Workspace,
 )
 from distlineage.stochastic.likelihoods.filtering.populations import add_loan, catch_up, resample
-from distlineage.stochastic.likelihoods.guide.board import HOLD
-from distlineage.stochastic.likelihoods.guide.moves import Board, Moves, lay_out
+from distlineage.stochastic.likelihoods.guide.layout import HOLD
+from distlineage.stochastic.likelihoods.guide.moves import Moves
+from distlineage.stochastic.likelihoods.guide.workspace import GuideWorkspace, prepare_tree
 from distlineage.stochastic.models.engine import Engine
 from distlineage.stochastic.models.steps import describe_input, describe_reading
 
@@ -69,7 +70,7 @@ class Walk(NamedTuple):
     plan: Plan
     request: Request
     recording: Recording
-    board: Board
+    board: GuideWorkspace
     moves: Moves
 
 
@@ -333,12 +334,11 @@ def _division(walk: Walk, division: int) -> float:
 @stage
 def _prepare(walk: Walk, tree: int) -> None:
     """Work out a derived guide's messages for the tree that begins here."""
-    board, moves, request, info = walk.board, walk.moves, walk.request, walk.work.info
+    moves, request = walk.moves, walk.request
     walk.work.row[TREE] = moves.first[moves.heads[tree]]
     for lane in range(len(request.thetas)):
-        table, theta = board.tables[lane], request.thetas[lane][walk.work.row[VALUES] :]
-        count = lay_out(walk.forest, moves, tree, request.hints, board.options, table)
-        call_routine(board.prepare, table, board.options, info, count, theta, info, np.uint64(0))
+        theta = request.thetas[lane][walk.work.row[VALUES] :]
+        prepare_tree(walk.board, lane, walk.forest, moves, tree, request.hints, theta, np.uint64(0))
 
 
 @lean_kernel
@@ -349,7 +349,7 @@ def run_filter(
     plan: Plan,
     request: Request,
     recording: Recording,
-    board: Board,
+    board: GuideWorkspace,
     moves: Moves,
     terms: np.ndarray,
 ) -> None:

@@ -15,7 +15,7 @@ weight is a ratio of the draws' densities. That is right for any function, howev
 stand-in: a bad guide costs noise, and adds no bias.
 
     structure.py   what kind of model it is, found by trying its functions
-    moves.py       a tree as a table of moves, and board.py, the columns of that table
+    moves.py       a tree as a table of moves, and layout.py, the columns of that table
     messages.py    their algebra; sites.py has what one reading says
     passes.py      messages for a model whose draws are all normal, at any parameters
     regimes.py     messages for one with switches or other draws, learned near the posterior

@@ -10,7 +10,7 @@ import numpy as np
 
 from distlineage.compiled.jit import inline, kernel
 from distlineage.compiled.vector import floor, octave, power_of_two
-from distlineage.stochastic.likelihoods.guide.board import BINS
+from distlineage.stochastic.likelihoods.guide.layout import BINS
 
 PARTS = 4 * BINS  # in which a proposal's success is counted
 UNSTEERED = 0.25  # the share of proposed uniforms that are spread as the model's own

@@ -9,9 +9,9 @@ from numba.core.errors import TypingError
 from distlineage.compiled.plain_python import Compiler
 from distlineage.compiled.tiles import parameters_type
 from distlineage.compiled.tracing import Memory, Number, Trace, where
-from distlineage.stochastic.likelihoods.guide import board
-from distlineage.stochastic.likelihoods.guide.board import Columns
+from distlineage.stochastic.likelihoods.guide import layout
 from distlineage.stochastic.likelihoods.guide.draws import Chosen, chosen, word_at
+from distlineage.stochastic.likelihoods.guide.layout import Columns
 from distlineage.stochastic.likelihoods.guide.messages import Message, unpacked
 from distlineage.stochastic.models.protocol import Model, Step, parameter_layout
 
@@ -28,10 +28,10 @@ class Calls:
         self, trace: Trace, model: Model, columns: Columns, compiler: Compiler, theta: Memory
     ) -> None:
         self.trace, self.model, self.columns, self._compiler = trace, model, columns, compiler
-        self.structure, layout = columns.structure, parameter_layout(model)
-        values = iter(theta[np.arange(sum(parts or 1 for _, parts in layout))])
-        self._p = parameters_type(layout).instance_class(
-            *(tuple(next(values) for _ in range(n)) if n else next(values) for _, n in layout)
+        self.structure, names = columns.structure, parameter_layout(model)
+        values = iter(theta[np.arange(sum(parts or 1 for _, parts in names))])
+        self._p = parameters_type(names).instance_class(
+            *(tuple(next(values) for _ in range(n)) if n else next(values) for _, n in names)
         )
 
     def stream(self, key: Any, particle: Any, uniforms: Any = 0.5) -> Stream:
@@ -44,11 +44,13 @@ class Calls:
         """A state for each output (or for `observe`, a reading), and the rng's numbers after it."""
         kind = Chosen(self.structure.usage(role), smooth=role == "observe")
         rng, used = chosen(self.trace, kind, stream.keys, normals, stream.uniforms, told or {})
-        step = Step(row[board.TIME], row[board.DT], _one(row[self.columns.inputs]), (math.nan,) * 2)
+        step = Step(
+            row[layout.TIME], row[layout.DT], _one(row[self.columns.inputs]), (math.nan,) * 2
+        )
         first = {"root": [step.time], "advance": [_one(x), step]}.get(role, [_one(x)])
         found = self._call(role, *first, self._p, rng)
         width = len(self.columns.measured) if role == "observe" else len(self.model.states)
-        if len(found) != board.outputs(role) * width:
+        if len(found) != layout.outputs(role) * width:
             raise TypingError(f"what `{role}` gives must be {width} number(s)")
         return found.reshape(-1, width), used
 
@@ -66,7 +68,7 @@ class Calls:
         return unpacked(numbers, self.columns.size, self.columns.size)
 
     def rows(self, row: Memory, role: str) -> list[Memory]:
-        return [row.at(output * self.columns.width) for output in range(board.outputs(role))]
+        return [row.at(output * self.columns.width) for output in range(layout.outputs(role))]
 
     def _call(self, role: str, *arguments: Any) -> np.ndarray:
         return self.trace.call(self._compiler.inline(getattr(self.model, role)), *arguments)

@@ -9,7 +9,7 @@ from distlineage.compiled.jit import kernel, lean, lean_inline
 from distlineage.compiled.resampling import fill, gather, place, summarise, systematic
 from distlineage.compiled.streams import subkey
 from distlineage.compiled.tiles import TILE, call_routine, copy
-from distlineage.stochastic.likelihoods.guide import board
+from distlineage.stochastic.likelihoods.guide import layout
 from distlineage.stochastic.likelihoods.guide.steering import lattice_point, slot_lattice
 from distlineage.stochastic.models.engine import Engine
 
@@ -20,7 +20,6 @@ class Space(NamedTuple):
     regimes: np.ndarray  # regime, state: the switches' values
     switches: np.ndarray
     free: np.ndarray
-    is_read: int  # that column of a table
     values_at: np.ndarray  # per row: where its parameters start
 
 
@@ -64,19 +63,22 @@ def follow_clouds(
     logs, weights = np.zeros(count), np.zeros(count)
     picks, began = np.zeros(count + 2, np.uint32), np.zeros(count, np.int64)
     for row in range(len(table)):
-        kind, info, own = table[row, board.KIND], table[row], subkey(key, row)
-        if kind == board.IDLE:
+        kind, info, own = table[row, layout.KIND], table[row], subkey(key, row)
+        if kind == layout.IDLE:
             continue
         theta = values[space.values_at[row] :]
         fill(moved[0], 0.0, size)
-        if kind != board.ROOT:
+        if kind != layout.ROOT:
             copy(clouds[slot[source[row]]], moved[0], size)
         for i in range(count):
             logs[i] = 0.0
-            began[i] = 0 if kind == board.ROOT else _regime(space, moved[0], place(i, engine.width))
+            began[i] = (
+                0 if kind == layout.ROOT else _regime(space, moved[0], place(i, engine.width))
+            )
         call_routine(_routine_of(engine, kind), moved[0], moved[1], logs, count, theta, info, own)
-        if info[space.is_read]:
-            call_routine(engine.weigh, moved[0], moved[1], logs, count, theta, info, own)
+        if info[layout.IS_READ]:
+            step_info = info[layout.STEP :]
+            call_routine(engine.weigh, moved[0], moved[1], logs, count, theta, step_info, own)
         total = summarise(logs, count, weights)[1]
         if not total:  # every particle failed, so the cloud stays where it was
             copy(clouds[slot[max(source[row], 0)]], clouds[slot[row]], size)
@@ -87,7 +89,7 @@ def follow_clouds(
                 part = int(lattice_point(shift, step, np.uint64(i)) * parts)
                 draws[row, began[i], number, part] += weights[i] / total
         systematic(weights, total, count, count, 0.5, picks)
-        for output in range(1 + (kind == board.DIVIDE)):
+        for output in range(1 + (kind == layout.DIVIDE)):
             states = moved[output]
             for i in range(count):
                 at, share = place(i, engine.width), weights[i] / total
@@ -123,9 +125,9 @@ def sample_branches(
     made, logs = np.zeros((size + 1, 2, TILE * engine.width)), np.zeros((size + 1, TILE))
     departure, branches = np.ones(1 + 2 * size), np.zeros(size + 1, np.int64)
     for row in range(len(table)):
-        kind = table[row, board.KIND]
-        outputs = 1 + (kind == board.DIVIDE)
-        for trial in range(0 if kind == board.IDLE else regimes * CALLS):
+        kind = table[row, layout.KIND]
+        outputs = 1 + (kind == layout.DIVIDE)
+        for trial in range(0 if kind == layout.IDLE else regimes * CALLS):
             regime, call = divmod(trial, CALLS)
             theta = thetas[call % len(thetas)][space.values_at[row] :]
             own = subkey(subkey(key, row), call)

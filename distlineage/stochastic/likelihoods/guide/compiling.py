@@ -10,8 +10,8 @@ from distlineage.compiled.fingerprint import fingerprint
 from distlineage.compiled.plain_python import Compiler
 from distlineage.compiled.tiles import LOADED
 from distlineage.compiled.tracing import Trace, traced_routine
-from distlineage.stochastic.likelihoods.guide.board import Columns
 from distlineage.stochastic.likelihoods.guide.calls import Calls
+from distlineage.stochastic.likelihoods.guide.layout import Columns
 from distlineage.stochastic.likelihoods.guide.passes import Passes
 from distlineage.stochastic.likelihoods.guide.steering import steer
 from distlineage.stochastic.likelihoods.guide.structure import MOVES, Structure
@@ -43,18 +43,18 @@ def _address(model: Model, structure: Structure, name: str, write: Callable[...,
 
 def preparer(model: Model, structure: Structure) -> int:
     def write(
-        calls: Calls, table: Any, options: Any, _: Any, count: Any, __: Any, key: Any
+        calls: Calls, table: Any, settings: Any, outcome: Any, count: Any, typical: Any, key: Any
     ) -> None:
-        Passes(calls, table, options, count, key).prepare()
+        Passes(calls, table, typical, count, key).prepare(settings, outcome)
 
     return _address(model, structure, "prepare", write)
 
 
 def matcher(model: Model, structure: Structure) -> int:
     def write(
-        calls: Calls, table: Any, options: Any, scratch: Any, count: Any, _: Any, key: Any
+        calls: Calls, table: Any, scratch: Any, _: Any, count: Any, typical: Any, key: Any
     ) -> None:
-        Passes(calls, table, options, count, key).match(scratch)
+        Passes(calls, table, typical, count, key).match(scratch)
 
     return _address(model, structure, "match", write)
 

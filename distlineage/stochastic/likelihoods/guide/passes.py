@@ -22,11 +22,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distlineage.compiled.tracing import Memory, Number, clip, each, finite, sqrt, where
-from distlineage.stochastic.likelihoods.guide import board, draws, messages
+from distlineage.stochastic.likelihoods.guide import draws, layout, messages
 from distlineage.stochastic.likelihoods.guide.calls import Calls
 from distlineage.stochastic.likelihoods.guide.messages import Message
 from distlineage.stochastic.likelihoods.guide.sites import Sites
 from distlineage.stochastic.likelihoods.guide.structure import MOST_DRAWS, MOVES
+from distlineage.stochastic.likelihoods.guide.workspace import PassSettings
 
 LONGEST_STEP = 2.0  # of a normal draw, in one pass
 BLOCKS = 4  # of pooled draws that are nudged together, unless the model is linear
@@ -41,23 +42,23 @@ class StandIn(NamedTuple):
 
 
 class Passes:
-    """Writes the routines that take (table, options, scratch, moves, theta, nothing, key)."""
+    """Writes the routines that fill in a tree's table."""
 
     def __init__(
-        self, calls: Calls, table: Memory, options: Memory, count: Number, key: Any
+        self, calls: Calls, table: Memory, typical: Memory, count: Number, key: Any
     ) -> None:
         self._calls, self._trace, self._columns = calls, calls.trace, calls.columns
-        self._table, self._options, self._count, self._key = table, options, count, key
+        self._table, self._count, self._key = table, count, key
         self._linear, free = calls.structure.linear, calls.columns.free
-        self._centre = options[board.CENTRE + free]
-        self._scale = options[board.CENTRE + len(calls.model.states) + free]
+        self._centre, self._scale = typical[free], typical[len(calls.model.states) + free]
         self._stream = calls.stream(key, -1)
         self._sites = Sites(calls, self._scale, self._stream)
         self._totals = self._trace.variables(0.0, math.inf, 0.0, 1.0, math.inf)
 
-    def prepare(self) -> None:
+    def prepare(self, settings: Memory, outcome: Memory) -> None:
         """Fill in the messages."""
-        trace, options, totals = self._trace, self._options, self._totals
+        trace, totals = self._trace, self._totals
+        self._settings = PassSettings(*settings[np.arange(len(PassSettings._fields))])
         if not self._calls.structure.smooth:
             with self._rows() as (row, _):
                 self._aim(row)
@@ -65,27 +66,30 @@ class Passes:
         if self._calls.structure.gaussian:
             self._up()
             totals[ERROR] = 0.0
-            with trace.when(options[board.SCATTER] > 0):
+            with trace.when(self._settings.scatter > 0):
                 self._down(self._sample, self._verify_reading)
         else:
-            with trace.when(options[board.COLD] >= 0):
+            with trace.when(self._settings.start_noise >= 0):
                 self._down(self._roll_out, lambda row: None)
-            passes, allowed = options[board.PASSES].whole(), options[board.HOLDS] * self._count
+            passes, allowed = (
+                self._settings.most_passes.whole(),
+                self._settings.tolerance * self._count,
+            )
             with trace.loop(passes), trace.when(~(totals[ERROR] <= allowed)):
                 self._up()
                 totals[ERROR] = totals[GAP] = 0.0
-                with trace.when(options[board.LINKED] > 0):
+                with trace.when(self._settings.linked > 0):
                     self._down(self._improve, self._approach_reading)
                 step, better = totals[STEP], totals[ERROR] < totals[LAST_ERROR]
                 totals[STEP] = where(better, clip(1.5 * step, 1.0), 0.05 + 0.5 * step)
                 totals[LAST_ERROR] = totals[ERROR]
-        options[board.VALUE], options[board.ERROR] = totals[VALUE] + totals[GAP], totals[ERROR]
+        outcome[0], outcome[1] = totals[VALUE] + totals[GAP], totals[ERROR]
 
     def match(self, scratch: Memory) -> None:
         """After `prepare`: carry covariances down the tree, and correct each site."""
         size = self._columns.size
         if not self._calls.structure.smooth:
-            with self._rows() as (row, _), self._trace.when(row[self._columns.is_read] > 0):
+            with self._rows() as (row, _), self._trace.when(row[layout.IS_READ] > 0):
                 self._sites.discount(row)
             return
         square = np.arange(size * size).reshape(size, size)
@@ -109,11 +113,13 @@ class Passes:
                 )
                 covariance = scatter @ scatter.T
                 if role != "root":
-                    covariance = covariance + gain @ own(row[board.SOURCE].whole())[square] @ gain.T
-                for output in range(board.outputs(role)):
+                    covariance = (
+                        covariance + gain @ own(row[layout.SOURCE].whole())[square] @ gain.T
+                    )
+                for output in range(layout.outputs(role)):
                     part = slice(output * size, (output + 1) * size)
                     own(index + output)[square] = covariance[part, part]
-            with self._trace.when(row[self._columns.is_read] > 0):
+            with self._trace.when(row[layout.IS_READ] > 0):
                 self._sites.match(row, 0, row[self._columns.path], own(index)[square])
 
     @contextmanager
@@ -126,16 +132,16 @@ class Passes:
         """What is written for each role runs on the rows of that kind."""
         for kind, role in enumerate(MOVES):
             if getattr(self._calls.model, role) is not None:
-                with self._trace.when(row[board.KIND].equals(kind)):
+                with self._trace.when(row[layout.KIND].equals(kind)):
                     yield role
 
     def _source(self, row: Memory) -> Memory:
-        return self._table.at(row[board.SOURCE].whole() * self._columns.width)
+        return self._table.at(row[layout.SOURCE].whole() * self._columns.width)
 
     def _aim(self, row: Memory) -> None:
         columns = self._columns
         row[columns.aim] = row[columns.ahead]
-        with self._trace.when(row[columns.is_read] > 0):
+        with self._trace.when(row[layout.IS_READ] > 0):
             for regime, after in enumerate(columns.after):
                 point = self._centre if self._calls.structure.gaussian else row[after]
                 ahead = self._calls.message(row, columns.ahead, regime)
@@ -167,9 +173,9 @@ class Passes:
                 elif role != "divide":
                     self._source(row)[columns.ahead[0]] = self._sound(passed.packed(), 0.0)
                 else:
-                    with self._trace.when(self._options[board.LINKED] > 0):
+                    with self._trace.when(self._settings.linked > 0):
                         mother = self._source(row)  # she may have more than two daughters
-                        row.at(board.HOLD * columns.width)[columns.ahead] = mother[columns.ahead]
+                        row.at(layout.HOLD * columns.width)[columns.ahead] = mother[columns.ahead]
                         passed = messages.product(calls.message(mother, columns.ahead), passed)
                         mother[columns.ahead[0]] = self._sound(passed.packed(), 0.0)
 
@@ -251,10 +257,12 @@ class Passes:
     def _roll_out(self, row: Memory, index: Number, role: str, x: np.ndarray) -> np.ndarray:
         """A first path, from the model alone."""
         columns, count = self._columns, self._columns.tracked(role)
-        z = self._noise(index, self._calls.structure.usage(role).normals, self._options[board.COLD])
+        z = self._noise(
+            index, self._calls.structure.usage(role).normals, self._settings.start_noise
+        )
         row[columns.before], row[columns.normals[:count]] = x, z[:count]
         result = self._result(row, role, x, z if count else 0.3 * z)
-        result = where(finite(result), result, np.tile(self._centre, board.outputs(role)))
+        result = where(finite(result), result, np.tile(self._centre, layout.outputs(role)))
         for own, state in zip(self._calls.rows(row, role), *self._by_output(result), strict=True):
             own[columns.after[0]] = state
         return result
@@ -292,7 +300,7 @@ class Passes:
         old, share = row[after], trace.variables(self._totals[STEP], 1.0)
         change = row[self._columns.path] - old
         if not self._calls.structure.quadratic:
-            with trace.when(row[self._columns.is_read] > 0):
+            with trace.when(row[layout.IS_READ] > 0):
                 here = self._site_at(row, old)[0]
                 gap = (
                     self._sites.density(row, 0, old + change) - self._site_at(row, old + change)[0]
@@ -311,9 +319,9 @@ class Passes:
 
     def _sample(self, row: Memory, index: Number, role: str, x: np.ndarray) -> np.ndarray:
         found, count = self._stand_in(row, role), self._columns.noises(role)
-        z = messages.solved(found.law, x, self._noise(index, count, self._options[board.SCATTER]))
+        z = messages.solved(found.law, x, self._noise(index, count, self._settings.scatter))
         drawn = found.offset + found.slopes @ np.concatenate([z, x])
-        with self._trace.when(self._options[board.VERIFY] > 0):
+        with self._trace.when(self._settings.verify > 0):
             usage, expected = self._calls.structure.usage(role), drawn
             if usage.pooled:  # other draws than the path's, but their effects must scale and add
                 stream = self._calls.stream(self._key, index)
@@ -332,7 +340,7 @@ class Passes:
         return drawn
 
     def _verify_reading(self, row: Memory) -> None:
-        with self._trace.when((row[self._columns.is_read] > 0) & (self._options[board.VERIFY] > 0)):
+        with self._trace.when((row[layout.IS_READ] > 0) & (self._settings.verify > 0)):
             x = row[self._columns.path]
             density, (site, size) = self._sites.density(row, 0, x), self._site_at(row, x)
             # Where readings are very precise, the rounding of the state itself shows.

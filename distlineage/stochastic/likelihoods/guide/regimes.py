@@ -15,11 +15,12 @@ import numpy as np
 
 from distlineage.compiled.jit import kernel
 from distlineage.lineages.forest import extract
-from distlineage.stochastic.likelihoods.guide import board, clouds, switching
+from distlineage.stochastic.likelihoods.guide import clouds, layout, switching
 from distlineage.stochastic.likelihoods.guide.bins import EVEN, FOR_RARE_EVENTS, PARTS, respaced
 from distlineage.stochastic.likelihoods.guide.compiling import derived_engine
 from distlineage.stochastic.likelihoods.guide.switching import Branches, Gaussians
 from distlineage.stochastic.likelihoods.guide.tables import Tables
+from distlineage.stochastic.likelihoods.guide.workspace import PassSettings
 
 FIRST_ROUNDS, LATER_ROUNDS, PARTICLES, CLOUDS = 3, 2, 256, 4
 LIKELY, NUDGE = 0.1, 1e-3  # the least spread of likely states, and a step, over the state's spread
@@ -59,22 +60,20 @@ class _Learner:
         self._engine, self._size = derived_engine(tables.model, structure), columns.size
         switches = np.flatnonzero(list(map(len, structure.levels)))
         values_at = np.repeat(tables.forest.values_at, np.diff(tables.moves.first))
-        self._space = clouds.Space(
-            columns.regimes, switches, columns.free, columns.is_read, values_at
-        )
+        self._space = clouds.Space(columns.regimes, switches, columns.free, values_at)
         self._scale, self.hints = np.array(structure.scale)[columns.free], old
         if not len(old):
             self.hints = tables.no_hints()
             self.hints[:, self._after] = np.array(structure.centre)[columns.free]
             self.hints[:, self._knots] = EVEN
         rows = self._rows(thetas[0], self.hints)
-        self._kind, source = rows[:, board.KIND].astype(int), rows[:, board.SOURCE].astype(int)
+        self._kind, source = rows[:, layout.KIND].astype(int), rows[:, layout.SOURCE].astype(int)
         first = tables.moves.first[tables.moves.heads][tables.tree_of_row]
         self._source = np.where(source < 0, -1, source + first)
         self._slot = _assign_slots(self._source, self._kind)
 
     def _rows(self, theta: np.ndarray, hints: np.ndarray) -> np.ndarray:
-        return self._tables.whole(theta, hints, {board.OWN_TAILS: 0.04})[0]
+        return self._tables.whole(theta, hints, PassSettings(tails=0.04))[0]
 
     def _key(self) -> np.uint64:
         return self._rng.integers(0, 2**64, dtype=np.uint64)
@@ -106,8 +105,7 @@ class _Learner:
             spread = np.sqrt(mean[live].var(axis=0) + self._variance[live].mean(axis=0))
             self._scale = np.where(spread > 1e-6 * self._scale, spread, self._scale)
         if self._tables.columns.corrections.size:
-            matched = self._tables.whole(self._thetas[0], self.hints, {}, match=True)[0]
-            self.hints = self._tables.hints_in(matched)
+            self.hints = self._tables.matched(self._thetas[0], self.hints, PassSettings())
 
     def pass_up(self, linked: bool) -> None:
         self.hints[:, self._ahead] = 0
@@ -115,7 +113,7 @@ class _Learner:
         sites = self._local(rows[:, self._tables.columns.aim], after)
         width = 4 * self._variance / self._scale**2 + LIKELY**2
         likely = Gaussians(0 * sites.level, 0 * sites.pull, np.eye(self._size) / width[..., None])
-        source = self._source if linked else np.where(self._kind == board.DIVIDE, -1, self._source)
+        source = self._source if linked else np.where(self._kind == layout.DIVIDE, -1, self._source)
         try:
             ahead = switching.pass_up(
                 self._kind, source, self._branches(rows, after), sites, likely
@@ -128,7 +126,7 @@ class _Learner:
 
     def _branches(self, rows: np.ndarray, after: np.ndarray) -> Branches:
         columns, size, regimes = self._tables.columns, self._size, len(self._after)
-        rows[:, columns.aim], rows[:, columns.trust], rows[:, columns.knots] = 0, 0, FOR_RARE_EVENTS
+        rows[:, columns.aim], rows[:, layout.TRUST], rows[:, columns.knots] = 0, 0, FOR_RARE_EVENTS
         moments = np.zeros((len(rows), regimes, regimes**2, 1 + 2 * size, 1 + 2 * size))
         slopes, nudges = np.zeros((*moments.shape[:-1], size)), NUDGE * self._scale
         ends = np.ascontiguousarray(after)
@@ -190,8 +188,8 @@ def _assign_slots(source: np.ndarray, kind: np.ndarray) -> np.ndarray:
             slot[row] = free[spare]
         elif uses[row]:
             slot[row], used = used, used + 1
-        origin = source[row - 1] if row and kind[row - 1] == board.DIVIDE else source[row]
-        if origin >= 0 and kind[row] != board.DIVIDE:
+        origin = source[row - 1] if row and kind[row - 1] == layout.DIVIDE else source[row]
+        if origin >= 0 and kind[row] != layout.DIVIDE:
             uses[origin] -= 1
             if not uses[origin]:
                 free[spare], spare = slot[origin], spare + 1

@@ -20,7 +20,7 @@ from distlineage.compiled.jit import inline
 from distlineage.compiled.streams import lattice, subkey
 from distlineage.compiled.tiles import TILE
 from distlineage.compiled.tracing import Memory, Number, clip, each, exp, finite, log, sqrt, where
-from distlineage.stochastic.likelihoods.guide import board, draws, messages
+from distlineage.stochastic.likelihoods.guide import draws, layout, messages
 from distlineage.stochastic.likelihoods.guide.bins import within_bin
 from distlineage.stochastic.likelihoods.guide.calls import Calls, Stream
 
@@ -90,7 +90,7 @@ def steer(
             weight = weight - places[0][width * TILE]
             for own, place, state in zip(calls.rows(row, role), places, states, strict=False):
                 ahead = calls.message(own, calls.columns.ahead, calls.columns.regime_of(state))
-                loan = row[calls.columns.trust] * ahead.at(state[calls.columns.free])
+                loan = row[layout.TRUST] * ahead.at(state[calls.columns.free])
                 loan = where(finite(loan), loan, 0.0)
                 place[np.arange(width + 1) * TILE] = np.append(state, loan)
                 weight = weight + loan
@@ -116,7 +116,7 @@ def _moved(
             word = calls.trace.call(draws.word_at, key, particle, -4)[0]
             z, density = _defended(law, noise, calls.trace.call(lattice_point, word, 0, 0)[0])
         else:
-            z, density = _thickened(law, noise, row[calls.columns.tails])
+            z, density = _thickened(law, noise, row[layout.TAILS])
         usable = finite([*z, density[0], 1 / density[1]])
         z, stretch = where(usable, z, noise), stretch * where(usable, density[1], 1.0)
         squares = where(usable, density[0] - sum(z * z), 0.0)
@@ -146,12 +146,12 @@ def _uniforms(calls: Calls, row: Memory, regime: Any, evens: list[Any]) -> tuple
     """As `bins.py` proposes them. Also returns their weight."""
     columns, found, stretch = calls.columns, [], 1.0
     for slot, even in enumerate(evens):
-        bin_ = (even * board.BINS).whole()
+        bin_ = (even * layout.BINS).whole()
         first = int(columns.knots[0, slot, 0])
         knots = row.at((bin_ + regime * float(columns.knots[0].size)).whole() + first)
-        u, slope = calls.trace.call(within_bin, knots[0], knots[1], even * board.BINS - bin_)
+        u, slope = calls.trace.call(within_bin, knots[0], knots[1], even * layout.BINS - bin_)
         found.append(where(u < 1, u, 1 - 2.0**-53))
-        stretch = stretch * slope * board.BINS
+        stretch = stretch * slope * layout.BINS
     return np.array(found, object), stretch
 
 

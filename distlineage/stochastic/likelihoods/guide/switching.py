@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from distlineage.stochastic.likelihoods.guide import board
+from distlineage.stochastic.likelihoods.guide import layout
 
 WIDENINGS, CHANCES = np.array([1.0, 9.0, 150.0]), np.array([0.985, 0.014, 0.001])
 FARTHEST = 3.0  # of a faint message's peak, in sds of the likely states
@@ -68,7 +68,7 @@ def pass_up(
     ahead = Gaussians(*(np.zeros_like(part) for part in sites))
     regimes, size = sites.pull.shape[1:]
     for rows in _by_height(kind, source):
-        outputs = 1 + (kind[rows[0]] == board.DIVIDE)
+        outputs = 1 + (kind[rows[0]] == layout.DIVIDE)
         aims = [ahead[rows + k].times(sites[rows + k]) for k in range(outputs)]
         aim, count, width = (
             aims[0] if outputs == 1 else _pairs(*aims),
@@ -83,14 +83,18 @@ def pass_up(
         passed = _collapsed(_pulled(aim, own), likely[mothers].times(sites[mothers]))
         for total, part in zip(ahead, passed, strict=True):
             if outputs == 2:
-                total[rows + board.HOLD] = total[mothers]
+                total[rows + layout.HOLD] = total[mothers]
             total[mothers] += part
     return ahead
 
 
 def _by_height(kind: np.ndarray, source: np.ndarray) -> list[np.ndarray]:
     """Batches of rows, each after all that it needs. A mother's divisions come one by one."""
-    height, below, divides = [0] * len(kind), [0] * (len(kind) + 1), (kind == board.DIVIDE).tolist()
+    height, below, divides = (
+        [0] * len(kind),
+        [0] * (len(kind) + 1),
+        (kind == layout.DIVIDE).tolist(),
+    )
     for row, origin in reversed(list(enumerate(source.tolist()))):
         if origin >= 0:
             height[row] = max(below[row], below[row + 1] * divides[row], below[origin])

@@ -1,81 +1,81 @@
-"""A forest's tables of moves, with their messages: all of a derived guide but its particles."""
+"""The guide that is derived from a model's plain functions, for one forest."""
 
-from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from distlineage.compiled.jit import lean_kernel
+from distlineage.compiled.tiles import call_routine
 from distlineage.lineages.forest import Forest
-from distlineage.stochastic.likelihoods.guide import board
+from distlineage.stochastic.likelihoods.guide import layout
 from distlineage.stochastic.likelihoods.guide.compiling import derived_engine, matcher, preparer
-from distlineage.stochastic.likelihoods.guide.moves import Board, count_moves, pass_messages
+from distlineage.stochastic.likelihoods.guide.moves import count_moves
 from distlineage.stochastic.likelihoods.guide.structure import Structure
+from distlineage.stochastic.likelihoods.guide.workspace import (
+    NO_ROWS,
+    DerivedGuide,
+    PassSettings,
+    TreeValues,
+)
 from distlineage.stochastic.models.engine import Engine
 from distlineage.stochastic.models.protocol import Model
 
-NO_ROWS = np.zeros((0, 0))
 VERIFIED_MOVES, MOST_PATHS = 200_000, 256
-OVERDISPERSION = 3.0  # of the path on which exactness is verified
+# Exactness is verified on paths that scatter more widely than the posterior does.
+VERIFYING = PassSettings(scatter=3.0, verify=True)
 
 
-class Tables:
+class Tables(DerivedGuide):
+    """A forest's tables of moves, with their messages."""
+
     def __init__(self, model: Model, structure: Structure, forest: Forest) -> None:
-        self.model, self.structure, self.forest = model, structure, forest
-        self.columns = board.Columns(model, structure)
-        self.moves = count_moves(forest, model.born is not None)
-        self._prepare, self._longest = preparer(model, structure), int(self.moves.per_tree.max())
+        self.model, self.structure = model, structure
+        self.columns = layout.Columns(model, structure)
+        moves = count_moves(forest, model.born is not None)
+        typical = np.array(layout.Typical(structure.centre, structure.scale), float)
+        super().__init__(forest, moves, self.columns.width, preparer(model, structure), typical)
 
     @cached_property
     def engine(self) -> Engine:
         return derived_engine(self.model, self.structure)
 
-    def board(self, options: Mapping[int, float], lanes: int = 1) -> Board:
-        tables = np.zeros((lanes, self._longest, self.columns.width))
-        return Board(self._prepare, tables, self.columns.options(options))
+    def verified(self, thetas: np.ndarray, *, salt: np.ndarray | int = 0) -> TreeValues:
+        """For a linear, Gaussian model: exact log-likelihoods, as (theta, tree).
 
-    def values(
-        self, own: Board, thetas: np.ndarray, hints: np.ndarray, salt: Any = 0
-    ) -> np.ndarray:
-        """The stand-in's log-likelihood and its error, as (theta, tree, 2)."""
-        found = np.empty((len(thetas), len(self.moves.heads) - 1, 2))
-        # Each vector of parameters is verified on a path of its own, and always the same one.
+        The error counts the moves and readings at which the model proved not to be linear and
+        Gaussian. Each vector of parameters is checked on a path of its own, which is always the
+        same one for the same `salt`.
+        """
         keys = thetas.view(np.uint64).sum(axis=1) + np.asarray(salt, np.uint64)
-        given = own, self.forest, self.moves, hints, thetas, keys
-        pass_messages(*given, 0, own.options, NO_ROWS, found)
-        return found
+        return self._values(self._kept_workspace(VERIFYING, 1), thetas, NO_ROWS, keys)
 
     def is_exact(self, thetas: np.ndarray) -> bool:
+        """Whether the model passes that check at all of these parameters, on many paths."""
         paths = np.clip(VERIFIED_MOVES // self.moves.first[-1], 1, MOST_PATHS)
         thetas = np.resize(thetas, (max(len(thetas), paths), thetas.shape[1]))
-        own = self.board({board.SCATTER: OVERDISPERSION, board.VERIFY: 1})
-        value, error = self.values(own, thetas, NO_ROWS, np.arange(len(thetas))).T
+        value, error = self.verified(thetas, salt=np.arange(len(thetas)))
         return bool((np.isfinite(value) & (error == 0)).all())
 
-    def whole(
-        self,
-        theta: np.ndarray,
-        hints: np.ndarray,
-        options: Mapping[int, float],
-        *,
-        key: int = 0,
-        match: bool = False,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Every row, and each tree's value and error. With `match`, sites are then corrected."""
-        rows = np.empty((self.moves.first[-1], self.columns.width))
-        found = np.empty((1, len(self.moves.heads) - 1, 2))
-        given = (
-            self.board(options),
-            self.forest,
-            self.moves,
-            hints,
-            np.array([theta]),
-            np.array([key], np.uint64),
+    def draw_states(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """For a linear, Gaussian model: an exact posterior draw, as (reading, state)."""
+        key = int(rng.integers(2**63))
+        rows, _ = self.whole(theta, NO_ROWS, PassSettings(scatter=1.0), key=key)
+        return rows[rows[:, layout.IS_READ] > 0][:, self.columns.path]
+
+    def matched(self, theta: np.ndarray, hints: np.ndarray, settings: PassSettings) -> np.ndarray:
+        """The hints after one more round of expectation propagation has corrected their sites."""
+        rows, _ = self.whole(theta, hints, settings)
+        heads = self.moves.heads
+        _match_trees(
+            matcher(self.model, self.structure),
+            rows,
+            self.moves.first[heads],
+            np.array(theta),
+            self.forest.values_at[heads[:-1]],
+            self._constants,
+            np.zeros(self.moves.per_tree.max() * self.columns.size**2 + 1),
         )
-        scratch = np.zeros(self._longest * self.columns.size**2 * match + 1)
-        afterwards = matcher(self.model, self.structure) if match else 0
-        pass_messages(*given, afterwards, scratch, rows, found)
-        return rows, found[0]
+        return self.hints_in(rows)
 
     def hints_in(self, rows: np.ndarray) -> np.ndarray:
         return rows[:, self.columns.first_hint :][:, : self.columns.hints].copy()
@@ -87,3 +87,18 @@ class Tables:
     def tree_of_row(self) -> np.ndarray:
         counts = self.moves.per_tree
         return np.repeat(np.arange(len(counts)), counts)
+
+
+@lean_kernel
+def _match_trees(
+    match: int,
+    rows: np.ndarray,
+    bounds: np.ndarray,
+    theta: np.ndarray,
+    values_at: np.ndarray,
+    typical: np.ndarray,
+    scratch: np.ndarray,
+) -> None:
+    for tree in range(len(values_at)):
+        table, values = rows[bounds[tree] : bounds[tree + 1]], theta[values_at[tree] :]
+        call_routine(match, table, scratch, scratch, len(table), values, typical, np.uint64(0))

@@ -18,7 +18,7 @@ import numpy as np
 from distlineage.compiled.jit import helper, kernel, lean, reduction
 from distlineage.compiled.tiles import call_routine
 from distlineage.lineages.forest import Forest
-from distlineage.stochastic.likelihoods.guide import board
+from distlineage.stochastic.likelihoods.guide import layout
 from distlineage.stochastic.likelihoods.guide.moves import Moves, lay_out
 from distlineage.stochastic.likelihoods.networks.lattice import Lattice
 from distlineage.stochastic.likelihoods.networks.tabulating import NO_KEY, Routines
@@ -282,16 +282,16 @@ def _root(job: Job) -> tuple[Node, int]:
 def _down(job: Job, root: Node, table: np.ndarray, described: int) -> tuple[list[Node], int]:
     nodes, at, numbers = [root], np.zeros(len(table), np.int64), 0
     for move in range(1, len(table)):
-        row, kind, here = table[move], table[move, board.KIND], at[int(table[move, board.SOURCE])]
-        if kind == board.DIVIDE:
+        row, kind, here = table[move], table[move, layout.KIND], at[int(table[move, layout.SOURCE])]
+        if kind == layout.DIVIDE:
             first = _daughter(job, nodes[here], FIRST_DAUGHTER, here)
             nodes.append(first)
             nodes.append(Node(SECOND_DAUGHTER, here, first.low, first.law, first.wide, 0.0, 0.0))
             at[move], at[move + 1] = len(nodes) - 2, len(nodes) - 1
-        if kind != board.ADVANCE:
+        if kind != layout.ADVANCE:
             continue
-        left = row[board.DT]
-        while left > 1e-12 * row[board.DT]:
+        left = row[layout.DT]
+        while left > 1e-12 * row[layout.DT]:
             node = _wait(job, nodes[here], here, left, row[described - 1], False)[0]
             numbers += node.law.size
             if math.isnan(node.time) or numbers > MOST_NUMBERS:
@@ -300,8 +300,8 @@ def _down(job: Job, root: Node, table: np.ndarray, described: int) -> tuple[list
                 return nodes, IMPOSSIBLE
             nodes.append(node)
             left, here = left - node.time, len(nodes) - 1
-        if row[described + board.IS_READ]:
-            density = _densities(job, nodes[here], row[board.READING : described - 1])[0]
+        if row[layout.IS_READ]:
+            density = _densities(job, nodes[here], row[layout.READING : described - 1])[0]
             low, law = _trimmed(density * nodes[here].law, nodes[here].low, job.depth)
             if not law.size:
                 return nodes, IMPOSSIBLE
@@ -353,7 +353,9 @@ def _up(job: Job, nodes: list[Node], table: np.ndarray, described: int) -> tuple
         if node.kind == FIRST_DAUGHTER:
             sent = _shared(job, parent, node, own, messages[number + 1])
         elif node.kind == READ:
-            sent, peak = _densities(job, parent, table[node.wide[0], board.READING : described - 1])
+            sent, peak = _densities(
+                job, parent, table[node.wide[0], layout.READING : described - 1]
+            )
             sent, value = sent * _placed(own, node.low, rows, parent.low, columns), value + peak
         else:
             wide, low, high = node.wide
@@ -380,11 +382,11 @@ def sum_over_states(
     """Fill `found` with each tree's log-likelihood, and with 0 if that is within the bound, 1 if
     the readings are all but impossible, or 2 if the states are too many.
     """
-    options, nothing = np.zeros(board.CENTRE), np.zeros((0, 0))
+    nothing = np.zeros((0, 0))
     usual = Job(lattice, routines, theta, ROUGH_DEPTH if rough else DEPTH, budget)
     usual_root = _root(usual)
     for tree in range(len(found)):
-        own = table[: lay_out(forest, moves, tree, nothing, options, table)]
+        own = table[: lay_out(forest, moves, tree, nothing, table)]
         job, (root, outcome) = usual, usual_root
         while True:
             value, edge = -math.inf, 1.0

@@ -11,16 +11,18 @@ loops, which for a handful of species are quicker than a call to a library.
 
 import math
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import carray
 from numba.extending import register_jitable
 
 from distlineage.compiled.jit import helper, lean
-from distlineage.compiled.tiles import call_routine
-from distlineage.stochastic.likelihoods.guide import board
-from distlineage.stochastic.likelihoods.networks.tabulating import NO_KEY, address_of
+from distlineage.compiled.tiles import call_routine, offset
+from distlineage.stochastic.likelihoods.guide import layout
+from distlineage.stochastic.likelihoods.guide.workspace import OUTCOME, SETTINGS
+from distlineage.stochastic.likelihoods.networks.tabulating import NO_KEY, Routines, address_of
+from distlineage.stochastic.models.reactions.system import Scheme
 
 # A move's stretches, as shares of it. They shorten towards its reading, where steering matters
 # most.
@@ -31,10 +33,44 @@ AIM, AHEAD = STRETCHES, STRETCHES + 1  # messages at a move's end: with its read
 BURN_IN_STEPS = 12
 COUNTED = 0.1  # the least variance of a reading, in molecules squared
 
-# What follows the usual options. After these come the changes of each reaction, and `copied`.
-SPECIES, REACTIONS, DESCRIBED, RATES, READINGS, START, BURN_IN, ANY_AGE, CHANGES = range(
-    board.CENTRE, board.CENTRE + 9
+# How a network's constants begin. Its arrays follow, since their sizes vary.
+HEADER = np.dtype(
+    [
+        (name, np.int64)
+        for name in (
+            "species",
+            "reactions",
+            "described",
+            "rates",
+            "readings",
+            "start",
+            "burn_in",
+            "any_age",
+        )
+    ]
 )
+HEADER_WORDS, SETTINGS_WORDS, OUTCOME_WORDS = len(HEADER), len(SETTINGS), len(OUTCOME)
+
+
+class Network(NamedTuple):
+    """All that the passes know of a network, and of the guide's settings."""
+
+    header: Any  # a HEADER record; `rates`, `readings` and `start` are addresses of `Routines`
+    changes: np.ndarray  # reaction, species
+    copied: np.ndarray  # per species: 1 if both daughters get it whole, or 0 if they share it
+    settings: Any  # a SETTINGS record
+
+
+def constants(system: Scheme, routines: Routines, described: int) -> np.ndarray:
+    changes = np.array(system.network.changes, float)
+    fields = [("header", HEADER), ("changes", float, changes.shape)]
+    record = np.zeros(1, [*fields, ("copied", float, (len(system.copied),))])
+    record["changes"], record["copied"], header = changes, system.copied, record["header"]
+    header["species"], header["reactions"] = len(system.copied), len(changes)
+    header["rates"], header["readings"] = routines.smooth_rates, routines.readings
+    header["start"], header["described"] = routines.start, described
+    header["burn_in"], header["any_age"] = system.burn_in, system.any_age
+    return record
 
 
 @register_jitable
@@ -45,7 +81,7 @@ def message_size(species: int) -> int:
 @register_jitable
 def message_at(described: int, species: int, number: int) -> int:
     """The column where one of a row's messages begins."""
-    return described + board.HINTS + number * message_size(species)
+    return described + number * message_size(species)
 
 
 @register_jitable
@@ -104,22 +140,22 @@ def _differenced(address: int, x: np.ndarray, width: int, theta: Any, known: flo
 
 @helper
 def _linearise(
-    options: np.ndarray, x: np.ndarray, theta: Any, known: float, time: float, step: np.ndarray
+    network: Network, x: np.ndarray, theta: Any, known: float, time: float, step: np.ndarray
 ) -> None:
     """The step over `time`, by doubling a short one, which is stable however stiff the network."""
-    n, reactions = len(x), int(options[REACTIONS])
-    rates = _differenced(int(options[RATES]), x, reactions, theta, known)
+    n, reactions = len(x), network.header.reactions
+    rates = _differenced(network.header.rates, x, reactions, theta, known)
     jacobian, spare, norm = np.zeros((n, n)), np.zeros((2 * n + 1, n)), 0.0
     for i in range(2 * n + 1):
         for j in range(n):
             step[i, j] = 0
     for r in range(reactions):
-        change, constant = options[CHANGES + r * n :], rates[n, r]
+        change, constant = network.changes[r], rates[n, r]
         # As if a little more of each species were there, so that nothing is held impossible.
         spread = max(rates[n, r], 0.0)
         for j in range(n):
             constant -= rates[j, r] * x[j]
-            spread += abs(rates[j, r]) * (0.01 + options[board.OWN_TAILS])
+            spread += abs(rates[j, r]) * (0.01 + network.settings.tails)
         for i in range(n):
             step[n, i] += change[i] * constant
             for j in range(n):
@@ -160,39 +196,37 @@ def _halve(law: np.ndarray, copied: np.ndarray) -> None:
 
 
 @helper
-def root_law(options: np.ndarray, theta: Any, generations: int) -> np.ndarray:
-    n = int(options[SPECIES])
-    law, start, copied = np.zeros((n + 1, n)), np.zeros(n + 1), options[-n:]
-    call_routine(int(options[START]), start, start, start, 1, theta, np.zeros(1), NO_KEY)
+def root_law(network: Network, theta: Any, generations: int) -> np.ndarray:
+    n = network.header.species
+    law, start, copied = np.zeros((n + 1, n)), np.zeros(n + 1), network.copied
+    call_routine(network.header.start, start, start, start, 1, theta, np.zeros(1), NO_KEY)
     for i in range(n):
         law[n, i] = start[i]
     step, spare, ages = np.zeros((2 * n + 1, n)), np.zeros((n, n)), np.zeros((n + 1, n))
-    for generation in range(generations + int(options[ANY_AGE])):
+    for generation in range(generations + network.header.any_age):
         for _ in range(BURN_IN_STEPS):
             for i in range(n if generation == generations else 0):
                 ages[n, i] += law[n, i] / BURN_IN_STEPS
                 for j in range(n):
                     ages[i, j] += (law[i, j] + law[n, i] * law[n, j]) / BURN_IN_STEPS
-            _linearise(options, law[n], theta, 0.0, start[n] / BURN_IN_STEPS, step)
+            _linearise(network, law[n], theta, 0.0, start[n] / BURN_IN_STEPS, step)
             _push(step, law, spare)
         _halve(law, copied)
     for i in range(n):
         for j in range(n):
             ages[i, j] -= ages[n, i] * ages[n, j]
-    return ages if options[ANY_AGE] else law
+    return ages if network.header.any_age else law
 
 
 @helper
-def _read(
-    options: np.ndarray, row: np.ndarray, theta: Any, law: np.ndarray, site: np.ndarray
-) -> None:
+def _read(network: Network, row: np.ndarray, theta: Any, law: np.ndarray, site: np.ndarray) -> None:
     """Update the law by a row's reading, and put what that says in `site`."""
-    n, channels = law.shape[1], int(options[DESCRIBED]) - 1 - board.READING
+    n, channels = law.shape[1], network.header.described - 1 - layout.READING
     for channel in range(channels):
-        y, centre = row[board.READING + channel], law[n].copy()
+        y, centre = row[layout.READING + channel], law[n].copy()
         gain, slope, target, variance, total = np.zeros(n), np.zeros(n), 0.0, 1.0, 1.0
         for _ in range(0 if math.isnan(y) else 2):  # the second time, near where the first led
-            laws = _differenced(int(options[READINGS]), centre, 2 * channels, theta, 0.0)
+            laws = _differenced(network.header.readings, centre, 2 * channels, theta, 0.0)
             target, variance, miss = y - laws[n, channel], laws[n, channels + channel] ** 2, 0.0
             for i in range(n):
                 slope[i] = laws[i, channel]
@@ -299,41 +333,41 @@ def _maps(row: np.ndarray, described: int, n: int) -> np.ndarray:
 
 
 @helper
-def _down(table: np.ndarray, options: np.ndarray, theta: Any) -> np.ndarray:
-    n, described = int(options[SPECIES]), int(options[DESCRIBED])
-    root, spare = root_law(options, theta, int(options[BURN_IN])), np.zeros((n, n))
+def _down(table: np.ndarray, network: Network, theta: Any) -> np.ndarray:
+    n, described = network.header.species, network.header.described
+    root, spare = root_law(network, theta, network.header.burn_in), np.zeros((n, n))
     for move in range(len(table)):
-        row, source = table[move], int(table[move, board.SOURCE])
-        for column in range(described + board.HINTS, len(row)):
+        row, source = table[move], int(table[move, layout.SOURCE])
+        for column in range(described, len(row)):
             row[column] = 0
         maps = _maps(row, described, n)
-        law, kind = maps[-1, : n + 1], row[board.KIND]
-        source = move - 1 if kind == board.IDLE else source
+        law, kind = maps[-1, : n + 1], row[layout.KIND]
+        source = move - 1 if kind == layout.IDLE else source
         origin = _maps(table[source], described, n)[-1] if source >= 0 else root
         for i in range(n + 1):
             for j in range(n):
                 law[i, j] = origin[i, j]
-        if kind == board.DIVIDE:
-            _halve(law, options[-n:])
-        for piece in range(len(MOMENTS) - 1 if kind == board.ADVANCE else 0):
-            time = row[board.DT] * (MOMENTS[piece + 1] - MOMENTS[piece])
-            _linearise(options, law[n], theta, row[described - 1], time, maps[piece])
+        if kind == layout.DIVIDE:
+            _halve(law, network.copied)
+        for piece in range(len(MOMENTS) - 1 if kind == layout.ADVANCE else 0):
+            time = row[layout.DT] * (MOMENTS[piece + 1] - MOMENTS[piece])
+            _linearise(network, law[n], theta, row[described - 1], time, maps[piece])
             _push(maps[piece], law, spare)
-        if row[described + board.IS_READ]:
-            _read(options, row, theta, law, row[message_at(described, n, AIM) :])
+        if row[layout.IS_READ]:
+            _read(network, row, theta, law, row[message_at(described, n, AIM) :])
     return root
 
 
 @helper
-def _up(table: np.ndarray, options: np.ndarray, root: np.ndarray) -> float:
-    n, described = int(options[SPECIES]), int(options[DESCRIBED])
+def _up(table: np.ndarray, network: Network, root: np.ndarray) -> float:
+    n, described = network.header.species, network.header.described
     aim, ahead = message_at(described, n, AIM), message_at(described, n, AHEAD)
     for move in range(len(table) - 1, 0, -1):
-        row, source = table[move], int(table[move, board.SOURCE])
-        if row[board.KIND] == board.DIVIDE and options[board.LINKED]:
+        row, source = table[move], int(table[move, layout.SOURCE])
+        if row[layout.KIND] == layout.DIVIDE and network.settings.linked:
             mean, mother = _maps(table[source], described, n)[-1, n], table[source, ahead:]
-            _pull_division(row[ahead:], table[move + 1, ahead:], mean, options[-n:], mother)
-        if row[board.KIND] == board.ADVANCE:
+            _pull_division(row[ahead:], table[move + 1, ahead:], mean, network.copied, mother)
+        if row[layout.KIND] == layout.ADVANCE:
             for k in range(message_size(n)):
                 row[aim + k] += row[ahead + k]
             maps = _maps(row, described, n)
@@ -351,11 +385,16 @@ def _up(table: np.ndarray, options: np.ndarray, root: np.ndarray) -> float:
     return found[-1]
 
 
-def _prepare(table: Any, given: Any, _: Any, count: int, theta: Any, info: Any, key: Any) -> None:
-    n = int(given[SPECIES])
-    options = carray(given, CHANGES + n * (int(given[REACTIONS]) + 1))
-    rows = carray(table, (count, row_width(int(given[DESCRIBED]), n)))
-    options[board.VALUE], options[board.ERROR] = _up(rows, options, _down(rows, options, theta)), 0
+def _prepare(
+    table: Any, settings: Any, outcome: Any, count: int, theta: Any, constants: Any, key: Any
+) -> None:
+    header = carray(constants, HEADER_WORDS).view(HEADER)[0]
+    changes = carray(offset(constants, HEADER_WORDS), (header.reactions, header.species))
+    copied = carray(offset(constants, HEADER_WORDS + changes.size), header.species)
+    network = Network(header, changes, copied, carray(settings, SETTINGS_WORDS).view(SETTINGS)[0])
+    rows = carray(table, (count, row_width(header.described, header.species)))
+    result = carray(outcome, OUTCOME_WORDS).view(OUTCOME)[0]
+    result.value, result.error = _up(rows, network, _down(rows, network, theta)), 0.0
 
 
 @cache

@@ -17,7 +17,7 @@ from distlineage.compiled import counts, vector  # noqa: F401  (counts adds draw
 from distlineage.compiled.jit import helper, lean, lean_inline, specialised
 from distlineage.compiled.streams import lattice, stream
 from distlineage.compiled.tiles import TILE
-from distlineage.stochastic.likelihoods.guide import board
+from distlineage.stochastic.likelihoods.guide import layout
 from distlineage.stochastic.likelihoods.networks.linear_noise import (
     AHEAD,
     AIM,
@@ -148,9 +148,9 @@ def _live(work: Scratch, row: np.ndarray, p: Any, rng: Any) -> float:
     n, known, weight, now, events = SPECIES, row[DESCRIBED - 1], 0.0, 0.0, 0
     for j in range(len(SUMMED)):
         pools[j, 0], pools[j, 1], pools[j, 2] = x[SUMMED[j]], 1.0, 0.0
-    for stretch in range(STRETCHES if row[board.DT] > 0 else 0):
+    for stretch in range(STRETCHES if row[layout.DT] > 0 else 0):
         message = row[message_at(DESCRIBED, n, stretch) :]
-        end, middle = EDGES[stretch + 1] * row[board.DT], MOMENTS[stretch + 1] * row[board.DT]
+        end, middle = EDGES[stretch + 1] * row[layout.DT], MOMENTS[stretch + 1] * row[layout.DT]
         stale = 1.0
         while now < end:
             turnover = TURNOVER(LOAD(x, 0), p, known)
@@ -267,7 +267,7 @@ def advance(states: Any, _: Any, weights: Any, count: int, theta: Any, info: Any
         change = LIVE(work, row, p, stream(key, shift, step, particle))
         _weigh(weights, particle, change - loan)
         _store(states, particle, SPECIES, work.x, row[message_at(DESCRIBED, SPECIES, AHEAD) :])
-    _lend(states, weights, count, SPECIES, row[DESCRIBED + board.TRUST])
+    _lend(states, weights, count, SPECIES, row[layout.TRUST])
 
 
 def root(states: Any, _: Any, weights: Any, count: int, theta: Any, info: Any, key: Any) -> None:
@@ -282,13 +282,13 @@ def root(states: Any, _: Any, weights: Any, count: int, theta: Any, info: Any, k
         for i in range(SPECIES):
             x[i] = start[i]
         for generation in range(BURN_IN + ANY_AGE):
-            blank[board.DT] = start[SPECIES] if generation < BURN_IN else age
+            blank[layout.DT] = start[SPECIES] if generation < BURN_IN else age
             change += LIVE(work, blank, p, rng)
             for i in range(SPECIES * (generation < BURN_IN)):
                 x[i] = x[i] if COPIED[i] else rng.binomial(x[i], 0.5)
         _weigh(weights, particle, change)
         _store(states, particle, SPECIES, x, row[message_at(DESCRIBED, SPECIES, AHEAD) :])
-    _lend(states, weights, count, SPECIES, row[DESCRIBED + board.TRUST])
+    _lend(states, weights, count, SPECIES, row[layout.TRUST])
 
 
 def divide(states: Any, others: Any, weights: Any, count: int, _: Any, info: Any, key: Any) -> None:
@@ -319,8 +319,8 @@ def divide(states: Any, others: Any, weights: Any, count: int, _: Any, info: Any
         _weigh(weights, particle, change)
         _store(states, particle, n, a, first)
         _store(others, particle, n, b, second)
-    _lend(states, weights, count, n, row[DESCRIBED + board.TRUST])
-    _lend(others, weights, count, n, row[DESCRIBED + board.TRUST])
+    _lend(states, weights, count, n, row[layout.TRUST])
+    _lend(others, weights, count, n, row[layout.TRUST])
 
 
 def network_engine(model: Model, scheme: Scheme, summed: list[int]) -> Engine:
@@ -338,7 +338,7 @@ def network_engine(model: Model, scheme: Scheme, summed: list[int]) -> Engine:
         "ORDER": np.array([*(i for i in range(n) if i not in summed), *summed]),
         "COPIED": np.array(scheme.copied),
         "SPECIES": n,
-        "DESCRIBED": board.READING + model.channels + 1,
+        "DESCRIBED": layout.READING + model.channels + 1,
         "MOST_EVENTS": scheme.most_events,
         "BURN_IN": scheme.burn_in,
         "ANY_AGE": scheme.any_age,

@@ -9,11 +9,15 @@ from distlineage.compiled.jit import kernel
 from distlineage.compiled.tiles import call_routine
 from distlineage.errors import listed
 from distlineage.lineages.forest import Forest, extract
-from distlineage.stochastic.likelihoods.guide import board
+from distlineage.stochastic.likelihoods.guide import layout
 from distlineage.stochastic.likelihoods.networks.finite_state import BOUND
 from distlineage.stochastic.likelihoods.networks.linear_noise import STRETCHES
 from distlineage.stochastic.likelihoods.networks.summing import choose_summed, split
-from distlineage.stochastic.likelihoods.networks.tables import NetworkTables, Reduction
+from distlineage.stochastic.likelihoods.networks.tables import (
+    FiniteStateSum,
+    LinearNoiseGuide,
+    Reduction,
+)
 from distlineage.stochastic.likelihoods.networks.tabulating import NO_KEY, routines
 from distlineage.stochastic.models.protocol import Model
 from distlineage.stochastic.models.reactions.system import NetworkModel, Scheme
@@ -62,14 +66,14 @@ def survey(model: Model, scheme: Scheme, forest: Forest, thetas: np.ndarray, met
     own, start = routines(model, scheme), np.zeros((1, n + 1))
     _evaluate(own.start, start.copy(), np.zeros(1), theta, start)
     first = Reduction(0, np.nan_to_num(start[0, :n]).tolist(), [])
-    steps, mean, variance = NetworkTables(model, first, forest).path(theta)
-    moving = steps[:, board.KIND] == board.ADVANCE
+    steps, mean, variance = LinearNoiseGuide(model, first, forest).path(theta)
+    moving = steps[:, layout.KIND] == layout.ADVANCE
     counts, rates = (
         np.nan_to_num(mean).clip(0, 1e12),
         np.zeros((len(steps), len(scheme.network.reactions))),
     )
     _evaluate(own.smooth_rates, counts, steps[:, -1].copy(), theta, rates)
-    events = np.nan_to_num(rates * steps[:, [board.DT]]).clip(0, 1e12)[moving].sum(axis=0) / max(
+    events = np.nan_to_num(rates * steps[:, [layout.DT]]).clip(0, 1e12)[moving].sum(axis=0) / max(
         moving.sum(), 1
     )
     signed = [name for name, parameter in model.parameters.items() if parameter.support == "real"]
@@ -80,18 +84,14 @@ def survey(model: Model, scheme: Scheme, forest: Forest, thetas: np.ndarray, met
     blind = min(events.sum(), LEAP * len(events) if scheme.leaps else np.inf) + 1
     axis = int((counts + 3 * np.sqrt(np.nan_to_num(variance).clip(0))).mean(axis=0).argmax())
     reduction = replace(first, axis=axis, summed=summed, saving=float(blind / guided))
-    if may_sum := method in ("auto", "exact"):
-        tables = NetworkTables(model, reduction, forest)
-        found, work = tables.sums(tables.board({board.VERIFY: 1}), thetas[:4], rough=True)
-        too_large = (found[..., 1] > 1).any(axis=1)
-        if np.median(np.where(too_large, np.inf, work)) < (
-            WORTH_SUMMING if method == "auto" else np.inf
-        ):
-            why = (
-                f"the network has few enough states to sum over, leaving out under {BOUND:g} "
-                "of a tree's likelihood"
-            )
-            return Survey(reduction, True, why)
+    may_sum = method in ("auto", "exact")
+    most_work = WORTH_SUMMING if method == "auto" else np.inf
+    if may_sum and np.median(FiniteStateSum(model, reduction, forest).work(thetas[:4])) < most_work:
+        why = (
+            f"the network has few enough states to sum over, leaving out under {BOUND:g} "
+            "of a tree's likelihood"
+        )
+        return Survey(reduction, True, why)
     bulk = f", with {listed(model.states[i] for i in summed)} drawn in bulk" * bool(summed)
     cause = "has too many states to sum over" if may_sum else "is to have particles"
     return Survey(
@@ -111,7 +111,7 @@ def unsettled(
         extract(forest, np.arange(1))[0],
     )
     (_, before, _), (_, after, variance) = (
-        NetworkTables(own, reduction, root).path(theta) for own in (model, longer)
+        LinearNoiseGuide(own, reduction, root).path(theta) for own in (model, longer)
     )
     moved = np.abs(after[0] - before[0]) > UNSETTLED * np.sqrt(np.abs(variance[0])) + 1e-6
     return (

@@ -1,40 +1,37 @@
-"""The columns of a tree's table of moves, for one model.
+"""The columns of a tree's table of moves.
 
 A row is one call of a model's function; a division has two, one for each daughter. Its first
-columns say what the move is. The hints follow, which were learned near the posterior and are kept.
-The rest is worked out for each evaluation. A regime is one setting of all the model's switches, and
-messages are about the other states, a message for each regime.
+columns say what the move is, and are the same for every model. The hints follow, which were learned
+near the posterior and are kept. The rest is worked out for each evaluation. A regime is one setting
+of all the model's switches, and messages are about the other states, a message for each regime.
 """
 
 import itertools
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from distlineage.compiled.tracing import where
 from distlineage.stochastic.likelihoods.guide.messages import packed_size
 from distlineage.stochastic.likelihoods.guide.structure import MOVES, Structure
+from distlineage.stochastic.models import routines
 from distlineage.stochastic.models.lives.timed import first_measured
 from distlineage.stochastic.models.protocol import Model
 
-# The start of a row is laid out as any routine's `info` is.
-TIME, DT, KIND, SOURCE, READING = range(5)
-ROOT, DIVIDE, BORN, ADVANCE, IDLE = range(5)
+# A row's kind of move, the row whose state it starts from, whether a reading follows it, and two
+# of the guide's settings. From STEP on, the row is laid out as the `info` of any routine is.
+KIND, SOURCE, IS_READ, TAILS, TRUST, STEP = range(6)
+TIME, DT, READING = STEP, STEP + 1, STEP + routines.READING
+ROOT, DIVIDE, BORN, ADVANCE, IDLE = range(5)  # the kinds
 HOLD = 2  # the row of a division that has what its mother still waits for
-IS_READ, TAILS, TRUST, HINTS = range(4)  # counted from the end of the inputs
 BINS = 16  # of the proposal for a uniform draw
 
-# The options of a pass over the table, its results, and then the states' centres and scales.
-PASSES, HOLDS, LINKED, COLD, SCATTER, VERIFY, OWN_TAILS, OWN_TRUST, VALUE, ERROR, CENTRE = range(11)
 
-DEFAULTS = {
-    PASSES: 8,  # at most
-    HOLDS: 0.002,  # the error a move, in log-likelihood, below which passes stop
-    LINKED: 1,  # whether messages pass from daughters to their mother
-    COLD: np.nan,  # if a number, start from a path of the model's own with that much noise
-    OWN_TRUST: 1,
-}
+class Typical(NamedTuple):
+    """Where each state usually lies, and how widely it varies."""
+
+    centre: Any
+    scale: Any
 
 
 class Columns:
@@ -49,7 +46,6 @@ class Columns:
         self.slots = max(usage.uniforms for usage in structure.usages)
         self.reading, self.inputs = self._take(model.channels), self._take(max(model.inputs, 1))
         self.measured = self.reading[first_measured(model) :]
-        self.is_read, self.tails, self.trust = self._take(HINTS).tolist()
         self.first_hint = self.width
         self.after = self._take(
             regimes, size
@@ -103,12 +99,6 @@ class Columns:
             )
             regime = regime * (len(levels) or 1) + passed
         return regime
-
-    def options(self, changes: Mapping[int, float]) -> np.ndarray:
-        options = np.append(np.zeros(CENTRE), [self.structure.centre, self.structure.scale])
-        for option, value in {**DEFAULTS, **changes}.items():
-            options[option] = value
-        return options
 
 
 def outputs(role: str) -> int:

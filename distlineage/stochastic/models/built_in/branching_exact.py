@@ -1,24 +1,45 @@
 """The likelihood of `branching-reporter`, as a sum over each cell's ancestral types.
 
-A history is one sequence of types from the root down to a segment; it fixes the protein. A pass
-down the tree lists each segment's histories, and a pass up sums over them. Their number doubles
-with each generation, so in trees deeper than COMPLETE_DEPTH those with the closest protein
-levels, or of negligible weight, are merged. The number kept doubles until the log-likelihood
-moves by less than TOLERANCE.
+The protein depends on the types of all a cell's ancestors, so her own type is not enough of a state
+to prune over. Her history is: the sequence of types from the root down to her, which fixes the
+protein. A walk down the tree lists each segment's histories. They are the states of a node in
+`messages.discrete`, whose pass up sums over them.
+
+Their number doubles with each generation, so in trees deeper than COMPLETE_DEPTH those with the
+closest protein levels, or of negligible weight, are merged. The number kept doubles until the
+log-likelihood moves by less than TOLERANCE.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from distlineage.lineages.forest import Forest
+from distlineage.messages import discrete
 from distlineage.stochastic.models.built_in import reporter
 
 COMPLETE_DEPTH = 8
 FEWEST_KEPT, MOST_KEPT = 16, 2048
 TOLERANCE = 1e-5
 DARK, MATURE, SCORE = 0, 1, 2  # a history's columns; the score is its log probability so far
+OFF, ON, NO_MOTHER = range(3)
+
+
+class Life(NamedTuple):
+    """A segment, if she is of one type. Her states are her OFF histories, and then her ON ones."""
+
+    ends: np.ndarray  # column, history: at her end, after merging
+    log_density: np.ndarray  # per state of her mother: that of her own readings
+    state: np.ndarray  # per state of her mother: the state of hers that it leads to
+
+
+class Histories(NamedTuple):
+    """What the links know."""
+
+    mother: np.ndarray  # per division
+    log_chances: np.ndarray  # by the types of a mother and of her two daughters
+    lives: list[Life]  # indexed by 2 * segment + type
 
 
 def _add_logs(a: float, b: float) -> float:
@@ -59,11 +80,8 @@ def _merged(histories: np.ndarray, keep: int) -> tuple[np.ndarray, np.ndarray]:
         joins_previous = np.zeros(size, np.bool_)
         for k in np.argsort(cost)[: max((size - keep) // 2, 1)]:
             joins_previous[k + 1] = True
-        fewer, place, last = (
-            np.empty((3, size - joins_previous.sum())),
-            np.empty(size, np.int64),
-            -1,
-        )
+        fewer = np.empty((3, size - joins_previous.sum()))
+        place, last = np.empty(size, np.int64), -1
         for k in range(size):
             source = order[k]
             if joins_previous[k]:
@@ -84,21 +102,34 @@ def _merged(histories: np.ndarray, keep: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _log_chances(p: Any) -> np.ndarray:
-    """By the types of the mother and of her two daughters."""
-    chances = np.empty((2, 2, 2))
-    for mother in range(2):
-        both_off, mixed, both_on = p.from_on if mother else p.from_off
-        chances[mother, 0, 0], chances[mother, 1, 1] = math.log(both_off), math.log(both_on)
-        chances[mother, 0, 1] = chances[mother, 1, 0] = math.log(mixed / 2)
+    """By the types of the mother and of her two daughters. A root's absent sister counts as OFF."""
+    chances = np.empty((3, 2, 2))
+    for mother in (OFF, ON):
+        both_off, mixed, both_on = p.from_on if mother == ON else p.from_off
+        chances[mother, OFF, OFF], chances[mother, ON, ON] = math.log(both_off), math.log(both_on)
+        chances[mother, OFF, ON] = chances[mother, ON, OFF] = math.log(mixed / 2)
+    chances[NO_MOTHER, OFF, OFF] = math.log(1 - p.p_on)
+    chances[NO_MOTHER, ON, OFF] = math.log(p.p_on)
+    chances[NO_MOTHER, OFF, ON] = chances[NO_MOTHER, ON, ON] = -math.inf
     return chances
 
 
-def _at_birth(ends: list[np.ndarray], mother: int, on: int, chances: np.ndarray) -> np.ndarray:
-    """A daughter's histories if she is of type `on`: her mother's OFF ones, then her ON ones."""
-    histories, i = np.empty((3, ends[2 * mother].shape[1] + ends[2 * mother + 1].shape[1])), 0
-    for kind in range(2):
-        source = ends[2 * mother + kind]
-        chance = _add_logs(chances[kind, on, 0], chances[kind, on, 1])
+def _count_states(lives: list[Life], segment: int) -> int:
+    return lives[2 * segment + OFF].ends.shape[1] + lives[2 * segment + ON].ends.shape[1]
+
+
+def _at_birth(lives: list[Life], mother: int, on: int, chances: np.ndarray, p: Any) -> np.ndarray:
+    """A cell's histories if she is of type `on`, one for each state of her mother."""
+    if mother < 0:
+        histories = np.empty((3, 1))
+        dark, mature = reporter.steady_state(reporter.production(on, p), p)
+        histories[DARK, 0], histories[MATURE, 0] = dark, mature
+        histories[SCORE, 0] = chances[NO_MOTHER, on, OFF]
+        return histories
+    histories, i = np.empty((3, _count_states(lives, mother))), 0
+    for kind in (OFF, ON):
+        source = lives[2 * mother + kind].ends
+        chance = _add_logs(chances[kind, on, OFF], chances[kind, on, ON])
         for k in range(source.shape[1]):
             histories[DARK, i], histories[MATURE, i] = source[DARK, k], source[MATURE, k]
             histories[SCORE, i] = source[SCORE, k] + chance
@@ -106,47 +137,65 @@ def _at_birth(ends: list[np.ndarray], mother: int, on: int, chances: np.ndarray)
     return histories
 
 
-def _sum_over_histories(tree: Forest, p: Any, keep: int) -> float:
+def _list_histories(tree: Forest, p: Any, keep: int) -> Histories:
     chances = _log_chances(p)
-    entries = 2 * len(tree.cell)  # the lists are indexed by 2 * segment + type
-    ends, links = [np.empty((3, 0))] * entries, [np.arange(0)] * entries
-    densities, below = [np.empty(0)] * entries, [np.empty(0)] * entries
+    lives = [Life(np.empty((3, 0)), np.empty(0), np.arange(0))] * (2 * len(tree.cell))
     for segment in range(len(tree.cell)):
-        mother = tree.mother[segment // 2]
-        for on in range(2):
-            if mother < 0:
-                histories = np.empty((3, 1))
-                histories[DARK, 0], histories[MATURE, 0] = reporter.steady_state(
-                    reporter.production(on, p), p
-                )
-                histories[SCORE, 0] = math.log(p.p_on if on else 1 - p.p_on)
-            else:
-                histories = _at_birth(ends, mother, on, chances)
+        first_state = 0
+        for on in (OFF, ON):
+            histories = _at_birth(lives, tree.mother[segment // 2], on, chances, p)
             density = _live(tree, segment, on, histories, p)
             for i in range(len(density)):
                 histories[SCORE, i] += density[i]
-            entry = 2 * segment + on
-            ends[entry], links[entry] = _merged(histories, keep)
-            densities[entry], below[entry] = density, np.zeros(ends[entry].shape[1])
-    fit = np.empty(4)  # of each sister and her descendants, by her type
-    for division in range(len(tree.mother) - 1, 0, -1):
-        i = 0
-        for kind in range(2):
-            target = below[2 * tree.mother[division] + kind]
-            for k in range(len(target)):
-                for j in range(4):
-                    entry = 4 * division + j
-                    fit[j] = densities[entry][i] + below[entry][links[entry][i]]
-                total = -math.inf
-                for j in range(4):
-                    a, b = j // 2, j % 2
-                    total = _add_logs(total, chances[kind, a, b] + fit[a] + fit[2 + b])
-                target[k] += total
-                i += 1
-    return _add_logs(ends[0][SCORE, 0] + below[0][0], ends[1][SCORE, 0] + below[1][0])
+            ends, state = _merged(histories, keep)
+            for i in range(len(state)):
+                state[i] += first_state
+            lives[2 * segment + on] = Life(ends, density, state)
+            first_state += ends.shape[1]
+    return Histories(tree.mother, chances, lives)
+
+
+def _send(model: Histories, division: int, below: np.ndarray, sent: np.ndarray) -> None:
+    """From one history of the mother, the daughters have only four pairs of histories.
+
+    Those can fit the readings far worse than the best ones do, so the sum is made in logarithms.
+    """
+    mother, lives = model.mother[division], model.lives
+    off_states = lives[2 * mother + OFF].ends.shape[1] if mother >= 0 else 0
+    fits = np.empty((2, 2, len(sent)))  # of a sister and her descendants, by her type
+    for sister in range(2):
+        first_state = _count_states(lives, 2 * division) if sister else 0
+        for on in (OFF, ON):
+            life = lives[2 * (2 * division + sister) + on]
+            for i in range(len(sent)):
+                later = discrete.log_of(below, first_state + life.state[i])
+                fits[sister, on, i] = life.log_density[i] + later
+    for i in range(len(sent)):
+        kind = NO_MOTHER if mother < 0 else OFF if i < off_states else ON
+        total = -math.inf
+        for a in (OFF, ON):
+            for b in (OFF, ON):
+                pair = model.log_chances[kind, a, b] + fits[0, a, i] + fits[1, b, i]
+                total = _add_logs(total, pair)
+        discrete.put(sent, i, 1.0, total)
+
+
+_pass_up = discrete.upward_pass(_send)
+
+
+def _sum_over_histories(tree: Forest, p: Any, keep: int) -> float:
+    model = _list_histories(tree, p, keep)
+    states = np.empty(len(tree.cell), np.int64)
+    for segment in range(len(states)):
+        states[segment] = _count_states(model.lives, segment)
+    links = discrete.links_of(tree.mother, np.full(len(tree.mother), 2), states)
+    loglik = np.empty(1)
+    _pass_up(links, model, discrete.certain(links.first_state[-1]), loglik)
+    return loglik[0]
 
 
 def exact(tree: Forest, p: Any) -> float:
+    """The log-likelihood of one tree."""
     depth = np.ones(len(tree.mother), np.int64)
     for division in range(1, len(depth)):
         depth[division] = depth[tree.mother[division] // 2] + 1

@@ -33,10 +33,10 @@ PHASED = tuple[float, float, float]  # her type, how long her G1 lasts, and her 
 
 def _of(values: Any, kind: float) -> Any:
     """An index that is not known when compiling would stop a loop from vectorising."""
-    found = values[0]
+    value = values[0]
     for k in range(1, len(values)):
-        found = values[k] if kind > k + 0.5 else found
-    return found
+        value = values[k] if kind > k + 0.5 else value
+    return value
 
 
 def _drawn(chances: Any, u: float) -> float:
@@ -131,8 +131,28 @@ def phased_log_density(y: tuple[float, float], x: PHASED, p: Any) -> float:
     return 0.0 if abs(y[0] - min(x[2], x[1])) < 1e-9 * y[0] else -math.inf
 
 
+FUNCTIONS = {
+    "root": root,
+    "advance": advance,
+    "divide": divide,
+    "division_rate": division_rate,
+    "death_rate": death_rate,
+    "lifetime": lifetime,
+}
+PHASED_FUNCTIONS = {
+    "root": phased_root,
+    "advance": phased_advance,
+    "divide": phased_divide,
+    "division_rate": phased_division_rate,
+    "death_rate": phased_death_rate,
+    "lifetime": phased_lifetime,
+    "born": phased_born,
+    "observe": phased_observe,
+    "log_density": phased_log_density,
+}
+
+
 def _parameters(types: int, phases: bool) -> dict[str, Parameter]:
-    """In the order that the solver expects."""
     kinds, alone = tuple(map(str, range(1, types + 1))), (1.0,) if types == 1 else None
     early, lasting = (" in G1", "the length of G1") if phases else ("", "the time to division")
 
@@ -143,7 +163,7 @@ def _parameters(types: int, phases: bool) -> dict[str, Parameter]:
         }
 
     rate = {"default": 0.0, "support": "non-negative"}
-    found = {
+    parameters = {
         **each("cycle", "The mean time from birth to division of type {}", "time"),
         **each("cv", f"The sd over the mean of {lasting}, in type {{}}"),
         **each("death", f"The rate at which type {{}} dies{early}", "1/time", **rate),
@@ -162,7 +182,7 @@ def _parameters(types: int, phases: bool) -> dict[str, Parameter]:
         **each("late_cv", "The sd over the mean of the length of S-G2, in type {}"),
         **each("late_death", "The rate at which type {} dies in S-G2", "1/time", **rate),
     }
-    return found | late if phases else found
+    return parameters | late if phases else parameters
 
 
 def cell_fates(*, types: int = 2, roots: str = "unscored", phases: bool = False) -> Model:
@@ -171,16 +191,16 @@ def cell_fates(*, types: int = 2, roots: str = "unscored", phases: bool = False)
     families = {"CYCLES": "cycle", "CVS": "cv", "DEATHS": "death", "ROWS": "from"}
     families |= {"SHARES": "g1", "LATE_CVS": "late_cv", "LATE_DEATHS": "late_death"}
     names = {key: [f"{name}_{k + 1}" for k in range(types)] for key, name in families.items()}
-    pickers = {key: picker(own) for key, own in names.items()}
-    roles = ["root", "advance", "divide", "division_rate", "death_rate", "lifetime"]
-    functions = {
-        role: specialised(globals()["phased_" * phases + role], **pickers)
-        for role in roles + ["born", "observe", "log_density"] * phases
-    }
-    solver, why = partial(FatesSolver, types, phases), "the types of all cells can be summed over"
+    pickers = {key: picker(family) for key, family in names.items()}
+    templates = PHASED_FUNCTIONS if phases else FUNCTIONS
+    functions = {role: specialised(template, **pickers) for role, template in templates.items()}
+    parameters = _parameters(types, phases)
+    layout = tuple((name, len(parameter.parts)) for name, parameter in parameters.items())
+    solver = partial(FatesSolver, types, phases, layout)
+    why = "the types of all cells can be summed over"
     return SolvedModel(
         name=NAME,
-        parameters=_parameters(types, phases),
+        parameters=parameters,
         states=("type", "g1", "age") if phases else ("type",),
         solution=Solution(solver, True, why, functions.pop("lifetime"), read_at_end=phases),
         **functions,
@@ -190,7 +210,7 @@ def cell_fates(*, types: int = 2, roots: str = "unscored", phases: bool = False)
         description=(
             f"Each cell has one of {types} hidden type(s) for life, which sets when she divides or "
             "dies. Her time to division follows a gamma law, and she dies at a constant rate"
-            + ", in each of the phases G1 and S-G2" * phases
+            + (", in each of the phases G1 and S-G2" if phases else "")
             + ". A daughter's type depends on her mother's. Type 1 divides soonest."
         ),
     )

@@ -1,66 +1,128 @@
-"""The exact likelihood of `cell-fates`: a sum over types, from the leaves of each tree up.
+"""The exact likelihood of `cell-fates`: a sum over every cell's type, by pruning.
 
-Lives are counted in frames, so few of them differ. The chance of each distinct one is worked out
-once for each type, and the pass over the trees then only multiplies.
+Each cell is a node of `messages.discrete`, whose own reading is her life, and each division is a
+link. A life is one stretch of time, or with `phases` up to two. Lives are counted in frames, so few
+stretches differ, and the chance of each distinct one is worked out once for each type.
 """
 
+import itertools
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from distlineage.compiled.jit import kernel, lean, specialised
+from distlineage.compiled.jit import helper, kernel, lean, lean_inline, specialised
 from distlineage.errors import InputError
 from distlineage.lineages.fates import CENSORED, DIED, DIVIDED
 from distlineage.lineages.forest import Forest
+from distlineage.messages import discrete
 from distlineage.stochastic.models.built_in import lifetimes
 from distlineage.stochastic.models.lives.points import AGE, FATE, MEASURED
 
-log_density, log_survival = (
-    lean(specialised(lifetimes.gamma_log_density)),
-    lean(specialised(lifetimes.gamma_log_survival)),
-)
+log_density = lean(specialised(lifetimes.gamma_log_density))
+log_survival = lean(specialised(lifetimes.gamma_log_survival))
 WHOLE, EARLY, LATE = range(3)  # the part of the cycle that a stretch is in
 
 
+class Positions(NamedTuple):
+    """Where the parameters lie among a tree's values. The arrays have an entry for each type."""
+
+    cycle: np.ndarray
+    cv: np.ndarray
+    death: np.ndarray
+    g1: np.ndarray  # with the next two, only for `phases`
+    late_cv: np.ndarray
+    late_death: np.ndarray
+    daughter: np.ndarray  # the first of the chances of her daughters' types
+    start: int
+    together: int
+
+
 class Lives(NamedTuple):
+    """The distinct stretches of life, and which of them each cell lived."""
+
+    values_at: np.ndarray  # per stretch, like the next three: where its tree's values start
+    part: np.ndarray
+    fate: np.ndarray
+    length: np.ndarray
+    of_segment: np.ndarray  # segment, phase: a stretch, or -1 if nothing is scored
+
+
+class Inheritance(NamedTuple):
+    """What the links know: the chances of sisters' types, at one row of parameters."""
+
+    theta: np.ndarray
+    positions: Positions
     mother: np.ndarray  # per division, like the next
     values_at: np.ndarray
-    of_segment: np.ndarray  # segment, phase: a row of `stretches`, or -1 if nothing is scored
-    stretches: np.ndarray  # the distinct ones: where its parameters start, part, fate and length
+    sisters: np.ndarray  # sister, type: room for their messages, each on one scale
 
 
 class FatesSolver:
-    def __init__(self, types: int, phases: bool, forest: Forest) -> None:
-        ends = forest.value[np.maximum(forest.stop - 1, 0)]
-        scored = (forest.cell >= 0) & ~np.isnan(ends[:, AGE])
-        parts = _phases(forest, ends, scored) if phases else [(WHOLE, ends[:, FATE], ends[:, AGE])]
-        start = np.repeat(forest.values_at, 2)
-        rows = np.stack([np.column_stack(np.broadcast_arrays(start, *own)) for own in parts], 1)
-        counted = scored[:, None] & ((rows[..., 3] > 0) | (rows[..., 2] != CENSORED))
-        stretches, position = np.unique(rows[counted], axis=0, return_inverse=True)
-        of_segment = np.full(counted.shape, -1)
-        of_segment[counted] = position.ravel()
-        self._lives = Lives(forest.mother.copy(), forest.values_at.copy(), of_segment, stretches)
+    def __init__(
+        self, types: int, phases: bool, layout: Sequence[tuple[str, int]], forest: Forest
+    ) -> None:
+        """`layout` is the model's `parameter_layout`."""
         self._types, self._trees = types, int((forest.mother < 0).sum())
+        self._positions, self._lives = _positions(layout, types, phases), _lives(forest, phases)
+        self._mother, self._values_at = forest.mother.copy(), forest.values_at.copy()
+        divisions = len(forest.mother)
+        self._links = discrete.Links(
+            self._mother, 2 * np.arange(divisions + 1), types * np.arange(2 * divisions + 1)
+        )
 
     def terms(self, thetas: np.ndarray, keys: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        found, below = np.empty((len(thetas), self._trees)), self._room()
-        _pass_up(self._lives, thetas, below, found)
-        return found
+        logliks = np.empty((len(thetas), self._trees))
+        _sum_over_types(self._links, self._lives, self._positions, self._values_at, thetas, logliks)
+        return logliks
 
     def states(self, theta: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        below = self._room()
-        _pass_up(self._lives, np.array([theta]), below, np.empty((1, self._trees)))
-        kinds = _draw_down(self._lives, np.array(theta), below, rng.random(len(self._lives.mother)))
+        uniforms = rng.random(len(self._lives.of_segment))
+        kinds = _draw_types(
+            self._links, self._lives, self._positions, self._values_at, np.array(theta), uniforms
+        )
         return {f"type_{k + 1}": (kinds == k).astype(float) for k in range(self._types)}
 
-    def _room(self) -> np.ndarray:
-        return np.empty((len(self._lives.of_segment), self._types))
+
+def _positions(layout: Sequence[tuple[str, int]], types: int, phases: bool) -> Positions:
+    starts = itertools.accumulate((parts or 1 for _, parts in layout), initial=0)
+    position = {name: start for (name, _), start in zip(layout, starts, strict=False)}
+
+    def each(name: str, count: int = types) -> np.ndarray:
+        return np.array([position[f"{name}_{k + 1}"] for k in range(count)], np.int64)
+
+    phased_types = types if phases else 0
+    return Positions(
+        cycle=each("cycle"),
+        cv=each("cv"),
+        death=each("death"),
+        g1=each("g1", phased_types),
+        late_cv=each("late_cv", phased_types),
+        late_death=each("late_death", phased_types),
+        daughter=each("from"),
+        start=position["start"],
+        together=position["together"],
+    )
 
 
-def _phases(forest: Forest, ends: np.ndarray, scored: np.ndarray) -> list[tuple[object, ...]]:
-    """Her last reading is the time in G1, and in S-G2 if she got there."""
+def _lives(forest: Forest, phases: bool) -> Lives:
+    ends = forest.value[np.maximum(forest.stop - 1, 0)]
+    scored = (forest.cell >= 0) & ~np.isnan(ends[:, AGE])
+    parts = _phases(forest, ends, scored) if phases else [(WHOLE, ends[:, FATE], ends[:, AGE])]
+    start = np.repeat(forest.values_at, 2)
+    rows = np.stack([np.column_stack(np.broadcast_arrays(start, *part)) for part in parts], 1)
+    _, _, fate, length = np.moveaxis(rows, -1, 0)
+    counted = scored[:, None] & ((length > 0) | (fate != CENSORED))
+    distinct, stretch = np.unique(rows[counted], axis=0, return_inverse=True)
+    of_segment = np.full(counted.shape, -1)
+    of_segment[counted] = stretch.ravel()
+    values_at, part, fate, length = distinct.T.copy()
+    return Lives(values_at.astype(np.int64), part, fate, length, of_segment)
+
+
+def _phases(forest: Forest, ends: np.ndarray, scored: np.ndarray) -> list[tuple[Any, Any, Any]]:
+    """The part, fates and lengths of G1 and of S-G2. A cell's last reading is her time in each."""
     read = forest.stop - forest.first > 1
     early, late = np.nan_to_num(forest.value[np.maximum(forest.stop - 2, 0), MEASURED:]).T * read
     age, fate = ends[:, AGE], ends[:, FATE]
@@ -73,102 +135,131 @@ def _phases(forest: Forest, ends: np.ndarray, scored: np.ndarray) -> list[tuple[
             "are above zero."
         )
     passed = late > 0
-    return [(EARLY, np.where(passed, DIVIDED, fate), early), (LATE, fate * passed, late)]
+    return [
+        (EARLY, np.where(passed, DIVIDED, fate), early),
+        (LATE, np.where(passed, fate, CENSORED), late),
+    ]
 
 
-@lean
-def _log_chance(
-    theta: np.ndarray, types: int, k: int, part: float, fate: float, time: float
-) -> float:
-    """`theta` starts with the cycles, cvs and deaths, and ends with those of the phases."""
-    mean, cv, death, phased = (
-        theta[k],
-        theta[types + k],
-        theta[2 * types + k],
-        types * (types + 4) + 1,
-    )
+@lean_inline
+def _log_chance(lives: Lives, stretch: int, kind: int, at: Positions, theta: np.ndarray) -> float:
+    """The log chance of a stretch of life, in a cell of this type."""
+    values, part = theta[lives.values_at[stretch] :], lives.part[stretch]
+    mean, cv, death = values[at.cycle[kind]], values[at.cv[kind]], values[at.death[kind]]
     if part == EARLY:
-        mean *= theta[phased + k]
+        mean *= values[at.g1[kind]]
     elif part == LATE:
-        mean *= 1 - theta[phased + k]
-        cv, death = theta[phased + types + k], theta[phased + 2 * types + k]
+        mean *= 1 - values[at.g1[kind]]
+        cv, death = values[at.late_cv[kind]], values[at.late_death[kind]]
+    time, fate = lives.length[stretch], lives.fate[stretch]
     if fate == DIVIDED:
         return log_density(time, mean, cv) - death * time
     return log_survival(time, mean, cv) - death * time + (math.log(death) if fate == DIED else 0.0)
 
 
+@helper
+def _score_lives(lives: Lives, positions: Positions, theta: np.ndarray) -> np.ndarray:
+    """The chance of each cell's life for each of her types, laid out as messages are."""
+    types, stretches = len(positions.cycle), len(lives.length)
+    logs, factors, levels = (
+        discrete.certain(types),
+        np.empty((stretches, types)),
+        np.empty(stretches),
+    )
+    for stretch in range(stretches):
+        for kind in range(types):
+            discrete.put(logs, kind, 1.0, _log_chance(lives, stretch, kind, positions, theta))
+        levels[stretch] = discrete.on_one_scale(logs, factors[stretch])
+    messages = discrete.certain(len(lives.of_segment) * types)
+    for segment in range(len(lives.of_segment)):
+        for phase in range(lives.of_segment.shape[1]):
+            stretch = lives.of_segment[segment, phase]
+            if stretch >= 0:
+                for kind in range(types):
+                    state = segment * types + kind
+                    discrete.multiply(messages, state, factors[stretch, kind], levels[stretch])
+    return messages
+
+
+@lean_inline
+def _chances(model: Inheritance, division: int, kind: int) -> tuple[int, float]:
+    """Where the chances of a daughter's types start in `theta` if her mother is of this type, and
+    the chance that sisters share one draw. A root has an absent sister, who changes nothing.
+    """
+    at, values_at = model.positions, model.values_at[division]
+    row = at.daughter[kind] if model.mother[division] >= 0 else at.start
+    return values_at + row, model.theta[values_at + at.together]
+
+
+@lean_inline
+def _send(model: Inheritance, division: int, below: np.ndarray, sent: np.ndarray) -> None:
+    first, second = model.sisters[0], model.sisters[1]
+    types = len(first)
+    level = discrete.on_one_scale(below[:types], first)
+    level += discrete.on_one_scale(below[types:], second)
+    for mother_kind in range(len(sent)):
+        row, together = _chances(model, division, mother_kind)
+        first_alone = second_alone = both = 0.0
+        for kind in range(types):
+            chance = model.theta[row + kind]
+            first_alone += chance * first[kind]
+            second_alone += chance * second[kind]
+            both += chance * first[kind] * second[kind]
+        total = together * both + (1 - together) * first_alone * second_alone
+        discrete.put(sent, mother_kind, total, level)
+
+
+@lean
+def _weigh(
+    model: Inheritance,
+    division: int,
+    mother_kind: int,
+    child: int,
+    below: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    types, sister = len(weights), model.sisters[0]
+    discrete.on_one_scale(below[(1 - child) * types : (2 - child) * types], sister)
+    row, together = _chances(model, division, mother_kind)
+    sister_alone = 0.0
+    for kind in range(types):
+        sister_alone += model.theta[row + kind] * sister[kind]
+    for kind in range(types):
+        with_sister = together * sister[kind] + (1 - together) * sister_alone
+        log_message = discrete.log_of(below, child * types + kind)
+        discrete.put(weights, kind, model.theta[row + kind] * with_sister, log_message)
+
+
+_pass_up, _draw_down = discrete.upward_pass(_send), discrete.drawing_pass(_weigh)
+
+
 @kernel
-def _pass_up(lives: Lives, thetas: np.ndarray, below: np.ndarray, found: np.ndarray) -> None:
-    """Leaves in `below` the chance, up to a factor, of each cell's life and all after, by type."""
-    types, count = below.shape[1], len(lives.stretches)
-    chances, levels = np.ones((count + 1, types)), np.zeros(count + 1)
+def _sum_over_types(
+    links: discrete.Links,
+    lives: Lives,
+    positions: Positions,
+    values_at: np.ndarray,
+    thetas: np.ndarray,
+    logliks: np.ndarray,
+) -> None:
+    sisters = np.empty((2, len(positions.cycle)))
     for row in range(len(thetas)):
-        theta = thetas[row]
-        for i in range(count):
-            start, part, fate, time = (
-                lives.stretches[i, 0],
-                lives.stretches[i, 1],
-                lives.stretches[i, 2],
-                lives.stretches[i, 3],
-            )
-            top = -1e300
-            for k in range(types):
-                chances[i, k] = _log_chance(theta[int(start) :], types, k, part, fate, time)
-                top = max(top, chances[i, k])
-            levels[i] = top
-            for k in range(types):
-                chances[i, k] = math.exp(chances[i, k] - top)
-        below[:] = 1.0
-        tree, level = found.shape[1] - 1, 0.0
-        for division in range(len(lives.mother) - 1, -1, -1):
-            a, b, mother = 2 * division, 2 * division + 1, lives.mother[division]
-            for segment in range(a, b + 1):
-                for phase in range(lives.of_segment.shape[1]):
-                    own = lives.of_segment[segment, phase]
-                    if own >= 0:
-                        level += levels[own]
-                        for k in range(types):
-                            below[segment, k] *= chances[own, k]
-            rows = lives.values_at[division] + 3 * types
-            if mother < 0:
-                total = 0.0
-                for k in range(types):
-                    total += theta[rows + types * types + k] * below[a, k]
-                found[row, tree], tree, level = level + math.log(total), tree - 1, 0.0
-                continue
-            together, top = theta[rows + types * (types + 1)], 0.0
-            for j in range(types):
-                first = second = both = 0.0
-                for k in range(types):
-                    chance = theta[rows + j * types + k]
-                    first, second = first + chance * below[a, k], second + chance * below[b, k]
-                    both += chance * below[a, k] * below[b, k]
-                below[mother, j] *= together * both + (1 - together) * first * second
-                top = max(top, below[mother, j])
-            if 0 < top < 1e-30:
-                level += math.log(top)
-                for j in range(types):
-                    below[mother, j] /= top
+        model = Inheritance(thetas[row], positions, links.parent, values_at, sisters)
+        _pass_up(links, model, _score_lives(lives, positions, thetas[row]), logliks[row])
 
 
 @kernel
-def _draw_down(
-    lives: Lives, theta: np.ndarray, below: np.ndarray, uniforms: np.ndarray
+def _draw_types(
+    links: discrete.Links,
+    lives: Lives,
+    positions: Positions,
+    values_at: np.ndarray,
+    theta: np.ndarray,
+    uniforms: np.ndarray,
 ) -> np.ndarray:
-    """Each segment's type. Sisters are drawn as a pair."""
-    types = below.shape[1]
-    kinds, pairs = np.zeros(len(below), np.int64), np.zeros(types * types)
-    for division, mother in enumerate(lives.mother):
-        rows, total = lives.values_at[division] + 3 * types, 0.0
-        row = rows + types * (kinds[mother] if mother >= 0 else types)
-        together = theta[rows + types * (types + 1)]
-        for pair in range(len(pairs)):
-            a, b = divmod(pair, types)
-            chance = theta[row + a] * (together * (a == b) + (1 - together) * theta[row + b])
-            total += chance * below[2 * division, a] * below[2 * division + 1, b]
-            pairs[pair] = total
-        pair = 0
-        while pair < len(pairs) - 1 and pairs[pair] <= uniforms[division] * total:
-            pair += 1
-        kinds[2 * division], kinds[2 * division + 1] = divmod(pair, types)
+    sisters, kinds = np.empty((2, len(positions.cycle))), np.empty(len(uniforms), np.int64)
+    model = Inheritance(theta, positions, links.parent, values_at, sisters)
+    messages = _score_lives(lives, positions, theta)
+    _pass_up(links, model, messages, np.empty(np.count_nonzero(links.parent < 0)))
+    _draw_down(links, model, messages, uniforms, kinds)
     return kinds

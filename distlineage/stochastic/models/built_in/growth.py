@@ -109,6 +109,23 @@ def reporting_observe(x: Reporting, p: Any, rng: Random) -> tuple[float, float]:
     return observe(x, p, rng), signal + p.reporter_noise * rng.normal()
 
 
+FUNCTIONS = {
+    "root": root,
+    "advance": advance,
+    "divide": divide,
+    "log_density": log_density,
+    "observe": observe,
+}
+REPORTING_FUNCTIONS = {
+    "root": reporting_root,
+    "advance": reporting_advance,
+    "divide": reporting_divide,
+    "log_density": reporting_log_density,
+    "observe": reporting_observe,
+}
+STATES = ("log_size", "growth_rate", "log_birth_size")
+
+
 def _described(
     text: str, unit: str = "", support: str = "positive", default: Any = None
 ) -> Parameter:
@@ -143,28 +160,24 @@ REPORTER = {
 def growing_cell(*, reporter: str = "none", roots: str = "unscored") -> Model:
     check_choice("model.reporter", reporter, ("none", "concentration", "total"))
     reports = reporter != "none"
+    templates = REPORTING_FUNCTIONS if reports else FUNCTIONS
     functions = {
-        role: specialised(globals()["reporting_" * reports + role], TOTAL=reporter == "total")
-        for role in ("root", "advance", "divide", "log_density", "observe")
+        role: specialised(template, TOTAL=reporter == "total")
+        for role, template in templates.items()
     }
+    description = (
+        "A cell grows exponentially, at a rate that wanders, and divides near a size that depends "
+        "on her size at birth. Her daughters get about half each, and her rate of growth."
+    )
+    if reports:
+        description += " She makes a reporter in proportion to her size, at another wandering rate."
     return Model(
         name=NAME,
         parameters=PARAMETERS | REPORTER if reports else PARAMETERS,
-        states=(
-            "log_size",
-            "growth_rate",
-            "log_birth_size",
-            *("concentration", "production_rate") * reports,
-        ),
+        states=(*STATES, "concentration", "production_rate") if reports else STATES,
         **functions,
-        channels=1 + reports,
+        channels=2 if reports else 1,
         division_rate=division_rate,
         roots=roots,
-        description=(
-            "A cell grows exponentially, at a rate that wanders, and divides near a size that "
-            "depends on her size at birth. Her daughters get about half each, and her rate of "
-            "growth."
-            + " She makes a reporter in proportion to her size, at another wandering rate."
-            * reports
-        ),
+        description=description,
     )

@@ -41,10 +41,11 @@ def advance(x: State, step: Step, p: Any, rng: Random) -> State:
     # The slope's effect is a difference of exponentials, so their rates are kept a little apart.
     b = max(faster, a + 3e-4 / dt)
     kicks, apart = 2 * faster * p.slope_sd * p.slope_sd, 1 / (a - b)
-    own, mixed = _integral(2 * b, dt), _integral(a + b, dt)
-    slope_spread = math.sqrt(kicks * own)
-    shared = kicks * (own - mixed) * apart / max(slope_spread, 1e-300)
-    variance = kicks * (own - 2 * mixed + _integral(2 * a, dt)) * apart * apart - shared * shared
+    slope_alone, mixed = _integral(2 * b, dt), _integral(a + b, dt)
+    slope_spread = math.sqrt(kicks * slope_alone)
+    shared = kicks * (slope_alone - mixed) * apart / max(slope_spread, 1e-300)
+    level_alone = _integral(2 * a, dt)
+    variance = kicks * (slope_alone - 2 * mixed + level_alone) * apart * apart - shared * shared
     variance = max(variance, 0.0) + p.sd * p.sd * (1 - left * left)
     shock, departure = rng.normal(), x[0] - p.trend * step.time
     departure = left * departure + (math.exp(-b * dt) - left) * apart * x[1] + shared * shock
@@ -92,7 +93,10 @@ def wandering_level(*, scale: str = "log", outliers: bool = False) -> Model:
                 None, "positive" if logged else "real", (), "The median reading at time 0", "value"
             ),
             "trend": Parameter(None, "real", (), "How fast the level of all cells rises", speed),
-            **{name: Parameter(None, "non-negative", (), *own) for name, own in spreads.items()},
+            **{
+                name: Parameter(None, "non-negative", description=text, unit=spread_unit)
+                for name, (text, spread_unit) in spreads.items()
+            },
             "noise": Parameter(description="The size of the error of a reading", unit="value"),
         },
         description=(

@@ -34,10 +34,10 @@ def write_text(path: Path, text: str) -> None:
         scratch.write_text(text, encoding="utf-8")
 
 
-def check_format(path: Path, found: object, supported: int) -> None:
-    if str(found) not in map(str, range(1, supported + 1)):
+def check_format(path: Path, version: object, supported: int) -> None:
+    if str(version) not in map(str, range(1, supported + 1)):
         raise InputError(
-            f"{path} has format version {found}, but this distlineage reads up to version "
+            f"{path} has format version {version}, but this distlineage reads up to version "
             f"{supported}. "
             "Upgrade distlineage."
         )

@@ -20,7 +20,7 @@ def _characters(path: str) -> frozenset[int]:
 
 @cache
 def _installed() -> list[str]:
-    """Also those that came after Matplotlib made its list."""
+    """The paths of this machine's fonts, including those that Matplotlib's own list lacks."""
     return sorted(font_manager.findSystemFonts(), key=lambda path: ("Regular" not in path, path))
 
 
@@ -36,7 +36,9 @@ def _family(character: str) -> str | None:
 
 
 def _spelled(text: str) -> str:
-    return "".join(own if _family(own) else f"<U+{ord(own):04X}>" for own in text)
+    return "".join(
+        character if _family(character) else f"<U+{ord(character):04X}>" for character in text
+    )
 
 
 def _families(text: str) -> list[str]:
@@ -55,5 +57,5 @@ def make_legible(figure: Figure) -> None:
         if _families(joined := "".join(labels)) != [USUAL] or _spelled(joined) != joined:
             axis.set_ticks(axis.get_majorticklocs(), list(map(_spelled, labels)))
     for text in figure.findobj(Text):
-        if not (own := text.get_text()).isascii():
-            text.set(text=_spelled(own), fontfamily=_families(own))
+        if not (content := text.get_text()).isascii():
+            text.set(text=_spelled(content), fontfamily=_families(content))

@@ -26,7 +26,7 @@ Place = str | os.PathLike[str]
 ADDRESS = re.compile(r"s3:/+")  # a Path has only one of the slashes
 COMPANION = re.compile(r"(?i)(spots|edges|peaks)[^/]*$")
 PUSH_EVERY = 20.0  # seconds
-LAST = ("checkpoint.npz", "summary.json")  # each vouches for the files before it
+LAST = ("checkpoint.npz", "summary.json")  # sent last, as they imply that the rest is there
 # In a submitted job: where the submitter's files were unpacked, and her home directory.
 ROOT, HOME = "DISTLINEAGE_SUBMITTED_ROOT", "DISTLINEAGE_SUBMITTED_HOME"
 
@@ -79,8 +79,10 @@ def _explained(place: Place) -> Iterator[None]:
 def _files_under(store: Any, key: str) -> list[str]:
     from pyarrow import fs
 
-    found = store.get_file_info(fs.FileSelector(key, allow_not_found=True, recursive=True))
-    return sorted(own.path for own in found if own.is_file and ".." not in own.path.split("/"))
+    entries = store.get_file_info(fs.FileSelector(key, allow_not_found=True, recursive=True))
+    return sorted(
+        entry.path for entry in entries if entry.is_file and ".." not in entry.path.split("/")
+    )
 
 
 def _download(store: Any, key: str, path: Path) -> None:
@@ -102,7 +104,7 @@ def _fetched() -> Path:
 
 
 def matching(pattern: Place) -> list[str]:
-    """The addresses that there are, of one or of a pattern."""
+    """The addresses in the store that equal this one, or match it as a pattern."""
     from pyarrow import fs
 
     with _explained(pattern):
@@ -110,8 +112,12 @@ def matching(pattern: Place) -> list[str]:
         if store.get_file_info(key).type != fs.FileType.NotFound:
             return [f"s3://{key}"]
         fixed = re.split(r"[*?[]", key)[0]
-        found = _files_under(store, fixed.rpartition("/")[0]) if fixed != key else []
-    return [f"s3://{own}" for own in fnmatch.filter(found, key) if own.count("/") == key.count("/")]
+        candidates = _files_under(store, fixed.rpartition("/")[0]) if fixed != key else []
+    return [
+        f"s3://{candidate}"
+        for candidate in fnmatch.filter(candidates, key)
+        if candidate.count("/") == key.count("/")
+    ]
 
 
 def fetch(place: Place) -> Path:
@@ -123,14 +129,17 @@ def fetch(place: Place) -> Path:
         folder, _, name = key.rpartition("/")
         # A tracker's table of links, or the peak fit of some counts, is read with the named file.
         stem = re.sub(r"(?i)(spots|edges)?\.[^.]*$", "", name)
-        beside = [own.path for own in store.get_file_info(fs.FileSelector(folder)) if own.is_file]
-        keys = [
-            own
-            for own in beside
-            if own == key or (own.startswith(f"{folder}/{stem}") and COMPANION.search(own))
+        beside = [
+            entry.path for entry in store.get_file_info(fs.FileSelector(folder)) if entry.is_file
         ]
-        for own in keys if key in keys else _files_under(store, key):
-            _download(store, own, _fetched() / own)
+        keys = [
+            file_key
+            for file_key in beside
+            if file_key == key
+            or (file_key.startswith(f"{folder}/{stem}") and COMPANION.search(file_key))
+        ]
+        for file_key in keys if key in keys else _files_under(store, key):
+            _download(store, file_key, _fetched() / file_key)
     return _fetched() / key
 
 
@@ -157,16 +166,18 @@ class _Mirror:
         self._known = self._stamps()
 
     def _stamps(self) -> dict[Path, tuple[int, int]]:
-        found = {}
+        stamps = {}
         for path in self.folder.rglob("[!.]*"):
             with suppress(FileNotFoundError):
                 if path.is_file():
-                    found[path] = (status := path.stat()).st_mtime_ns, status.st_size
-        return found
+                    stamps[path] = (status := path.stat()).st_mtime_ns, status.st_size
+        return stamps
 
     def push(self) -> None:
         stamps = self._stamps()
-        for path in sorted({*stamps, *self._known}, key=lambda own: (own.name in LAST, own.name)):
+        for path in sorted(
+            {*stamps, *self._known}, key=lambda file: (file.name in LAST, file.name)
+        ):
             key = f"{self.key}/{path.relative_to(self.folder).as_posix()}"
             if path not in stamps:
                 with suppress(FileNotFoundError):

@@ -47,14 +47,14 @@ def _columns(options: Namespace) -> dict[str, str | list[str]]:
     columns: dict[str, list[str]] = {}
     for role, header in options.column:
         columns.setdefault(role, []).append(header)
-    return {role: own[0] if len(own) == 1 else own for role, own in columns.items()}
+    return {role: headers[0] if len(headers) == 1 else headers for role, headers in columns.items()}
 
 
 def _read_data(options: Namespace) -> "dl.Lineages":
     from distlineage.readers.options import READ_OPTIONS
 
-    given = {key.removeprefix("data."): value for key, value in _overrides(options).items()}
-    settings = overridden({"columns": _columns(options)}, given)
+    data_keys = {key.removeprefix("data."): value for key, value in _overrides(options).items()}
+    settings = overridden({"columns": _columns(options)}, data_keys)
     check_keys(settings, READ_OPTIONS, "[data]")
     return dl.read_lineages(options.data, **settings)
 
@@ -76,8 +76,8 @@ def init(options: Namespace) -> None:
     from distlineage.jobs.starter import starter
 
     refuse_existing(options.out)
-    given = {f"data.columns.{role}": header for role, header in _columns(options).items()}
-    text = starter(options.model, options.data, {**given, **_overrides(options)}, options.out)
+    column_keys = {f"data.columns.{role}": header for role, header in _columns(options).items()}
+    text = starter(options.model, options.data, {**column_keys, **_overrides(options)}, options.out)
     write_text(options.out, text)
     fit_line = shlex.join(["distlineage", "fit", str(options.out), "--out", "results"])
     print(f"Wrote {options.out}. Check it, then run: {fit_line}")
@@ -89,8 +89,8 @@ def fit(options: Namespace) -> None:
 
 
 def resume(options: Namespace) -> None:
-    given = options.directory, _overrides(options)
-    print(dl.resume(*given, runner=_runner(options), progress=not options.quiet))
+    overrides, runner = _overrides(options), _runner(options)
+    print(dl.resume(options.directory, overrides, runner=runner, progress=not options.quiet))
     print(f"Report: {options.directory}/report.html")
 
 
@@ -107,20 +107,20 @@ def demo(options: Namespace) -> None:
 def loglik(options: Namespace) -> None:
     from distlineage.settings import plain
 
-    found = dl.loglik(_read_run(options), options.repeats, runner=_runner(options))
+    evaluation = dl.loglik(_read_run(options), options.repeats, runner=_runner(options))
     if options.json:
-        print(json.dumps(plain(dataclasses.asdict(found))))
+        print(json.dumps(plain(dataclasses.asdict(evaluation))))
         return
-    finite = [value for value in found.estimates if value > -float("inf")]
-    line = f"log-likelihood {statistics.fmean(finite):.4f} ({found.method}"
-    if found.particles:
+    finite = [value for value in evaluation.estimates if value > -float("inf")]
+    line = f"log-likelihood {statistics.fmean(finite):.4f} ({evaluation.method}"
+    if evaluation.particles:
         spread = (
             f", sd {statistics.stdev(finite):.3g} over {len(finite)}" if len(finite) > 1 else ""
         )
-        line += f", {found.particles:,} particles{spread}"
-    print(f"{line}), {found.seconds_per_estimate * 1000:.3g} ms each")
-    if found.reason:
-        log.info("Likelihood: %s, since %s.", found.method, found.reason)
+        line += f", {evaluation.particles:,} particles{spread}"
+    print(f"{line}), {evaluation.seconds_per_estimate * 1000:.3g} ms each")
+    if evaluation.reason:
+        log.info("Likelihood: %s, since %s.", evaluation.method, evaluation.reason)
 
 
 def simulate(options: Namespace) -> None:
@@ -144,12 +144,12 @@ def inspect(options: Namespace) -> None:
     from distlineage.checks.inspection import as_text, overview
 
     lineages = _read_data(options)
-    found = overview(lineages)
+    report = overview(lineages)
     if options.plot:
         from distlineage.checks.tree_plots import save_data_figure
 
         save_data_figure(lineages, options.plot)
-    print(json.dumps(found) if options.json else as_text(found))
+    print(json.dumps(report) if options.json else as_text(report))
 
 
 def _print_table(rows: list[dict[str, Any]]) -> None:
@@ -159,8 +159,8 @@ def _print_table(rows: list[dict[str, Any]]) -> None:
 
 
 def sweep(options: Namespace) -> int:
-    given = options.sweep, options.out, _overrides(options)
-    table = dl.sweep(*given, runner=_runner(options), track=not options.no_tracking)
+    overrides, runner, track = _overrides(options), _runner(options), not options.no_tracking
+    table = dl.sweep(options.sweep, options.out, overrides, runner=runner, track=track)
     _print_table(table.drop_columns("error").to_pylist())
     print(f"Table and plot: {options.out}/comparison.csv, .parquet and .png")
     print(f"Report: {options.out}/report.html")
@@ -177,7 +177,9 @@ def compare(options: Namespace) -> None:
         print(json.dumps(rows))
         return
     _print_table(rows)
-    print("", *conclusions(rows), *[f"Report: {options.out}"] * bool(options.out), sep="\n")
+    print("", *conclusions(rows), sep="\n")
+    if options.out:
+        print(f"Report: {options.out}")
 
 
 def predict(options: Namespace) -> None:
@@ -193,10 +195,12 @@ def models(options: Namespace) -> None:
 
 
 def calibrate(options: Namespace) -> int:
-    given = _read_run(options), options.replicates, options.out
-    found = dl.calibrate(*given, runner=_runner(options), progress=not options.quiet)
-    print(f"{found}\nRank plots: {options.out}/ranks.png")
-    return int(not found.passed)
+    run, runner = _read_run(options), _runner(options)
+    calibration = dl.calibrate(
+        run, options.replicates, options.out, runner=runner, progress=not options.quiet
+    )
+    print(f"{calibration}\nRank plots: {options.out}/ranks.png")
+    return int(not calibration.passed)
 
 
 def submit(options: Namespace) -> int:
@@ -204,5 +208,5 @@ def submit(options: Namespace) -> int:
     from distlineage.cli.parser import build_parser
 
     arguments = [options.job, *options.arguments]
-    own = build_parser().parse_args(arguments)
-    return submitting.submit(options.address, arguments, own, _overrides(own))
+    job_options = build_parser().parse_args(arguments)
+    return submitting.submit(options.address, arguments, job_options, _overrides(job_options))

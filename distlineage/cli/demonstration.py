@@ -20,5 +20,7 @@ def demo_run(overrides: Mapping[str, Any]) -> tuple[Run, Mapping[str, float]]:
 
 
 def with_truth(result: Result, truth: Mapping[str, float]) -> str:
-    parameters = {name: {"truth": truth[name], **own} for name, own in result.parameters.items()}
+    parameters = {
+        name: {"truth": truth[name], **estimates} for name, estimates in result.parameters.items()
+    }
     return text.describe({**result.summary, "parameters": parameters})

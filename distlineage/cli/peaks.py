@@ -59,7 +59,7 @@ def peaks(options: argparse.Namespace) -> None:
     for name, (low, high) in options.gate:  # two gates on one channel both hold
         least, most = gates.get(name, (low, high))
         gates[name] = max(low, least), min(high, most)
-    found = dl.peaks(
+    peak_fit = dl.peaks(
         options.samples,
         options.channel,
         control=options.control,
@@ -68,5 +68,7 @@ def peaks(options: argparse.Namespace) -> None:
         generations=options.generations,
         scale=options.scale,
     )
-    found.save(options.out)
-    print(f"{found}\n\nCounts: {options.out}. Check the fit in {options.out.with_suffix('.png')}")
+    peak_fit.save(options.out)
+    print(
+        f"{peak_fit}\n\nCounts: {options.out}. Check the fit in {options.out.with_suffix('.png')}"
+    )

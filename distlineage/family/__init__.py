@@ -1,1 +1,1 @@
-"""What `jobs` and a family know of each other. Start at `family.py`."""
+"""What `jobs` and a model family know of each other. Start at `protocol.py`."""

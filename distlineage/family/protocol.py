@@ -1,8 +1,8 @@
 """The protocol of a model family, and the checked run that is handed to one.
 
-A family holds everything about one kind of model: its data, its method and its figures. `jobs`
-finds the family once, from the model, and from then on only calls the methods here. To add a kind
-of question, subclass `ModelFamily` in a new folder, and list it in `jobs/families.py`.
+A model family is one kind of model, together with its data, its method of fitting and its figures.
+`jobs` finds the family once, from the model, and from then on only calls the methods here. To add
+a family, subclass `ModelFamily` in a new folder, and list it in `jobs/families.py`.
 
 A family's own module stays light. It imports its method and its plots when they are called for, so
 that a run loads only the libraries that it uses.
@@ -45,8 +45,8 @@ class Checked:
     given_data: Any
     vary: Table = field(default_factory=dict)
     reference: str | None = None
-    known: Any = None  # what the family made of the parameters
-    tables: Table = field(default_factory=dict)  # as in a run file, less the places of files
+    known: Any = None  # the family's own form of `parameters`, such as parsed priors
+    tables: Table = field(default_factory=dict)  # as in a run file, but without file paths
     # If it came from a run file: [data] and [model] with absolute paths, and the model's `files`.
     source: Table = field(default_factory=dict)
 
@@ -65,15 +65,15 @@ class Checked:
             )
 
     def but(self, **changes: Any) -> "Checked":
-        """Another run, checked in its turn."""
+        """A copy of this run with some changes, which its family checks again."""
         run = replace(self, **changes)
         if (run.vary or run.reference is not None) and not run.family.varies:
             raise InputError(
                 f"`{run.method.name}` has no use for [vary] or [contrasts]. Remove them: its "
                 "parameters differ by condition unless `model.shared` lists them."
             )
-        known, own = run.family.check(run)
-        tables = {"seed": run.seed, "model": {}, **own}
+        known, family_tables = run.family.check(run)
+        tables = {"seed": run.seed, "model": {}, **family_tables}
         tables["model"] = {"name": run.model.name, **tables["model"]}
         tables["method"] = {"name": run.method.name, **to_table(run.method)}
         if run.vary:
@@ -100,7 +100,7 @@ class About(NamedTuple):
     """A model in plain words, for the report and for `distlineage models`."""
 
     text: str  # a few sentences, of which the first can stand alone
-    parameters: Mapping[str, Meaning]  # by reported name, less any condition before it
+    parameters: Mapping[str, Meaning]  # by reported name, without a condition's prefix
     keys: Mapping[str, str] = {}  # what else [model] takes
 
 
@@ -125,7 +125,7 @@ class ModelFamily(Presenter, ABC):
 
     @abstractmethod
     def check(self, run: Checked) -> tuple[Any, Table]:
-        """The run's `known`, and its `tables` other than the seed and the method."""
+        """Refuse a faulty run, or return its `known` and its `tables` but for seed and method."""
 
     def earlier_forms(self, model: Any) -> list[Any]:
         """The model as earlier releases had it, so that their runs can be resumed."""

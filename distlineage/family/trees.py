@@ -1,4 +1,4 @@
-"""What the families that take lineage trees have in common."""
+"""What the model families that are fitted to lineage trees have in common."""
 
 from collections.abc import Callable, Collection
 from pathlib import Path

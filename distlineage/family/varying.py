@@ -34,7 +34,7 @@ class Variation:
     by_group: tuple[str, ...]
     conditions: tuple[str, ...]
     groups: tuple[str, ...]
-    condition_of_tree: np.ndarray  # positions in `conditions`, or zeros if nothing varies so
+    condition_of_tree: np.ndarray  # positions in `conditions`, or zeros if nothing varies by it
     group_of_tree: np.ndarray
     reference: str | None  # the condition that contrasts start from
     warnings: tuple[str, ...]
@@ -44,22 +44,22 @@ class Variation:
 
     def contrasts(self, draws: Mapping[str, np.ndarray]) -> dict[str, dict[str, Any]]:
         """For the summary, from joint draws by reported name: each value against the reference."""
-        prefix, found = f"{self.reference}.", {}
+        prefix, contrasts = f"{self.reference}.", {}
         names = [name.removeprefix(prefix) for name in draws if name.startswith(prefix)]
         for name in names:
             base = draws[prefix + name].ravel()
             for condition in self.conditions:
                 if condition != self.reference and f"{condition}.{name}" in draws:
-                    own = draws[f"{condition}.{name}"].ravel()
-                    positive = min(own.min(), base.min()) > 0
-                    found[f"{condition}.{name}"] = {
+                    values = draws[f"{condition}.{name}"].ravel()
+                    positive = min(values.min(), base.min()) > 0
+                    contrasts[f"{condition}.{name}"] = {
                         "parameter": name,
                         "condition": condition,
                         "reference": self.reference,
-                        "difference": _interval(own - base),
-                        "ratio": _interval(own / base) if positive else None,
+                        "difference": _interval(values - base),
+                        "ratio": _interval(values / base) if positive else None,
                     }
-        return found
+        return contrasts
 
 
 def _interval(draws: np.ndarray) -> dict[str, float]:
@@ -73,8 +73,8 @@ def variation(
     """Check `table` against the parameters that may vary, and against the data if there are any."""
     check_keys(table, names, "[vary]")
     ways = {name: way if isinstance(way, list | tuple) else [way] for name, way in table.items()}
-    for name, own in ways.items():
-        for way in own or [None]:
+    for name, chosen_ways in ways.items():
+        for way in chosen_ways or [None]:
             check_choice(f"vary.{name}", way, WAYS)
     by_condition, by_group = (tuple(name for name in ways if way in ways[name]) for way in WAYS)
     if reference is not None and not by_condition:
@@ -103,7 +103,9 @@ def _levels(
     column = data.cells[role].take(data.roots) if data.has(role) else pa.array([""])
     labels = sorted(column.unique().to_pylist(), key=_natural)
     if len(labels) < 2:
-        doubts = "".join(f" {own}" for own in data.notes.questions if f"as the {role}" in own)
+        doubts = "".join(
+            f" {question}" for question in data.notes.questions if f"as the {role}" in question
+        )
         raise InputError(
             f"[vary] has {listed(names)} vary by {role}, but the data have only one. Name the "
             f'column that tells them apart, as in [data] columns = {{ {role} = "HEADER" }}.{doubts}'
@@ -113,7 +115,7 @@ def _levels(
 
 
 def _natural(label: str) -> list[Any]:
-    """So that a dose of 25 comes before one of 100."""
+    """A sort key that reads numbers as numbers, so that a dose of 25 comes before one of 100."""
     parts = re.split(r"(\d+(?:\.\d+)?)", label)
     return [float(part) if place % 2 else part for place, part in enumerate(parts)] + [label]
 

@@ -102,23 +102,25 @@ def calibrate(
 
 
 def read_calibration(directory: Path) -> dict[str, Any]:
-    found = json.loads((directory / SUMMARY).read_text(encoding="utf-8"))
-    check_format(directory / SUMMARY, found["format"], FORMAT)
-    return found
+    summary = json.loads((directory / SUMMARY).read_text(encoding="utf-8"))
+    check_format(directory / SUMMARY, summary["format"], FORMAT)
+    return summary
 
 
 def _calibrate(run: Run, replicates: int, runner: Runner | None, progress: bool) -> Calibration:
     runner, bar = runner or Threads(), Progress(progress)
-    found: list[dict[str, Any] | str] = []
-    own = checked(run)
-    rehearsal = own.family.rehearsal(own, lambda: start(own, None, runner, QUIETLY).summary)
+    outcomes: list[dict[str, Any] | str] = []
+    checked_run = checked(run)
+    rehearsal = checked_run.family.rehearsal(
+        checked_run, lambda: start(checked_run, None, runner, QUIETLY).summary
+    )
     with serial_algebra(), runner.host([partial(_Replicates, *rehearsal)], replicates) as pool:
-        while (first := len(found)) < replicates:
+        while (first := len(outcomes)) < replicates:
             bar.show(Status("calibrate", first, first, replicates))
             numbers = range(first, min(first + 3 * pool.size(), replicates))
-            found += pool.run([Call(0, -1, "rank", (number,)) for number in numbers])
+            outcomes += pool.run([Call(0, -1, "rank", (number,)) for number in numbers])
         bar.close(completed=True)
-    return _judge(found)
+    return _judge(outcomes)
 
 
 class _Replicates:
@@ -130,8 +132,8 @@ class _Replicates:
         rng = np.random.default_rng([self._run.seed, number])
         truth, parameters = self._truths(rng)
         try:
-            run, own_rng = self._run, np.random.default_rng(int(rng.integers(2**62)))
-            data = run.family.simulate(run.but(parameters=parameters), own_rng)
+            run, simulation_rng = self._run, np.random.default_rng(int(rng.integers(2**62)))
+            data = run.family.simulate(run.but(parameters=parameters), simulation_rng)
             again = run.but(given_data=data, seed=int(rng.integers(2**62)))
             result = start(again, None, Threads(1), QUIETLY)
         except InputError as error:
@@ -142,26 +144,29 @@ class _Replicates:
             if name in truth
         }
         intervals = {name: (result.parameters[name], truth[name]) for name in ranks}
-        for name, own in result.summary.get("contrasts", {}).items():
-            base = f"{own['reference']}.{own['parameter']}"
+        for name, contrast in result.summary.get("contrasts", {}).items():
+            base = f"{contrast['reference']}.{contrast['parameter']}"
             if name in truth and base in truth:
-                intervals[f"{name} - {base}"] = own["difference"], truth[name] - truth[base]
+                intervals[f"{name} - {base}"] = contrast["difference"], truth[name] - truth[base]
         spans = {
-            name: (own["upper"] - own["lower"], own["lower"] <= true <= own["upper"])
-            for name, (own, true) in intervals.items()
-            if None not in (own["lower"], own["upper"])
+            name: (
+                interval["upper"] - interval["lower"],
+                interval["lower"] <= true <= interval["upper"],
+            )
+            for name, (interval, true) in intervals.items()
+            if None not in (interval["lower"], interval["upper"])
         }
         return {"converged": result.converged, **ranks, "spans": spans}
 
 
 def _rank(result: Result, name: str, truth: float, rng: np.random.Generator) -> float:
     if "plausible" in result.tables:  # the draws that its intervals come from; ties lie on a bound
-        own = result.tables["plausible"][name].to_numpy()
-        below = (own < truth).sum() + rng.random() * ((own == truth).sum() + 1)
-        return float(below / (len(own) + 1))
+        plausible = result.tables["plausible"][name].to_numpy()
+        below = (plausible < truth).sum() + rng.random() * ((plausible == truth).sum() + 1)
+        return float(below / (len(plausible) + 1))
     if not result.draws:
-        found = result.parameters[name]
-        return float(stats.norm.cdf(truth, found["estimate"], found["sd"] or np.inf))
+        estimates = result.parameters[name]
+        return float(stats.norm.cdf(truth, estimates["estimate"], estimates["sd"] or np.inf))
     draws = result.draws[name].ravel()
     thinned = draws[:: -(-len(draws) // RANKED_DRAWS)]
     return float(((thinned < truth).sum() + rng.random()) / (len(thinned) + 1))
@@ -171,17 +176,17 @@ def _bins(replicates: int) -> int:
     return int(np.clip(replicates // 10, 3, 20))
 
 
-def _judge(found: list[dict[str, Any] | str]) -> Calibration:
-    rows = [row for row in found if isinstance(row, dict)]
-    failed = [row for row in found if isinstance(row, str)]
-    if len(rows) < len(found) / 2:
+def _judge(outcomes: list[dict[str, Any] | str]) -> Calibration:
+    rows = [row for row in outcomes if isinstance(row, dict)]
+    failed = [row for row in outcomes if isinstance(row, str)]
+    if len(rows) < len(outcomes) / 2:
         raise InputError(
             f"Most replicates failed, with {listed(dict.fromkeys(failed), 1)}: {failed[0]}"
         )
-    every = [row.pop("spans") for row in rows]
+    spans_by_fit = [row.pop("spans") for row in rows]
     spans = {
-        name: np.array([own[name] for own in every if name in own]).T
-        for name in dict.fromkeys(name for own in every for name in own)
+        name: np.array([fit_spans[name] for fit_spans in spans_by_fit if name in fit_spans]).T
+        for name in dict.fromkeys(name for fit_spans in spans_by_fit for name in fit_spans)
     }
     table, p_values = pa.Table.from_pylist(rows), {}
     for name in table.column_names[1:]:

@@ -36,11 +36,11 @@ PACKAGES = ("distlineage", "numpy", "scipy", "numba", "pyarrow", "ray", "mlflow"
 
 @cache
 def versions() -> dict[str, str]:
-    found = {"python": platform.python_version()}
+    installed = {"python": platform.python_version()}
     for package in PACKAGES:
         with suppress(metadata.PackageNotFoundError):
-            found[package] = metadata.version(package)
-    return found
+            installed[package] = metadata.version(package)
+    return installed
 
 
 @contextmanager

@@ -33,10 +33,10 @@ def explained(run: Checked, names: Iterable[str]) -> dict[str, Any]:
         "model": about.text,
         "parameters": {
             name: {
-                "meaning": own.text,
-                "unit": re.sub(r"\b(time|value)\b", lambda m: units.get(m[1], m[1]), own.unit),
+                "meaning": meaning.text,
+                "unit": re.sub(r"\b(time|value)\b", lambda m: units.get(m[1], m[1]), meaning.unit),
             }
-            for name, own in meanings.items()
+            for name, meaning in meanings.items()
         },
     }
 
@@ -74,7 +74,8 @@ def model_page(name: str, options: Mapping[str, Any]) -> str:
     family = family_of(model := _model(name, options))
     about = family.about(model)
     meanings = {
-        key: own.text + f" [{own.unit}]" * bool(own.unit) for key, own in about.parameters.items()
+        key: f"{meaning.text} [{meaning.unit}]" if meaning.unit else meaning.text
+        for key, meaning in about.parameters.items()
     }
     lines = [
         f"{model.name}, fitted by {family.method.name}",

@@ -1,4 +1,4 @@
-"""The registry: the only module in `jobs` and `cli` that names a kind of model or a method."""
+"""The registry of model families. No other module in `jobs` or `cli` names one."""
 
 import inspect
 from collections.abc import Mapping

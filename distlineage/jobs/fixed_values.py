@@ -20,8 +20,8 @@ def loglik(run: Run, repeats: int = 1, *, runner: Runner | None = None) -> Evalu
     A parameter that has a prior takes the model's default, or else the prior's median.
     """
     check_integer("repeats", repeats, 1, 10_000_000)
-    own = checked(run)
-    evaluation = own.family.loglik(own, repeats, runner or Threads())
+    checked_run = checked(run)
+    evaluation = checked_run.family.loglik(checked_run, repeats, runner or Threads())
     for warning in evaluation.warnings:
         log.warning("%s", warning)
     return evaluation
@@ -32,5 +32,5 @@ def simulate(run: Run) -> Any:
 
     A parameter that has a prior takes the model's default, or else the prior's median.
     """
-    own = checked(run)
-    return own.family.simulate(own, np.random.default_rng(own.seed))
+    checked_run = checked(run)
+    return checked_run.family.simulate(checked_run, np.random.default_rng(checked_run.seed))

@@ -4,7 +4,7 @@ import json
 import os
 import sys
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -41,7 +41,7 @@ def files_of_runs(runs: Sequence[tuple[Path, Mapping[str, Any]]], *, strict: boo
             about = json.dumps([str(path), tables.get("data"), tables.get("model")], default=str)
             if about not in seen:
                 seen.add(about)
-                with suppress(*[InputError] * (not strict)):
+                with nullcontext() if strict else suppress(InputError):
                     named |= _named(tables, path)
     finally:
         _WATCHING.pop()
@@ -52,18 +52,21 @@ def files_of_runs(runs: Sequence[tuple[Path, Mapping[str, Any]]], *, strict: boo
 
 def _named(tables: dict[str, Any], path: Path) -> set[Path]:
     data = tables.get("data", {})
-    given = {key: data[key] for key in path_keys("data") if isinstance(data, dict) and key in data}
+    entries = {
+        key: data[key] for key in path_keys("data") if isinstance(data, dict) and key in data
+    }
     places = [
-        own for entry in given.values() for own in (entry if isinstance(entry, list) else [entry])
+        place
+        for entry in entries.values()
+        for place in (entry if isinstance(entry, list) else [entry])
     ]
-    found = [
-        own
+    data_files = [
+        file
         for place in places
         if not is_remote(str(place))
-        for own in named_paths("data.path", place, path.parent)
+        for file in named_paths("data.path", place, path.parent)
     ]
     if any(is_remote(str(place)) for place in places):
-        tables = {
-            key: table for key, table in tables.items() if key != "data"
-        }  # the job fetches them
-    return {*map(Path, found), *checked(build_run(tables, path)).source.get("files", [])}
+        # The job fetches remote data itself.
+        tables = {key: table for key, table in tables.items() if key != "data"}
+    return {*map(Path, data_files), *checked(build_run(tables, path)).source.get("files", [])}

@@ -24,7 +24,7 @@ def calibrate_members(
     saved: Callable[[], None],
     replicates: int,
 ) -> dict[str, str]:
-    """In turn, as each has replicates enough for all workers. Returns the errors, by member."""
+    """One member at a time, as its replicates keep all workers busy. Returns errors by member."""
     errors = {}
     for number, member in enumerate(members):
         if ((directory := folder / member.name) / calibration.SUMMARY).exists():
@@ -32,19 +32,23 @@ def calibrate_members(
         log.info("Calibrating %d of %d: %s", number + 1, len(members), member.label)
         try:
             run = read_run(member.run_file, member.overrides)
-            found = calibration.calibrate(run, replicates, directory, runner=runner, progress=False)
+            outcome = calibration.calibrate(
+                run, replicates, directory, runner=runner, progress=False
+            )
         except InputError as error:
             errors[member.name] = str(error)
             log.warning("%s failed: %s", member.label, error)
             continue
         if journal:
-            with tracked(directory, member.varied, member.tags(journal), uploads=False) as own:
+            with tracked(
+                directory, member.varied, member.tags(journal), uploads=False
+            ) as member_journal:
                 metrics = {
-                    "passed": found.passed,
-                    "width": found.widths,
-                    "coverage": found.coverage,
+                    "passed": outcome.passed,
+                    "width": outcome.widths,
+                    "coverage": outcome.coverage,
                 }
-                own.log(0, dotted(metrics))
+                member_journal.log(0, dotted(metrics))
             journal.add_member(member.name)
         saved()
     return errors

@@ -59,17 +59,17 @@ def predict(
     files = _files(Path(out)) if out is not None else None
     check_keys(changes := overridden({}, overrides or {}), CHANGEABLE, "What `predict` can set")
     result = fit if isinstance(fit, Result) else load(fit)
-    own = checked(run or _stored_run(fit))
-    plausible = own.family.plausible(replace(own, given_data=result.data), result)
+    checked_run = checked(run or _stored_run(fit))
+    plausible = checked_run.family.plausible(replace(checked_run, given_data=result.data), result)
     if (verdict := text.verdict(result.summary)) in ("not converged", "model fails"):
         log.warning("%s The same goes for predictions.", text.VERDICTS[verdict])
-    scenario, wanted = _scenario(own, result.data, changes)
+    scenario, wanted = _scenario(checked_run, result.data, changes)
     rng, outlook = np.random.default_rng([scenario.seed, 1]), Outlook(draws)
     conditions = list(design_like(result.data).conditions)
     for _ in range(draws):
         parameters = _with_fixed(plausible(rng)[1], changes.get("parameters", {}), conditions)
-        data = own.family.simulate(scenario.but(parameters=parameters), rng)
-        outlook.add(data, own.family.grows(own.model))
+        data = checked_run.family.simulate(scenario.but(parameters=parameters), rng)
+        outlook.add(data, checked_run.family.grows(checked_run.model))
     table = outlook.table()
     if wanted:
         table = table.filter(pc.is_in(table["condition"], pa.array(wanted)))
@@ -139,19 +139,23 @@ def _with_fixed(
     drawn: Mapping[str, Any], fixed: Mapping[str, Any], conditions: Sequence[str]
 ) -> dict[str, Any]:
     """A name sets its value in every condition, and for every rate or channel that it covers."""
-    found = dotted(drawn)
-    plain = {key: _without_condition(key, conditions) for key in found}
+    parameters = dotted(drawn)
+    plain = {key: _without_condition(key, conditions) for key in parameters}
     for name, value in dotted(fixed).items():
         if isinstance(value, str):
             raise InputError(f"`parameters.{name}` is {value!r}. For `predict`, give a number.")
-        keys = [key for key, own in plain.items() if _covers(name, own)]
-        keys += [key + name.removeprefix(own) for key, own in plain.items() if _covers(own, name)]
-        found |= dict.fromkeys(keys or [name], value)
-    return found
+        keys = [key for key, bare_name in plain.items() if _covers(name, bare_name)]
+        keys += [
+            key + name.removeprefix(bare_name)
+            for key, bare_name in plain.items()
+            if _covers(bare_name, name)
+        ]
+        parameters |= dict.fromkeys(keys or [name], value)
+    return parameters
 
 
 def _without_condition(key: str, conditions: Sequence[str]) -> str:
-    return min([key, *(key.removeprefix(f"{own}.") for own in conditions)], key=len)
+    return min([key, *(key.removeprefix(f"{condition}.") for condition in conditions)], key=len)
 
 
 def _covers(wide: str, narrow: str) -> bool:

@@ -44,12 +44,12 @@ _CHECKED: WeakKeyDictionary[Run, tuple[Checked, Any]] = WeakKeyDictionary()
 
 
 def checked(run: Run) -> Checked:
-    """The value that everything below works from. It is made when the run is."""
-    found, parameters = _CHECKED.get(run, (None, None))
-    if found is None or parameters != plain(run.parameters):
-        found = (found or _asked(run)).but()
-        _CHECKED[run] = found, plain(run.parameters)
-    return found
+    """The run as its model family accepted it. It is checked again if its parameters changed."""
+    checked_run, parameters = _CHECKED.get(run, (None, None))
+    if checked_run is None or parameters != plain(run.parameters):
+        checked_run = (checked_run or _asked(run)).but()
+        _CHECKED[run] = checked_run, plain(run.parameters)
+    return checked_run
 
 
 def attach(run: Run, data: Any, source: Mapping[str, Any]) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 from distlineage.errors import InputError, listed
 from distlineage.family.likelihood import Likelihood
 from distlineage.files import check_format
-from distlineage.jobs import families as families
+from distlineage.jobs import families
 from distlineage.jobs.run import Run, attach
 from distlineage.lineages.design import Design
 from distlineage.remote import relocated
@@ -51,7 +51,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def build_run(tables: Mapping[str, Any], path: Path) -> Run:
-    """`path` is where the tables came from: it anchors relative paths, and is named in errors."""
+    """`path` is where the tables came from: relative paths start there, and errors name it."""
     check_format(path, tables.get("format", FORMAT), FORMAT)
     try:
         return _build(tables, path.parent)
@@ -75,10 +75,10 @@ def _build(tables: Mapping[str, Any], folder: Path) -> Run:
         vary=tables.get("vary", {}),
         reference=contrasts.get("reference"),
     )
-    found = None
+    dataset = None
     if data:
-        found, source["data"] = family.read_data(data, folder, run.design)
-    attach(run, found, source)
+        dataset, source["data"] = family.read_data(data, folder, run.design)
+    attach(run, dataset, source)
     return run
 
 

@@ -16,10 +16,10 @@ from distlineage.remote import is_remote
 from distlineage.settings import check_keys, overridden
 
 
-def starter(model_name: str, paths: Sequence[str], given: Mapping[str, Any], out: Path) -> str:
+def starter(model_name: str, paths: Sequence[str], overrides: Mapping[str, Any], out: Path) -> str:
     """The text of a run file at `out`. Paths are taken as from here, and written as from there."""
     files = paths[0] if len(paths) == 1 else list(paths)
-    tables = overridden({"model": {"name": model_name}, "data": {"path": files}}, given)
+    tables = overridden({"model": {"name": model_name}, "data": {"path": files}}, overrides)
     check_keys(tables, TABLES, "The run file")
     for family in FAMILIES.values():
         tables["model"] |= family.example_model(tables["model"])
@@ -65,7 +65,7 @@ def starter(model_name: str, paths: Sequence[str], given: Mapping[str, Any], out
 
 
 def _moved(name: str, table: Mapping[str, Any], folder: Path | None) -> dict[str, Any]:
-    """With its paths relative to `folder`, or absolute."""
+    """The table with its paths made relative to `folder`, or absolute if there is none."""
 
     def moved(path: Any) -> Any:
         if isinstance(path, list):
@@ -83,7 +83,7 @@ def _moved(name: str, table: Mapping[str, Any], folder: Path | None) -> dict[str
 
 
 def _table(name: str, values: Mapping[str, Any], options: Options, about: str) -> Iterator[str]:
-    yield f"\n[{name}]" + f"  # {about}" * bool(about)
+    yield f"\n[{name}]  # {about}" if about else f"\n[{name}]"
     yield from (_entry(key, value) for key, value in values.items())
     for key, (value, meaning) in options.items():
         if key not in values:

@@ -1,4 +1,4 @@
-"""`load` and `write_data`: stored things, opened and written by the family that they belong to."""
+"""`load` and `write_data`. Results and data are opened and written by their model family."""
 
 import os
 from pathlib import Path

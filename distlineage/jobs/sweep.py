@@ -109,26 +109,26 @@ def read_members(path: Path, shared: Mapping[str, Any]) -> list[Member]:
         raise InputError(f"{path} has {count:,} members; the limit is {MOST_MEMBERS:,}. Split it.")
     members, bases = {}, {run: read_toml(path.parent / run) for run in runs}
     for run, entry, *values in itertools.product(runs, entries, *grid.values()):
-        own = {**dotted(entry), **dict(zip(grid, values, strict=True))}
+        settings = {**dotted(entry), **dict(zip(grid, values, strict=True))}
         content = json.dumps(
-            [run, overridden(bases[run], {**shared, **own})], sort_keys=True, default=str
+            [run, overridden(bases[run], {**shared, **settings})], sort_keys=True, default=str
         )
         content += f" {replicates} replicates" if (replicates := _replicates(tables)) else ""
         name = hashlib.sha256(content.encode()).hexdigest()[:10]
-        anchored = {
-            key: _anchored(key, value, path.absolute().parent) for key, value in own.items()
+        resolved = {
+            key: _resolved(key, value, path.absolute().parent) for key, value in settings.items()
         }
-        varied = {"run": run, **own} if len(runs) > 1 else own
-        members[name] = Member(path.absolute().parent / run, varied, {**shared, **anchored}, name)
+        varied = {"run": run, **settings} if len(runs) > 1 else settings
+        members[name] = Member(path.absolute().parent / run, varied, {**shared, **resolved}, name)
     return list(members.values())
 
 
-def _anchored(key: str, value: Any, folder: Path) -> Any:
+def _resolved(key: str, value: Any, folder: Path) -> Any:
     """Paths in a sweep file are relative to it."""
-    table, _, own = key.partition(".")
-    if isinstance(value, list) and own in path_keys(table):
-        return [_anchored(key, item, folder) for item in value]
-    is_path = own in path_keys(table) or (key == "model.name" and ".py:" in str(value))
+    table, _, inner_key = key.partition(".")
+    if isinstance(value, list) and inner_key in path_keys(table):
+        return [_resolved(key, item, folder) for item in value]
+    is_path = inner_key in path_keys(table) or (key == "model.name" and ".py:" in str(value))
     return (
         str(folder / value)
         if is_path and isinstance(value, str) and not is_remote(value)

@@ -65,10 +65,10 @@ class Fitter:
                 pass
             except InputError as refusal:
                 error = str(refusal)
-            found = _read(
+            written = _read(
                 directory, [path for path in directory.rglob("[!.]*") if path.name != storage.DATA]
             )
-        changed = {name: content for name, content in found.items() if files.get(name) != content}
+        changed = {name: content for name, content in written.items() if files.get(name) != content}
         return Outcome(changed, finished, error, time.monotonic() - began)
 
 

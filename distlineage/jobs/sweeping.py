@@ -54,26 +54,26 @@ def run_members(
     waiting = [member for member in members if not (folder / member.name / SUMMARY).exists()]
     log.info("%d of %d members to run", len(waiting), len(members))
     for member in members:
-        own = Journal(folder / member.name)
-        owed = own.exists() and own.marked("complete") is None
-        if journal and owed and (own.directory / SUMMARY).exists():
+        member_journal = Journal(folder / member.name)
+        owed = member_journal.exists() and member_journal.marked("complete") is None
+        if journal and owed and (member_journal.directory / SUMMARY).exists():
             journal.add_member(member.name)
     if not waiting:
         return {}
     share = max(runner.size() // len(waiting), 1)
     if isinstance(runner, Ray):
-        own_runner: Threads | Ray = (
+        member_runner: Threads | Ray = (
             Ray("auto", share - 1) if share >= FEWEST_SHARED else OneActor(1)
         )
         most = min(runner.workers or len(waiting), len(waiting))
         hosting = replace(runner, workers=runner.workers and most).host([Fitter], most)
     else:
-        own_runner, hosting = (
+        member_runner, hosting = (
             Threads(share),
             local_workers([Fitter], min(runner.size(), len(waiting))),
         )
     with hosting as pool:
-        return _Head(pool, folder, own_runner, journal, waiting).complete(saved)
+        return _Head(pool, folder, member_runner, journal, waiting).complete(saved)
 
 
 class _Head:
@@ -124,8 +124,13 @@ class _Head:
 
     def _submit(self, member: Member, run: Checked) -> None:
         tags = member.tags(self._journal) if self._journal else None
-        given = self._pool.share(run), state_files(self._folder / member.name), tags, self._runner
-        self._running[self._pool.submit(Call(0, -1, "fit", given))] = member, run
+        arguments = (
+            self._pool.share(run),
+            state_files(self._folder / member.name),
+            tags,
+            self._runner,
+        )
+        self._running[self._pool.submit(Call(0, -1, "fit", arguments))] = member, run
 
     def _collect(self) -> None:
         self._pool.wait()
@@ -148,7 +153,7 @@ class _Head:
         if error:
             self._errors[member.name] = error
             log.warning("%s failed: %s", member.label, error)
-        if self._journal and (own := Journal(self._folder / member.name)).exists():
-            own.mark("complete", None)
+        if self._journal and (member_journal := Journal(self._folder / member.name)).exists():
+            member_journal.mark("complete", None)
             self._journal.add_member(member.name)
         log.info("%d member(s) to go", len(self._waiting) + len(self._running))

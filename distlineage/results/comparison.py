@@ -63,34 +63,41 @@ def _varies(summary: Mapping[str, Any]) -> str:
 
 def conclusions(rows: Sequence[Mapping[str, Any]]) -> list[str]:
     """The ranked rows of `compare`, in words."""
-    best, found = rows[0], []
+    best, sentences = rows[0], []
     for row in rows[1:]:
         lead = _score(best) - _score(row)
         noise = math.hypot(best["sd"] or 0, row["sd"] or 0)
         strength = next((word for least, word in STRENGTHS.items() if lead > least + 2 * noise), "")
-        ours, theirs = (set(filter(None, own.get("varies", "").split(", "))) for own in (best, row))
+        best_varies, row_varies = (
+            set(filter(None, fit.get("varies", "").split(", "))) for fit in (best, row)
+        )
         meaning = ""
-        if best["model"] == row["model"] and (ours < theirs or theirs < ours):
-            differ, what = strength and ours > theirs, " and ".join(sorted(ours ^ theirs))
+        if best["model"] == row["model"] and (best_varies < row_varies or row_varies < best_varies):
+            differ, what = (
+                strength and best_varies > row_varies,
+                " and ".join(sorted(best_varies ^ row_varies)),
+            )
             meaning = (
                 f" So there is {'evidence' if differ else 'no evidence'} of a difference in {what}."
             )
-        found.append(
+        sentences.append(
             f"The data {strength} favour {best['fit']} over {row['fit']}.{meaning}"
             if strength
             else f"The data cannot tell {best['fit']} from {row['fit']}.{meaning}"
         )
-    return found
+    return sentences
 
 
 def doubts(rows: Sequence[Mapping[str, Any]]) -> list[str]:
-    found = [
+    problems = [
         f"{row['fit']} has not converged, so its score cannot be trusted."
         for row in rows
         if not row["converged"]
     ]
-    best = f"{rows[0]['fit']} ranks first, but it too fails its checks. See its report."
-    return found + [best] * (rows[0]["verdict"] == "model fails")
+    if rows[0]["verdict"] == "model fails":
+        best = rows[0]["fit"]
+        problems.append(f"{best} ranks first, but it too fails its checks. See its report.")
+    return problems
 
 
 def _write_report(rows: list[dict[str, Any]], summaries: list[dict[str, Any]], path: Path) -> None:
@@ -101,7 +108,8 @@ def _write_report(rows: list[dict[str, Any]], summaries: list[dict[str, Any]], p
     if path.exists():
         raise InputError(f"{path} exists, and is never overwritten. Choose another name.")
     estimates = [
-        {"converged": own["converged"], **estimate_columns(own["parameters"])} for own in summaries
+        {"converged": summary["converged"], **estimate_columns(summary["parameters"])}
+        for summary in summaries
     ]
     panel = sweep_panel(estimates, [row["fit"] for row in rows], "Estimates and 95% intervals")
     about = (
@@ -111,7 +119,9 @@ def _write_report(rows: list[dict[str, Any]], summaries: list[dict[str, Any]], p
         else "AIC is a model's misfit plus a charge for each parameter. Lower is better."
     )
     models = dict.fromkeys(
-        f"{own['model']}: {own['about']['model']}" for own in summaries if "about" in own
+        f"{summary['model']}: {summary['about']['model']}"
+        for summary in summaries
+        if "about" in summary
     )
     paragraphs = [*conclusions(rows), about, *models]
     title = f"A comparison of {len(rows)} fits"

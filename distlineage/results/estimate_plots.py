@@ -24,14 +24,16 @@ def estimate_panels(
 def draw_intervals(
     plot: Any, rows: Sequence[Mapping[str, Any]], labels: Sequence[str], colours: Any = BLUE
 ) -> None:
-    """A row each, from the top down."""
+    """Draw each estimate with its interval on a line of its own, from the top down."""
     estimate, lower, upper = (
         np.array([row.get(key) for row in rows], float) for key in ("estimate", "lower", "upper")
     )
     places, labelled = np.arange(len(rows)), 0 < len(labels) <= MOST_LABELS
     plot.hlines(places, lower, upper, colours)
     plot.scatter(estimate, places, 16, colours)
-    plot.set_yticks(places if labelled else [], [label[-50:] for label in labels] * labelled)
+    plot.set_yticks(
+        places if labelled else [], [label[-50:] for label in labels] if labelled else []
+    )
     plot.set_ylim(len(rows) - 0.5, -0.5)
     plot.locator_params(axis="x", nbins=3)
 
@@ -41,15 +43,15 @@ def interval_grid(panels: int, rows: int) -> tuple[Any, list[Any]]:
 
 
 def _by_condition(summary: Mapping[str, Any]) -> Panel:
-    contrasts, found = summary["contrasts"].values(), summary["parameters"]
-    names = list(dict.fromkeys(own["parameter"] for own in contrasts))[:MOST_PANELS]
+    contrasts, parameters = summary["contrasts"].values(), summary["parameters"]
+    names = list(dict.fromkeys(contrast["parameter"] for contrast in contrasts))[:MOST_PANELS]
     conditions = list(
-        dict.fromkeys(own[key] for own in contrasts for key in ("reference", "condition"))
+        dict.fromkeys(contrast[key] for contrast in contrasts for key in ("reference", "condition"))
     )
     figure, axes = interval_grid(len(names), len(conditions))
     for place, (plot, name) in enumerate(zip(axes, names, strict=True)):
-        rows = [found.get(f"{condition}.{name}", {}) for condition in conditions]
-        labels = conditions * (place % COLUMNS == 0)
+        rows = [parameters.get(f"{condition}.{name}", {}) for condition in conditions]
+        labels = conditions if place % COLUMNS == 0 else []
         draw_intervals(plot, rows, labels, [ORANGE] + [BLUE] * (len(rows) - 1))
         plot.axvline(rows[0].get("estimate") or np.nan, color=ORANGE, linewidth=0.6)
         plot.set_title(name)
@@ -60,8 +62,8 @@ def _by_movie(rows: list[dict[str, Any]]) -> Panel:
     names = list(dict.fromkeys(row["parameter"] for row in rows))[:MOST_PANELS]
     figure, axes = interval_grid(len(names), sum(row["parameter"] == names[0] for row in rows))
     for plot, name in zip(axes, names, strict=True):
-        own = [row for row in rows if row["parameter"] == name]
-        draw_intervals(plot, own, [row["group"] for row in own])
+        movies = [row for row in rows if row["parameter"] == name]
+        draw_intervals(plot, movies, [row["group"] for row in movies])
         plot.set_title(name)
     caption = "Each movie's own value, with its 95% interval. groups.csv has the numbers."
     return Panel("By movie", caption, figure)
@@ -70,7 +72,7 @@ def _by_movie(rows: list[dict[str, Any]]) -> Panel:
 def _stand_ins(
     parameters: Mapping[str, Any], tables: Mapping[str, pa.Table]
 ) -> dict[str, np.ndarray]:
-    """For a method that gives plausible values or its estimates' correlations, and no chains."""
+    """Draws for a method that has no chains, from its plausible values or its correlations."""
     if "plausible" in tables:
         return {
             name: tables["plausible"][name].to_numpy()
@@ -83,17 +85,17 @@ def _stand_ins(
     rng = np.random.default_rng(0)
     z = rng.multivariate_normal(np.zeros(len(names)), matrix, MOST_POINTS, check_valid="ignore")
     return {
-        name: parameters[name]["estimate"] + parameters[name]["sd"] * own
-        for name, own in zip(names, z.T, strict=True)
+        name: parameters[name]["estimate"] + parameters[name]["sd"] * scores
+        for name, scores in zip(names, z.T, strict=True)
         if parameters[name]["sd"]
     }
 
 
 def _pairs(draws: Mapping[str, np.ndarray]) -> list[Panel]:
     thinned = {
-        name: own.ravel()[:: -(-own.size // MOST_POINTS)]
-        for name, own in draws.items()
-        if np.ptp(own)
+        name: chains.ravel()[:: -(-chains.size // MOST_POINTS)]
+        for name, chains in draws.items()
+        if np.ptp(chains)
     }
     if len(thinned) < 2:
         return []

@@ -24,12 +24,12 @@ FILE_NAME = "report.html"
 
 
 def _context(summary: Mapping[str, Any], notes: Sequence[str]) -> dict[str, Any]:
-    failed = [FailedCheck(**own) for own in summary.get("failed_checks", ())]
+    failed = [FailedCheck(**check) for check in summary.get("failed_checks", ())]
     return {
         "summary": summary,
         "verdict": text.verdict(summary),
         "failed": failed,
-        "warnings": [own for own in summary["warnings"] if own not in map(str, failed)],
+        "warnings": [warning for warning in summary["warnings"] if warning not in map(str, failed)],
         "rows": text.parameter_rows(summary["parameters"]),
         "contrasts": text.contrast_rows(summary),
         "scores": [*notes, *text.scores(summary)],
@@ -47,7 +47,7 @@ def render_report(
     tables: Mapping[str, pa.Table],
 ) -> str:
     context, about = _context(summary, notes), summary.get("about", {})
-    beside = {own.plot for own in context["failed"]}
+    beside = {check.plot for check in context["failed"]}
     return TEMPLATES.get_template("report.html").render(
         context,
         about=about.get("model", ""),
@@ -62,27 +62,29 @@ def _estimates(parameters: Mapping[str, Any], meanings: Mapping[str, Any]) -> li
     return [
         {
             "name": name,
-            **{key: text.rounded(own.get(key), own.get("sd")) for key in text.ESTIMATES},
+            **{
+                key: text.rounded(estimates.get(key), estimates.get("sd")) for key in text.ESTIMATES
+            },
             **meanings.get(name, {"meaning": "", "unit": ""}),
         }
-        for name, own in parameters.items()
+        for name, estimates in parameters.items()
     ]
 
 
 def _worst(table: pa.Table) -> dict[str, list[list[str]]]:
-    """By kind of entry, less the columns that are empty for it."""
-    found, every = {}, table.to_pylist()
-    for kind in dict.fromkeys(row["kind"] for row in every):
-        rows = [row for row in every if row["kind"] == kind]
+    """A table of text for each kind of entry, without the columns that are empty for it."""
+    by_kind, entries = {}, table.to_pylist()
+    for kind in dict.fromkeys(row["kind"] for row in entries):
+        rows = [row for row in entries if row["kind"] == kind]
         keys = [key for key in rows[0] if any(row[key] not in (None, "") for row in rows)]
-        found[kind] = text.table_rows(
+        by_kind[kind] = text.table_rows(
             [
                 {key: row[key] for key in keys if key not in ("kind", "tree")}
                 | {"surprise": f"{row['surprise']:.1f}"}
                 for row in rows
             ]
         )
-    return found
+    return by_kind
 
 
 def render_study(

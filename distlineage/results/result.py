@@ -26,7 +26,7 @@ SUMMARY = "summary.json"
 
 
 class Presenter(Protocol):
-    """What a result needs from the family that made it."""
+    """What a result needs from the model family that made it."""
 
     exported: tuple[str, ...] = ()  # tables that users work with, which also go out as CSV
 
@@ -82,11 +82,11 @@ class Result:
         from distlineage.results.estimate_plots import estimate_panels
 
         with styled():
-            found = self._presenter.panels(self)
-            found[1:1] = estimate_panels(self.summary, self.draws, self.tables)
-        for panel in found:
+            panels = self._presenter.panels(self)
+            panels[1:1] = estimate_panels(self.summary, self.draws, self.tables)
+        for panel in panels:
             make_legible(panel.figure)
-        return found
+        return panels
 
     def _notes(self) -> list[str]:
         return self._presenter.notes(self.summary)

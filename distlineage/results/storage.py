@@ -46,7 +46,7 @@ def read_tables(directory: Path) -> dict[str, pa.Table]:
 def write_draws(
     draws: dict[str, np.ndarray], statistics: dict[str, np.ndarray], directory: Path
 ) -> None:
-    """ArviZ's netCDF layout."""
+    """Write the draws in the netCDF layout that ArviZ reads."""
     import h5netcdf
 
     with replacing(directory / POSTERIOR) as scratch, h5netcdf.File(scratch, "w") as file:

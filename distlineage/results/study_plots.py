@@ -22,8 +22,8 @@ def sweep_panel(rows: Sequence[Mapping[str, Any]], labels: Sequence[str], captio
     with styled():
         figure, axes = interval_grid(max(len(names), 1), len(labels))
         for place, (plot, name) in enumerate(zip(axes, names, strict=False)):
-            own = [{key: row.get(f"{name}.{key}") for key in ESTIMATES} for row in rows]
-            draw_intervals(plot, own, labels if place % COLUMNS == 0 else [], colours)
+            intervals = [{key: row.get(f"{name}.{key}") for key in ESTIMATES} for row in rows]
+            draw_intervals(plot, intervals, labels if place % COLUMNS == 0 else [], colours)
             plot.set_title(name)
         figure.suptitle(caption if names else "No member finished")
     return Panel("Side by side", "", figure)
@@ -34,11 +34,14 @@ def rank_figure(
 ) -> Figure:
     with styled():
         figure, axes = grid(len(ranks), COLUMNS)
-        for plot, (name, own) in zip(axes, ranks.items(), strict=True):
+        for plot, (name, values) in zip(axes, ranks.items(), strict=True):
             plot.axhspan(
-                *stats.binom.interval(0.99, len(own), 1 / bins), color=GREY, alpha=0.25, linewidth=0
+                *stats.binom.interval(0.99, len(values), 1 / bins),
+                color=GREY,
+                alpha=0.25,
+                linewidth=0,
             )
-            plot.hist(own, np.linspace(0, 1, bins + 1), color=BLUE, rwidth=0.9)
+            plot.hist(values, np.linspace(0, 1, bins + 1), color=BLUE, rwidth=0.9)
             plot.set(title=f"{name} (p = {p_values[name]:.2g})", xlim=(0, 1))
         figure.suptitle(
             "Rank of the truth in each fit. Flat is right; a U is overconfident; a slope is biased"

@@ -48,10 +48,10 @@ def sweep_row(
 
 def estimate_columns(estimates: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
     return {
-        f"{name}.{key}": found[key]
-        for name, found in estimates.items()
+        f"{name}.{key}": estimate[key]
+        for name, estimate in estimates.items()
         for key in ("estimate", "sd", "lower", "upper")
-        if key in found
+        if key in estimate
     }
 
 

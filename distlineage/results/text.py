@@ -58,36 +58,45 @@ def rounded(value: float | None, sd: float | None) -> str:
     return f"{value:.{max(digits - 1 - size, 0)}f}" if -7 < size < 9 else f"{value:.{digits - 1}e}"
 
 
-def interval(found: Mapping[str, Any] | None) -> str:
-    if not found:
+def interval(estimates: Mapping[str, Any] | None) -> str:
+    if not estimates:
         return "-"
-    estimate, lower, upper = (rounded(found.get(key), found.get("sd")) for key in ESTIMATES)
+    estimate, lower, upper = (rounded(estimates.get(key), estimates.get("sd")) for key in ESTIMATES)
     return f"{estimate} ({lower} to {upper})"
 
 
 def parameter_rows(parameters: Mapping[str, Mapping[str, Any]]) -> list[list[str]]:
     """A heading row, then a row per parameter."""
 
-    def shown(found: Mapping[str, Any], key: str) -> str:
+    def shown(estimates: Mapping[str, Any], key: str) -> str:
         if key in ESTIMATES or key.endswith("sd"):
-            return rounded(found.get(key), found.get("sd"))
-        return number(found.get(key), key)
+            return rounded(estimates.get(key), estimates.get("sd"))
+        return number(estimates.get(key), key)
 
     keys = list(dict.fromkeys(key for values in parameters.values() for key in values))
-    rows = [[name, *(shown(found, key) for key in keys)] for name, found in parameters.items()]
+    rows = [
+        [name, *(shown(estimates, key) for key in keys)] for name, estimates in parameters.items()
+    ]
     return [["parameter", *(HEADINGS.get(key, key) for key in keys)], *rows]
 
 
 def contrast_rows(summary: Mapping[str, Any]) -> list[list[str]]:
-    """As `parameter_rows`, or none."""
-    found = sorted(summary.get("contrasts", {}).values(), key=lambda own: own["parameter"])
+    """A heading row, then a row per contrast. Empty if there are no contrasts."""
+    contrasts = sorted(
+        summary.get("contrasts", {}).values(), key=lambda contrast: contrast["parameter"]
+    )
     rows = [
-        [own["parameter"], own["condition"], interval(own["difference"]), interval(own["ratio"])]
-        for own in found
+        [
+            contrast["parameter"],
+            contrast["condition"],
+            interval(contrast["difference"]),
+            interval(contrast["ratio"]),
+        ]
+        for contrast in contrasts
     ]
     if not rows:
         return []
-    reference = found[0]["reference"]
+    reference = contrasts[0]["reference"]
     return [["contrast", "condition", f"minus {reference} (95%)", f"over {reference} (95%)"], *rows]
 
 
@@ -132,6 +141,6 @@ def scores(summary: Mapping[str, Any]) -> list[str]:
 
 def describe(summary: Mapping[str, Any], notes: Sequence[str] = ()) -> str:
     tables = filter(None, [parameter_rows(summary["parameters"]), contrast_rows(summary)])
-    failed = [f"  failed: {own['finding']}" for own in summary.get("failed_checks", ())]
+    failed = [f"  failed: {check['finding']}" for check in summary.get("failed_checks", ())]
     lines = [*notes, *scores(summary), VERDICTS[verdict(summary)], *failed]
     return "\n\n".join([*map(aligned, tables), "\n".join(lines)])

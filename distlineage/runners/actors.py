@@ -142,11 +142,11 @@ def _actor_class() -> type:
             try:
                 from distlineage.runners import serving
             except ImportError as error:
-                found = importlib.util.find_spec("distlineage")
+                installed = importlib.util.find_spec("distlineage")
                 return (
                     node,
                     0,
-                    f"an older or broken distlineage ({error})" if found else "no distlineage",
+                    f"an older or broken distlineage ({error})" if installed else "no distlineage",
                 )
             self._server = serving.Server()
             return node, self._server.listen(node, token), serving.identity()
@@ -190,12 +190,12 @@ class _Actors:
         self._keeper.join(UNANSWERED)
 
     def arrivals(self, present: int) -> list[Worker]:
-        found = []
+        workers = []
         while self._arrived:
-            if isinstance(own := self._arrived.popleft(), Exception):
-                raise own
-            found.append(own)
-        return found
+            if isinstance(arrival := self._arrived.popleft(), Exception):
+                raise arrival
+            workers.append(arrival)
+        return workers
 
     def _keep(self) -> None:
         while not self._closed.is_set():
@@ -207,10 +207,10 @@ class _Actors:
                 self._closed.wait()
             self._heard = time.monotonic()
             self._closed.wait(LOOK_EVERY)
-        for own in self._arrived:
-            if isinstance(own, Worker):
-                own.link.connection.close()
-                own.end()
+        for arrival in self._arrived:
+            if isinstance(arrival, Worker):
+                arrival.link.connection.close()
+                arrival.end()
         self._ended += [*self._unusable, *self._starting.values()]
         self._end_actors()
 
@@ -258,9 +258,9 @@ class _Actors:
                     "No direct connection to %s (%s); calls go through Ray.", address[0], error
                 )
                 self._direct = self.started  # at the start, it is a firewall; later, bad luck
-        ours, theirs = socket.socketpair()
-        threading.Thread(target=self._pass_on, args=(actor, theirs), daemon=True).start()
-        return ours, None
+        driver_end, relay_end = socket.socketpair()
+        threading.Thread(target=self._pass_on, args=(actor, relay_end), daemon=True).start()
+        return driver_end, None
 
     def _pass_on(self, actor: Any, connection: socket.socket) -> None:
         with suppress(EOFError, OSError, self._ray.exceptions.RayError), connection:

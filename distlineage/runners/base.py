@@ -29,7 +29,7 @@ class Team(Protocol):
     def calls(self, *arguments: Any) -> list[Call]: ...
 
     def added(self, replies: list[Any], *arguments: Any) -> Any:
-        """Anything but None."""
+        """The sum of the replies. It must not be None, which stands for a failure."""
 
 
 class Pool(Protocol):
@@ -65,11 +65,13 @@ class Runner(Protocol):
 def direct_totals(
     pool: Pool, teams: Sequence[Team], arguments: Sequence[tuple[Any, ...]]
 ) -> list[Any]:
-    calls = [team.calls(*given) for team, given in zip(teams, arguments, strict=True)]
-    replies = iter(pool.run([call for own in calls for call in own]))
+    calls = [
+        team.calls(*team_arguments) for team, team_arguments in zip(teams, arguments, strict=True)
+    ]
+    replies = iter(pool.run([call for team_calls in calls for call in team_calls]))
     return [
-        team.added(list(islice(replies, len(own))), *given)
-        for team, own, given in zip(teams, calls, arguments, strict=True)
+        team.added(list(islice(replies, len(team_calls))), *team_arguments)
+        for team, team_calls, team_arguments in zip(teams, calls, arguments, strict=True)
     ]
 
 

@@ -1,4 +1,4 @@
-"""The driver's side of foremen: it calls on them while all goes well, and else does without."""
+"""The driver's side of `foreman.py`. After any trouble, it makes the calls itself for a while."""
 
 import time
 from collections.abc import Sequence
@@ -22,15 +22,15 @@ class Delegating(Scheduler):
         return Foreman if host == FOREMAN else super()._builder(host)
 
     def totals(self, teams: Sequence[Team], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
-        found: list[Any] = [None] * len(teams)
+        totals: list[Any] = [None] * len(teams)
         if self._ordered_for == (teams, self._changes):
-            found = self._by_foremen(arguments)
-        if missing := [number for number, own in enumerate(found) if own is None]:
+            totals = self._by_foremen(arguments)
+        if missing := [number for number, total in enumerate(totals) if total is None]:
             left = [teams[n] for n in missing], [arguments[n] for n in missing]
-            for number, own in zip(missing, direct_totals(self, *left), strict=True):
-                found[number] = own
+            for number, total in zip(missing, direct_totals(self, *left), strict=True):
+                totals[number] = total
             self._write_orders(teams, arguments)
-        return found
+        return totals
 
     def _write_orders(self, teams: Sequence[Team], arguments: Sequence[tuple[Any, ...]]) -> None:
         """Foremen send no data, so they may call only on workers that already have it."""
@@ -38,13 +38,15 @@ class Delegating(Scheduler):
         if len(teams) < 2 or time.monotonic() < self._paused_until:
             return
         present = self._present()
-        if len(present) < len(teams) or any(own.in_hand or not own.address for own in present):
+        if len(present) < len(teams) or any(
+            worker.in_hand or not worker.address for worker in present
+        ):
             return
         self._orders, self._ordered_for = [], (teams, self._changes)
-        for team, given in zip(teams, arguments, strict=True):
+        for team, team_arguments in zip(teams, arguments, strict=True):
             homes = {
                 (call.host, lane): home.address
-                for call in team.calls(*given)
+                for call in team.calls(*team_arguments)
                 for lane in range(self.lanes(call.host) * (call.lane == 0))
                 if (home := self._home(present, call.host, lane)).address and _has_all(home, call)
             }
@@ -52,10 +54,10 @@ class Delegating(Scheduler):
         self._foremen = [present[n * len(present) // len(teams)] for n in range(len(teams))]
 
     def _by_foremen(self, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
-        """With None for each team that the driver must call itself."""
+        """Each team's total, or None for a team that the driver must call itself."""
         tickets, began, changes, self._longest = [], time.monotonic(), self._changes, 0.0
-        for foreman, *given in zip(self._foremen, self._orders, arguments, strict=True):
-            tickets.append(ticket := Ticket(Call(FOREMAN, 0, "total", tuple(given))))
+        for foreman, *call_arguments in zip(self._foremen, self._orders, arguments, strict=True):
+            tickets.append(ticket := Ticket(Call(FOREMAN, 0, "total", tuple(call_arguments))))
             if foreman.in_hand or self._changes != changes or self._send(foreman, [ticket]):
                 ticket.done = True
         try:
@@ -69,12 +71,14 @@ class Delegating(Scheduler):
                 if not ticket.done:
                     ticket.done = True
                     self._overtake(foreman)
-        found = [None if ticket.failed else ticket.reply for ticket in tickets]
-        if any(own is None for own in found):
+        totals = [None if ticket.failed else ticket.reply for ticket in tickets]
+        if any(total is None for total in totals):
             self._paused_until = time.monotonic() + PAUSE_FACTOR * (time.monotonic() - began)
-        return found
+        return totals
 
 
 def _has_all(worker: Worker, call: Call) -> bool:
-    shared = (own for own in call.arguments if type(own) is Shared)
-    return call.host in worker.built and all(own is worker.shared.get(call.host) for own in shared)
+    shared = (argument for argument in call.arguments if type(argument) is Shared)
+    return call.host in worker.built and all(
+        argument is worker.shared.get(call.host) for argument in shared
+    )

@@ -35,12 +35,14 @@ class Foreman:
             numbers.setdefault(home, []).append(number)
         replies: dict[int, Any] = {}
         try:
-            for home, own in numbers.items():
-                wanted = [(calls[n].host, calls[n].method, calls[n].arguments) for n in own]
+            for home, call_numbers in numbers.items():
+                wanted = [
+                    (calls[n].host, calls[n].method, calls[n].arguments) for n in call_numbers
+                ]
                 message = packed((orders.generation, {}, {}, wanted))
                 self._connection(home, orders.token).sendall(framed(message))
-            for home, own in numbers.items():
-                replies.update(zip(own, self._replies(home), strict=True))
+            for home, call_numbers in numbers.items():
+                replies.update(zip(call_numbers, self._replies(home), strict=True))
         except (OSError, EOFError):
             while self._connections:  # replies that are still to come would answer the wrong calls
                 self._connections.popitem()[1].close()

@@ -97,11 +97,11 @@ class Link:
             if not chunk:
                 raise ConnectionResetError
             self._inbox += chunk
-        self.heard, found = time.monotonic(), []
+        self.heard, messages = time.monotonic(), []
         while len(self._inbox) >= LENGTH.size:
             end = LENGTH.size + LENGTH.unpack_from(self._inbox)[0]
             if len(self._inbox) < end:
                 break
-            found.append(self._inbox[LENGTH.size : end])
+            messages.append(self._inbox[LENGTH.size : end])
             del self._inbox[:end]
-        return [message for message in found if message]
+        return [message for message in messages if message]

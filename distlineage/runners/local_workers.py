@@ -30,17 +30,17 @@ class _Processes:
 
 
 def _start() -> Worker:
-    ours, theirs = socket.socketpair()
-    with theirs:
+    driver_end, worker_end = socket.socketpair()
+    with worker_end:
         process = start_module(
-            "distlineage.runners.serving", str(theirs.fileno()), {}, [theirs.fileno()]
+            "distlineage.runners.serving", str(worker_end.fileno()), {}, [worker_end.fileno()]
         )
 
     def end() -> None:
         process.kill()
         process.communicate()
 
-    return Worker("this machine", Link(ours), end)
+    return Worker("this machine", Link(driver_end), end)
 
 
 @contextmanager

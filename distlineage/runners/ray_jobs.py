@@ -63,11 +63,11 @@ def run_job(
 
     try:
         asyncio.run(follow())
-        found = client.get_job_info(name)
+        job = client.get_job_info(name)
     except Exception as error:
         raise InputError(
             f"Lost touch with {address} ({error}). The job {name} may still be running: "
             "see `ray job "
             "status`. With an s3:// --out, its results are kept whatever happens here."
         ) from None
-    return f"{found.status}: {(found.message or '').splitlines()[0] if found.message else ''}"
+    return f"{job.status}: {(job.message or '').splitlines()[0] if job.message else ''}"

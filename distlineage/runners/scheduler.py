@@ -34,7 +34,7 @@ LARGEST_MESSAGE, MOST_UNSENT = 32e6, 128e6  # bytes, beyond which further object
 
 @dataclass(eq=False)
 class Shared:
-    """It travels by itself, once. In any other message it stands for what the worker has kept."""
+    """A large argument that is sent to a worker once. Later calls use the copy kept there."""
 
     value: Any
 
@@ -87,7 +87,7 @@ class Scheduler:
         self._looked = self._longest = 0.0
         self._alone_since: float | None = None
         self._said = self._silent = self.most_at_once = 0
-        self._changes = 0  # of who is there, and of what they hold
+        self._changes = 0  # counts changes in the workers and in what they hold
         self._started = self._dismissed = False
         self.host(builders)
 
@@ -172,7 +172,9 @@ class Scheduler:
         if self._dismissed or not self._waiting:
             return
         present = self._present()
-        plans: dict[Worker, list[Ticket]] = {own: [] for own in present if own.in_hand is None}
+        plans: dict[Worker, list[Ticket]] = {
+            worker: [] for worker in present if worker.in_hand is None
+        }
         waiting, self._waiting, strays = self._waiting, [], []
         for ticket in (ticket for ticket in waiting if not ticket.done):
             host, lane = ticket.call[:2]
@@ -211,14 +213,16 @@ class Scheduler:
         calls: list[tuple[int, str, tuple[Any, ...]]] = []
         for host, _, method, arguments in (ticket.call for ticket in tickets):
             if host not in worker.built:
-                unsent = sum(own.link.unsent for own in self.workers if not own.silent)
+                unsent = sum(other.link.unsent for other in self.workers if not other.silent)
                 if sum(map(len, builders.values())) > LARGEST_MESSAGE or unsent > MOST_UNSENT:
                     break
                 builders[host] = cloudpickle.dumps(self._builder(host), 5)
                 worker.built.add(host)
-            value = next((own for own in arguments if type(own) is Shared), None)
+            value = next((argument for argument in arguments if type(argument) is Shared), None)
             if value and worker.shared.get(host) is not value:
-                if any(own == host for own, *_ in calls):  # those need the value before it
+                if any(
+                    earlier_host == host for earlier_host, *_ in calls
+                ):  # those need the value before it
                     break
                 worker.shared[host], shared[host] = value, cloudpickle.dumps(value.value, 5)
             calls.append((host, method, arguments))
@@ -235,7 +239,7 @@ class Scheduler:
         return tickets[len(calls) :]
 
     def _watch(self, worker: Worker) -> None:
-        events = selectors.EVENT_READ | selectors.EVENT_WRITE * bool(worker.link.unsent)
+        events = selectors.EVENT_READ | (selectors.EVENT_WRITE if worker.link.unsent else 0)
         self._selector.modify(worker.link.connection, events, worker)
 
     def _hear(self, worker: Worker) -> None:
@@ -257,8 +261,8 @@ class Scheduler:
     def _look(self, repeat_slow: bool) -> None:
         # Time in which this process was not listening counts against nobody.
         absent, now = time.monotonic() - self._looked > SILENT / 2, time.monotonic()
-        idle = any(own.in_hand is None and not own.silent for own in self.workers)
-        for worker in [own for own in self.workers if own.in_hand]:
+        idle = any(worker.in_hand is None and not worker.silent for worker in self.workers)
+        for worker in [worker for worker in self.workers if worker.in_hand]:
             worker.link.heard = now if absent and not worker.silent else worker.link.heard
             quiet = now - worker.link.heard
             if quiet > SILENT and not worker.silent:
@@ -272,7 +276,7 @@ class Scheduler:
                 self._overtake(worker)
             elif repeat_slow and idle and self._is_slow(worker.since):
                 self._overtake(worker)
-            if worker.silent and (quiet > GIVEN_UP or all(own.silent for own in self.workers)):
+            if worker.silent and (quiet > GIVEN_UP or all(other.silent for other in self.workers)):
                 self._lose(worker, "is given up")
         self._admit()
         self._looked = time.monotonic()

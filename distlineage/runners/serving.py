@@ -67,8 +67,10 @@ class Server:
             return said
 
     def _call(self, host: int, method: str, arguments: tuple[Any, ...]) -> Any:
-        given = [self._shared[host] if type(own) is Kept else own for own in arguments]
-        return getattr(self._hosted[host], method)(*given)
+        resolved = [
+            self._shared[host] if type(argument) is Kept else argument for argument in arguments
+        ]
+        return getattr(self._hosted[host], method)(*resolved)
 
     def serve(self, connection: socket.socket, ended: threading.Event = dismissed) -> None:
         """Until the caller closes its end."""
@@ -81,7 +83,7 @@ class Server:
                     with sending:
                         if busy:
                             connection.sendall(BEAT)
-                            if select.select([connection], [], [], 0)[0]:  # it can only be closing
+                            if select.select([connection], [], [], 0)[0]:  # the caller has closed
                                 ended.set()
             except (OSError, ValueError):
                 ended.set()
@@ -108,8 +110,9 @@ class Server:
             while True:
                 connection = listener.accept()[0]
                 if _shows(connection, token):
-                    given = connection, ended
-                    threading.Thread(target=self.serve, args=given, daemon=True).start()
+                    threading.Thread(
+                        target=self.serve, args=(connection, ended), daemon=True
+                    ).start()
                     ended = threading.Event()
                 else:
                     connection.close()

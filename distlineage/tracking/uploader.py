@@ -28,9 +28,11 @@ class Destination:
 
     def __init__(self, journal: Journal) -> None:
         mlflow = _lean_mlflow()
-        own = Path(journal.about()["local_store"])  # its folder is gone if that was a job's
-        own = own if own.parent.is_dir() else Path(own.name).absolute()
-        uri = os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{own}"
+        local_store = Path(journal.about()["local_store"])  # its folder is gone if that was a job's
+        local_store = (
+            local_store if local_store.parent.is_dir() else Path(local_store.name).absolute()
+        )
+        uri = os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{local_store}"
         store = (
             Path(uri.removeprefix("sqlite:///")).absolute() if uri.startswith("sqlite:") else None
         )
@@ -51,9 +53,9 @@ class Destination:
         """A deleted experiment keeps its name and takes no runs, so the next free name is used."""
         first = os.environ.get("MLFLOW_EXPERIMENT_NAME") or "distlineage"
         name, number = first, 1
-        while found := self.client.get_experiment_by_name(name):
-            if found.lifecycle_stage == "active":
-                return found.experiment_id
+        while experiment := self.client.get_experiment_by_name(name):
+            if experiment.lifecycle_stage == "active":
+                return experiment.experiment_id
             name = f"{first}-{(number := number + 1)}"
         artifacts = (store.parent / "mlruns").as_uri() if store else None
         return self.client.create_experiment(name, artifact_location=artifacts)

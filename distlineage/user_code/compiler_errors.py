@@ -37,13 +37,13 @@ def compiler_errors(model: str, function: Any) -> Iterator[None]:
         text = re.sub(r"\x1b\[[\d;]*m", "", str(error))
         code = getattr(function, "py_func", function).__code__
         places = re.findall(r'File "([^"]+)", line (\d+)', text)
-        own = [place for place in places if is_users_file(place[0], code.co_filename)]
-        file, line = own[0] if own else (code.co_filename, code.co_firstlineno)
+        users_places = [place for place in places if is_users_file(place[0], code.co_filename)]
+        file, line = users_places[0] if users_places else (code.co_filename, code.co_firstlineno)
         checkcache(file)
         causes = (
-            found.expand(words)
+            match.expand(words)
             for pattern, words in CAUSES.items()
-            for found in reversed(list(re.finditer(pattern, text)))
+            for match in reversed(list(re.finditer(pattern, text)))
         )
         reason = next(causes, re.sub(r"Failed in .*", "", text).strip().partition("\n")[0])
         raise InputError(

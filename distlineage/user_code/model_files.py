@@ -57,5 +57,5 @@ def _run_file(path: Path) -> tuple[ModuleType, list[Path]]:
 def _file_beside(name: str, folder: Path) -> Path | None:
     file = Path(getattr(sys.modules[name], "__file__", None) or "")
     top = name.partition(".")[0]
-    own = file == folder / f"{top}.py" or file.is_relative_to(folder / top)
-    return file if own and not is_our_file(file) else None
+    is_beside = file == folder / f"{top}.py" or file.is_relative_to(folder / top)
+    return file if is_beside and not is_our_file(file) else None

@@ -30,5 +30,9 @@ def place_of(error: BaseException, path: Path) -> str:
     if isinstance(error, SyntaxError):
         return f"{error.filename}, line {error.lineno}"
     frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames if is_users_file(frame.filename, path)]
-    return f"{own[-1].filename}, line {own[-1].lineno}" if own else str(path)
+    users_frames = [frame for frame in frames if is_users_file(frame.filename, path)]
+    return (
+        f"{users_frames[-1].filename}, line {users_frames[-1].lineno}"
+        if users_frames
+        else str(path)
+    )

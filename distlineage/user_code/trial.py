@@ -89,9 +89,8 @@ class Trial:
         return float(items[0]) if len(items) == 1 else tuple(map(float, items))
 
     def error(self, role: str, problem: str) -> InputError:
-        return InputError(
-            f"Model {self._model!r}: `{role}` {problem.rstrip('.')}" + "." * (problem[-1] != "?")
-        )
+        sentence = problem if problem.endswith("?") else f"{problem.rstrip('.')}."
+        return InputError(f"Model {self._model!r}: `{role}` {sentence}")
 
     def _explained(self, error: Exception) -> str:
         if isinstance(error, AttributeError) and error.obj is self.p:
@@ -110,10 +109,10 @@ class Trial:
 
 def _draws_elsewhere(function: Any) -> bool:
     names = names_used(function.__code__)
-    found = [function.__globals__.get(name) for name in names]
-    modules = {value.__name__ for value in found if isinstance(value, ModuleType)}
+    named = [function.__globals__.get(name) for name in names]
+    modules = {value.__name__ for value in named if isinstance(value, ModuleType)}
     is_generator = any(
-        isinstance(value, np.random.Generator | np.random.RandomState) for value in found
+        isinstance(value, np.random.Generator | np.random.RandomState) for value in named
     )
     return (
         is_generator

@@ -1,1 +1,1 @@
-"""What lineages say without a fit, and how they compare with a fitted model's simulations."""
+"""What lineages say without a fit, and what a fitted model's simulations say beside them."""

@@ -46,17 +46,17 @@ def overview(lineages: Lineages) -> dict[str, Any]:
     }
 
 
-def as_text(found: dict[str, Any]) -> str:
+def as_text(report: dict[str, Any]) -> str:
     shown = {
-        **found,
-        "channels": ", ".join(found["channels"]) or "none (name one with --column value=HEADER)",
-        "time_span": " to ".join(f"{time:g}" for time in found["time_span"]),
+        **report,
+        "channels": ", ".join(report["channels"]) or "none (name one with --column value=HEADER)",
+        "time_span": " to ".join(f"{time:g}" for time in report["time_span"]),
         "cells_by_daughters": ", ".join(
-            f"{k} with {n}" for n, k in found["cells_by_daughters"].items()
+            f"{k} with {n}" for n, k in report["cells_by_daughters"].items()
         ),
     }
-    if "fates" in found:
-        shown["fates"] = ", ".join(f"{count} {fate}" for fate, count in found["fates"].items())
+    if "fates" in report:
+        shown["fates"] = ", ".join(f"{count} {fate}" for fate, count in report["fates"].items())
     lines = []
     for key, value in shown.items():
         entry = f"\n{'':24}".join(value) or "none" if isinstance(value, list) else value

@@ -24,12 +24,12 @@ class PileUp(NamedTuple):
 
 
 def pile_ups(data: Lineages) -> list[PileUp]:
-    found = []
+    piles = []
     for channel, values in enumerate(data.value.T):
         for side, sign in zip(SIDES, (-1, 1), strict=True):
             if piled := _at_the_top(sign * values[~np.isnan(values)]):
-                found.append(PileUp(channel, side, sign * piled[0] + 0.0, piled[1]))
-    return found
+                piles.append(PileUp(channel, side, sign * piled[0] + 0.0, piled[1]))
+    return piles
 
 
 def _at_the_top(values: np.ndarray) -> tuple[float, int] | None:

@@ -8,8 +8,7 @@ import numpy as np
 import pyarrow as pa
 from scipy.special import ndtri
 
-from distlineage.checks import readings as checks
-from distlineage.checks import surprises
+from distlineage.checks import readings, surprises
 from distlineage.checks.relatives import FEWEST_PAIRS, correlation, relatives
 from distlineage.lineages.fates import DIED, DIVIDED
 from distlineage.lineages.lineages import Lineages
@@ -18,7 +17,7 @@ AGES, SIZE_BINS = 60, 8
 
 
 class Scope(NamedTuple):
-    """What the model speaks of."""
+    """Which parts of the data the model describes, and so which are checked."""
 
     fates: tuple[int, ...]
     newborn_roots: bool
@@ -27,7 +26,7 @@ class Scope(NamedTuple):
 
 
 class Summary(NamedTuple):
-    statistics: checks.Statistics
+    statistics: readings.Statistics
     curves: dict[tuple[str, int], np.ndarray]  # by condition and fate
     added: np.ndarray
     time: np.ndarray
@@ -55,20 +54,20 @@ class LifeChecks:
             (grown.end - grown.birth)[self._scored(grown) & (grown.fate == DIVIDED)]
         )
 
-    def finish(self) -> checks.Checks:
+    def finish(self) -> readings.Checks:
         observed, simulated = self._summary(self._data), self._simulated
-        tables, failed = checks.judged(
-            checks.stacked(observed.statistics, [s.statistics for s in simulated])
+        tables, failed = readings.judged(
+            readings.stacked(observed.statistics, [s.statistics for s in simulated])
         )
         tables["survival"] = pa.concat_tables(
             _against(
-                own,
+                curve,
                 [s.curves[key] for s in simulated],
                 age=self._ages,
                 condition=[key[0]] * AGES,
                 fate=[("division", "death")[key[1] == DIED]] * AGES,
             )
-            for key, own in observed.curves.items()
+            for key, curve in observed.curves.items()
         )
         if len(edges := self._size_edges):
             centres = (edges[1:] + edges[:-1]) / 2
@@ -76,36 +75,38 @@ class LifeChecks:
                 observed.added, [s.added for s in simulated], born=centres
             )
         if self._scope.readings:
-            time, value = (np.concatenate([own[k] for own in simulated]) for k in (3, 4))
-            tables["bands"] = checks.bands(self._data, time, value)
+            time, value = (np.concatenate([summary[k] for summary in simulated]) for k in (3, 4))
+            tables["bands"] = readings.bands(self._data, time, value)
         return tables | {"worst": self._oddest_lives()}, failed
 
     def _summary(self, data: Lineages) -> Summary:
         scope, age, pairs = self._scope, data.end - data.birth, relatives(data.parent)
         read = scope.readings and len(data.channels) > 0
-        found, curves = checks.reading_statistics(data, data.value[None]) if read else {}, {}
+        statistics, curves = readings.reading_statistics(data, data.value[None]) if read else {}, {}
         born, added, measured = sizes(data) if scope.sizes else np.zeros((3, 0), int)
-        for condition, cells in checks.subsets(data):
+        for condition, cells in readings.subsets(data):
             scored = cells & self._scored(data)
             with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-                own = _life_statistics(data, scope, cells, scored, pairs)
+                of_lives = _life_statistics(data, scope, cells, scored, pairs)
                 if (kept := cells[measured]).sum() >= FEWEST_PAIRS:
                     slope = np.cov(born[kept], added[kept])[0, 1] / born[kept].var(ddof=1)
-                    own["slope of added size on birth size"] = slope
-            found |= {(name, "", condition): np.array([value]) for name, value in own.items()}
+                    of_lives["slope of added size on birth size"] = slope
+            statistics |= {
+                (name, "", condition): np.array([value]) for name, value in of_lives.items()
+            }
             for fate in scope.fates:
                 curves[condition, fate] = survival(
                     age[scored], data.fate[scored] == fate, self._ages
                 )
         bins = np.searchsorted(self._size_edges, born)
         with np.errstate(invalid="ignore"):
-            sums = [np.bincount(bins, own, SIZE_BINS + 2) for own in (added, None)]
+            sums = [np.bincount(bins, weights, SIZE_BINS + 2) for weights in (added, None)]
             means = (sums[0] / sums[1])[1:-1]
         value = data.value if read else np.zeros((0, len(self._data.channels)))
-        return Summary(found, curves, means, data.time[: len(value)], value)
+        return Summary(statistics, curves, means, data.time[: len(value)], value)
 
     def _oddest_lives(self) -> pa.Table:
-        """By where each completed lifetime falls among the simulated ones."""
+        """The completed lifetimes that lie furthest out among the simulated ones."""
         data, simulated = self._data, np.sort(np.concatenate(self._lifetimes))
         cells = np.flatnonzero(self._scored(data) & (data.fate == DIVIDED) & (len(simulated) > 0))
         age = (data.end - data.birth)[cells]
@@ -125,22 +126,22 @@ def _life_statistics(
     scored: np.ndarray,
     pairs: dict[str, np.ndarray],
 ) -> dict[str, Any]:
-    age, completed, found = data.end - data.birth, scored & (data.fate == DIVIDED), {}
+    age, completed, statistics = data.end - data.birth, scored & (data.fate == DIVIDED), {}
     if DIED in scope.fates:
-        found["share of cells that died"] = (data.fate[scored] == DIED).mean()
+        statistics["share of cells that died"] = (data.fate[scored] == DIED).mean()
     if DIVIDED not in scope.fates:
-        return found
-    found["number of divisions per tree"] = completed.sum() / cells[data.roots].sum()
+        return statistics
+    statistics["number of divisions per tree"] = completed.sum() / cells[data.roots].sum()
     if completed.sum() >= FEWEST_PAIRS:
-        found["mean completed lifetime"] = age[completed].mean()
-        found["sd of completed lifetimes"] = age[completed].std()
+        statistics["mean completed lifetime"] = age[completed].mean()
+        statistics["sd of completed lifetimes"] = age[completed].std()
     for name, both in pairs.items():
         a, b = age[both[:, completed[both].all(axis=0)]]
         if len(a) >= FEWEST_PAIRS:
             # Sisters and cousins come in no order, which simulated ones and a file's must not add.
             a, b = (a, b) if name == "mother-daughter" else (np.append(a, b), np.append(b, a))
-            found[f"{name} correlation of lifetimes"] = correlation(a, b)
-    return found
+            statistics[f"{name} correlation of lifetimes"] = correlation(a, b)
+    return statistics
 
 
 def survival(age: np.ndarray, happened: np.ndarray, ages: np.ndarray) -> np.ndarray:
@@ -148,8 +149,8 @@ def survival(age: np.ndarray, happened: np.ndarray, ages: np.ndarray) -> np.ndar
     order = np.lexsort((~happened, age))
     left = np.cumprod(1 - happened[order] / np.arange(len(age), 0, -1))
     passed = np.searchsorted(age[order], ages, "right")
-    found = np.append(1.0, left)[passed]
-    return np.where((passed < len(age)) | (found == 0), found, np.nan)
+    surviving = np.append(1.0, left)[passed]
+    return np.where((passed < len(age)) | (surviving == 0), surviving, np.nan)
 
 
 def sizes(data: Lineages) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -165,7 +166,7 @@ def sizes(data: Lineages) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _against(observed: np.ndarray, simulated: Sequence[np.ndarray], **columns: Any) -> pa.Table:
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        levels = np.nanquantile(simulated, [*checks.QUANTILES.values()], axis=0)
+        levels = np.nanquantile(simulated, [*readings.QUANTILES.values()], axis=0)
     return pa.table(
-        {**columns, "observed": observed, **dict(zip(checks.QUANTILES, levels, strict=True))}
+        {**columns, "observed": observed, **dict(zip(readings.QUANTILES, levels, strict=True))}
     )

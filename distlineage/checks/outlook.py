@@ -27,18 +27,20 @@ class Outlook:
 
     def add(self, data: Lineages, grown: bool) -> None:
         """`grown` says that the model decided the divisions, so the cells are worth counting."""
-        every = list(subsets(data))
-        for condition, cells in every[1:] or every:
+        by_condition = list(subsets(data))
+        for condition, cells in by_condition[1:] or by_condition:
             for key, time, value in self._series(data, condition, cells, grown):
                 edges = self._edges.setdefault(key, _edges(time))
                 bins = (np.searchsorted(edges, time, "right") - 1).clip(0)
-                sums = np.array([np.bincount(bins, own, len(edges)) for own in (time, value)])
+                sums = np.array(
+                    [np.bincount(bins, weights, len(edges)) for weights in (time, value)]
+                )
                 with np.errstate(invalid="ignore"):
                     self._means.setdefault(key, []).append(
                         sums / np.bincount(bins, None, len(edges))
                     )
-                some = self._rng.random(len(bins)) < self._share / max(data.value.size, 1)
-                self._kept.setdefault(key, []).append(np.array([bins[some], value[some]]))
+                sampled = self._rng.random(len(bins)) < self._share / max(data.value.size, 1)
+                self._kept.setdefault(key, []).append(np.array([bins[sampled], value[sampled]]))
 
     def _series(
         self, data: Lineages, condition: str, cells: np.ndarray, grown: bool
@@ -52,15 +54,15 @@ class Outlook:
                 self._census = np.linspace(data.birth.min(), data.end.max(), 61)
             end = np.where(data.fate == CENSORED, np.nextafter(data.end, np.inf), data.end)
             born, gone = (
-                np.searchsorted(np.sort(own[cells]), self._census, "right")
-                for own in (data.birth, end)
+                np.searchsorted(np.sort(moments[cells]), self._census, "right")
+                for moments in (data.birth, end)
             )
             yield (condition, CELLS), self._census, (born - gone).astype(float)
 
     def table(self) -> pa.Table:
         rows = []
-        for (condition, quantity), found in self._means.items():
-            times, means = np.transpose(found, (1, 2, 0))
+        for (condition, quantity), experiments in self._means.items():
+            times, means = np.transpose(experiments, (1, 2, 0))
             bins, values = np.hstack(self._kept[condition, quantity])
             order = np.argsort(bins)
             parts = np.split(values[order], np.searchsorted(bins[order], np.arange(1, len(times))))
@@ -96,14 +98,14 @@ def outlook_figure(table: pa.Table) -> Any:
     with styled():
         figure, axes = grid(len(groups), min(len(groups), 3), height=2.8)
         first: dict[str, Any] = {}
-        for plot, ((quantity, condition), own) in zip(axes, groups, strict=True):
+        for plot, ((quantity, condition), series) in zip(axes, groups, strict=True):
             for band, alpha, label in (("", 0.15, "95% of cells"), ("mean_", 0.45, "95% of means")):
                 if band or quantity != CELLS:
-                    ends = own[f"{band}lower"], own[f"{band}upper"]
+                    ends = series[f"{band}lower"], series[f"{band}upper"]
                     plot.fill_between(
-                        own["time"], *ends, color=BLUE, alpha=alpha, lw=0, label=label
+                        series["time"], *ends, color=BLUE, alpha=alpha, lw=0, label=label
                     )
-            plot.plot(own["time"], own["mean"], color=BLUE)
+            plot.plot(series["time"], series["mean"], color=BLUE)
             plot.set(xlabel="time", ylabel=quantity, title=condition[:40])
             if first.setdefault(quantity, plot) is not plot:
                 plot.sharey(first[quantity])

@@ -19,8 +19,8 @@ BARS = "Bars hold 95% of the simulated values and dots are observed; red marks a
 def panels(tables: Mapping[str, pa.Table], data: Lineages | None = None) -> list[Panel]:
     shown, rows = [], tables["checks"].to_pylist() if "checks" in tables else []
     for title in dict.fromkeys(check_title(row) for row in rows if row["misfit"]):
-        own = [row for row in rows if check_title(row) == title]
-        shown.append(Panel(title, BARS, _one_check(own)))
+        check_rows = [row for row in rows if check_title(row) == title]
+        shown.append(Panel(title, BARS, _one_check(check_rows)))
     if "bands" in tables:
         caption = (
             "The middle 95% and the median of the readings, against data simulated from the fit."
@@ -57,14 +57,14 @@ def _survival(table: pa.Table) -> Any:
     )
     for plot, condition in zip(axes, conditions, strict=True):
         for fate, colour in (("division", BLUE), ("death", ORANGE)):
-            own = table.filter(
+            curve = table.filter(
                 (pc.field("condition") == condition) & (pc.field("fate") == fate)
             ).to_pydict()
-            if own["age"]:
+            if curve["age"]:
                 plot.fill_between(
-                    own["age"], own["low"], own["high"], color=colour, alpha=0.3, linewidth=0
+                    curve["age"], curve["low"], curve["high"], color=colour, alpha=0.3, linewidth=0
                 )
-                plot.plot(own["age"], own["observed"], color=colour, label=f"before {fate}")
+                plot.plot(curve["age"], curve["observed"], color=colour, label=f"before {fate}")
         plot.set(xlabel="age", ylim=(0, 1.03), title=condition[:40])
     axes[0].legend(loc="lower left")
     return figure
@@ -72,12 +72,12 @@ def _survival(table: pa.Table) -> Any:
 
 def _added_size(table: pa.Table, data: Lineages) -> Any:
     figure, (plot,) = grid(1, 1, height=3)
-    own, (born, added, _) = table.to_pydict(), sizes(data)
+    means, (born, added, _) = table.to_pydict(), sizes(data)
     plot.plot(born[:5000], added[:5000], ".", color=GREY, markersize=3, alpha=0.6, label="cells")
     plot.fill_between(
-        own["born"], own["low"], own["high"], color=BLUE, alpha=0.3, label="simulated"
+        means["born"], means["low"], means["high"], color=BLUE, alpha=0.3, label="simulated"
     )
-    plot.plot(own["born"], own["observed"], "o-", color=ORANGE, label="their mean")
+    plot.plot(means["born"], means["observed"], "o-", color=ORANGE, label="their mean")
     plot.set(xlabel="size at birth", ylabel="added size")
     plot.legend()
     return figure
@@ -111,11 +111,14 @@ def _by_condition(rows: list[dict[str, Any]]) -> Any:
     titles, named = dict.fromkeys(map(check_title, rows)), len(conditions) <= MOST_CONDITIONS
     figure, axes = grid(len(titles), 3, height=0.8 + 0.15 * min(len(conditions), MOST_CONDITIONS))
     for number, (plot, title) in enumerate(zip(axes, titles, strict=True)):
-        own = [row for row in rows if check_title(row) == title]
+        check_rows = [row for row in rows if check_title(row) == title]
         _draw_rows(
-            plot, own, [conditions.index(row["condition"]) for row in own], 6 if named else 2
+            plot,
+            check_rows,
+            [conditions.index(row["condition"]) for row in check_rows],
+            6 if named else 2,
         )
-        labels = [name[:24] for name in conditions] * (named and number % 3 == 0)
+        labels = [name[:24] for name in conditions] if named and number % 3 == 0 else []
         plot.set_yticks(range(len(labels)), labels)
         plot.set(ylim=(len(conditions) - 0.5, -0.5), title=fill(title.removeprefix("Check: "), 30))
     return figure
@@ -125,19 +128,19 @@ def _bands(table: pa.Table) -> Any:
     channels = pc.unique(table["channel"]).to_pylist()
     figure, axes = grid(len(channels), min(len(channels), 2), height=2.8)
     for plot, channel in zip(axes, channels, strict=True):
-        own = table.filter(pc.equal(table["channel"], channel)).to_pydict()
+        band = table.filter(pc.equal(table["channel"], channel)).to_pydict()
         plot.fill_between(
-            own["time"],
-            own["simulated_low"],
-            own["simulated_high"],
+            band["time"],
+            band["simulated_low"],
+            band["simulated_high"],
             color=BLUE,
             alpha=0.2,
             linewidth=0,
         )
-        plot.plot(own["time"], own["simulated_median"], color=BLUE, label="simulated")
-        plot.plot(own["time"], own["observed_median"], color=ORANGE, label="observed")
+        plot.plot(band["time"], band["simulated_median"], color=BLUE, label="simulated")
+        plot.plot(band["time"], band["observed_median"], color=ORANGE, label="observed")
         for edge in ("observed_low", "observed_high"):
-            plot.plot(own["time"], own[edge], color=ORANGE, linewidth=0.7, linestyle="--")
+            plot.plot(band["time"], band[edge], color=ORANGE, linewidth=0.7, linestyle="--")
         plot.set(xlabel="time", ylabel=channel)
     axes[0].legend()
     return figure

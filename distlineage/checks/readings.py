@@ -100,8 +100,8 @@ def bands(data: Lineages, time: np.ndarray, value: np.ndarray) -> pa.Table:
             continue
         edges = times[np.unique(np.linspace(0, len(times), BINS, endpoint=False).astype(int))]
         columns: dict[str, Any] = {}
-        for source, (when, own) in sources.items():
-            seen = np.flatnonzero(~np.isnan(own[:, position]))
+        for source, (when, readings) in sources.items():
+            seen = np.flatnonzero(~np.isnan(readings[:, position]))
             bins = (np.searchsorted(edges, when[seen], "right") - 1).clip(0).astype(np.int8)
             order = np.argsort(bins, kind="stable")
             parts = np.split(seen[order], np.searchsorted(bins[order], np.arange(1, len(edges))))
@@ -109,28 +109,33 @@ def bands(data: Lineages, time: np.ndarray, value: np.ndarray) -> pa.Table:
                 "time", [when[part].mean() for part in parts if source == "observed"]
             )
             levels = [
-                np.quantile(own[part, position] if len(part) else np.nan, [*QUANTILES.values()])
+                np.quantile(
+                    readings[part, position] if len(part) else np.nan, [*QUANTILES.values()]
+                )
                 for part in parts
             ]
             columns |= {
-                f"{source}_{name}": own
-                for name, own in zip(QUANTILES, np.transpose(levels), strict=True)
+                f"{source}_{name}": level
+                for name, level in zip(QUANTILES, np.transpose(levels), strict=True)
             }
         rows += pa.table({"channel": [channel] * len(edges), **columns}).to_pylist()
     return pa.Table.from_pylist(rows)
 
 
 def reading_statistics(data: Lineages, values: np.ndarray) -> Statistics:
-    """For each of `values`. Relatives are compared by their mean readings."""
-    found: Statistics = {}
+    """The statistics of each data set in `values`. Relatives are compared by mean readings."""
+    statistics: Statistics = {}
     pairs = relatives(data.parent)
     for condition, cells in subsets(data):
         for position, channel in enumerate(data.channels):
             seen = np.flatnonzero(~np.isnan(data.value[:, position]) & cells[data.reading_cell])
             if len(seen):
-                own = _statistics(data, pairs, seen, values[:, seen, position])
-                found |= {(name, channel, condition): each for name, each in own.items()}
-    return found
+                of_channel = _statistics(data, pairs, seen, values[:, seen, position])
+                statistics |= {
+                    (name, channel, condition): replicated
+                    for name, replicated in of_channel.items()
+                }
+    return statistics
 
 
 def _statistics(
@@ -142,7 +147,7 @@ def _statistics(
     column[read] = np.arange(len(read))
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         changes = np.abs(np.diff(values)[:, np.diff(cell) == 0])
-        found = {
+        statistics = {
             "mean reading": values.mean(axis=1),
             "sd of readings": values.std(axis=1),
             "drift per unit time": values @ (time - time.mean()) / (len(time) * time.var()),
@@ -151,34 +156,38 @@ def _statistics(
         for name, both in pairs.items():
             a, b = column[both][:, (column[both] >= 0).all(axis=0)]
             if len(a) >= FEWEST_PAIRS:
-                found[f"{name} correlation"] = correlation(means[:, a], means[:, b])
-    return found
+                statistics[f"{name} correlation"] = correlation(means[:, a], means[:, b])
+    return statistics
 
 
 def stacked(observed: Statistics, simulated: Sequence[Statistics]) -> Statistics:
-    """Those of data sets that each have their own trees."""
+    """Join the statistics of data sets that each have their own trees, the observed one first."""
     return {
-        key: np.concatenate([own.get(key, [np.nan]) for own in (observed, *simulated)])
+        key: np.concatenate(
+            [statistics.get(key, [np.nan]) for statistics in (observed, *simulated)]
+        )
         for key in observed
     }
 
 
 def judged(statistics: Statistics) -> Checks:
-    """Each array has the data's value first."""
-    rows = [row for key, found in statistics.items() for row in _compared(*key, found)]
+    """The table of checks, and those that fail. Each array has the observed value first."""
+    rows = [row for key, values in statistics.items() for row in _compared(*key, values)]
     missed: dict[tuple[str, str], list[dict[str, Any]]] = {}
     for row in rows:
         if row["misfit"]:
             missed.setdefault((row["check"], row["channel"]), []).append(row)
     several = len({row["channel"] for row in rows} - {""}) > 1
     return {"checks": pa.Table.from_pylist(rows)}, [
-        _failure(own, several) for own in missed.values()
+        _failure(misfits, several) for misfits in missed.values()
     ]
 
 
-def _compared(name: str, channel: str, condition: str, found: np.ndarray) -> list[dict[str, Any]]:
-    observed, simulated = found[0], found[1:][np.isfinite(found[1:])]
-    if not (np.isfinite(observed) and len(simulated) > 0.8 * len(found)):
+def _compared(
+    name: str, channel: str, condition: str, replicated: np.ndarray
+) -> list[dict[str, Any]]:
+    observed, simulated = replicated[0], replicated[1:][np.isfinite(replicated[1:])]
+    if not (np.isfinite(observed) and len(simulated) > 0.8 * len(replicated)):
         return []
     lower, median, upper = np.quantile(simulated, list(QUANTILES.values()))
     beyond = not simulated.min() <= observed <= simulated.max()
@@ -191,17 +200,19 @@ def _compared(name: str, channel: str, condition: str, found: np.ndarray) -> lis
 
 def _failure(rows: list[dict[str, Any]], several: bool) -> FailedCheck:
     row, conditions = rows[0], [row["condition"] for row in rows if row["condition"]]
-    which = f" of {row['channel']}" * bool(several and row["channel"])
-    which += f" in {row['condition']!r}" * bool(row["condition"])
-    others = conditions[bool(row["condition"]) :]
+    which = f" of {row['channel']}" if several and row["channel"] else ""
+    which += f" in {row['condition']!r}" if row["condition"] else ""
+    others = conditions[1:] if row["condition"] else conditions
+    elsewhere = f" It also fails in {listed(others, 4)}." if others else ""
     advice = next(text for key, text in ADVICE.items() if key in row["check"])
     return FailedCheck(
         f"the {row['check']}{which} is {row['observed']:.3g}, where it gives {row['lower']:.3g} "
-        f"to {row['upper']:.3g}." + f" It also fails in {listed(others, 4)}." * bool(others),
-        "If the conditions differ, say how under [vary]. " * bool(conditions) + advice,
+        f"to {row['upper']:.3g}.{elsewhere}",
+        f"If the conditions differ, say how under [vary]. {advice}" if conditions else advice,
         check_title(row),
     )
 
 
 def check_title(row: Mapping[str, Any]) -> str:
-    return f"Check: {row['check']}" + f" ({row['channel']})" * bool(row["channel"])
+    channel = f" ({row['channel']})" if row["channel"] else ""
+    return f"Check: {row['check']}{channel}"

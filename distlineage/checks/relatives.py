@@ -6,7 +6,7 @@ FEWEST_PAIRS = 8
 
 
 def relatives(parent: np.ndarray) -> dict[str, np.ndarray]:
-    """By kind, two rows of cells."""
+    """For each kind of relative, an array of two rows in which each column is a pair of cells."""
     daughters = np.flatnonzero(parent >= 0)
     by_mother = daughters[np.argsort(parent[daughters], kind="stable")]
     together = parent[by_mother[1:]] == parent[by_mother[:-1]]

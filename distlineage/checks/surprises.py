@@ -29,8 +29,8 @@ def worst(data: Lineages, values: np.ndarray) -> pa.Table:
     surprise = np.full(data.value.shape, np.nan)
     for channel in range(len(data.channels)):
         seen = np.flatnonzero(~np.isnan(data.value[:, channel]))
-        before, own = _before(data, seen), values[:, seen, channel]
-        steps = own - np.where(before >= 0, own[:, before], 0)
+        before, readings = _before(data, seen), values[:, seen, channel]
+        steps = readings - np.where(before >= 0, readings[:, before], 0)
         with np.errstate(all="ignore"):
             surprise[seen, channel] = (steps[0] - steps[1:].mean(axis=0)) / steps[1:].std(axis=0)
     counted = np.isfinite(surprise)
@@ -43,7 +43,7 @@ def worst(data: Lineages, values: np.ndarray) -> pa.Table:
         if counted[at, channel]
     ]
     squares, counts = (
-        np.bincount(data.reading_cell, own.sum(axis=1)) for own in (size**2, counted)
+        np.bincount(data.reading_cell, weights.sum(axis=1)) for weights in (size**2, counted)
     )
     # Ranked by how unlikely the sum of squares is, so that one reading weighs less than twenty.
     ranked = np.argsort(-np.sqrt(2 * squares) + np.sqrt(2 * counts))[:SHOWN]

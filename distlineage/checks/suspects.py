@@ -3,7 +3,7 @@
 import numpy as np
 
 from distlineage.lineages.lineages import Lineages
-from distlineage.lineages.relabelling import only_daughters
+from distlineage.lineages.pace import only_daughters
 
 JUMP = 10  # robust standard deviations
 SHORT_CYCLE = 0.25  # of the median
@@ -11,7 +11,7 @@ FEWEST_TO_JUDGE, MOST_NAMED = 10, 5
 
 
 def suspects(lineages: Lineages) -> list[str]:
-    found = [
+    remarks = [
         line for channel in range(len(lineages.channels)) for line in _jumps(lineages, channel)
     ]
     parent, daughters = lineages.parent, np.flatnonzero(lineages.parent >= 0)
@@ -21,22 +21,22 @@ def suspects(lineages: Lineages) -> list[str]:
     if len(whole) >= FEWEST_TO_JUDGE:
         cycle = (divides - lineages.birth)[whole]
         short = whole[np.argsort(cycle)[: (cycle < SHORT_CYCLE * np.median(cycle)).sum()]]
-        found += _named(
+        remarks += _named(
             lineages, short, f"divide in under a quarter of the median cycle, {np.median(cycle):g}"
         )
     at_once = np.bincount(
         parent[daughters], lineages.birth[daughters] == divides[parent[daughters]]
     )
-    found += _named(lineages, np.flatnonzero(at_once > 2), "have three or more daughters at once")
+    remarks += _named(lineages, np.flatnonzero(at_once > 2), "have three or more daughters at once")
     lone = np.flatnonzero(only_daughters(lineages))
     advice = 'are only daughters; if such links just close gaps, set `data.lone_daughters` to "gap"'
-    found += _named(lineages, lone, advice) if len(lone) < len(daughters) / 2 else []
+    remarks += _named(lineages, lone, advice) if len(lone) < len(daughters) / 2 else []
     budding = np.unique(lineages.reading_cell[lineages.time > divides[lineages.reading_cell]])
     advice = (
         "live on after dividing, as in budding; if a daughter kept the label, set "
         '`data.continuing` to "daughter"'
     )
-    return found + _named(lineages, budding, advice)
+    return remarks + _named(lineages, budding, advice)
 
 
 def _named(
@@ -49,11 +49,8 @@ def _named(
         return f"{lineages.cells['cell'][cells[position]].as_py()!r}{where}{when}"
 
     names = ", ".join(map(name, range(min(len(cells), MOST_NAMED))))
-    return (
-        [f"{len(cells)} cell(s) {what}: {names}{', ...' * (len(cells) > MOST_NAMED)}"]
-        if len(cells)
-        else []
-    )
+    more = ", ..." if len(cells) > MOST_NAMED else ""
+    return [f"{len(cells)} cell(s) {what}: {names}{more}"] if len(cells) else []
 
 
 def _jumps(lineages: Lineages, channel: int) -> list[str]:
@@ -73,7 +70,7 @@ def _jumps(lineages: Lineages, channel: int) -> list[str]:
         )
         - 1
     )
-    later, found = np.flatnonzero(~is_first), []
+    later, remarks = np.flatnonzero(~is_first), []
     known = (hers >= 0) & (cell[hers] == mother)
     for this, last, when in (
         (later, later - 1, "between readings"),
@@ -86,10 +83,10 @@ def _jumps(lineages: Lineages, channel: int) -> list[str]:
                 size = np.minimum(size, _outlying(np.log(value[this] / value[last])))
             worst = this[np.argsort(-size)[: (size > JUMP).sum()]]
             worst = worst[np.sort(np.unique(cell[worst], return_index=True)[1])]
-            found += _named(
+            remarks += _named(
                 lineages, cell[worst], f"jump in {lineages.channels[channel]} {when}", time[worst]
             )
-    return found
+    return remarks
 
 
 def _outlying(changes: np.ndarray) -> np.ndarray:

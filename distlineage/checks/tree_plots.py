@@ -33,9 +33,8 @@ def data_panel(lineages: Lineages) -> Panel:
     total = len(lineages.roots)
     which = f"The {len(chosen)} largest of {total} trees" if total > len(chosen) else "Each tree"
     what = ", coloured by its readings, and its cells' traces." if channels else "."
-    return Panel(
-        "The data", which + what + " A cross is a death." * (DIED in lineages.fate), figure
-    )
+    deaths = " A cross is a death." if DIED in lineages.fate else ""
+    return Panel("The data", which + what + deaths, figure)
 
 
 def save_data_figure(lineages: Lineages, path: Path) -> None:
@@ -47,11 +46,11 @@ def _heights(tree: Lineages) -> np.ndarray:
     """Leaves in a row, and each mother midway between her outermost daughters."""
     is_leaf = ~np.isin(np.arange(len(tree.parent)), tree.parent)
     lives_on = _ends(tree) > _last_division(tree)
-    own_row = is_leaf | lives_on
-    height = np.cumsum(own_row).astype(float)
+    has_row = is_leaf | lives_on
+    height = np.cumsum(has_row).astype(float)
     low, high = np.full(len(height), np.inf), np.full(len(height), -np.inf)
     for cell in range(len(height) - 1, -1, -1):
-        if not own_row[cell]:
+        if not has_row[cell]:
             height[cell] = (low[cell] + high[cell]) / 2
         if (mother := tree.parent[cell]) >= 0:
             low[mother], high[mother] = (
@@ -123,11 +122,11 @@ def draw_traces(axes: Any, tree: Lineages, values: np.ndarray, label: str) -> No
     """Each cell's readings, joined to her mother's last before her birth."""
     points, lines = np.stack([tree.time, values], axis=1), []
     for cell, mother in enumerate(tree.parent):
-        own = points[tree.offsets[cell] : tree.offsets[cell + 1]]
+        trace = points[tree.offsets[cell] : tree.offsets[cell + 1]]
         if mother >= 0:
             hers = points[tree.offsets[mother] : tree.offsets[mother + 1]]
-            own = np.concatenate([hers[hers[:, 0] <= tree.birth[cell]][-1:], own])
-        lines.append(own[~np.isnan(own[:, 1])])
+            trace = np.concatenate([hers[hers[:, 0] <= tree.birth[cell]][-1:], trace])
+        lines.append(trace[~np.isnan(trace[:, 1])])
     alpha = float(np.clip(6 / np.sqrt(len(lines)), 0.1, 0.9))
     axes.add_collection(LineCollection(lines, colors=BLUE, linewidths=0.7, alpha=alpha))
     axes.autoscale()

@@ -101,7 +101,7 @@ class Design:
         tree = np.repeat(np.arange(trees), len(order))
         parents = np.tile(parent, trees)
         cell = np.tile(order + 1, trees) + tree % together * len(order)
-        found = Lineages.from_arrays(
+        lineages = Lineages.from_arrays(
             group=pa.array(tree // together + 1).cast(pa.string()),
             cell=pa.array(cell).cast(pa.string()),
             parent=np.where(parents < 0, -1, parents + tree * len(order)),
@@ -112,9 +112,9 @@ class Design:
             channels=(),
         )
         if not self.conditions:
-            return found
+            return lineages
         condition = tree * len(self.conditions) // trees
-        return found.with_column("condition", pa.array(self.conditions).take(condition))
+        return lineages.with_column("condition", pa.array(self.conditions).take(condition))
 
     def _one_tree(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each cell's mother, and her birth and life span in lifetimes."""

@@ -54,21 +54,21 @@ def build_forest(
     for begin, end in pairwise(edges):
         part, before = _some_trees(lineages, begin, end, linked), sum(map(len, columns["cell"]))
         part["mother"] += before * (part["mother"] >= 0)
-        for name, own in columns.items():
-            own.append(part[name])
+        for name, parts in columns.items():
+            parts.append(part[name])
         release_mapped()
-    found = {name: np.concatenate(columns.pop(name)) for name in list(columns)}
+    per_segment = {name: np.concatenate(columns.pop(name)) for name in list(columns)}
     time, value = lineages.time, lineages.value
     if not lineages.observed.all():
         missing = np.flatnonzero(~lineages.observed)
         for name in ("first", "stop"):
-            found[name] -= np.searchsorted(missing, found[name])
+            per_segment[name] -= np.searchsorted(missing, per_segment[name])
         time, value = time[lineages.observed], value[lineages.observed]
-    schedule = lineages.inputs.schedule_of(lineages.cells["group"])[found["cell"][::2]]
-    arrays = [*found.values(), time, value, schedule, *lineages.inputs[1:]]
+    schedule = lineages.inputs.schedule_of(lineages.cells["group"])[per_segment["cell"][::2]]
+    arrays = [*per_segment.values(), time, value, schedule, *lineages.inputs[1:]]
     if values_at is None:
         return read_only(Forest._make([*arrays, np.zeros(len(schedule), np.int64)]))
-    return read_only(Forest._make([*arrays, values_at[lineages.tree[found["cell"][::2]]]]))
+    return read_only(Forest._make([*arrays, values_at[lineages.tree[per_segment["cell"][::2]]]]))
 
 
 def _some_trees(lineages: Lineages, begin: int, end: int, linked: bool) -> dict[str, np.ndarray]:
@@ -81,9 +81,11 @@ def _some_trees(lineages: Lineages, begin: int, end: int, linked: bool) -> dict[
     by_birth, offsets = np.lexsort((birth, parent)), lineages.offsets[begin : end + 1].copy()
     daughter_offsets = np.searchsorted(parent[by_birth], np.arange(len(parent) + 1))
     mother, *segments = _segments(by_birth, daughter_offsets, parent, birth, offsets, lineages.time)
-    found = _taken(mother, dict(zip(PER_SEGMENT, segments, strict=True)), _smallest_first(mother))
-    found["cell"] += begin * (found["cell"] >= 0)
-    return found
+    per_segment = _taken(
+        mother, dict(zip(PER_SEGMENT, segments, strict=True)), _smallest_first(mother)
+    )
+    per_segment["cell"] += begin * (per_segment["cell"] >= 0)
+    return per_segment
 
 
 def _taken(
@@ -93,15 +95,15 @@ def _taken(
     renumbered = np.zeros(2 * len(mother) + 1, np.int64)  # mostly untouched, and so not resident
     renumbered[segments] = np.arange(1, len(segments) + 1)
     return {"mother": renumbered[mother[divisions]] - 1} | {
-        name: own[segments] for name, own in per_segment.items()
+        name: column[segments] for name, column in per_segment.items()
     }
 
 
 def take_divisions(forest: Forest, divisions: np.ndarray) -> Forest:
     """These divisions in this order, with all the readings. Mothers left behind become -1."""
-    own = _taken(forest.mother, {name: getattr(forest, name) for name in PER_SEGMENT}, divisions)
-    own |= {name: getattr(forest, name)[divisions] for name in ("schedule", "values_at")}
-    return forest._replace(**own)
+    taken = _taken(forest.mother, {name: getattr(forest, name) for name in PER_SEGMENT}, divisions)
+    taken |= {name: getattr(forest, name)[divisions] for name in ("schedule", "values_at")}
+    return forest._replace(**taken)
 
 
 def readings_of(forest: Forest, divisions: np.ndarray) -> np.ndarray:
@@ -115,8 +117,8 @@ def extract(forest: Forest, divisions: np.ndarray) -> tuple[Forest, np.ndarray]:
     part, readings = take_divisions(forest, divisions), readings_of(forest, divisions)
     counts = part.stop - part.first
     stop = np.cumsum(counts)
-    own = {"time": forest.time[readings], "value": forest.value[readings]}
-    return read_only(part._replace(first=stop - counts, stop=stop, **own)), readings
+    kept = {"time": forest.time[readings], "value": forest.value[readings]}
+    return read_only(part._replace(first=stop - counts, stop=stop, **kept)), readings
 
 
 def read_only(forest: Forest) -> Forest:

@@ -30,13 +30,13 @@ class Inputs(NamedTuple):
     @classmethod
     def from_json(cls, stored: list[Any]) -> "Inputs":
         groups, offsets, time, value = stored
-        found = cls(
+        inputs = cls(
             groups, np.array(offsets, np.int64), np.array(time, float), np.array(value, float)
         )
-        rows = len(found.time)
-        if found.value.ndim != 2 or len(found.value) != rows or found.offsets[-1] != rows:
+        rows = len(inputs.time)
+        if inputs.value.ndim != 2 or len(inputs.value) != rows or inputs.offsets[-1] != rows:
             raise ValueError("its input is inconsistent")
-        return found
+        return inputs
 
     def schedule_of(self, groups: pa.Array) -> np.ndarray:
         """The schedule for each of these groups."""

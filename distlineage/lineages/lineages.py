@@ -81,11 +81,11 @@ class Lineages:
 
     def but(self, **changes: Any) -> "Lineages":
         """A copy with other arguments of the constructor."""
-        own = {
+        arguments = {
             name: getattr(self, name)
             for name in ("cells", "channels", "repairs", "inputs", "notes")
         }
-        return Lineages(**own | changes)
+        return Lineages(**arguments | changes)
 
     def with_values(self, value: np.ndarray, channels: Sequence[str]) -> "Lineages":
         values = pa.LargeListArray.from_arrays(self.offsets * len(channels), value.reshape(-1))
@@ -93,12 +93,12 @@ class Lineages:
         return Lineages(cells, channels, (), self.inputs)
 
     def with_column(self, name: str, values: Any) -> "Lineages":
-        """With one of the optional columns, a value for each cell."""
+        """A copy with one of the optional columns, given a value for each cell."""
         columns = dict(zip(self.cells.schema.names, self.cells.columns, strict=True))
         columns[name] = pa.array(values).cast(OPTIONAL.field(name).type)
         schema = schema_with(columns)
         return self.but(
-            cells=pa.record_batch([columns[own] for own in schema.names], schema=schema)
+            cells=pa.record_batch([columns[column] for column in schema.names], schema=schema)
         )
 
     def with_lives(self, end: np.ndarray, fate: np.ndarray) -> "Lineages":
@@ -140,17 +140,17 @@ class Lineages:
 
     @property
     def last_reading(self) -> np.ndarray:
-        """Per cell, its time, or nan."""
-        seen, found = np.diff(self.offsets) > 0, np.full(len(self.parent), np.nan)
-        found[seen] = self.time[self.offsets[1:][seen] - 1]
-        return found
+        """The time of each cell's last reading, or nan if she has none."""
+        seen, times = np.diff(self.offsets) > 0, np.full(len(self.parent), np.nan)
+        times[seen] = self.time[self.offsets[1:][seen] - 1]
+        return times
 
     @property
     def last_daughters_birth(self) -> np.ndarray:
-        """Per cell, or nan."""
-        daughters, found = self.parent >= 0, np.full(len(self.parent), np.nan)
-        np.fmax.at(found, self.parent[daughters], self.birth[daughters])
-        return found
+        """When each cell's last daughter was born, or nan if she has none."""
+        daughters, births = self.parent >= 0, np.full(len(self.parent), np.nan)
+        np.fmax.at(births, self.parent[daughters], self.birth[daughters])
+        return births
 
     @cached_property
     def end(self) -> np.ndarray:
@@ -179,10 +179,10 @@ class Lineages:
     @cached_property
     def observed(self) -> np.ndarray:
         """Which time points have a value. The others only show that the cell was alive."""
-        found = np.ones(len(self.time), bool)
-        for rows in stretches(len(found) if self.channels else 0):
-            found[rows] = ~np.isnan(self.value[rows]).all(axis=1)
-        return found
+        has_value = np.ones(len(self.time), bool)
+        for rows in stretches(len(has_value) if self.channels else 0):
+            has_value[rows] = ~np.isnan(self.value[rows]).all(axis=1)
+        return has_value
 
     @cached_property
     def digest(self) -> str:
@@ -191,18 +191,17 @@ class Lineages:
         for name in ("group", "cell"):
             for rows in stretches(len(self.parent), 1 << 18):
                 texts = self.cells[name][rows].to_pylist()
-                digest.update(("\0" * bool(rows.start) + "\0".join(texts)).encode())
-        lives = (
-            () if len(self.time) else (self.end, self.fate) * self.has("end")
-        )  # or else nothing is said
+                digest.update((("\0" if rows.start else "") + "\0".join(texts)).encode())
+        # Ends and fates count only where there are no readings, since they are then all the data.
+        lives = (self.end, self.fate) if self.has("end") and not len(self.time) else ()
         for array in (self.parent, self.birth, self.offsets, self.time, self.value, *lives):
             for rows in stretches(len(array)):
-                own = (
+                stretch = (
                     np.where(np.isnan(array[rows]), np.nan, array[rows])
                     if array is self.value
                     else array[rows]
                 )
-                digest.update(np.ascontiguousarray(own).ravel().data)
+                digest.update(np.ascontiguousarray(stretch).ravel().data)
         return digest.hexdigest()
 
     def counts(self) -> dict[str, int]:
@@ -238,7 +237,7 @@ class Lineages:
         if self.has("end"):
             columns |= {"end": self.end[cell], "fate": pa.array(NAMES).take(self.fate[cell])}
             columns = {
-                name: own for name, own in columns.items() if name != "time" or len(self.time)
+                name: column for name, column in columns.items() if name != "time" or len(self.time)
             }
         if self.has("condition"):
             columns["condition"] = self.cells["condition"].take(cell)

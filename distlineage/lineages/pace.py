@@ -10,11 +10,11 @@ MOST_TREES = 30
 
 
 def typical_life(data: Lineages) -> float:
-    """The median of those seen from birth to division, or failing that, of any."""
+    """The median lifetime of the cells seen from birth to division, or else of all cells."""
     lives = data.end - data.birth
-    for own in (lives[(data.parent >= 0) & (data.fate == DIVIDED)], lives):
-        if (own > 0).any():
-            return float(np.median(own[own > 0]))
+    for candidates in (lives[(data.parent >= 0) & (data.fate == DIVIDED)], lives):
+        if (candidates > 0).any():
+            return float(np.median(candidates[candidates > 0]))
     return 1.0
 
 
@@ -28,15 +28,24 @@ def buddings(data: Lineages) -> tuple[np.ndarray, np.ndarray]:
 
 
 def first_division(data: Lineages) -> np.ndarray:
-    found, daughters = np.full(len(data.parent), np.inf), data.parent >= 0
-    np.minimum.at(found, data.parent[daughters], data.birth[daughters])
-    return found
+    times, daughters = np.full(len(data.parent), np.inf), data.parent >= 0
+    np.minimum.at(times, data.parent[daughters], data.birth[daughters])
+    return times
 
 
 def ends_at_division(data: Lineages) -> np.ndarray:
     """Where the file says that she divided, a daughter seen a little early is no bud."""
     said = (data.fate == DIVIDED) & data.has("end")
     return said & ~(data.last_reading > first_division(data))
+
+
+def only_daughters(lineages: Lineages) -> np.ndarray:
+    """Which cells are the one daughter of a mother who is not seen after their birth."""
+    count, mother = len(lineages.parent), lineages.parent
+    last = np.full(count, -np.inf)
+    np.maximum.at(last, lineages.reading_cell, lineages.time)
+    alone = np.bincount(mother[mother >= 0], minlength=count)[mother] == 1
+    return (mother >= 0) & alone & (last[mother] <= lineages.birth)
 
 
 def frame_interval(data: Lineages) -> float:

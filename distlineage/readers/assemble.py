@@ -11,9 +11,10 @@ import pyarrow.compute as pc
 from distlineage.errors import InputError, listed
 from distlineage.lineages.fates import CENSORED, DIED, DIVIDED, NAMES
 from distlineage.lineages.lineages import Lineages
-from distlineage.lineages.notes import FEWEST_TO_ASK, Notes, questions
+from distlineage.lineages.notes import Notes
 from distlineage.lineages.topology import depth_first, infer_births
 from distlineage.readers.options import ReadOptions
+from distlineage.readers.questions import FEWEST_TO_ASK, questions
 from distlineage.tables.delimited import plain_name
 from distlineage.tables.ids import number_ids
 
@@ -85,14 +86,14 @@ class _Assembly:
         position[order] = np.arange(len(order))
         parent = np.where(parent < 0, -1, position[parent])[order]
         offsets, time, value = self._readings(position)
-        given, end = (
-            self._per_cell(own, what)[order]
-            for own, what in ((self.rows.birth, "birth time"), (self.measured.end, "end"))
+        stated_birth, end = (
+            self._per_cell(values, what)[order]
+            for values, what in ((self.rows.birth, "birth time"), (self.measured.end, "end"))
         )
-        self._first_guesses(parent, given, end, offsets, time)
-        birth = infer_births(parent, given, offsets, time)
+        self._first_guesses(parent, stated_birth, end, offsets, time)
+        birth = infer_births(parent, stated_birth, offsets, time)
         self._check_times(order, parent, birth, offsets, time)
-        found = Lineages.from_arrays(
+        lineages = Lineages.from_arrays(
             group=pa.concat_arrays([pa.array([""]), self.groups]).take(self.group[order]),
             cell=self.ids.take(self.id[order]),
             parent=parent,
@@ -102,8 +103,8 @@ class _Assembly:
             value=value,
             channels=self.measured.channels,
         )
-        found = self._with_conditions(self._with_lives(found, order, end), order)
-        return found.but(repairs=self.repairs, notes=self._notes(found))
+        lineages = self._with_conditions(self._with_lives(lineages, order, end), order)
+        return lineages.but(repairs=self.repairs, notes=self._notes(lineages))
 
     def _first_guesses(
         self,
@@ -126,43 +127,46 @@ class _Assembly:
                 "; daughters are born at their mother's last reading, which is their first"
             )
 
-    def _with_lives(self, found: Lineages, order: np.ndarray, end: np.ndarray) -> Lineages:
+    def _with_lives(self, lineages: Lineages, order: np.ndarray, end: np.ndarray) -> Lineages:
         if self.measured.end is None and self.measured.fate is None:
-            return found
+            return lineages
         fate = self._per_cell(self.measured.fate, "fate")[order]
-        last_birth = found.last_daughters_birth
-        last_seen = np.fmax(found.birth, found.last_reading)
-        ended, over = np.where(np.isnan(end), found.end, end), (fate == DIED) | (fate == CENSORED)
+        last_birth = lineages.last_daughters_birth
+        last_seen = np.fmax(lineages.birth, lineages.last_reading)
+        ended, over = (
+            np.where(np.isnan(end), lineages.end, end),
+            (fate == DIED) | (fate == CENSORED),
+        )
         problems = {
-            "ends at time {end:g}, before her birth at {birth:g}": ended < found.birth,
+            "ends at time {end:g}, before her birth at {birth:g}": ended < lineages.birth,
             "ends at time {end:g}, but is read after that": ended < last_seen,
             "has the fate {fate!r}, but has daughters": over & (last_birth >= ended),
         }
         for problem, wrong in problems.items():
             for cell in np.flatnonzero(wrong)[:1]:
                 named = NAMES[int(np.nan_to_num(fate[cell]))]
-                said = problem.format(end=ended[cell], birth=found.birth[cell], fate=named)
+                said = problem.format(end=ended[cell], birth=lineages.birth[cell], fate=named)
                 raise InputError(
                     f"{self.rows.source}: {self._name(order[cell])} {said}. Correct her row or the "
                     "links. If the column means something else, give none: `data.columns.end = []` "
                     "or `data.columns.fate = []`."
                 )
         usual = np.where(last_birth >= np.fmin(ended, last_seen), DIVIDED, CENSORED)
-        return found.with_lives(ended, np.where(np.isnan(fate), usual, fate))
+        return lineages.with_lives(ended, np.where(np.isnan(fate), usual, fate))
 
-    def _with_conditions(self, found: Lineages, order: np.ndarray) -> Lineages:
+    def _with_conditions(self, lineages: Lineages, order: np.ndarray) -> Lineages:
         if self.measured.condition is None:
-            return found
+            return lineages
         names, (number,) = number_ids([self.measured.condition])
-        own, tree = number[self.kept], found.tree[np.argsort(order)[self.row_cell]]
-        of_tree = np.full(len(found.roots), -1)
-        of_tree[tree[own >= 0]] = own[own >= 0]
-        for row in np.flatnonzero((own >= 0) & (own != of_tree[tree]))[:1]:
-            both = listed(names.take([own[row], of_tree[tree[row]]]).to_pylist())
-            problem = f"{found.tree_name(tree[row])} has two conditions, {both}"
+        condition, tree = number[self.kept], lineages.tree[np.argsort(order)[self.row_cell]]
+        of_tree = np.full(len(lineages.roots), -1)
+        of_tree[tree[condition >= 0]] = condition[condition >= 0]
+        for row in np.flatnonzero((condition >= 0) & (condition != of_tree[tree]))[:1]:
+            both = listed(names.take([condition[row], of_tree[tree[row]]]).to_pylist())
+            problem = f"{lineages.tree_name(tree[row])} has two conditions, {both}"
             if self.options.named("condition") or (
                 self.measured.notes.roles["condition"][0].lower() == "condition"
-                and not len(found.time)
+                and not len(lineages.time)
             ):
                 raise InputError(
                     f"{self.rows.place(self.kept[row])}: {problem}. A tree has one. Give "
@@ -174,19 +178,21 @@ class _Assembly:
             self.measured.notes.questions.append(
                 f"{header!r} was not taken as the condition, as {problem}. Is that meant?"
             )
-            return found
-        return found.with_column(
+            return lineages
+        return lineages.with_column(
             "condition",
-            names.take(pa.array(of_tree[found.tree], mask=of_tree[found.tree] < 0)).fill_null(""),
+            names.take(pa.array(of_tree[lineages.tree], mask=of_tree[lineages.tree] < 0)).fill_null(
+                ""
+            ),
         )
 
-    def _notes(self, found: Lineages) -> Notes:
+    def _notes(self, lineages: Lineages) -> Notes:
         notes = self.measured.notes
         used = {plain_name(name) for names in notes.roles.values() for name in names}
         notes.left_out = [name for name in notes.left_out if plain_name(name) not in used]
         if self.rows.birth is None:
-            lives_on = found.last_reading > found.last_daughters_birth
-            notes.questions += questions(found.parent, np.diff(found.offsets), lives_on)
+            lives_on = lineages.last_reading > lineages.last_daughters_birth
+            notes.questions += questions(lineages.parent, np.diff(lineages.offsets), lives_on)
         return notes
 
     def _name(self, cell: int) -> str:
@@ -198,7 +204,7 @@ class _Assembly:
         if len(cells):
             self.repairs.append(
                 f"{what}, for {len(cells):,} of {len(self.keys):,} cells: "
-                f"{', '.join(map(self._name, cells[:3]))}{', ...' * (len(cells) > 3)}"
+                f"{', '.join(map(self._name, cells[:3]))}{', ...' if len(cells) > 3 else ''}"
             )
 
     def _ask_if_many(self, count: int, of: int, what: str) -> None:
@@ -225,15 +231,15 @@ class _Assembly:
                 "rows have one. Fill in the group on every row."
             )
 
-    def _one_per_cell(self, values: np.ndarray, given: np.ndarray, what: str) -> np.ndarray:
+    def _one_per_cell(self, values: np.ndarray, stated: np.ndarray, what: str) -> np.ndarray:
         """The value that all of a cell's rows agree on, where they give one; else nan."""
-        cells, agreed = self.row_cell[given], np.full(len(self.keys), np.nan)
-        agreed[cells] = values[given]
-        differs = np.flatnonzero(agreed[cells] != values[given])
+        cells, agreed = self.row_cell[stated], np.full(len(self.keys), np.nan)
+        agreed[cells] = values[stated]
+        differs = np.flatnonzero(agreed[cells] != values[stated])
         if len(differs):
             merge = 'if tracks merge, set `data.merges` to "cut" or "first"'
             raise InputError(
-                f"{self.rows.place(self.kept[given][differs[0]])}: "
+                f"{self.rows.place(self.kept[stated][differs[0]])}: "
                 f"{self._name(cells[differs[0]])} has more than one {what}. If ids restart in each "
                 "movie or position, name that column as `group`; "
                 f"{merge if what == 'parent' else 'otherwise correct the rows'}."
@@ -248,8 +254,8 @@ class _Assembly:
     def _find(self, cells: np.ndarray, ids: np.ndarray) -> np.ndarray:
         """The cells with these ids in the groups of `cells`, or -1."""
         keys = self.group[cells] * len(self.ids) + ids
-        found = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
-        return np.where(self.keys[found] == keys, found, -1)
+        position = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
+        return np.where(self.keys[position] == keys, position, -1)
 
     def _parents(self) -> np.ndarray:
         named = (self.parent_id >= 0) & (self.parent_id != self.id[self.row_cell])

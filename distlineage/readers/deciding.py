@@ -45,9 +45,9 @@ class Meaning:
     def flags(self) -> str:
         columns = {"cell": [self.cell], "parent": [self.parent], "group": self.groups}
         named = [
-            f"--column {shlex.quote(f'{role}={own}')}"
+            f"--column {shlex.quote(f'{role}={name}')}"
             for role, names in columns.items()
-            for own in names
+            for name in names
         ]
         return " ".join([*named, f"--set data.ids={self.kind}"])
 
@@ -67,14 +67,14 @@ def decide(
     size = len(sheet) if whole else SAMPLE
     while True:
         rows = _earliest(time, size)
-        found = _Trial(sheet, rows, time, taken, options).best()
-        if rows is None or (found[1] and found[1].cells - found[1].trees >= FEWEST_LINKS):
-            return found
+        choice = _Trial(sheet, rows, time, taken, options).best()
+        if rows is None or (choice[1] and choice[1].cells - choice[1].trees >= FEWEST_LINKS):
+            return choice
         size *= 5
 
 
 def _earliest(time: np.ndarray, size: int) -> np.ndarray | None:
-    """Whatever the ids mean, these rows hold their own ancestors."""
+    """About `size` of the earliest rows, which hold their own ancestors. None stands for all."""
     if len(time) < 2 * size:
         return None
     return np.flatnonzero(time <= np.nanquantile(time[:: len(time) // 5000 | 1], size / len(time)))
@@ -93,8 +93,8 @@ class _Trial:
         self._sheet = sheet if rows is None else sheet.take(rows)
         self._time: np.ndarray = time if rows is None else time[rows]
         self._has_lives = any(
-            headers.suggests(role, own) or options.named(role)
-            for own in taken
+            headers.suggests(role, header) or options.named(role)
+            for header in taken
             for role in ("birth", "end")
         )
         self._free = [
@@ -110,53 +110,53 @@ class _Trial:
         return as_numbers(labels_of(self._sheet, name, cell))
 
     def _joined(self, groups: tuple[str, ...]) -> np.ndarray:
-        found = np.zeros(len(self._sheet), np.int64)
+        group = np.zeros(len(self._sheet), np.int64)
         for name in groups:
-            found = np.unique(
-                found + 1j * np.nan_to_num(self._numbers(name), nan=-0.5), return_inverse=True
+            group = np.unique(
+                group + 1j * np.nan_to_num(self._numbers(name), nan=-0.5), return_inverse=True
             )[1]
-        return found
+        return group
 
     def _is_labels(self, name: str) -> bool:
         try:
-            own = as_numbers(self._sheet.spread(500).labels(name))
+            labels = as_numbers(self._sheet.spread(500).labels(name))
         except InputError:
             return False
-        return bool((own[~np.isnan(own)] % 1 == 0).all())
+        return bool((labels[~np.isnan(labels)] % 1 == 0).all())
 
     def _senses(self, meaning: Meaning) -> list[tuple[Meaning, Sense]]:
-        parents = self._numbers(meaning.parent, meaning.cell * (meaning.parent in SCHEMES))
+        parents = self._numbers(meaning.parent, meaning.cell if meaning.parent in SCHEMES else "")
         table = Table(self._group(meaning.groups), self._time, self._numbers(meaning.cell), parents)
         asked = self._options.ids
         if len(table.rows) < max(len(self._time) / 50, 1):
             return []
         if asked == CELLS or (meaning.parent in SCHEMES):
-            found = {CELLS: table.as_cells(self._has_lives)}
+            senses = {CELLS: table.as_cells(self._has_lives)}
         elif asked == FRAMES:
-            found = {FRAMES: table.as_frames()}
+            senses = {FRAMES: table.as_frames()}
         elif asked == READINGS:
-            found = {READINGS: table.as_single_rows(False)[1]._replace(unclear=False)}
+            senses = {READINGS: table.as_single_rows(False)[1]._replace(unclear=False)}
         elif not table.has_single_rows():
-            found = {CELLS: table.as_cells(self._has_lives), FRAMES: table.as_frames()}
+            senses = {CELLS: table.as_cells(self._has_lives), FRAMES: table.as_frames()}
         elif self._has_lives:
-            found = {CELLS: table.as_cells()}
+            senses = {CELLS: table.as_cells()}
         else:
-            found = dict([table.as_single_rows("cell" in plain_name(meaning.cell))])
+            senses = dict([table.as_single_rows("cell" in plain_name(meaning.cell))])
         return [
             (replace(meaning, kind=kind, doubt=meaning.doubt + 0.06 * (kind == FRAMES)), sense)
-            for kind, sense in found.items()
+            for kind, sense in senses.items()
         ]
 
     def _regrouped(self, meaning: Meaning, others: list[str]) -> list[tuple[Meaning, Sense]]:
         """Try without each group, and with each other column as one, for as long as that helps."""
-        found = self._senses(meaning)
+        candidates = self._senses(meaning)
         while (
-            found
+            candidates
             and self._options.named("group") is None
-            and _cost(best := min(found, key=_cost)) > meaning.doubt + 0.02
+            and _cost(best := min(candidates, key=_cost)) > meaning.doubt + 0.02
         ):
             groups, doubt = best[0].groups, meaning.doubt + 0.02
-            changed = [tuple(own for own in groups if own != name) for name in groups]
+            changed = [tuple(group for group in groups if group != name) for name in groups]
             changed += [
                 (*groups, name)
                 for name in others
@@ -164,13 +164,13 @@ class _Trial:
             ]
             tried = [
                 pair
-                for own in changed
-                for pair in self._senses(replace(meaning, groups=own, doubt=doubt))
+                for regrouped in changed
+                for pair in self._senses(replace(meaning, groups=regrouped, doubt=doubt))
             ]
             if not (better := [pair for pair in tried if _cost(pair) < _cost(best) - 2 * CLOSE]):
                 break
-            found = better
-        return found
+            candidates = better
+        return candidates
 
     def _candidates(self, role: str, suggested: list[str]) -> dict[str, float]:
         if named := self._options.named(role):
@@ -194,8 +194,8 @@ class _Trial:
             return [Meaning(a, b, groups, doubt=x + y) for (a, x), (b, y) in both if a != b]
 
         suggested = pairs(ids, parents or dict.fromkeys(SCHEMES, UNSUGGESTED))
-        found = [pair for meaning in suggested for pair in self._senses(meaning)]
-        if not (parents and found and min(map(_cost, found)) < 0.02):
+        candidates = [pair for meaning in suggested for pair in self._senses(meaning)]
+        if not (parents and candidates and min(map(_cost, candidates)) < 0.02):
             labels = [
                 name for name in free if not headers.is_intensity(name) and self._is_labels(name)
             ]
@@ -205,18 +205,18 @@ class _Trial:
                 if 1 < len(np.unique(self._numbers(name))) <= len(self._time) / 3
             ]
             few.sort(key=lambda name: len(np.unique(self._numbers(name))))
-            leading = [pair[0] for pair in sorted(found, key=_cost)[:1]]
+            leading = [pair[0] for pair in sorted(candidates, key=_cost)[:1]]
             for meaning in dict.fromkeys(
-                replace(own, kind=CELLS, doubt=0) for own in [*suggested[:3], *leading]
+                replace(candidate, kind=CELLS, doubt=0) for candidate in [*suggested[:3], *leading]
             ):
                 doubt = next(
-                    own.doubt
-                    for own in suggested
-                    if (own.cell, own.parent) == (meaning.cell, meaning.parent)
+                    candidate.doubt
+                    for candidate in suggested
+                    if (candidate.cell, candidate.parent) == (meaning.cell, meaning.parent)
                 )
-                found += self._regrouped(replace(meaning, doubt=doubt), few[:MOST_CANDIDATES])
+                candidates += self._regrouped(replace(meaning, doubt=doubt), few[:MOST_CANDIDATES])
             if (
-                not (sound := _sound(found, bool(parents)))
+                not (sound := _sound(candidates, bool(parents)))
                 or _cost(sound[0]) > MOST_UNSUGGESTED / 2
             ):
                 anything = dict.fromkeys(labels[:MOST_CANDIDATES], 1.5 * UNSUGGESTED)
@@ -225,19 +225,23 @@ class _Trial:
                     if self._options.named("cell")
                     else anything | dict.fromkeys(ROW_NUMBERS, 2.1 * UNSUGGESTED) | ids
                 )
-                wider = [own for own in pairs(cells, parents or anything) if own not in suggested]
-                tried = [pair for own in wider for pair in self._senses(own)]
-                for own in wider[:MOST_CANDIDATES] if not _sound(tried, False) else ():
-                    tried += self._regrouped(own, few[:3])
+                wider = [
+                    candidate
+                    for candidate in pairs(cells, parents or anything)
+                    if candidate not in suggested
+                ]
+                tried = [pair for candidate in wider for pair in self._senses(candidate)]
+                for candidate in wider[:MOST_CANDIDATES] if not _sound(tried, False) else ():
+                    tried += self._regrouped(candidate, few[:3])
                 # A few bad links are faults to name, and no reason to read the table another way.
-                standing = sound or found * bool(parents and ids)
+                standing = sound or (candidates if parents and ids else [])
                 limit = min(map(_forgiving_cost, standing), default=np.inf) / 2
-                found += [pair for pair in _sound(tried, False) if _cost(pair) < limit]
-        if sound := _sound(found, bool(parents)):
+                candidates += [pair for pair in _sound(tried, False) if _cost(pair) < limit]
+        if sound := _sound(candidates, bool(parents)):
             ungrouped = replace(sound[0][0], groups=groups, doubt=0)
             plain = [
                 (meaning, sense)
-                for meaning, sense in found
+                for meaning, sense in candidates
                 if not meaning.doubt and meaning != ungrouped and sense.faults > SOUND
             ]
             if plain and sound[0][0].doubt and min(map(_forgiving_cost, plain)) < _cost(sound[0]):
@@ -248,12 +252,15 @@ class _Trial:
             raise roles.undecided(
                 self._whole, "cell" if parents else "parent", "is not among its headers"
             )
-        if found and (best := min(found, key=_cost))[1].faults < 0.2 * found[0][1].faults:
+        if (
+            candidates
+            and (best := min(candidates, key=_cost))[1].faults < 0.2 * candidates[0][1].faults
+        ):
             return best
         asked = self._options.ids
         return (
-            found[0]
-            if found
+            candidates[0]
+            if candidates
             else (replace(suggested[0], kind=CELLS if asked == "auto" else asked), None)
         )
 
@@ -268,9 +275,9 @@ class _Trial:
             rivals = [(replace(meaning, kind=CELLS), sense._replace(cells=len(self._time)))]
         if rivals:
             shown = (
-                f"with {own.flags()} ({DESCRIPTIONS[own.kind]}) it has {found.cells:,} "
-                f"cells in {found.trees:,} trees"
-                for own, found in (best, rivals[0])
+                f"with {candidate.flags()} ({DESCRIPTIONS[candidate.kind]}) it has {outcome.cells:,} "
+                f"cells in {outcome.trees:,} trees"
+                for candidate, outcome in (best, rivals[0])
             )
             raise InputError(
                 f"{self._whole.source} makes sense in two ways: {'; and '.join(shown)}. Give the "
@@ -287,12 +294,12 @@ def _forgiving_cost(pair: tuple[Meaning, Sense]) -> float:
     return _cost(pair) - FAULT * min(pair[1].faults, SLIPS / pair[1].cells)
 
 
-def _sound(found: list[tuple[Meaning, Sense]], suggested: bool) -> list[tuple[Meaning, Sense]]:
+def _sound(candidates: list[tuple[Meaning, Sense]], suggested: bool) -> list[tuple[Meaning, Sense]]:
     """The cheapest first. What no header suggested must also have links, and little that is odd."""
     return sorted(
         (
             pair
-            for pair in found
+            for pair in candidates
             if pair[1].faults <= SOUND
             and (pair[0].parent not in SCHEMES or pair[1].abutting > 0.95)
             and (

@@ -173,7 +173,7 @@ def rank(role: str, header: str) -> int:
 
 
 def unit_of(header: str) -> str:
-    """Of a time, if its header says."""
+    """The unit of a column of times, or an empty string if its header does not say."""
     if suggests("frame", header) or "frame" in plain_name(header):
         return "frames"
     rest = re.sub(

@@ -39,10 +39,10 @@ class Links:
 
 
 def linked_rows(
-    sheet: Sheet, spots: pa.DictionaryArray, links: Links, found: Measured, options: ReadOptions
+    sheet: Sheet, spots: pa.DictionaryArray, links: Links, measured: Measured, options: ReadOptions
 ) -> Rows:
     """Each cell is named after her first spot. A spot with no id is untracked."""
-    graph = _Graph(sheet, spots, links, found, options)
+    graph = _Graph(sheet, spots, links, measured, options)
     before = graph.predecessors()
     first = _first_spots(before, np.argsort(graph.time, kind="stable"))
     mother = np.where(before[first] < 0, -1, first[before[first]])
@@ -52,24 +52,27 @@ def linked_rows(
         ids = pa.array(graph.keys[spot] % len(graph.ids), mask=spot < 0)
         return pa.DictionaryArray.from_arrays(ids, graph.ids)
 
-    found.notes.links = (
-        found.notes.links or "spots are joined by links, and cut into cells at divisions"
+    measured.notes.links = (
+        measured.notes.links or "spots are joined by links, and cut into cells at divisions"
     )
     cells = names(first), names(mother)
-    return Rows(sheet.source, sheet.place, found, *cells, None, graph.repairs, linked=True)
+    return Rows(sheet.source, sheet.place, measured, *cells, None, graph.repairs, linked=True)
 
 
 def by_frame(
-    found: Measured, ids: pa.DictionaryArray, parents: pa.DictionaryArray
+    measured: Measured, ids: pa.DictionaryArray, parents: pa.DictionaryArray
 ) -> tuple[pa.DictionaryArray, pa.DictionaryArray]:
     """Ids that restart in each frame, and parents in the frame before, as FRAME:ID."""
-    group, (names, (own, before)) = number_ids([found.group])[1][0], number_ids([ids, parents])
+    group, (names, (id_numbers, before)) = (
+        number_ids([measured.group])[1][0],
+        number_ids([ids, parents]),
+    )
     frames, frame = np.unique(
-        group + 1j * np.nan_to_num(found.time, nan=-1e300), return_inverse=True
+        group + 1j * np.nan_to_num(measured.time, nan=-1e300), return_inverse=True
     )
     frame -= np.searchsorted(frames.real, group)
     markers = [names.index(name).as_py() for name in NO_PARENT]
-    unused = [marker for marker in markers if not (own == marker).any()]
+    unused = [marker for marker in markers if not (id_numbers == marker).any()]
 
     def joined(frame: np.ndarray, number: np.ndarray, absent: np.ndarray) -> pa.DictionaryArray:
         parts = (
@@ -78,7 +81,7 @@ def by_frame(
         )
         return pc.binary_join_element_wise(*parts, ":").dictionary_encode()
 
-    return joined(frame, own, own < 0), joined(
+    return joined(frame, id_numbers, id_numbers < 0), joined(
         frame - 1, before, np.isin(before, unused) | (frame == 0)
     )
 
@@ -89,7 +92,7 @@ class _Graph:
         sheet: Sheet,
         spots: pa.DictionaryArray,
         links: Links,
-        found: Measured,
+        measured: Measured,
         options: ReadOptions,
     ) -> None:
         self.sheet, self.options, self.repairs = sheet, options, list[str]()
@@ -98,14 +101,16 @@ class _Graph:
             raise InputError(f"{sheet.source} has no tracked spots. Export the tracks again.")
         # Links in a file of their own have no group, so their ids hold across groups.
         group = (
-            number_ids([found.group])[1][0] + 1 if links.rows is not None else np.zeros_like(spot)
+            number_ids([measured.group])[1][0] + 1
+            if links.rows is not None
+            else np.zeros_like(spot)
         )
         offset = group * len(self.ids)
         self.keys, self.row, inverse = np.unique((offset + spot)[spot >= 0], True, True)
         self.row, self.row_spot = np.flatnonzero(spot >= 0)[self.row], np.full(len(spot), -1)
         self.row_spot[spot >= 0] = inverse
-        self.time = found.time[self.row]
-        for row in np.flatnonzero((spot >= 0) & (found.time != self.time[self.row_spot]))[:1]:
+        self.time = measured.time[self.row]
+        for row in np.flatnonzero((spot >= 0) & (measured.time != self.time[self.row_spot]))[:1]:
             raise InputError(
                 f"{sheet.place(row)}: spot {self._names(self.row_spot[[row]])} has no time, or "
                 "several. If ids restart in each movie, name that column as `group`."
@@ -123,8 +128,8 @@ class _Graph:
         )
 
     def _find(self, keys: np.ndarray) -> np.ndarray:
-        found = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
-        return np.where(self.keys[found] == keys, found, -1)
+        position = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
+        return np.where(self.keys[position] == keys, position, -1)
 
     def _names(self, spots: np.ndarray) -> str:
         return listed(self.ids.take(self.keys[spots] % len(self.ids)).to_pylist(), 5)

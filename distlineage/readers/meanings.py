@@ -30,8 +30,8 @@ class Sense(NamedTuple):
         return FAULT * self.faults + self.oddities
 
 
-def _share(found: np.ndarray) -> float:
-    return float(found.mean()) if len(found) else 0.0
+def _share(flags: np.ndarray) -> float:
+    return float(flags.mean()) if len(flags) else 0.0
 
 
 class Table:
@@ -42,7 +42,7 @@ class Table:
     ) -> None:
         self.rows = np.flatnonzero(~np.isnan(ids + time) & (ids != -1))
         self.group, self.time, ids, parents = (
-            own[self.rows] for own in (group, time, ids, parents)
+            column[self.rows] for column in (group, time, ids, parents)
         )
         names, coded = np.unique(
             np.append(ids, np.nan_to_num(parents, nan=-1)), return_inverse=True
@@ -50,18 +50,18 @@ class Table:
         self.id, self.parent = np.split(coded, 2)
         self.size, self.is_marker = len(names), np.isin(names[self.parent], (0, -1))
 
-    def _found(self, keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    def _row_of(self, keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """The row of each wanted key, or -1."""
         order = np.argsort(keys, kind="stable")
-        found = order[np.searchsorted(keys[order], wanted).clip(max=len(keys) - 1)]
-        return np.where(keys[found] == wanted, found, -1)
+        rows = order[np.searchsorted(keys[order], wanted).clip(max=len(keys) - 1)]
+        return np.where(keys[rows] == wanted, rows, -1)
 
     def has_single_rows(self) -> bool:
         keys = self.group * self.size + self.id
-        return _share(self.time[self._found(keys, keys)] != self.time) < 0.02
+        return _share(self.time[self._row_of(keys, keys)] != self.time) < 0.02
 
     def _divisions(self, daughters: np.ndarray, mothers: np.ndarray) -> int:
-        """From their first rows and her last."""
+        """A digest of the divisions, from the daughters' first rows and their mothers' last."""
         return int((self.rows[daughters] + 1) @ np.square(self.rows[mothers] + 1))
 
     def as_cells(self, births_given: bool = False) -> Sense:
@@ -73,13 +73,13 @@ class Table:
         cell[order] = np.cumsum(np.append(0, ~same))
         first, last = order[np.append(True, ~same)], order[np.append(~same, True)]
         step = np.median(steps[same & (steps > 0)]) if (same & (steps > 0)).any() else np.inf
-        row = self._found(keys, self.group * self.size + self.parent)
+        row = self._row_of(keys, self.group * self.size + self.parent)
         mother = np.where(row < 0, -1, cell[row])
         no_younger = self.time[first[cell]] <= self.time[first[mother]]
         named = (self.parent != self.id) & ~(self.is_marker & ((row < 0) | no_younger))
-        of, given = np.full(len(first), -1), np.full(len(first), -1)
-        of[cell[named]], given[cell[named]] = mother[named], self.parent[named]
-        torn = np.bincount(cell, named & (given[cell] != self.parent), len(first)) > 0
+        of, named_parent = np.full(len(first), -1), np.full(len(first), -1)
+        of[cell[named]], named_parent[cell[named]] = mother[named], self.parent[named]
+        torn = np.bincount(cell, named & (named_parent[cell] != self.parent), len(first)) > 0
         daughters = np.flatnonzero(of >= 0)
         mothers, born = of[daughters], self.time[first[daughters]]
         at_once = np.unique(mothers + 1j * born, return_inverse=True, return_counts=True)
@@ -88,7 +88,7 @@ class Table:
         excused = births_given and same.any()
         faults = _share(same & (steps == 0)) + _share(torn) + older * (not excused)
         oddities = older * excused + (
-            1.5 * _share((given >= 0) & (of < 0))
+            1.5 * _share((named_parent >= 0) & (of < 0))
             + 1.5 * _share(np.bincount(cell[order[1:]], same & (steps > LONG_GAP * step)) > 0)
             + _share(born - self.time[last[mothers]] > LONG_GAP * step)
             + _share(born == self.time[first[mothers]])
@@ -109,13 +109,13 @@ class Table:
         )
 
     def _as_spots(self, keys: np.ndarray, wanted: np.ndarray) -> tuple[Sense, np.ndarray]:
-        before = self._found(keys, wanted)
+        before = self._row_of(keys, wanted)
         before[before == np.arange(len(keys))] = -1
         before[self.is_marker & (self.time[before] >= self.time)] = -1
         linked = np.flatnonzero(before >= 0)
         after = np.bincount(before[linked], minlength=len(keys))
         steps, sisters = self.time[linked] - self.time[before[linked]], after[before[linked]]
-        faults = _share(self._found(keys, keys) != np.arange(len(keys))) + _share(steps == 0)
+        faults = _share(self._row_of(keys, keys) != np.arange(len(keys))) + _share(steps == 0)
         oddities = (
             3 * _share((before < 0) & ~self.is_marker & (self.parent != self.id))
             + _share(steps < 0)

@@ -23,7 +23,7 @@ SCHEMES: dict[str, Callable[[str], str]] = {
 
 def mothers_by_name(names: pa.DictionaryArray, scheme: str) -> pa.DictionaryArray:
     """Null where no cell has the mother's name."""
-    own = names.dictionary.to_pylist()
-    spelled = {re.sub(r"^(\d+)\.0*$", r"\1", name): name for name in own if name}
-    found = [name and spelled.get(SCHEMES[scheme](name)) for name in own]
-    return pa.DictionaryArray.from_arrays(names.indices, pa.array(found, pa.string()))
+    cells = names.dictionary.to_pylist()
+    spelled = {re.sub(r"^(\d+)\.0*$", r"\1", name): name for name in cells if name}
+    mothers = [name and spelled.get(SCHEMES[scheme](name)) for name in cells]
+    return pa.DictionaryArray.from_arrays(names.indices, pa.array(mothers, pa.string()))

@@ -66,9 +66,9 @@ class ReadOptions:
 
     def named(self, role: str) -> list[str] | None:
         """The headers that the user gave for a role, if any."""
-        given = self.columns.get(role)
-        is_list = isinstance(given, Sequence) and not isinstance(given, str)
-        return list(given or ()) if is_list else [given] if role in self.columns else None  # type: ignore[list-item]
+        headers = self.columns.get(role)
+        is_list = isinstance(headers, Sequence) and not isinstance(headers, str)
+        return list(headers or ()) if is_list else [headers] if role in self.columns else None  # type: ignore[list-item]
 
 
 READ_OPTIONS = [option.name for option in fields(ReadOptions)]

@@ -1,6 +1,6 @@
 """What a reader is, and how one is chosen.
 
-Each file in `readers/` lists its own in `READERS`, and is found by being there. A file is first
+Each file in `formats/` lists its own in `READERS`, and is found by being there. A file is first
 offered to the readers of whole files. If none knows it, it is parsed as a table and offered to
 the readers of tables. They are asked in the order of their files' names, and the `last_resort`
 last.
@@ -35,9 +35,11 @@ class Reader(NamedTuple):
 @cache
 def readers() -> list[Reader]:
     package = import_module(f"{__package__}.formats")
-    names = [f"{package.__name__}.{own.name}" for own in pkgutil.iter_modules(package.__path__)]
-    found = [reader for name in names for reader in import_module(name).READERS]
-    return sorted(found, key=lambda reader: reader.last_resort)
+    names = [
+        f"{package.__name__}.{module.name}" for module in pkgutil.iter_modules(package.__path__)
+    ]
+    every = [reader for name in names for reader in import_module(name).READERS]
+    return sorted(every, key=lambda reader: reader.last_resort)
 
 
 def reader_of(source: Source, *, of_tables: bool) -> Reader | None:

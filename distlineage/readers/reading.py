@@ -13,13 +13,13 @@ import pyarrow.compute as pc
 from distlineage.errors import InputError, listed
 from distlineage.lineages.lineages import Lineages, schema_with
 from distlineage.lineages.notes import Notes
-from distlineage.lineages.relabelling import with_daughters_relabelled, with_gaps_closed
 from distlineage.lineages.store import is_store, open_store
 from distlineage.readers import headers
 from distlineage.readers.assemble import Rows, assemble
 from distlineage.readers.formats.two_tables import as_pair
 from distlineage.readers.options import ReadOptions
 from distlineage.readers.reader import Source, reader_of, readers
+from distlineage.readers.relabelling import with_daughters_relabelled, with_gaps_closed
 from distlineage.readers.roles import expected_headers
 from distlineage.readers.tidy import tidy_rows
 from distlineage.tables.delimited import plain_name
@@ -94,8 +94,8 @@ def _read(source: Any, options: ReadOptions) -> Lineages:
         # Several tables of a movie may be named, and stand for the same one.
         name, lineages = _read_file(path, options)
         parts.setdefault(name, (path, _relabelled(lineages, options)))
-    paths, found = zip(*parts.values(), strict=True)
-    whole = found[0] if len(found) == 1 else _combine(found, paths)
+    paths, of_files = zip(*parts.values(), strict=True)
+    whole = of_files[0] if len(of_files) == 1 else _combine(of_files, paths)
     whole.notes.files = whole.notes.files or [path.name for path in paths]
     return whole
 
@@ -120,7 +120,10 @@ def _read_file(path: Path, options: ReadOptions) -> tuple[str, Lineages]:
     if reader:
         rows = reader.read(source, path, options)
     else:
-        known = [*expected_headers(options), *(name for own in readers() for name in own.headers)]
+        known = [
+            *expected_headers(options),
+            *(name for candidate in readers() for name in candidate.headers),
+        ]
         rows = _sheet_rows(Source(source_sheet(source, path, known, options.sheet), path, options))
     del source
     return rows.source, assemble(rows, options)
@@ -150,7 +153,7 @@ def _relabelled(lineages: Lineages, options: ReadOptions) -> Lineages:
             plain = ReadOptions().knowing(cell="cell", parent="parent", group="group")
             new = assemble(tidy_rows(as_sheet(change(lineages)), plain), plain)
             changed = abs(len(new.parent) - len(lineages.parent))
-            repairs = [*lineages.repairs, *[repair.format(changed)] * bool(changed)]
+            repairs = [*lineages.repairs, repair.format(changed)] if changed else lineages.repairs
             lineages = lineages.but(
                 cells=new.cells,
                 repairs=repairs,
@@ -205,10 +208,14 @@ def _combine(parts: Sequence[Lineages], paths: Sequence[Path]) -> Lineages:
 def _check_alike(first: Notes, other: Notes, first_path: Path, path: Path) -> None:
     """The files of one data set must have been read by the same columns."""
     for role, key in {"time": headers.unit_of, "value": plain_name}.items():
-        ours, theirs = (notes.roles.get(role) for notes in (first, other))
-        if ours and theirs and list(map(key, ours)) != list(map(key, theirs)):
+        first_headers, other_headers = (notes.roles.get(role) for notes in (first, other))
+        if (
+            first_headers
+            and other_headers
+            and list(map(key, first_headers)) != list(map(key, other_headers))
+        ):
             raise InputError(
-                f"{first_path} would be read with {listed(ours)} as the {role}, but {path} with "
-                f"{listed(theirs)}. Name a column that all the files have, with --column "
+                f"{first_path} would be read with {listed(first_headers)} as the {role}, but {path} with "
+                f"{listed(other_headers)}. Name a column that all the files have, with --column "
                 f"{role}=HEADER, or give it one header in all of them."
             )

@@ -10,6 +10,7 @@ from distlineage.lineages import fates
 from distlineage.lineages.notes import Notes
 from distlineage.readers import headers
 from distlineage.readers.assemble import Measured
+from distlineage.readers.fates import read_fates, read_marks_of_death
 from distlineage.readers.options import ROLES, ReadOptions
 from distlineage.tables.delimited import plain_name
 from distlineage.tables.sheet import Sheet
@@ -43,19 +44,21 @@ def suggested(sheet: Sheet, role: str, options: ReadOptions) -> list[str]:
 
 def id_header(sheet: Sheet, options: ReadOptions) -> str:
     """For a table of values whose links are elsewhere."""
-    found = sorted(filter(headers.is_id, sheet.names), key=lambda name: headers.rank("cell", name))
-    if not (names := options.named("cell") or found):
+    candidates = sorted(
+        filter(headers.is_id, sheet.names), key=lambda name: headers.rank("cell", name)
+    )
+    if not (names := options.named("cell") or candidates):
         raise undecided(sheet, "cell", "is not among its headers")
     return names[0]
 
 
 def _numbers(sample: Sheet, name: str) -> np.ndarray | None:
-    """None if it holds anything else, or nothing."""
+    """A column's numbers, or None if it is empty or holds anything else."""
     try:
-        found = sample.numbers(name)
+        numbers = sample.numbers(name)
     except InputError:
         return None
-    return None if np.isnan(found).all() else found
+    return None if np.isnan(numbers).all() else numbers
 
 
 def _rises_with(clock: np.ndarray, frames: np.ndarray) -> bool:
@@ -79,9 +82,11 @@ def time_header(sheet: Sheet, options: ReadOptions) -> str | None:
         for role in ("time", "frame")
     )
     filled = {
-        name: own for name in (*clocks, *frames) if (own := _numbers(sample, name)) is not None
+        name: numbers
+        for name in (*clocks, *frames)
+        if (numbers := _numbers(sample, name)) is not None
     }
-    most = max((np.isfinite(own).sum() for own in filled.values()), default=0)
+    most = max((np.isfinite(numbers).sum() for numbers in filled.values()), default=0)
     usable = [name for name in filled if np.isfinite(filled[name]).sum() > most / 2]
     if not usable or (frames and options.frame_interval and frames[0] in usable):
         return next(iter([*frames, *clocks]), None)
@@ -102,9 +107,13 @@ def time_header(sheet: Sheet, options: ReadOptions) -> str | None:
     if real := [name for name in usable[1:] if name in clocks and headers.unit_of(name)]:
         return real[0]
     for name in unclaimed(sheet.names, options):
-        if name in filled or sheet.names.count(name) > 1 or (own := _numbers(sample, name)) is None:
+        if (
+            name in filled
+            or sheet.names.count(name) > 1
+            or (numbers := _numbers(sample, name)) is None
+        ):
             continue
-        if _rises_with(own, filled[first]) and not headers.is_intensity(name):
+        if _rises_with(numbers, filled[first]) and not headers.is_intensity(name):
             if "time" in plain_name(name) or headers.words(name) & {"min", "sec", "hours", "ms"}:
                 return name
             raise undecided(
@@ -129,14 +138,14 @@ def value_headers(sheet: Sheet, options: ReadOptions, taken: Sequence[str] = ())
         sheet.spread(LOOKED_AT),
         [n for n in unclaimed(sheet.names, options) if n not in taken],
     )
-    if found := [name for name in free if plain_name(name) == "value"]:
-        return found
+    if candidates := [name for name in free if plain_name(name) == "value"]:
+        return candidates
     for suits in (
         lambda n: n.startswith("value.") or headers.is_intensity(n),
         headers.may_be_intensity,
     ):
-        if found := [name for name in free if suits(name) and not sample.is_words(name)]:
-            return found
+        if candidates := [name for name in free if suits(name) and not sample.is_words(name)]:
+            return candidates
     if not any(map(headers.is_background, sheet.names)):
         return []
     # A background stands beside a signal, whatever that is called.
@@ -146,7 +155,9 @@ def value_headers(sheet: Sheet, options: ReadOptions, taken: Sequence[str] = ())
         if not (headers.is_background(n) or headers.words(n) & headers.GEOMETRY or headers.is_id(n))
     ]
     return [
-        n for n in others if (own := _numbers(sample, n)) is not None and np.nanmax(own % 1) > 0
+        n
+        for n in others
+        if (numbers := _numbers(sample, n)) is not None and np.nanmax(numbers % 1) > 0
     ]
 
 
@@ -155,11 +166,11 @@ def group_headers(sheet: Sheet, options: ReadOptions) -> list[str]:
         return named
 
     def is_coordinate(name: str) -> bool:
-        own = sheet.spread(LOOKED_AT).labels(name).dictionary
-        return pc.any(pc.match_substring_regex(own, r"^-?\d+[.,]\d*[1-9]\d*$")).as_py()
+        labels = sheet.spread(LOOKED_AT).labels(name).dictionary
+        return pc.any(pc.match_substring_regex(labels, r"^-?\d+[.,]\d*[1-9]\d*$")).as_py()
 
-    found = unclaimed(sheet.matching(headers.GROUPS), options)
-    return [n for n in found if not (plain_name(n).startswith("pos") and is_coordinate(n))]
+    candidates = unclaimed(sheet.matching(headers.GROUPS), options)
+    return [n for n in candidates if not (plain_name(n).startswith("pos") and is_coordinate(n))]
 
 
 def measured(
@@ -182,7 +193,7 @@ def measured(
         else np.empty((len(sheet), 0))
     )
     notes = Notes(
-        {"time": [time[0]] * bool(time[0]), "value": names, "group": list(groups)},
+        {"time": [time[0]] if time[0] else [], "value": names, "group": list(groups)},
         left_out=list(sheet.names),
     )
     if isinstance(options.background, str):
@@ -209,13 +220,13 @@ def measured(
 def _fates(sheet: Sheet, options: ReadOptions, notes: Notes) -> np.ndarray | None:
     named = options.named("fate") or []
     for name in named or suggested(sheet, "fate", options) + suggested(sheet, "dead", options):
-        found, wrong = fates.read_fates(sheet, name)
+        codes, wrong = read_fates(sheet, name)
         if wrong >= 0 and (named or headers.suggests("dead", name)):
-            marks = fates.read_marks_of_death(sheet, name)
-            found, wrong = marks if marks[1] < 0 else (found, wrong)
+            marks = read_marks_of_death(sheet, name)
+            codes, wrong = marks if marks[1] < 0 else (codes, wrong)
         if wrong < 0:
             notes.roles["fate"] = [name]
-            return found
+            return codes
         if named or (plain_name(name) == "fate" and not notes.roles["time"]):
             raise InputError(
                 f"{sheet.place(wrong)}: the fate {listed([sheet.labels(name)[wrong].as_py()])} is "

@@ -29,11 +29,15 @@ def tidy_rows(sheet: Sheet, options: ReadOptions, *, whole: bool = False) -> Row
         clock = lives["end"]
     time = sheet.numbers(clock or lives["birth"])
     by_cell = clock is None or any(
-        np.array_equal(time, _numbers(sheet, own), True) for own in lives.values() if len(lives) > 1
+        np.array_equal(time, _numbers(sheet, header), True)
+        for header in lives.values()
+        if len(lives) > 1
     )
     if not by_cell:  # other spellings may count from elsewhere, and the readings say enough
         lives = {
-            role: own for role, own in lives.items() if options.named(role) or _is_usual(role, own)
+            role: header
+            for role, header in lives.items()
+            if options.named(role) or _is_usual(role, header)
         }
     known = time
     if "birth" in lives and np.isnan(time).any():  # a cell that was never read is still there
@@ -47,29 +51,30 @@ def tidy_rows(sheet: Sheet, options: ReadOptions, *, whole: bool = False) -> Row
             replace(options, columns={**options.columns, "value": []}),
         )
     taken = [meaning.cell, meaning.parent, *lives.values()]
-    found = roles.measured(sheet, options, (clock or "", time), meaning.groups, taken)
+    measured = roles.measured(sheet, options, (clock or "", time), meaning.groups, taken)
     ids = without_label(labels_of(sheet, meaning.cell), UNTRACKED)
     parent = respelled(labels_of(sheet, meaning.parent, meaning.cell), ids)
-    notes, by_name = found.notes, meaning.parent in SCHEMES
+    notes, by_name = measured.notes, meaning.parent in SCHEMES
     notes.roles = {
         "cell": [meaning.cell],
-        "parent": [meaning.parent] * (not by_name),
+        "parent": [] if by_name else [meaning.parent],
         **notes.roles,
     }
     notes.links = f"the mother is {meaning.parent}" if by_name else DESCRIPTIONS[meaning.kind]
     if meaning.kind == CELLS:
-        notes.roles |= {role: [own] for role, own in lives.items()}
+        notes.roles |= {role: [header] for role, header in lives.items()}
         moments = {
-            role: _moments(sheet, role, own, found.time, options) for role, own in lives.items()
+            role: _moments(sheet, role, header, measured.time, options)
+            for role, header in lives.items()
         }
-        found = found._replace(end=moments.get("end"))
+        measured = measured._replace(end=moments.get("end"))
         rows = Rows(
-            sheet.source, sheet.place, found, ids, parent, moments.get("birth"), linked=by_name
+            sheet.source, sheet.place, measured, ids, parent, moments.get("birth"), linked=by_name
         )
     else:
         if meaning.kind == FRAMES:
-            ids, parent = by_frame(found, ids, parent)
-        rows = linked_rows(sheet, ids, Links(parent, ids, np.arange(len(sheet))), found, options)
+            ids, parent = by_frame(measured, ids, parent)
+        rows = linked_rows(sheet, ids, Links(parent, ids, np.arange(len(sheet))), measured, options)
     if not whole and len(sheet) >= 2 * SAMPLE:
         rows.second_try = partial(tidy_rows, sheet, options, whole=True)
     return rows
@@ -88,48 +93,47 @@ def _numbers(sheet: Sheet, header: str) -> np.ndarray:
 
 
 def _life_headers(sheet: Sheet, options: ReadOptions) -> dict[str, str]:
-    found = {}
+    life_headers = {}
     for role in ("birth", "end"):
-        own = sorted(
+        candidates = sorted(
             roles.suggested(sheet, role, options), key=lambda name: not _is_usual(role, name)
         )
-        own = [
+        candidates = [
             name
-            for name in own
+            for name in candidates
             if _is_usual(role, name) or len(_numbers(sheet.spread(roles.LOOKED_AT), name))
         ]
-        if names := options.named(role) or own:
-            found[role] = names[0]
-    return found
+        if names := options.named(role) or candidates:
+            life_headers[role] = names[0]
+    return life_headers
 
 
 def _unusual_clock(sheet: Sheet, options: ReadOptions) -> str:
     """The one column with which, as the time, the links make sense."""
-    found = []
+    clocks = []
     for name in roles.unclaimed(sheet.names, options)[:12]:
         other = headers.is_id(name) or headers.is_parent(name) or headers.is_intensity(name)
         with suppress(InputError):
             if not other and len(np.unique(time := sheet.numbers(name))) < 0.7 * len(sheet):
                 sense = decide(sheet, time, [name], options)[1]
-                found += [name] * bool(
-                    sense and sense.cost < 0.15 and sense.cells > sense.trees + 3
-                )
-    if len(found) != 1:
+                if sense and sense.cost < 0.15 and sense.cells > sense.trees + 3:
+                    clocks.append(name)
+    if len(clocks) != 1:
         raise roles.undecided(sheet, "time", "is not among its headers, nor are `birth` and `end`")
-    return found[0]
+    return clocks[0]
 
 
 def _moments(
     sheet: Sheet, role: str, header: str, time: np.ndarray, options: ReadOptions
 ) -> np.ndarray:
     """Births or ends, in the unit of the times. They may be in frames where those are, or not."""
-    given, interval = sheet.numbers(header), options.frame_interval or 1
-    step = max(len(given) // 200_000, 1)
-    later = (given > np.nanmin(given, initial=np.inf)) & np.isfinite(time)
+    moments, interval = sheet.numbers(header), options.frame_interval or 1
+    step = max(len(moments) // 200_000, 1)
+    later = (moments > np.nanmin(moments, initial=np.inf)) & np.isfinite(time)
     if role == "end" or later.sum() < 3 or not np.isfinite(time).any():
-        return given * (1 if headers.unit_of(header) not in ("", "frames") else interval)
+        return moments * (1 if headers.unit_of(header) not in ("", "frames") else interval)
     # Among the rows with one birth, the earliest time is that cell's first reading.
-    births, which = np.unique(given[later][::step], return_inverse=True)
+    births, which = np.unique(moments[later][::step], return_inverse=True)
     first, counts = np.full(len(births), np.inf), np.bincount(which)
     np.minimum.at(first, which, time[later][::step])
     start = np.nanmin(time)
@@ -138,7 +142,7 @@ def _moments(
         """How far births are from first readings, as a share of the time since the start."""
         return float(np.median((births * factor - first) / np.maximum(first - start, 1e-300)))
 
-    factor = min((interval, 1), key=lambda own: abs(miss(own)))
+    factor = min((interval, 1), key=lambda scale: abs(miss(scale)))
     ratio = float(np.median(births * factor / np.maximum(first, 1e-300)))
     if (
         len(births) > 2
@@ -151,4 +155,4 @@ def _moments(
             "cells' first readings, so their units differ. If the times are frames, set "
             "`data.frame_interval` to the time between frames, in the unit of the births."
         )
-    return given * factor
+    return moments * factor

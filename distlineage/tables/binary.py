@@ -45,11 +45,11 @@ BEGINNINGS = {
 def binary_kind(path: Path) -> Binary | None:
     with path.open("rb") as file:
         start = file.read(16)
-    found = next((kind for mark, kind in BEGINNINGS.items() if start.startswith(mark)), None)
-    if found == WORKBOOK:
+    binary = next((kind for mark, kind in BEGINNINGS.items() if start.startswith(mark)), None)
+    if binary == WORKBOOK:
         with (
             suppress(zipfile.BadZipFile, OSError, ValueError, NotImplementedError),
             zipfile.ZipFile(path) as archive,
         ):
-            return found if any(name.startswith("xl/") for name in archive.namelist()) else ARCHIVE
-    return found
+            return binary if any(name.startswith("xl/") for name in archive.namelist()) else ARCHIVE
+    return binary

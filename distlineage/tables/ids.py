@@ -20,8 +20,8 @@ def number_ids(columns: Sequence[pa.DictionaryArray]) -> tuple[pa.Array, list[np
     position = pc.index_in(spelled, names).fill_null(-1).to_numpy().astype(np.int64)
     numbered, start = [], 0
     for column in columns:
-        own = np.append(position[start : start + len(column.dictionary)], -1)
-        numbered.append(own[column.indices.fill_null(-1).to_numpy()])
+        positions = np.append(position[start : start + len(column.dictionary)], -1)
+        numbered.append(positions[column.indices.fill_null(-1).to_numpy()])
         start += len(column.dictionary)
     return names, numbered
 
@@ -32,13 +32,13 @@ def as_numbers(column: pa.DictionaryArray) -> np.ndarray:
     is_number = pc.match_substring_regex(text, r"^[-+]?\d+(\.\d*)?([eE][-+]?\d{1,2})?$").fill_null(
         True
     )
-    found = (
+    numbers = (
         pc.if_else(is_number, text, None).cast(pa.float64()).to_numpy(zero_copy_only=False).copy()
     )
     for position in np.flatnonzero(~is_number.to_numpy(zero_copy_only=False)):
         digest = hashlib.blake2b(text[position].as_py().encode(), digest_size=6).digest()
-        found[position] = -2.0 - int.from_bytes(digest)
-    return np.append(found, np.nan)[column.indices.fill_null(-1).to_numpy()]
+        numbers[position] = -2.0 - int.from_bytes(digest)
+    return np.append(numbers, np.nan)[column.indices.fill_null(-1).to_numpy()]
 
 
 def respelled(column: pa.DictionaryArray, ids: pa.DictionaryArray) -> pa.DictionaryArray:
@@ -46,22 +46,22 @@ def respelled(column: pa.DictionaryArray, ids: pa.DictionaryArray) -> pa.Diction
     absent = pc.invert(pc.is_in(column.dictionary, ids.dictionary)).to_numpy(zero_copy_only=False)
     odd = r"^(\+?0\d+|\+\d+|[\d.]+[eE][-+]?\d+)(\.0*)?$"
     if not absent.any() or not any(
-        pc.any(pc.match_substring_regex(own.dictionary, odd)).as_py() for own in (column, ids)
+        pc.any(pc.match_substring_regex(labels.dictionary, odd)).as_py() for labels in (column, ids)
     ):
         return column
-    wanted, known = (as_numbers(own.dictionary.dictionary_encode()) for own in (column, ids))
+    wanted, known = (as_numbers(labels.dictionary.dictionary_encode()) for labels in (column, ids))
     numbers, first, counts = np.unique(known, return_index=True, return_counts=True)
     place = np.searchsorted(numbers, wanted).clip(max=len(numbers) - 1)
-    found = absent & (numbers[place] == wanted) & (counts[place] == 1) & (wanted % 1 == 0)
-    spelled = pc.if_else(pa.array(found), ids.dictionary.take(first[place]), column.dictionary)
+    matched = absent & (numbers[place] == wanted) & (counts[place] == 1) & (wanted % 1 == 0)
+    spelled = pc.if_else(pa.array(matched), ids.dictionary.take(first[place]), column.dictionary)
     return pa.DictionaryArray.from_arrays(column.indices, spelled)
 
 
 def without_label(column: pa.DictionaryArray, label: str) -> pa.DictionaryArray:
     """The column with this whole number, however it is spelled, as missing."""
-    found = pc.match_substring_regex(column.dictionary, f"^{label}([.,]0*)?$")
+    is_label = pc.match_substring_regex(column.dictionary, f"^{label}([.,]0*)?$")
     return pa.DictionaryArray.from_arrays(
-        column.indices, pc.if_else(found, None, column.dictionary)
+        column.indices, pc.if_else(is_label, None, column.dictionary)
     )
 
 

@@ -10,14 +10,14 @@ from distlineage.errors import InputError
 from distlineage.remote import fetch, is_remote, matching, relocated
 
 
-def _found(pattern: str) -> list[str]:
+def _matches(pattern: str) -> list[str]:
     if is_remote(pattern):
-        found = matching(pattern)
+        files = matching(pattern)
     else:
-        found = [pattern] if Path(pattern).exists() else sorted(glob.glob(pattern))  # noqa: PTH207
-    if not found:
+        files = [pattern] if Path(pattern).exists() else sorted(glob.glob(pattern))  # noqa: PTH207
+    if not files:
         raise InputError(f"There is no file {pattern}. Check the path.")
-    return found
+    return files
 
 
 def expand(patterns: Sequence[str | os.PathLike[str]]) -> list[Path]:
@@ -25,27 +25,29 @@ def expand(patterns: Sequence[str | os.PathLike[str]]) -> list[Path]:
         raise InputError("The list of data files is empty. Name at least one.")
     paths: dict[Path, Path] = {}
     for pattern in (os.fspath(pattern) for pattern in patterns):
-        found = [fetch(name) if is_remote(name) else Path(name) for name in _found(pattern)]
-        paths.update({path.resolve(): path for path in found})
+        files = [fetch(name) if is_remote(name) else Path(name) for name in _matches(pattern)]
+        paths.update({path.resolve(): path for path in files})
     return list(paths.values())
 
 
-def named_paths(key: str, given: Any, folder: Path) -> list[str]:
+def named_paths(key: str, entry: Any, folder: Path) -> list[str]:
     """The absolute paths that a run file in `folder` gives under this key."""
-    patterns = given if isinstance(given, list) else [given]
+    patterns = entry if isinstance(entry, list) else [entry]
     if not all(isinstance(pattern, str) for pattern in patterns):
-        raise InputError(f"`{key}` is {given!r}. Name a file, in quotes.")
+        raise InputError(f"`{key}` is {entry!r}. Name a file, in quotes.")
     if not patterns:
         raise InputError("The list of data files is empty. Name at least one.")
-    found: list[str] = []
+    paths: list[str] = []
     for pattern in patterns:
-        own = relocated(pattern)
-        anchored = folder / own if (folder / own).exists() else Path(glob.escape(str(folder))) / own
+        path = relocated(pattern)
+        in_folder = (
+            folder / path if (folder / path).exists() else Path(glob.escape(str(folder))) / path
+        )
         if is_remote(pattern):
-            found += _found(pattern)
+            paths += _matches(pattern)
         else:
-            found += map(os.path.abspath, _found(str(anchored)))
-    return list(dict.fromkeys(found))
+            paths += map(os.path.abspath, _matches(str(in_folder)))
+    return list(dict.fromkeys(paths))
 
 
 def local(place: str | os.PathLike[str]) -> Path:

@@ -56,11 +56,11 @@ class Sheet:
         def taken(column: pa.ChunkedArray) -> pa.ChunkedArray:
             edges = np.cumsum([0, *map(len, column.chunks)])
             parts = np.split(rows, np.searchsorted(rows, edges[1:-1]))
-            own = [
+            chunks = [
                 chunk.take(part - start)
                 for chunk, part, start in zip(column.chunks, parts, edges, strict=False)
             ]
-            return pa.chunked_array(own, column.type)
+            return pa.chunked_array(chunks, column.type)
 
         return replace(self, columns=list(map(taken, self.columns)))
 
@@ -76,8 +76,8 @@ class Sheet:
 
     def with_columns(self, columns: Mapping[str, Any]) -> "Sheet":
         added = [
-            own if isinstance(own, pa.ChunkedArray) else pa.chunked_array([own])
-            for own in columns.values()
+            column if isinstance(column, pa.ChunkedArray) else pa.chunked_array([column])
+            for column in columns.values()
         ]
         return replace(self, names=[*self.names, *columns], columns=[*self.columns, *added])
 
@@ -91,17 +91,19 @@ class Sheet:
         return [name for name in self.names if plain_name(name) in spellings]
 
     def column(self, name: str) -> pa.ChunkedArray:
-        found = [i for i, header in enumerate(self.names) if header == name] or [
+        positions = [i for i, header in enumerate(self.names) if header == name] or [
             i for i, header in enumerate(self.names) if plain_name(header) == plain_name(name)
         ]
-        if not found:
+        if not positions:
             raise InputError(
                 f"{self.source} has no column {name!r}; it has {listed(self.names, 40)}. "
                 + suggestion(name, self.names)
             )
-        if len(found) > 1:
-            raise InputError(f"{self.source} has {len(found)} columns named {name!r}. Rename one.")
-        return self.columns[found[0]]
+        if len(positions) > 1:
+            raise InputError(
+                f"{self.source} has {len(positions)} columns named {name!r}. Rename one."
+            )
+        return self.columns[positions[0]]
 
     def labels(self, name: str) -> pa.DictionaryArray:
         """A column as trimmed text, null where missing. Only distinct values are converted."""
@@ -207,10 +209,10 @@ class Sheet:
             return has(column, r"\.") and pc.all(fits).as_py()
 
         sample = self.spread(3000)
-        found = is_grouped(sample.column(name)) and any(
-            has(own, r"^\s*-?[\d.]+,\d+\s*$") for own in sample.columns
+        has_points = is_grouped(sample.column(name)) and any(
+            has(other, r"^\s*-?[\d.]+,\d+\s*$") for other in sample.columns
         )
-        if (found := found and is_grouped(self.column(name))) and name not in (
+        if (has_points := has_points and is_grouped(self.column(name))) and name not in (
             said := vars(self).setdefault("said", set())
         ):
             said.add(name)
@@ -219,7 +221,7 @@ class Sheet:
                 self.source,
                 name,
             )
-        return found
+        return has_points
 
     def _has_decimal_commas(self, text: pa.ChunkedArray) -> bool:
         if pc.any(pc.match_substring(text, ".")).as_py():
@@ -338,10 +340,14 @@ def _without_subheaders(sheet: Sheet) -> Sheet:
         [field.strip() for field in column[:SUBHEADER_SEARCH].to_pylist()]
         for column in sheet.columns
     ]
-    numeric = np.array([[bool(LIKE_NUMBER.fullmatch(field)) for field in own] for own in top], bool)
+    numeric = np.array(
+        [[bool(LIKE_NUMBER.fullmatch(field)) for field in fields] for fields in top], bool
+    )
     if not numeric.any():
         return sheet
-    text = ~numeric & np.array([[field.lower() not in MISSING for field in own] for own in top])
+    text = ~numeric & np.array(
+        [[field.lower() not in MISSING for field in fields] for fields in top]
+    )
     count = int(numeric.any(axis=0).argmax())
     of_numbers = numeric.any(axis=1) & ~text[:, count:].any(axis=1)
     labelling = np.flatnonzero(text[of_numbers, :count].any(axis=0))
@@ -349,8 +355,8 @@ def _without_subheaders(sheet: Sheet) -> Sheet:
     columns = [column[skipped:] for column in sheet.columns]
     # A header that spans several columns, as Mastodon writes, is told apart by the row below it.
     names = [
-        f"{name} {own[0]}" if skipped and sheet.names.count(name) > 1 and own[0] else name
-        for name, own in zip(sheet.names, top, strict=True)
+        f"{name} {fields[0]}" if skipped and sheet.names.count(name) > 1 and fields[0] else name
+        for name, fields in zip(sheet.names, top, strict=True)
     ]
     return replace(
         sheet, names=names, columns=columns, header_line=(sheet.header_line or 0) + skipped

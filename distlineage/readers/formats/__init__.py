@@ -1,1 +1,1 @@
-"""A file for each tracker format. See `lineages/reader.py` for what one must hold."""
+"""A file for each tracker format. See `readers/reader.py` for what one must hold."""

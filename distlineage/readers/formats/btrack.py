@@ -42,7 +42,8 @@ def read_hdf5(content: object, path: Path, options: ReadOptions) -> Rows:
         Sheet.of(pa.table(columns), str(path)),
         options.knowing(cell="ID", parent="parent", time="t"),
     )
-    rows.repairs += [f"Left out {dummies:,} points that btrack interpolated"] * bool(dummies)
+    if dummies:
+        rows.repairs.append(f"Left out {dummies:,} points that btrack interpolated")
     return rows
 
 
@@ -69,9 +70,9 @@ def _columns(objects: Any, tracks: Any, path: Path) -> tuple[dict[str, Any], int
             links[:, 0], links[links[:, 0] != links[:, 3], 3]
         )
         columns["fate"] = pc.if_else(died[track], "died", None)
-    for name, own in objects.get("properties", {}).items():
-        if name not in columns and own.ndim == 1 and own.dtype.kind in "fiub":
-            columns[name] = array(own)[real]
+    for name, values in objects.get("properties", {}).items():
+        if name not in columns and values.ndim == 1 and values.dtype.kind in "fiub":
+            columns[name] = array(values)[real]
     return columns, len(points) - len(real)
 
 
@@ -89,7 +90,7 @@ def is_of_tables(source: Source) -> bool:
     return (
         unlinked
         and bool(sheet.matching(["id", "trackid"]))
-        and any(path.with_name(own).exists() for own in (GRAPH, PROPERTIES))
+        and any(path.with_name(name).exists() for name in (GRAPH, PROPERTIES))
     )
 
 
@@ -114,8 +115,8 @@ def read_tables(content: Any, path: Path, options: ReadOptions) -> Rows:
             )
         sheet = sheet.with_columns(
             {
-                n: own
-                for n, own in zip(more.names, more.columns, strict=True)
+                n: column
+                for n, column in zip(more.names, more.columns, strict=True)
                 if n not in sheet.names
             }
         )
@@ -123,7 +124,7 @@ def read_tables(content: Any, path: Path, options: ReadOptions) -> Rows:
         mothers = _mothers(graph)
         ids, which = np.unique(sheet.numbers(header), return_inverse=True)
         sheet = sheet.with_columns(
-            {GRAPH: pa.array([mothers.get(own) for own in ids], pa.float64()).take(which)}
+            {GRAPH: pa.array([mothers.get(cell) for cell in ids], pa.float64()).take(which)}
         )
     return tidy_rows(
         sheet, options.knowing(cell=header, **({"parent": GRAPH} if graph.exists() else {}))
@@ -133,14 +134,14 @@ def read_tables(content: Any, path: Path, options: ReadOptions) -> Rows:
 def _mothers(path: Path) -> dict[float, float]:
     try:
         graph = json.loads(path.read_bytes())
-        found = {float(cell): np.ravel(own).astype(float) for cell, own in graph.items()}
+        mothers = {float(cell): np.ravel(parents).astype(float) for cell, parents in graph.items()}
     except (ValueError, TypeError, AttributeError, RecursionError, OverflowError) as error:
         raise InputError(
             f"{path} is not btrack's graph of mothers ({error}). Export it again."
         ) from None
-    for cell in (cell for cell, own in found.items() if len(own) > 1):
+    for cell in (cell for cell, parents in mothers.items() if len(parents) > 1):
         raise InputError(f"{path} gives cell {cell:g} several mothers. Keep one.")
-    return {cell: own[0] for cell, own in found.items() if len(own)}
+    return {cell: parents[0] for cell, parents in mothers.items() if len(parents)}
 
 
 READERS = [

@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distlineage.lineages.fates import read_marks_of_death
 from distlineage.readers import headers
 from distlineage.readers.assemble import Rows
+from distlineage.readers.fates import read_marks_of_death
 from distlineage.readers.options import ReadOptions
 from distlineage.readers.reader import Reader, Source
 from distlineage.readers.tidy import tidy_rows
@@ -20,8 +20,8 @@ MOTHER = "relative_ID of buds"
 
 
 def recognises(source: Source) -> bool:
-    found = source.content.matching(["cellid", "relativeid", "relationship"])
-    return len(found) == 3 and not source.options.named("parent")
+    known = source.content.matching(["cellid", "relativeid", "relationship"])
+    return len(known) == 3 and not source.options.named("parent")
 
 
 def read(sheet: Sheet, path: object, options: ReadOptions) -> Rows:
@@ -38,7 +38,7 @@ def read(sheet: Sheet, path: object, options: ReadOptions) -> Rows:
         name for name in sheet.names if name.endswith("_mean") and not headers.is_background(name)
     ]
     known |= {"value": levels} if levels else {}
-    known |= {"group": own} if (own := sheet.matching(["positionn"])) else {}
+    known |= {"group": positions} if (positions := sheet.matching(["positionn"])) else {}
     repairs, kept = [], np.ones(len(sheet), bool)
     for column, what in {"iscellexcluded": "excluded", "iscelldead": "dead"}.items():
         for name in sheet.matching([column]):
@@ -51,9 +51,10 @@ def read(sheet: Sheet, path: object, options: ReadOptions) -> Rows:
                 ]
                 dropped[order[np.unique(cell[order], return_index=True)[1]]] = False
             kept &= ~dropped
-            repairs += [
-                f"Dropped {dropped.sum():,} of {len(sheet):,} rows, of cells marked as {what}"
-            ] * bool(dropped.any())
+            if count := dropped.sum():
+                repairs.append(
+                    f"Dropped {count:,} of {len(sheet):,} rows, of cells marked as {what}"
+                )
     rows = tidy_rows(
         sheet.with_columns({MOTHER: mother}).take(np.flatnonzero(kept)), options.knowing(**known)
     )

@@ -37,9 +37,9 @@ def read(sheet: Sheet, path: object, options: ReadOptions) -> Rows:
         )
     spots, parents = _spot_ids(sheet, *EXPECTED), _spot_ids(sheet, images[0], objects[0])
     links = Links(parents, spots, np.arange(len(sheet)))
-    found = roles.measured(sheet, options)
-    found.notes.roles |= {"cell": EXPECTED, "parent": [images[0], objects[0]]}
-    return linked_rows(sheet, spots, links, found, options)
+    measured = roles.measured(sheet, options)
+    measured.notes.roles |= {"cell": EXPECTED, "parent": [images[0], objects[0]]}
+    return linked_rows(sheet, spots, links, measured, options)
 
 
 def _spot_ids(sheet: Sheet, image_header: str, object_header: str) -> pa.DictionaryArray:

@@ -45,14 +45,16 @@ def read(content: bytes, path: Path, options: ReadOptions) -> Rows:
         return pa.DictionaryArray.from_arrays(track, pa.array(ids).cast(pa.string()))
 
     no_group = pa.nulls(len(track), pa.string()).dictionary_encode()
-    found = Measured(no_group, frame * float(options.frame_interval or 1), value, channels, notes)
+    measured = Measured(
+        no_group, frame * float(options.frame_interval or 1), value, channels, notes
+    )
 
     notes.links = "Cell Tracking Challenge tracks"
 
     def place(row: int) -> str:
         return f"{path}, track {label[track[row]]}"
 
-    return Rows(str(path), place, found, labels(label), labels(parent), None, repairs)
+    return Rows(str(path), place, measured, labels(label), labels(parent), None, repairs)
 
 
 def _gaps_closed(tracks: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
@@ -71,9 +73,9 @@ def _gaps_closed(tracks: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
 def _tracks(content: bytes, path: Path) -> np.ndarray:
     tracks = []
     for number, line in enumerate(content.splitlines(), start=1):
-        found = LINE.fullmatch(line)
-        if found and int(found[2]) <= int(found[3]):
-            tracks.append(list(map(int, found.groups())))
+        match = LINE.fullmatch(line)
+        if match and int(match[2]) <= int(match[3]):
+            tracks.append(list(map(int, match.groups())))
         elif line.strip():
             raise InputError(
                 f"{path}, line {number}: a track needs four whole numbers: its label, its first "
@@ -96,15 +98,15 @@ def _join(
     sheet = read_sheet(path, roles.expected_headers(options), options.sheet)
     by_frame = replace(options, frame_interval=1)
     header = roles.id_header(sheet, options)
-    found, ids = roles.measured(sheet, by_frame, taken=[header]), sheet.numbers(header)
-    found.notes.roles["cell"] = [header]
+    measured, ids = roles.measured(sheet, by_frame, taken=[header]), sheet.numbers(header)
+    measured.notes.roles["cell"] = [header]
     label, first, last, _ = tracks.T
     track = np.searchsorted(label, ids).clip(max=len(label) - 1)
     inside = (
         (label[track] == ids)
-        & (first[track] <= found.time)
-        & (found.time <= last[track])
-        & (found.time % 1 == 0)
+        & (first[track] <= measured.time)
+        & (measured.time <= last[track])
+        & (measured.time % 1 == 0)
     )
     stray = np.flatnonzero(~inside & ~np.isnan(ids))
     if len(stray) > inside.sum() / 20:
@@ -114,12 +116,12 @@ def _join(
             "count from the same number."
         )
     starts = np.cumsum(last - first + 1) - last - 1
-    rows = (starts[track[inside]] + found.time[inside]).astype(np.int64)
-    value = np.full(((last - first + 1).sum(), len(found.channels)), np.nan)
-    value[rows] = found.value[inside]
-    for row in np.flatnonzero(inside)[(np.abs(value[rows] - found.value[inside]) > 0).any(axis=1)][
-        :1
-    ]:
+    rows = (starts[track[inside]] + measured.time[inside]).astype(np.int64)
+    value = np.full(((last - first + 1).sum(), len(measured.channels)), np.nan)
+    value[rows] = measured.value[inside]
+    for row in np.flatnonzero(inside)[
+        (np.abs(value[rows] - measured.value[inside]) > 0).any(axis=1)
+    ][:1]:
         raise InputError(
             f"{sheet.place(row)}: this label and frame have two measurements. Keep one."
         )
@@ -128,7 +130,7 @@ def _join(
         if len(stray)
         else []
     )
-    return value, found.channels, repairs, found.notes
+    return value, measured.channels, repairs, measured.notes
 
 
 READERS = [Reader(recognises, read, takes_measurements=True)]

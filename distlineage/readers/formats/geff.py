@@ -39,15 +39,15 @@ def read(content: None, path: Path, options: ReadOptions) -> Rows:
         reason = (str(error) or repr(error)).splitlines()[0][:200]
         raise InputError(f"{path} is not a valid GEFF folder: {reason}. Export it again.") from None
     columns = {
-        name: pa.array(own["values"], mask=own["missing"])
-        for name, own in graph["node_props"].items()
-        if own["values"].ndim == 1 and own["values"].dtype != object
+        name: pa.array(node_property["values"], mask=node_property["missing"])
+        for name, node_property in graph["node_props"].items()
+        if node_property["values"].ndim == 1 and node_property["values"].dtype != object
     }
     sheet = Sheet.of(pa.table(columns), str(path))
     timed = axes[0] if axes and not (options.named("time") or options.frame_interval) else None
     source, target = (_labels(ids) for ids in graph["edge_ids"].reshape(-1, 2).T)
-    found = roles.measured(sheet, options, (timed, sheet.numbers(timed)) if timed else None)
-    return linked_rows(sheet, _labels(graph["node_ids"]), Links(source, target), found, options)
+    measured = roles.measured(sheet, options, (timed, sheet.numbers(timed)) if timed else None)
+    return linked_rows(sheet, _labels(graph["node_ids"]), Links(source, target), measured, options)
 
 
 def _graph(reader: Any, path: Path, axes: list[str], options: ReadOptions) -> Any:

@@ -27,16 +27,18 @@ def read(content: object, path: Path, options: ReadOptions) -> Rows:
 
     try:
         with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-            found = {
+            variables = {
                 key.lower(): value for key, value in loadmat(file, simplify_cells=True).items()
             }
-        found = (
-            {key.lower(): own for key, own in found["clist"].items()} if "clist" in found else found
+        variables = (
+            {key.lower(): value for key, value in variables["clist"].items()}
+            if "clist" in variables
+            else variables
         )
-        if "schnitzcells" in found:
-            columns = _schnitzes(found["schnitzcells"])
-        elif {"data", "def"} <= set(found):
-            columns = _cell_list(found)
+        if "schnitzcells" in variables:
+            columns = _schnitzes(variables["schnitzcells"])
+        elif {"data", "def"} <= set(variables):
+            columns = _cell_list(variables)
         else:
             raise InputError(
                 f"{path} is {MATLAB.name} with no lineages that are known. {MATLAB.remedy}"
@@ -49,7 +51,9 @@ def read(content: object, path: Path, options: ReadOptions) -> Rows:
             f"{path} is a damaged or unusual MATLAB file ({error!r}). Save it again."
         ) from None
     levels = [
-        name for name, own in columns.items() if LEVEL.fullmatch(name) and np.nan_to_num(own).any()
+        name
+        for name, column in columns.items()
+        if LEVEL.fullmatch(name) and np.nan_to_num(column).any()
     ]
     if named := options.named("value"):
         options = replace(
@@ -65,19 +69,19 @@ def _unnumbered(name: str) -> str:
     return re.sub(r"^\s*\d+\s*:\s*", "", str(name)).strip()
 
 
-def _cell_list(found: dict[str, Any]) -> Columns:
-    names = [plain_name(_unnumbered(name)) for name in found["def"]]
-    data = np.reshape(found["data"], (-1, len(names)))
+def _cell_list(variables: dict[str, Any]) -> Columns:
+    names = [plain_name(_unnumbered(name)) for name in variables["def"]]
+    data = np.reshape(variables["data"], (-1, len(names)))
 
     def column(*spellings: str) -> np.ndarray:
-        return data[:, next(names.index(own) for own in spellings if own in names)]
+        return data[:, next(names.index(spelling) for spelling in spellings if spelling in names)]
 
     cell, mother = column("cellid"), np.nan_to_num(column("motherid"))
-    if not np.size(found.get("data3d", ())):
+    if not np.size(variables.get("data3d", ())):
         birth, end = column("cellbirthtime"), column("celldivisiontime", "celldeathtime")
         return {"cell": cell, "parent": mother, "birth": birth - 1, "end": end}
-    quantities = list(map(_unnumbered, found["def3d"]))
-    series = np.reshape(found["data3d"], (len(cell), len(quantities), -1))
+    quantities = list(map(_unnumbered, variables["def3d"]))
+    series = np.reshape(variables["data3d"], (len(cell), len(quantities), -1))
     row, frame = np.nonzero(~np.isnan(series).all(axis=1))
     columns = dict(zip(quantities, series[row, :, frame].T, strict=True))
     clock = next((name for name in quantities if plain_name(name) == "timeframes"), None)
@@ -87,14 +91,14 @@ def _cell_list(found: dict[str, Any]) -> Columns:
 
 def _schnitzes(cells: Any) -> Columns:
     cells, parts = [cells] if isinstance(cells, dict) else list(cells), []
-    for number, own in enumerate(cells, start=1):
-        frames = np.ravel(own["frame_nrs" if "frame_nrs" in own else "frames"]).astype(float)
+    for number, cell in enumerate(cells, start=1):
+        frames = np.ravel(cell["frame_nrs" if "frame_nrs" in cell else "frames"]).astype(float)
         part = {
             "cell": 0 * frames + number,
-            "parent": 0 * frames + np.sum(own["P"]),
+            "parent": 0 * frames + np.sum(cell["P"]),
             "frame": frames,
         }
-        for name, values in own.items():
+        for name, values in cell.items():
             values = (
                 np.ravel(values)
                 if isinstance(values, np.ndarray | float | int)
@@ -102,7 +106,7 @@ def _schnitzes(cells: Any) -> Columns:
             )
             # Fluorescence is often taken in some frames only, which a field such as Y_frames lists.
             at = (
-                np.ravel(own.get(f"{name[:1]}_frames", frames))
+                np.ravel(cell.get(f"{name[:1]}_frames", frames))
                 if len(values) != len(frames)
                 else frames
             )

@@ -47,13 +47,13 @@ def _parse(text: str, path: Path) -> list[_Node]:
     def refuse(problem: str) -> NoReturn:
         raise InputError(f"{path} is not a valid Newick tree: {problem}. Export it again.")
 
-    for found in TOKEN.finditer(text):
-        if (token := found[0]).startswith("[") and len(token) > 1:
+    for match in TOKEN.finditer(text):
+        if (token := match[0]).startswith("[") and len(token) > 1:
             continue
         if here < 0:
             nodes.append(_Node(-1))
             here = len(nodes) - 1
-        node, place = nodes[here], f"{token[:20]!r} at character {found.start() + 1}"
+        node, place = nodes[here], f"{token[:20]!r} at character {match.start() + 1}"
         bare = node.name is None and node.length is None
         if wants_length:
             node.length = (
@@ -106,21 +106,21 @@ def read(content: bytes, path: Path, options: ReadOptions) -> Rows:
     )
     labels, channels = pa.array(names), list[str]()
     if options.measurements is not None:
-        measured, found = _values(Path(options.measurements), labels, birth, end, options)
+        measured_cells, measured = _values(Path(options.measurements), labels, birth, end, options)
         cell, time, notes, channels = (
-            np.append(cell, measured),
-            np.append(time, found.time),
-            found.notes,
-            found.channels,
+            np.append(cell, measured_cells),
+            np.append(time, measured.time),
+            measured.notes,
+            measured.channels,
         )
-        value = np.vstack([np.full((len(nodes), len(channels)), np.nan), found.value])
+        value = np.vstack([np.full((len(nodes), len(channels)), np.nan), measured.value])
     notes.links = "a Newick tree, with branch lengths as lifetimes from time 0"
     mother = np.array([node.parent for node in nodes])[cell]
     ids = (
-        pa.DictionaryArray.from_arrays(pa.array(own, mask=own < 0), labels)
-        for own in (cell, mother)
+        pa.DictionaryArray.from_arrays(pa.array(rows, mask=rows < 0), labels)
+        for rows in (cell, mother)
     )
-    found = Measured(
+    measured = Measured(
         pa.nulls(len(cell), pa.string()).dictionary_encode(),
         time,
         value,
@@ -131,7 +131,7 @@ def read(content: bytes, path: Path, options: ReadOptions) -> Rows:
     return Rows(
         str(path),
         lambda row: f"{path}, {names[cell[row]]}",
-        found,
+        measured,
         next(ids),
         next(ids),
         birth[cell],
@@ -163,11 +163,13 @@ def _values(
     time = sheet.numbers(clock) if clock else end[cell] / (options.frame_interval or 1)
     if len(others := [name for name in sheet.names if name not in (header, clock)]) == 1:
         options = options.knowing(value=others)
-    found = roles.measured(sheet, options, (clock or "", time), [], [header])
-    found.notes.roles["cell"] = [header]
+    measured = roles.measured(sheet, options, (clock or "", time), [], [header])
+    measured.notes.roles["cell"] = [header]
     # Sums of branch lengths carry rounding, which must not put a last reading after the end.
-    near = np.clip(found.time, birth[cell], end[cell])
-    return cell, found._replace(time=np.where(np.isclose(near, found.time, 1e-6), near, found.time))
+    near = np.clip(measured.time, birth[cell], end[cell])
+    return cell, measured._replace(
+        time=np.where(np.isclose(near, measured.time, 1e-6), near, measured.time)
+    )
 
 
 READERS = [Reader(recognises, read, takes_measurements=True)]

@@ -60,10 +60,10 @@ def link_headers(sheet: Sheet) -> tuple[str, str] | None:
     )
 
 
-def _beside(path: Path, own: Sequence[str], others: Sequence[str]) -> Path | None:
+def _beside(path: Path, words: Sequence[str], others: Sequence[str]) -> Path | None:
     """The file whose name differs from this one's by one of these words."""
     name = path.name.lower()
-    places = [found.span() for word in own for found in re.finditer(word, name)]
+    places = [match.span() for word in words for match in re.finditer(word, name)]
     wanted = {name[:start] + other + name[end:] for start, end in places for other in others}
     return next(
         (other for other in sorted(path.parent.iterdir()) if other.name.lower() in wanted), None
@@ -122,12 +122,12 @@ def read(sheet: Sheet, path: Path | None, options: ReadOptions) -> Rows:
     if _is_trackmates(spots):
         tracked = pc.is_valid(spots.labels("TRACK_ID").cast(pa.string()))
         ids = pa.DictionaryArray.from_arrays(pc.if_else(tracked, ids.indices, None), ids.dictionary)
-    own = as_numbers(ids)
-    if len(np.unique(own[~np.isnan(own)])) == (~np.isnan(own)).sum() and roles.time_header(
-        spots, options
-    ):
-        found = roles.measured(spots, options, taken=[header])
-        rows = linked_rows(spots, ids, Links(source, target), found, options)
+    numbers = as_numbers(ids)
+    if len(np.unique(numbers[~np.isnan(numbers)])) == (
+        ~np.isnan(numbers)
+    ).sum() and roles.time_header(spots, options):
+        measured = roles.measured(spots, options, taken=[header])
+        rows = linked_rows(spots, ids, Links(source, target), measured, options)
     else:  # an id names a cell, or restarts in groups that both tables have
         shared = [
             name for name in spots.names if name in links.names and name not in (header, *ends)
@@ -152,9 +152,9 @@ def read(sheet: Sheet, path: Path | None, options: ReadOptions) -> Rows:
 
 
 def _keys(sheet: Sheet, groups: list[str], ids: pa.DictionaryArray) -> pa.Array:
-    parts = [as_numbers(own) for own in (*map(sheet.labels, groups), ids)]
+    parts = [as_numbers(labels) for labels in (*map(sheet.labels, groups), ids)]
     return pc.binary_join_element_wise(
-        *(pa.array(own, from_pandas=True).cast(pa.string()) for own in parts), "/"
+        *(pa.array(part, from_pandas=True).cast(pa.string()) for part in parts), "/"
     )
 
 

@@ -1,4 +1,7 @@
-"""Two readings of a table that only its owner can choose: see `continuing` and `lone_daughters`."""
+"""Relabel cells as the options `continuing` and `lone_daughters` ask.
+
+Each is a meaning of a table's ids that only its owner can choose.
+"""
 
 import numpy as np
 import pyarrow as pa
@@ -6,6 +9,7 @@ import pyarrow.compute as pc
 
 from distlineage.lineages.fates import DIED
 from distlineage.lineages.lineages import Lineages
+from distlineage.lineages.pace import only_daughters
 
 
 def _plain_table(lineages: Lineages) -> pa.Table:
@@ -33,9 +37,9 @@ def with_daughters_relabelled(lineages: Lineages) -> pa.Table:
         return before - np.searchsorted(divisions["f0"], cell)
 
     def name(cell: np.ndarray, turn: np.ndarray) -> pa.Array:
-        own = lineages.cells["cell"].take(pa.array(cell, mask=cell < 0))
-        numbered = pc.binary_join_element_wise(own, pa.array(turn + 1).cast(pa.string()), ".")
-        return pc.if_else(pa.array(turn > 0), numbered, own)
+        label = lineages.cells["cell"].take(pa.array(cell, mask=cell < 0))
+        numbered = pc.binary_join_element_wise(label, pa.array(turn + 1).cast(pa.string()), ".")
+        return pc.if_else(pa.array(turn > 0), numbered, label)
 
     table, cell = _plain_table(lineages), lineages.table_cell
     turn = earlier(cell, table["time"].fill_null(-np.inf).to_numpy())
@@ -45,15 +49,6 @@ def with_daughters_relabelled(lineages: Lineages) -> pa.Table:
     table = table.set_column(1, "cell", name(cell, turn))
     table = table.set_column(2, "parent", name(np.where(is_first, mother, cell), mothers_turn))
     return table.set_column(3, "birth", pa.array(np.where(is_first, lineages.birth[cell], born)))
-
-
-def only_daughters(lineages: Lineages) -> np.ndarray:
-    """Which cells are the one daughter of a mother who is not seen after their birth."""
-    count, mother = len(lineages.parent), lineages.parent
-    last = np.full(count, -np.inf)
-    np.maximum.at(last, lineages.reading_cell, lineages.time)
-    alone = np.bincount(mother[mother >= 0], minlength=count)[mother] == 1
-    return (mother >= 0) & alone & (last[mother] <= lineages.birth)
 
 
 def with_gaps_closed(lineages: Lineages) -> pa.Table:

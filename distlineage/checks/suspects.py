@@ -56,11 +56,9 @@ def _named(
 def _jumps(lineages: Lineages, channel: int) -> list[str]:
     """Changes at birth are judged among themselves, as a total halves there."""
     rows = np.flatnonzero(~np.isnan(lineages.value[:, channel]))
-    cell, time, value = (
-        lineages.reading_cell[rows],
-        lineages.time[rows],
-        lineages.value[rows, channel],
-    )
+    cell = lineages.reading_cell[rows]
+    time = lineages.time[rows]
+    value = lineages.value[rows, channel]
     is_first = np.diff(cell, prepend=-1) != 0
     born = np.flatnonzero(is_first & (lineages.parent[cell] >= 0))
     mother, keys = lineages.parent[cell[born]], np.rec.fromarrays([cell, time])

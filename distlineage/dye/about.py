@@ -115,20 +115,16 @@ class _Chances(dict[str, Meaning]):
             self["start"] = Meaning("The true number of first cells, over the number counted")
 
     def __missing__(self, name: str) -> Meaning:
-        found = re.fullmatch(r"(?:(.+)\.)?(divide|die)\.(\d+)(?:\.step(\d+))?", name)
-        if not found:
+        match = re.fullmatch(r"(?:(.+)\.)?(divide|die)\.(\d+)(?:\.step(\d+))?", name)
+        if not match:
             raise KeyError(name)
-        population, kind, generation, step = found.groups()
+        population, kind, generation, step = match.groups()
         whose = f" of {population}" if population else ""
         cell = f"a cell{whose} in the group from generation {generation} on"
+        when = f", from {'time' if self._continuous else 'step'} {step} on" if step else ""
         if self._continuous:
-            return Meaning(
-                f"The rate at which {cell} {kind}s" + f", from time {step} on" * bool(step),
-                "1/time",
-            )
-        return Meaning(
-            f"The chance per step that {cell} {kind}s" + f", from step {step} on" * bool(step)
-        )
+            return Meaning(f"The rate at which {cell} {kind}s{when}", "1/time")
+        return Meaning(f"The chance per step that {cell} {kind}s{when}")
 
     def get(self, name: str, default: Any = None) -> Any:
         try:

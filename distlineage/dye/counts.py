@@ -80,7 +80,7 @@ class Counts:
 
     def to_table(self) -> pa.Table:
         labels = [
-            f"{g}{'+' * more}"
+            f"{g}+" if more else str(g)
             for g, more in zip(self.generation.tolist(), self.or_more.tolist(), strict=True)
         ]
         generation = labels if self.or_more.any() else self.generation
@@ -136,13 +136,13 @@ def write_counts_store(counts: Counts, path: Path) -> None:
 
 
 def header_for(sheet: Sheet, role: str, spellings: tuple[str, ...], required: bool) -> str | None:
-    found = sheet.matching(spellings[:1]) or sheet.matching(spellings)
-    if len(found) > 1 or (required and not found):
+    headers = sheet.matching(spellings[:1]) or sheet.matching(spellings)
+    if len(headers) > 1 or (required and not headers):
         raise InputError(
             f"{sheet.source} needs one column for {role!r}, but has {listed(sheet.names, 30)}. "
             "Rename one."
         )
-    return found[0] if found else None
+    return headers[0] if headers else None
 
 
 def label_column(sheet: Sheet, header: str | None, default: str) -> tuple[np.ndarray, np.ndarray]:
@@ -177,24 +177,22 @@ def from_sheet(sheet: Sheet, columns: dict[str, str], peak_fit: dict[str, Any] |
     time, count = (sheet.numbers(str(headers[role])) for role in ("time", "count"))
     condition, condition_rank = label_column(sheet, headers["condition"], "")
     replicate, replicate_rank = label_column(sheet, headers["replicate"], "1")
-    labels, rows = (
-        sheet.labels(str(headers["generation"])).to_pylist(),
-        np.flatnonzero(~np.isnan(count)),
-    )
+    labels = sheet.labels(str(headers["generation"])).to_pylist()
+    rows = np.flatnonzero(~np.isnan(count))
     generation, or_more = np.zeros(len(sheet), np.int64), np.zeros(len(sheet), bool)
     for row in rows.tolist():
-        found = GENERATION.fullmatch(labels[row] or "")
+        match = GENERATION.fullmatch(labels[row] or "")
         if count[row] < 0:
             raise InputError(
                 f"{sheet.place(row)}: the count is negative ({count[row]:g}). Correct it, or "
                 "leave it empty if it is unknown."
             )
-        if not found or np.isnan(time[row]) or min(condition_rank[row], replicate_rank[row]) < 0:
+        if not match or np.isnan(time[row]) or min(condition_rank[row], replicate_rank[row]) < 0:
             raise InputError(
                 f"{sheet.place(row)}: a count needs its condition, time, replicate and a "
                 "generation such as 3 or 6+. Fill them in."
             )
-        generation[row], or_more[row] = int(found[2]), bool(found[1] or found[3])
+        generation[row], or_more[row] = int(match[2]), bool(match[1] or match[3])
     if not len(rows):
         raise InputError(f"{sheet.source} has no counts. It needs a row per well and generation.")
     rows = rows[

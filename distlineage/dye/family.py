@@ -1,4 +1,4 @@
-"""The family of models of dye dilution, which `quasi-likelihood` fits."""
+"""The model family of generation counts from dye dilution, which `quasi-likelihood` fits."""
 
 import time
 from collections.abc import Callable
@@ -31,7 +31,7 @@ class DyeFamily(ModelFamily):
     store_data, open_data = staticmethod(write_counts_store), staticmethod(read_counts)
 
     def __init__(self, least_count: float = 0.0) -> None:
-        self._least_count = least_count  # that a simulation gives
+        self._least_count = least_count  # simulated counts are cut off below this
 
     def read_data(self, table: Table, folder: Path, design: Any) -> tuple[Counts, Table]:
         check_keys(table, ["path", "columns"], "[data]")
@@ -46,7 +46,8 @@ class DyeFamily(ModelFamily):
 
     def check(self, run: Checked) -> tuple[None, Table]:
         """The parameters' names depend on the data, so a layout checks those."""
-        run.refuse_likelihood(*[Likelihood("exact")] * isinstance(run.model, DyeDilution))
+        allowed = [Likelihood("exact")] if isinstance(run.model, DyeDilution) else []
+        run.refuse_likelihood(*allowed)
         check_keys(run.parameters, run.parameters, "[parameters]")
         return None, {"model": to_table(run.model), "parameters": dict(run.parameters)}
 
@@ -97,7 +98,7 @@ class DyeFamily(ModelFamily):
 
     def rehearsal(self, run: Checked, summary: Callable[[], Table]) -> tuple[Checked, Truths]:
         chosen = (fitted := summary())["diagnostics"]
-        truth = {name: own["estimate"] for name, own in fitted["parameters"].items()}
+        truth = {name: entry["estimate"] for name, entry in fitted["parameters"].items()}
         truth |= {name: chosen[name] for name in NOISE_NAMES if name in chosen}
         model = replace(
             run.model, **{key: chosen[key] for key in ("timestep", *CHOSEN) if key in chosen}
@@ -115,19 +116,22 @@ class DyeFamily(ModelFamily):
 
     def notes(self, summary: Table) -> list[str]:
         keys = "family", "timestep", *CHOSEN, "measurement_noise", "sum_of_squares"
-        found = {key: summary["diagnostics"][key] for key in keys if key in summary["diagnostics"]}
-        shown = {key: own if isinstance(own, list) else number(own) for key, own in found.items()}
-        return [", ".join(f"{key.replace('_', ' ')} {own}" for key, own in shown.items())]
+        chosen = {key: summary["diagnostics"][key] for key in keys if key in summary["diagnostics"]}
+        shown = {
+            key: value if isinstance(value, list) else number(value)
+            for key, value in chosen.items()
+        }
+        return [", ".join(f"{key.replace('_', ' ')} {value}" for key, value in shown.items())]
 
 
 def _fixed_layout(run: Checked, counts: Counts) -> Any:
     from distlineage.dye.layouts import layouts_for
 
     noise = "combined" if any(name.startswith("noise") for name in run.parameters) else "none"
-    found = layouts_for(counts, run.model, run.parameters, noise)
-    if not (isinstance(found, list) and len(found) == 1):
+    layouts = layouts_for(counts, run.model, run.parameters, noise)
+    if not (isinstance(layouts, list) and len(layouts) == 1):
         raise InputError(
             "At fixed parameters the model needs one `timestep` and one `lag`, and groups that are "
             'not "auto". Give each a value.'
         )
-    return found[0]
+    return layouts[0]

@@ -24,11 +24,11 @@ def noise_kind(counts: Counts, model: DyeDilution | Cyton, chosen: str) -> str:
 
 
 def layouts_for(
-    counts: Counts, model: DyeDilution | Cyton, given: Mapping[str, Any], noise: str
+    counts: Counts, model: DyeDilution | Cyton, fixed: Mapping[str, Any], noise: str
 ) -> list[Wells] | Searcher:
     """Those to fit in turn, or what will search for the one to fit."""
     if isinstance(model, Cyton):
-        return [CytonLayout(counts, model, given, noise)]
+        return [CytonLayout(counts, model, fixed, noise)]
     if model.open_keys:
-        return Searcher(counts, model, given, noise)
-    return [Layout(counts, model, given, noise, *pair) for pair in candidates(counts, model)]
+        return Searcher(counts, model, fixed, noise)
+    return [Layout(counts, model, fixed, noise, *pair) for pair in candidates(counts, model)]

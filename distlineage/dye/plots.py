@@ -17,8 +17,8 @@ def panels(tables: Mapping[str, pa.Table]) -> list[Panel]:
     if len(tables.get("timesteps", ())) > 1:
         figure, (plot,) = grid(1, 1)
         tried = tables["timesteps"].to_pandas()
-        for lag, own in tried.groupby("lag"):
-            plot.plot(own["timestep"], own["log_likelihood"], "o-", label=f"lag {lag:g}")
+        for lag, rows in tried.groupby("lag"):
+            plot.plot(rows["timestep"], rows["log_likelihood"], "o-", label=f"lag {lag:g}")
         plot.set(xlabel="time step", ylabel="log-likelihood")
         plot.legend()
         shown.append(Panel("Time steps", "The fit with each step and lag that was tried.", figure))
@@ -35,7 +35,7 @@ def _timers(timers: pa.Table) -> Panel:
     curves = timers.to_pandas()
     for plot, (timer, title) in zip(axes, titles.items(), strict=True):
         conditions = list(curves[curves["timer"] == timer].groupby("condition", sort=False))
-        lines = [plot.plot(own["time"], own["density"])[0] for _, own in conditions]
+        lines = [plot.plot(curve["time"], curve["density"])[0] for _, curve in conditions]
         plot.set(title=title, xlabel="time", ylim=(0, None))
     axes[0].set_ylabel("density")
     if len(conditions) > 1:
@@ -55,12 +55,12 @@ def _counts(expected: pa.Table) -> Panel:
         if pair[1]["generation"].any()
     ]
     figure, axes = grid(max(min(len(points), MOST_PANELS), 1), 3, height=1.9)
-    for plot, ((condition, time), own) in zip(axes, points, strict=False):
-        fit = own.groupby("generation")[["expected", "sd"]].mean()
+    for plot, ((condition, time), rows) in zip(axes, points, strict=False):
+        fit = rows.groupby("generation")[["expected", "sd"]].mean()
         plot.bar(
             fit.index, fit["expected"], yerr=1.96 * fit["sd"], color=BLUE, alpha=0.4, ecolor=BLUE
         )
-        plot.plot(own["generation"], own["count"], "o", color=ORANGE, markersize=3)
+        plot.plot(rows["generation"], rows["count"], "o", color=ORANGE, markersize=3)
         plot.set(
             title=f"{condition[-30:]} at time {time:g}".strip(), xticks=fit.index, ylim=(0, None)
         )

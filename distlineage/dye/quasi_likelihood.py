@@ -27,7 +27,7 @@ import numpy as np
 import pyarrow as pa
 from scipy import special
 
-from distlineage.dye.branching.search import Search, Structure, Trial
+from distlineage.dye.branching.search import BranchingStructure, Search, Trial
 from distlineage.dye.counts import Counts
 from distlineage.dye.flow.resampling import Resampler
 from distlineage.dye.layouts import layouts_for, noise_kind
@@ -56,7 +56,7 @@ class State:
     unsettled: int = 0  # among the resampled fits
 
     @property
-    def structure(self) -> Structure | None:
+    def structure(self) -> BranchingStructure | None:
         return best.structure if (best := self.search.best) else None
 
 
@@ -67,9 +67,9 @@ class _Problem:
         self.counts: Counts = run.data
         self.settings: QuasiLikelihood = run.method
         noise = noise_kind(self.counts, run.model, self.settings.measurement_noise)
-        found, self.seed = layouts_for(self.counts, run.model, run.parameters, noise), run.seed
-        self.searcher = None if isinstance(found, list) else found
-        self._layouts = found if isinstance(found, list) else []
+        layouts, self.seed = layouts_for(self.counts, run.model, run.parameters, noise), run.seed
+        self.searcher = None if isinstance(layouts, list) else layouts
+        self._layouts = layouts if isinstance(layouts, list) else []
         self.replicates = self._replicates()
 
     def _replicates(self) -> Replicates | None:
@@ -77,16 +77,16 @@ class _Problem:
         has_peaks = bool(self.counts.peak_fit or settings.total_noise)
         if not settings.resamples or (has_peaks and settings.resample != "wells"):
             return None
-        found = Replicates(self.counts)
-        if settings.resample == "peaks" or found.alone > 0.5:
+        replicates = Replicates(self.counts)
+        if settings.resample == "peaks" or replicates.alone > 0.5:
             raise InputError(
                 "`method.resamples` needs the peak fit that `distlineage peaks` writes beside its "
                 "counts, or else `method.total_noise`; or, to resample the wells, replicates of "
                 "most of them. Supply one of these, and set `method.resample` to match."
             )
-        return found
+        return replicates
 
-    def layouts(self, structure: Structure | None) -> list[Wells]:
+    def layouts(self, structure: BranchingStructure | None) -> list[Wells]:
         if structure and self.searcher and not self._layouts:
             self._layouts = [self.searcher.layout(structure)]
         return self._layouts
@@ -112,24 +112,28 @@ class _Worker:
         )
         self._resampler = Resampler(problem.counts) if draws_peaks else None
 
-    def trial(self, structure: Structure, parent: Trial | None, thorough: bool) -> Trial | None:
+    def trial(
+        self, structure: BranchingStructure, parent: Trial | None, thorough: bool
+    ) -> Trial | None:
         searcher = self._problem.searcher
         return searcher.trial(structure, copy.deepcopy(parent), thorough) if searcher else None
 
     def score(
-        self, structure: Structure | None, number: int, seen: Observations, betas: np.ndarray
+        self,
+        structure: BranchingStructure | None,
+        number: int,
+        seen: Observations,
+        betas: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
         return multistart.score(self._problem.layouts(structure)[number], seen, betas)
 
     def resample(
-        self, structure: Structure | None, number: int, fit: Fit, draw: int
+        self, structure: BranchingStructure | None, number: int, fit: Fit, draw: int
     ) -> tuple[np.ndarray, bool]:
         """A fit to other counts that could have been seen, and whether it settled."""
         problem = self._problem
-        layout, rng = (
-            problem.layouts(structure)[number],
-            np.random.default_rng([problem.seed, 1, draw]),
-        )
+        layout = problem.layouts(structure)[number]
+        rng = np.random.default_rng([problem.seed, 1, draw])
         if problem.replicates:
             again = layout.over(problem.replicates.draw(rng))
             again.parameters.limits = layout.parameters.limits  # which may be steadied
@@ -177,7 +181,12 @@ class Scoring:
 
     def _calls(self, method: str, arguments: list[Any]) -> list[Any]:
         lanes = self._pool.lanes(0)
-        return self._pool.run([Call(0, k % lanes, method, own) for k, own in enumerate(arguments)])
+        return self._pool.run(
+            [
+                Call(0, k % lanes, method, call_arguments)
+                for k, call_arguments in enumerate(arguments)
+            ]
+        )
 
     def step(self, state: State) -> None:
         layouts = self._problem.layouts(state.structure)
@@ -188,22 +197,26 @@ class Scoring:
         else:
             best, done = self._best(state), len(state.resampled)
             draws = range(done, min(done + RESAMPLES_PER_STEP, self._settings.resamples))
-            found = self._calls(
+            refits = self._calls(
                 "resample", [(state.structure, best, state.fits[best], d) for d in draws]
             )
-            state.resampled += [beta for beta, _ in found]
-            state.unsettled += sum(not settled for _, settled in found)
+            state.resampled += [beta for beta, _ in refits]
+            state.unsettled += sum(not settled for _, settled in refits)
 
     def _fit(self, state: State, layout: Any) -> Fit:
-        number, seen, found = len(state.fits), layout.observations, state.search.best
+        number, seen, searched = len(state.fits), layout.observations, state.search.best
         rng = np.random.default_rng([self._problem.seed, 0, number])
 
         def scorer(seen: Observations, betas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             parts = np.array_split(betas, min(self._pool.lanes(0), len(betas)))
-            replies = self._calls("score", [(state.structure, number, seen, own) for own in parts])
-            return np.vstack([own[0] for own in replies]), np.vstack([own[1] for own in replies])
+            replies = self._calls(
+                "score", [(state.structure, number, seen, part) for part in parts]
+            )
+            return np.vstack([reply[0] for reply in replies]), np.vstack(
+                [reply[1] for reply in replies]
+            )
 
-        if found is None:
+        if searched is None:
             starts = self._settings.starts * max(len(getattr(layout.model, "populations", ())), 1)
             fit = multistart.solve(layout, seen, starts, rng, scorer)
             if self._settings.measurement_noise not in layout.unweighted_under:
@@ -212,9 +225,9 @@ class Scoring:
                 layout, fit, np.vstack([fit.beta, layout.starts(seen, starts, rng)])
             )
         others = layout.parameters.random_starts(self._settings.starts // 4, rng)
-        betas = np.vstack([found.beta, found.beta + STRAYED * (others - found.beta)])
-        fit = multistart.best_from(layout, seen, found.noise, betas, scorer)
-        return multistart.with_own_noise(layout, seen, fit)
+        betas = np.vstack([searched.beta, searched.beta + STRAYED * (others - searched.beta)])
+        fit = multistart.best_from(layout, seen, searched.noise, betas, scorer)
+        return multistart.with_fitted_noise(layout, seen, fit)
 
     def _best(self, state: State) -> int:
         layouts = self._problem.layouts(state.structure)
@@ -299,15 +312,13 @@ class Scoring:
     def _parameters(
         self, state: State, layout: Wells, fit: Fit, sd: np.ndarray
     ) -> dict[str, dict[str, float]]:
-        own, replicates, found = layout.parameters, self._problem.replicates, {}
+        parameters, replicates, estimates = layout.parameters, self._problem.replicates, {}
         reach = special.ndtri(0.975)
         if multistart.free_noise(layout).any():
             reach = special.stdtrit(max(len(layout.observations.point) - 1, 3), 0.975)
-        for position, error in zip(own.limits.free, sd, strict=True):
-            value, draws = (
-                fit.estimate[position],
-                np.array([beta[position] for beta in state.resampled]),
-            )
+        for position, error in zip(parameters.limits.free, sd, strict=True):
+            value = fit.estimate[position]
+            draws = np.array([beta[position] for beta in state.resampled])
             spread = draws.std(ddof=1) if len(draws) else 0.0
             if replicates:
                 error = spread = spread * replicates.widening
@@ -315,15 +326,13 @@ class Scoring:
             else:
                 error = math.hypot(error, spread)
                 ends = value + np.array([-reach, reach]) * error
-            (estimate, lower, upper), slope = (
-                own.reported(position, np.append(value, ends)),
-                own.slope(position, value),
-            )
+            estimate, lower, upper = parameters.reported(position, np.append(value, ends))
+            slope = parameters.slope(position, value)
             entries = {"estimate": estimate, "sd": error * slope, "lower": lower, "upper": upper}
-            found[own.names[position]] = entries | (
+            estimates[parameters.names[position]] = entries | (
                 {"resampled_sd": spread * slope} if len(draws) else {}
             )
-        return found
+        return estimates
 
 
 def _scores(fitted: Wells, fit: Fit) -> dict[str, Any]:

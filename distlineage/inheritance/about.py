@@ -54,13 +54,13 @@ def _meaning(name: str, rates: dict[str, Meaning]) -> Meaning:
         if kind == "noise":
             return Meaning(f"The sd of the error of {which}", "value")
         return Meaning(f"The sd of the error of {which}, as a share of its size")
-    own = rates[parts[0]]
+    rate = rates[parts[0]]
     if kind == "inheritance":
-        return Meaning(f"The correlation of mother and daughter in {own.text}")
+        return Meaning(f"The correlation of mother and daughter in {rate.text}")
     if kind == "median":
-        return Meaning(f"The median over cells of {own.text}", own.unit)
+        return Meaning(f"The median over cells of {rate.text}", rate.unit)
     what = (
-        f"variance of the log of {own.text}"
+        f"variance of the log of {rate.text}"
         if len(set(parts)) == 1
         else f"covariance of the logs of {' and '.join(parts)}"
     )

@@ -29,7 +29,9 @@ from distlineage.inheritance.timeline import Timeline
 NUDGE = 1e-3
 
 
-class Solver(NamedTuple):
+class CellSolver(NamedTuple):
+    """A model's compiled `solve` from `solver.py`, and the arrays that it works in."""
+
     address: int
     rates: int
     free_roots: bool
@@ -43,17 +45,17 @@ class Solver(NamedTuple):
 
 @lean
 def solve_cell(
-    solver: Solver,
+    solver: CellSolver,
     line: Timeline,
     cell: int,
-    own: np.ndarray,
+    coordinates: np.ndarray,
     born_with: np.ndarray,
     births: np.ndarray,
 ) -> float:
     """Returns her misfit, and writes her daughters' states into their rows of `births`."""
     d, state = solver.rates, solver.state
     for k in range(d):
-        solver.values[k] = exp(own[k])
+        solver.values[k] = exp(coordinates[k])
     copy(born_with[d:], state, len(state))
     solver.misfit[TOTAL], step = 0.0, line.step_offsets[cell]
     last = line.daughter_offsets[cell + 1]
@@ -61,8 +63,16 @@ def solve_cell(
         daughter = line.daughters[position] if position < last else -1
         stop = line.born_after[daughter] if position < last else line.step_offsets[cell + 1]
         if stop > step:
-            given = solver.misfit, stop - step, solver.values, line.steps[step:], np.uint64(0)
-            call_routine(solver.address, state, solver.predicted[step:], *given)
+            call_routine(
+                solver.address,
+                state,
+                solver.predicted[step:],
+                solver.misfit,
+                stop - step,
+                solver.values,
+                line.steps[step:],
+                np.uint64(0),
+            )
         if position < last:
             copy(state, births[daughter, d:], len(state))
         step = stop
@@ -70,7 +80,7 @@ def solve_cell(
 
 
 @kernel
-def solve_all(solver: Solver, line: Timeline, cells: np.ndarray) -> np.ndarray:
+def solve_all(solver: CellSolver, line: Timeline, cells: np.ndarray) -> np.ndarray:
     """Fill in every daughter's state and all predictions. Returns each cell's misfit."""
     misfits, shared, steps = np.empty(len(cells)), borrow(solver), borrow(line)
     for cell in range(len(cells)):
@@ -79,7 +89,7 @@ def solve_all(solver: Solver, line: Timeline, cells: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def state_sizes(solver: Solver, line: Timeline, cells: np.ndarray) -> np.ndarray:
+def state_sizes(solver: CellSolver, line: Timeline, cells: np.ndarray) -> np.ndarray:
     """The root mean square of each state variable over the steps of these solved cells."""
     squares, state, d = np.zeros(len(solver.state)), solver.state, solver.rates
     for cell in range(len(cells)):
@@ -87,8 +97,16 @@ def state_sizes(solver: Solver, line: Timeline, cells: np.ndarray) -> np.ndarray
             solver.values[k] = exp(cells[cell, k])
         copy(cells[cell, d:], state, len(state))
         for step in range(line.step_offsets[cell], line.step_offsets[cell + 1]):
-            given = solver.misfit, 1, solver.values, line.steps[step:], np.uint64(0)
-            call_routine(solver.address, state, solver.predicted[step:], *given)
+            call_routine(
+                solver.address,
+                state,
+                solver.predicted[step:],
+                solver.misfit,
+                1,
+                solver.values,
+                line.steps[step:],
+                np.uint64(0),
+            )
             for k in range(len(state)):
                 squares[k] += state[k] * state[k]
     return np.sqrt(squares / line.step_offsets[len(cells)])
@@ -96,14 +114,14 @@ def state_sizes(solver: Solver, line: Timeline, cells: np.ndarray) -> np.ndarray
 
 @kernel
 def linearise(
-    solver: Solver, line: Timeline, centre: np.ndarray
+    solver: CellSolver, line: Timeline, centre: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Per cell: the gradient and Gauss-Newton curvature of her own readings' log-likelihood in her
     coordinates, and the slopes of her state at birth by her mother's. `centre` must be solved.
     """
     (count, size), d, channels = centre.shape, solver.rates, solver.predicted.shape[1]
     gradient, curvature = np.zeros((count, size)), np.zeros((count, size, size))
-    link, births, own = np.zeros((count, size - d, size)), centre.copy(), np.empty(size)
+    link, births, nudged = np.zeros((count, size - d, size)), centre.copy(), np.empty(size)
     shared, steps, predicted = borrow(solver), borrow(line), solver.predicted.reshape(-1)
     most = np.diff(line.step_offsets).max() * channels
     base, terms, columns = np.empty(most), np.empty((2, most)), np.empty((size, most))
@@ -121,9 +139,9 @@ def linearise(
                 terms[0, i], terms[1, i] = pull, math.sqrt(bend)
         for k in range(size):
             nudge = NUDGE if k < d else NUDGE * solver.scale[k - d]
-            copy(centre[cell], own, size)
-            own[k] += nudge
-            solve_cell(shared, steps, cell, own, own, births)
+            copy(centre[cell], nudged, size)
+            nudged[k] += nudge
+            solve_cell(shared, steps, cell, nudged, nudged, births)
             total = 0.0
             for i in range(length):
                 slope = (curve[i] - base[i]) * (1 / nudge)
@@ -144,7 +162,7 @@ def linearise(
 
 
 @lean
-def noise_statistics(solver: Solver, line: Timeline, out: np.ndarray) -> None:
+def noise_statistics(solver: CellSolver, line: Timeline, out: np.ndarray) -> None:
     """Per channel, the score by log noise and log noise_ratio, and then its information."""
     for channel in range(len(out)):
         at, sums = DETECTORS + DETECTOR * channel, (0.0, 0.0, 0.0, 0.0, 0.0)

@@ -1,4 +1,4 @@
-"""The family of models with inherited kinetic rates, which `saem` fits."""
+"""The model family of kinetics with inherited rates, which `saem` fits."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -62,19 +62,19 @@ class InheritanceFamily(TreeFamily):
         return open_saem(run, runner)
 
     def rehearsal(self, run: Checked, summary: Callable[[], Table]) -> tuple[Checked, Truths]:
-        """At the estimates. A design with no readings is rehearsed at the model's own values."""
+        """The truth is the real data's estimates or, with no readings, the model's defaults."""
         data = run.given_data if run.given_data and run.given_data.channels else None
         populations = Populations.to_fit(run.known, data or shape_of(run))
         truth = populations.reported(populations.typical)
         if data:
-            truth |= {name: own["estimate"] for name, own in summary()["parameters"].items()}
-        given = populations.given(truth)
+            truth |= {name: entry["estimate"] for name, entry in summary()["parameters"].items()}
+        parameters = populations.as_parameters(truth)
         floor, ceiling = (
-            [value if np.isfinite(value) else False for value in own.tolist()]
-            for own in limits_of(run.method, run.model.channels, data).T
+            [value if np.isfinite(value) else False for value in limits.tolist()]
+            for limits in limits_of(run.method, run.model.channels, data).T
         )
         method = replace(run.method, floor=floor, ceiling=ceiling)
-        return run.but(method=method), lambda rng: (truth, given)
+        return run.but(method=method), lambda rng: (truth, parameters)
 
     def plausible(self, run: Checked, result: Any) -> Truths:
         return plausible(Populations.to_fit(run.known, result.data), result)
@@ -86,6 +86,8 @@ class InheritanceFamily(TreeFamily):
 
     def notes(self, summary: Table) -> list[str]:
         indirect = summary.get("indirect") or {}
-        listing = ", ".join(f"{name} {number(own['estimate'])}" for name, own in indirect.items())
+        listing = ", ".join(
+            f"{name} {number(entry['estimate'])}" for name, entry in indirect.items()
+        )
         lines = [f"indirect two-step estimate: {listing}"] if indirect else []
         return [*lines, summary["scored"]] if "scored" in summary else lines

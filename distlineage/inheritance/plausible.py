@@ -27,7 +27,7 @@ def plausible(populations: Populations, result: Result) -> Truths:
 
     def draw(rng: np.random.Generator) -> tuple[Table, Table]:
         values = rows[rng.integers(len(rows))] if rows else _one_by_one(result.parameters, rng)
-        return values, populations.given(values) | roots
+        return values, populations.as_parameters(values) | roots
 
     return draw
 
@@ -38,26 +38,28 @@ def _root_states(populations: Populations, result: Result) -> dict[str, Any]:
         if populations.variety.model.root_state == "estimate":
             log.warning("This fit kept no states of its roots, so they start from `initial`.")
         return {}
-    states, found = np.column_stack(result.tables["roots"].columns[2:]), {}
+    states, parameters = np.column_stack(result.tables["roots"].columns[2:]), {}
     for condition, label in enumerate(populations.conditions):
-        own = states[populations.variation.condition_of_tree == condition]
-        found[f"{label}.{ROOTS}" if label else ROOTS] = own[:: -(-len(own) // MOST_ROOTS)].tolist()
-    return found
+        of_condition = states[populations.variation.condition_of_tree == condition]
+        parameters[f"{label}.{ROOTS}" if label else ROOTS] = of_condition[
+            :: -(-len(of_condition) // MOST_ROOTS)
+        ].tolist()
+    return parameters
 
 
 def _one_by_one(parameters: Table, rng: np.random.Generator) -> dict[str, float]:
     """Covariances follow their variances, so that omega stays a covariance."""
-    found = {}
-    for name, own in parameters.items():
-        value, change = own["estimate"], own["sd"] * rng.standard_normal()
+    drawn = {}
+    for name, entry in parameters.items():
+        value, change = entry["estimate"], entry["sd"] * rng.standard_normal()
         if name.startswith("inheritance"):
-            found[name] = float(np.clip(value + change, 0, MOST_INHERITED))
+            drawn[name] = float(np.clip(value + change, 0, MOST_INHERITED))
         else:
-            found[name] = value * float(np.exp(np.clip(change / value, -3, 3)))
-    for name, own in parameters.items():
+            drawn[name] = value * float(np.exp(np.clip(change / value, -3, 3)))
+    for name, entry in parameters.items():
         kind, *rates = name.split(".")
         if len(set(rates)) == 2:
             variances = [f"{kind}.{rate}.{rate}" for rate in rates]
-            ratios = [found[each] / parameters[each]["estimate"] for each in variances]
-            found[name] = own["estimate"] * float(np.sqrt(np.prod(ratios)))
-    return found
+            ratios = [drawn[variance] / parameters[variance]["estimate"] for variance in variances]
+            drawn[name] = entry["estimate"] * float(np.sqrt(np.prod(ratios)))
+    return drawn

@@ -57,12 +57,12 @@ def _fits(table: pa.Table) -> Panel:
     )
     cells = [(key, pa.Table.from_pylist(list(rows)).to_pydict()) for key, rows in by_cell]
     figure, axes = grid(len(cells), 3, height=1.8)
-    for plot, ((group, cell, channel), own) in zip(axes, cells, strict=True):
-        plot.plot(own["time"], own["value"], ".", color=GREY, markersize=3)
+    for plot, ((group, cell, channel), curve) in zip(axes, cells, strict=True):
+        plot.plot(curve["time"], curve["value"], ".", color=GREY, markersize=3)
         plot.fill_between(
-            own["time"], own["lower"], own["upper"], color=BLUE, alpha=0.3, linewidth=0
+            curve["time"], curve["lower"], curve["upper"], color=BLUE, alpha=0.3, linewidth=0
         )
-        plot.plot(own["time"], own["fit"], color=BLUE, linewidth=1)
+        plot.plot(curve["time"], curve["fit"], color=BLUE, linewidth=1)
         plot.set(title=(f"cell {cell}" + (f", group {group}" if group else ""))[:45])
         plot.set(ylabel=channel if len({key[2] for key, _ in cells}) > 1 else "")
     return Panel(
@@ -95,8 +95,8 @@ def _mothers_and_daughters(
             ("parameters", "direct", BLUE),
             ("indirect", "two-step", ORANGE),
         ):
-            if found := summary.get(source, {}).get(f"inheritance.{rate}"):
-                slope = found["estimate"] or 0
+            if entry := summary.get(source, {}).get(f"inheritance.{rate}"):
+                slope = entry["estimate"] or 0
                 plot.plot(
                     ends,
                     logs.mean() + slope * (ends - logs.mean()),

@@ -24,7 +24,7 @@ from typing import Any
 import numpy as np
 
 from distlineage.errors import InputError
-from distlineage.inheritance.given import by_position, layers, number, omega_of
+from distlineage.inheritance.fixed import by_position, layers, number, omega_of
 from distlineage.inheritance.kinetics import Kinetics
 from distlineage.inheritance.settings import SAEM
 from distlineage.settings import check_keys
@@ -40,14 +40,14 @@ NUDGE = 1e-4
 class Population:
     """Which entries of theta are free, their limits, and the values given for the others.
 
-    `effects` names the parameters that have a shift. Each of `given` overrides those before it.
+    `effects` names the parameters that have a shift. Later tables in `fixed` win.
     """
 
     def __init__(
         self,
         model: Kinetics,
         settings: SAEM,
-        *given: Mapping[str, Any],
+        *fixed: Mapping[str, Any],
         effects: Sequence[str] = (),
     ) -> None:
         self.rates, self.settings, self.effects = list(model.rates), settings, tuple(effects)
@@ -66,7 +66,7 @@ class Population:
         self.constants = {name: float(value) for name, value in model.constants.items()}
         self.typical, self.free = np.zeros(self.size), np.ones(self.size, bool)
         self._take_defaults(model)
-        for layer in (layer for table in given for layer in layers(table)):
+        for layer in (layer for table in fixed for layer in layers(table)):
             self._take(layer)
         if "delay" in self.constants:
             number("delay", self.constants["delay"], 0)
@@ -77,7 +77,7 @@ class Population:
         places |= {f"median.{rate}": self.d + i for i, rate in enumerate(self.rates)}
         places |= {f"omega.{r}.{r}": int(self.diagonal[i]) for i, r in enumerate(self.rates)}
         for kind, (name, absent) in enumerate(NOISES.items()):
-            for i, channel in enumerate(self.channels * (self.settings.noise != absent)):
+            for i, channel in enumerate(self.channels if self.settings.noise != absent else []):
                 label = f"{name}.{channel}" if len(self.channels) > 1 else name
                 places[label] = self.noise.start + 2 * i + kind
         return places
@@ -92,19 +92,20 @@ class Population:
         if self.settings.covariance == "diagonal":
             self.free[self.factor] = self.triangle[0] == self.triangle[1]
         for kind, (name, absent) in enumerate(NOISES.items()):
-            own, present = slice(self.noise.start + kind, None, 2), self.settings.noise != absent
-            self.typical[own] = np.log(defaults[name]) if present else NO_RATIO
-            self.free[own] = present
+            positions = slice(self.noise.start + kind, None, 2)
+            present = self.settings.noise != absent
+            self.typical[positions] = np.log(defaults[name]) if present else NO_RATIO
+            self.free[positions] = present
 
-    def _take(self, given: Mapping[str, Any]) -> None:
-        check_keys(given, [*self.constants, "median", *DEFAULTS], "[parameters]")
-        for name in given.keys() & self.constants.keys():
-            self.constants[name] = number(name, given[name], -np.inf if name != "delay" else 0)
-        for rate, value in by_position(given, "inheritance", self.rates).items():
+    def _take(self, fixed: Mapping[str, Any]) -> None:
+        check_keys(fixed, [*self.constants, "median", *DEFAULTS], "[parameters]")
+        for name in fixed.keys() & self.constants.keys():
+            self.constants[name] = number(name, fixed[name], -np.inf if name != "delay" else 0)
+        for rate, value in by_position(fixed, "inheritance", self.rates).items():
             self._fix(rate, number("inheritance", value, 0, MOST_INHERITED))
-        for rate, value in by_position(given, "median", self.rates).items():
+        for rate, value in by_position(fixed, "median", self.rates).items():
             self._fix(self.d + rate, np.log(number("median", value)))
-        omega, (rows, columns) = omega_of(given, self.rates), self.triangle
+        omega, (rows, columns) = omega_of(fixed, self.rates), self.triangle
         if isinstance(omega, np.ndarray):
             self._fix(self.factor, omega[self.triangle])
         else:
@@ -112,19 +113,19 @@ class Population:
                 self._fix(2 * self.d + np.flatnonzero((rows == rate) | (columns == rate)), 0.0)
                 self._fix(self.diagonal[rate], np.sqrt(value))
         for kind, (name, absent) in enumerate(NOISES.items()):
-            if self.settings.noise == absent and name in given:
+            if self.settings.noise == absent and name in fixed:
                 raise InputError(
                     f"{absent.title()} noise has no `{name}`. Remove it, or set `method.noise` to "
                     '"combined".'
                 )
-            for channel, value in by_position(given, name, self.channels).items():
+            for channel, value in by_position(fixed, name, self.channels).items():
                 self._fix(self.noise.start + 2 * channel + kind, np.log(number(name, value)))
 
     def _fix(self, position: int | slice | np.ndarray, value: Any) -> None:
         self.typical[position], self.free[position] = value, False
 
     def holding(self, part: slice | np.ndarray, theta: np.ndarray) -> "Population":
-        """The same, with this part fixed as in `theta`."""
+        """A copy in which this part of the parameters is fixed as in `theta`."""
         other = copy.deepcopy(self)
         other._fix(part, theta[part])
         return other
@@ -134,19 +135,19 @@ class Population:
 
     def shifted(self, theta: np.ndarray) -> np.ndarray:
         """With the movie's own values in place of the common ones, and no shifts left."""
-        own = theta.copy()
-        own[..., self.shifts] = 0
+        shifted = theta.copy()
+        shifted[..., self.shifts] = 0
         for column, name in enumerate(self.effects, self.shifts.start):
             place, shift = self.places[name], theta[..., column]
             if name.startswith("inheritance"):
-                raised = own[..., place] * np.exp(shift)
-                own[..., place] = raised / (1 + (raised - own[..., place]) / MOST_INHERITED)
+                raised = shifted[..., place] * np.exp(shift)
+                shifted[..., place] = raised / (1 + (raised - shifted[..., place]) / MOST_INHERITED)
             elif name.startswith("omega"):
                 row = self.triangle[0] == self.triangle[0][place - 2 * self.d]
-                own[..., 2 * self.d + np.flatnonzero(row)] *= np.exp(shift / 2)[..., None]
+                shifted[..., 2 * self.d + np.flatnonzero(row)] *= np.exp(shift / 2)[..., None]
             else:
-                own[..., place] += shift
-        return own
+                shifted[..., place] += shift
+        return shifted
 
     def unpack(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """A's diagonal, b, Omega and the stationary Sigma, for any leading axes."""
@@ -172,9 +173,9 @@ class Population:
         """
         a, b, omega, sigma = self.unpack(theta)
         maps = np.zeros((*theta.shape[:-1], 2, self.d, 1 + 2 * self.d))
-        own = np.arange(self.d)
+        rates = np.arange(self.d)
         maps[..., 0, :, 0], maps[..., 1, :, 0] = (a - 1) * b, -b
-        maps[..., own, 1 + own], maps[..., 0, own, 1 + self.d + own] = 1, -a
+        maps[..., rates, 1 + rates], maps[..., 0, rates, 1 + self.d + rates] = 1, -a
         covariances = np.stack([omega, sigma], axis=-3)
         forms = maps.mT @ np.linalg.solve(covariances, maps)
         forms[..., 0, 0] += np.linalg.slogdet(covariances)[1]
@@ -217,6 +218,6 @@ class Population:
             for i, j in zip(*np.triu_indices(self.d), strict=True):
                 if i == j or self.settings.covariance == "full":
                     named[f"{name}.{self.rates[i]}.{self.rates[j]}"] = matrix[..., i, j]
-        own = self.shifted(theta)
+        shifted = self.shifted(theta)
         noises = {name: place for name, place in self.places.items() if name.startswith("noise")}
-        return named | {name: np.exp(own[..., place]) for name, place in noises.items()}
+        return named | {name: np.exp(shifted[..., place]) for name, place in noises.items()}

@@ -29,16 +29,16 @@ class Populations:
     def __init__(self, variety: Variety, levels: Variation) -> None:
         self.variety, self.variation = variety, levels
         self.conditions = levels.conditions or ("",)
-        if not variety.own.keys() >= set(self.conditions):
+        if not variety.of_condition.keys() >= set(self.conditions):
             _check_known(variety, levels)
         self.members = [variety.population(condition) for condition in self.conditions]
         first = self.first = self.members[0]
-        own = np.zeros(first.size, bool)
-        own[[first.places[name] for name in levels.by_condition if name in first.places]] = True
-        own[first.factor] |= own[first.diagonal].all()
+        varies = np.zeros(first.size, bool)
+        varies[[first.places[name] for name in levels.by_condition if name in first.places]] = True
+        varies[first.factor] |= varies[first.diagonal].all()
         self.places = np.tile(np.arange(first.size), (len(self.members), 1))
-        extra = len(self.members) - 1, int(own.sum())
-        self.places[1:, own] = first.size + np.arange(math.prod(extra)).reshape(extra)
+        extra = len(self.members) - 1, int(varies.sum())
+        self.places[1:, varies] = first.size + np.arange(math.prod(extra)).reshape(extra)
         self.size, self.between = int(self.places.max()) + 1, first.shifts
         self.typical = self.gathered([member.typical for member in self.members])
         self.free = self.gathered([member.free for member in self.members])
@@ -69,7 +69,7 @@ class Populations:
         return cls(variety, replace(variation(variety.ways, None, variety.ways, None), **levels))
 
     def gathered(self, rows: Any) -> np.ndarray:
-        """The whole vector from a row for each condition, or one for all. They share the last's."""
+        """The whole vector, from one row or a row per condition. The last sets shared entries."""
         whole = np.zeros(self.size, np.asarray(rows).dtype)
         whole[self.places] = rows
         return whole
@@ -86,9 +86,9 @@ class Populations:
 
     def of_kinds(self, theta: np.ndarray, shifts: np.ndarray | None = None) -> np.ndarray:
         """Each kind's own theta, given a row of `shifts` for each movie."""
-        found = theta[self.places[self.condition_of_kind]]
-        found[:, self.between] = 0 if shifts is None else shifts[self.movie_of_kind]
-        return found
+        thetas = theta[self.places[self.condition_of_kind]]
+        thetas[:, self.between] = 0 if shifts is None else shifts[self.movie_of_kind]
+        return thetas
 
     def drawn_shifts(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         spreads = np.sqrt(theta[self.between])
@@ -108,17 +108,17 @@ class Populations:
 
     def reported(self, theta: np.ndarray) -> dict[str, Any]:
         """Every quantity that a result names, for any leading axes."""
-        own = theta[..., self.places]
-        own[..., self.between] = 0
+        thetas = theta[..., self.places]
+        thetas[..., self.between] = 0
         named = {}
-        for name, values in self.first.reported(own).items():
+        for name, values in self.first.reported(thetas).items():
             for condition in range(len(self.members) if self._varies(name) else 1):
                 named[self.label(condition, name)] = values[..., condition][()]
         for place, name in enumerate(self.first.effects, self.between.start):
             named[f"{name}.between"] = np.sqrt(np.abs(theta[..., place]))
         return named
 
-    def given(self, values: Mapping[str, float]) -> dict[str, Any]:
+    def as_parameters(self, values: Mapping[str, float]) -> dict[str, Any]:
         """The [parameters] that fix everything, with these reported values for what was free.
 
         What is shared is given whole, so that a later key for all rates, or for one, overrides it.
@@ -158,7 +158,7 @@ class Populations:
 
 def _check_known(variety: Variety, levels: Variation) -> None:
     """A value for a condition that is absent is harmless only if no other goes without."""
-    for name in variety.own.keys() - levels.conditions:
+    for name in variety.of_condition.keys() - levels.conditions:
         known = list(filter(None, levels.conditions))
         remedy = suggestion(name, known) if known else "List `conditions` under [simulate]."
         raise InputError(

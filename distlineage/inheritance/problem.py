@@ -5,12 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from distlineage.inheritance.cells import Solver, solve_all
+from distlineage.inheritance.cells import CellSolver, solve_all
 from distlineage.inheritance.kinetics import Kinetics
 from distlineage.inheritance.population import NO_RATIO, Population
 from distlineage.inheritance.readings import PROPORTIONAL, censored
-from distlineage.inheritance.solver import READING
-from distlineage.inheritance.solver import solver as compiled_solver
+from distlineage.inheritance.solver import READING, solver_address
 from distlineage.inheritance.timeline import Timeline, build_timeline
 from distlineage.lineages.lineages import Lineages
 
@@ -25,7 +24,7 @@ class Problem:
     line: Timeline
     limits: np.ndarray  # per channel: its floor and ceiling
     level: np.ndarray  # per channel: the typical size of a reading
-    scale: np.ndarray  # and that of each state variable
+    scale: np.ndarray  # the typical size of each state variable
     _address: int = field(default=0, repr=False)
 
     @classmethod
@@ -64,7 +63,8 @@ class Problem:
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
-        self.line = Timeline(*map(np.array, self.line))  # Ray's are read-only: a second signature
+        # Arrays that came through Ray are read-only, which numba would compile for anew.
+        self.line = Timeline(*map(np.array, self.line))
         self.scale = np.array(self.scale)
 
     @property
@@ -85,11 +85,11 @@ class Problem:
         """The part of the log-likelihood that misfits leave out."""
         return float(-self.readings @ np.log(2 * np.pi * self.variances(theta)[0]) / 2)
 
-    def solver(self, theta: np.ndarray) -> Solver:
-        self._address = self._address or compiled_solver(self.model)
+    def solver(self, theta: np.ndarray) -> CellSolver:
+        self._address = self._address or solver_address(self.model)
         detectors = np.column_stack([*self.variances(theta), self.limits])
         plain = len(detectors) == 1 and not detectors[0, PROPORTIONAL]
-        return Solver(
+        return CellSolver(
             self._address,
             self.population.d,
             self.free_roots,

@@ -32,8 +32,8 @@ def limits_of(settings: SAEM, channels: int, data: Lineages | None = None) -> np
         if getattr(settings, pile.side) is None:
             limits[pile.channel, SIDES.index(pile.side)] = pile.value
     for column, side in enumerate(SIDES):
-        given = getattr(settings, side)
-        values = given if isinstance(given, list | tuple) else [given] * channels
+        setting = getattr(settings, side)
+        values = setting if isinstance(setting, list | tuple) else [setting] * channels
         if len(values) != channels:
             raise InputError(
                 f"`method.{side}` has {len(values)} entries, but the model reads {channels} "
@@ -70,7 +70,7 @@ def beyond(y: float, mean: float, detector: Any, at: int) -> float:
 
 @lean_inline
 def _slope_and_bend(z: float) -> tuple[float, float]:
-    """Of log Phi(z); the second is minus its second derivative."""
+    """The first derivative of log Phi(z), and minus its second."""
     if z < -1e3:
         return -z, 1.0
     slope = math.exp(-0.5 * z * z - LOG_ROOT_2_PI - log_cdf(z))
@@ -91,7 +91,7 @@ def by_curve(y: float, mean: float, detector: np.ndarray, at: int) -> tuple[floa
 
 @lean_inline
 def by_log_sd(y: float, mean: float, variance: float, detector: Any, at: int) -> Any:
-    """The same in the log of the noise's sd."""
+    """The log-likelihood's slope and curvature in the log of the noise's sd."""
     if abs(y) < math.inf:
         square = (y - mean) ** 2 / variance
         # Its mean is 1, unless limits have cut off the tails.

@@ -34,10 +34,12 @@ class SAEM:
         check_choice("method.noise", self.noise, ("additive", "proportional", "combined"))
         check_integer("method.chains", self.chains, 1, 1024)
         check_integer("method.max_iterations", self.max_iterations, 1)
-        for key, given in (("floor", self.floor), ("ceiling", self.ceiling)):
-            values = given if isinstance(given, list | tuple) else [given] * (given is not None)
+        for key, limit in (("floor", self.floor), ("ceiling", self.ceiling)):
+            if limit is None:
+                continue
+            values = limit if isinstance(limit, list | tuple) else [limit]
             if not all(value is False or is_number(value) for value in values):
                 raise InputError(
-                    f"`method.{key}` is {given!r}. Set it to a number, to false for no limit, or "
+                    f"`method.{key}` is {limit!r}. Set it to a number, to false for no limit, or "
                     "to a list with one of these for each channel."
                 )

@@ -74,7 +74,7 @@ def simulated_readings(variety: Variety, shape: Lineages, rng: np.random.Generat
     like = Problem.of(shape, model, populations.first, limits_of(variety.settings, model.channels))
     theta = populations.typical
     thetas = populations.of_kinds(theta, populations.drawn_shifts(theta, rng))
-    labels = [populations.conditions[own] for own in populations.condition_of_kind]
+    labels = [populations.conditions[condition] for condition in populations.condition_of_kind]
     roots = [states.get(label, states.get("")) for label in labels]
     values = Simulation(shape, like, populations, populations.kind_of_tree).readings(
         thetas, rng, roots

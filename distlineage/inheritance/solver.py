@@ -86,7 +86,7 @@ def nothing_to_prepare(dt: float, p: Any) -> float:
     return 0.0
 
 
-def solver(model: Kinetics) -> int:
+def solver_address(model: Kinetics) -> int:
     """The address of `solve` for this model."""
     layout, form = tuple((name, 0) for name in (*model.rates, *model.constants)), model.closed_form
     dynamics = (form.prepare, form.advance) if form else (model.derivatives, integrator)

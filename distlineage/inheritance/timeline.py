@@ -84,8 +84,8 @@ def _input_rows(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Per cell: the rows of the input that start within her life, and her schedule's first row."""
     first, stop, floor = np.empty_like(schedule), np.empty_like(schedule), offsets[schedule]
-    for cell, own in enumerate(schedule):
-        times = time[offsets[own] : offsets[own + 1]]
+    for cell, number in enumerate(schedule):
+        times = time[offsets[number] : offsets[number + 1]]
         first[cell] = floor[cell] + np.searchsorted(times, birth[cell], side="right")
         stop[cell] = max(floor[cell] + np.searchsorted(times, end[cell]), first[cell])
     return first, stop, floor

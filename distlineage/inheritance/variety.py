@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from distlineage.errors import InputError, listed
 from distlineage.family.varying import variation
-from distlineage.inheritance.given import is_list, nested, number
+from distlineage.inheritance.fixed import is_list, nested, number
 from distlineage.inheritance.kinetics import Kinetics
 from distlineage.inheritance.population import DEFAULTS, Population
 from distlineage.inheritance.settings import SAEM
@@ -24,8 +24,8 @@ class Variety(NamedTuple):
     settings: SAEM
     ways: dict[str, list[str]]  # by the reported name of each parameter that varies
     reference: str | None
-    usual: dict[str, Any]  # what [parameters] fixes for all
-    own: dict[str, dict[str, Any]]  # and by condition
+    usual: dict[str, Any]  # what [parameters] fixes for all conditions
+    of_condition: dict[str, dict[str, Any]]  # what it fixes for each condition
     between: dict[str, float]
     root_states: dict[str, Any]  # rows that simulated roots start from, by condition or under ""
 
@@ -33,15 +33,22 @@ class Variety(NamedTuple):
         return tuple(name for name, ways in self.ways.items() if way in ways)
 
     def population(self, condition: str = "") -> Population:
-        given = self.usual, self.own.get(condition, {})
-        return Population(self.model, self.settings, *given, effects=self.by("group"))
+        return Population(
+            self.model,
+            self.settings,
+            self.usual,
+            self.of_condition.get(condition, {}),
+            effects=self.by("group"),
+        )
 
     def table(self) -> dict[str, Any]:
         """[parameters] with the constants filled in."""
-        own = {f"{c}.{key}": v for c, table in self.own.items() for key, v in table.items()}
+        by_condition = {
+            f"{c}.{key}": v for c, table in self.of_condition.items() for key, v in table.items()
+        }
         between = {f"{name}.between": value for name, value in self.between.items()}
         roots = {f"{c}.{ROOTS}" if c else ROOTS: rows for c, rows in self.root_states.items()}
-        return {**self.population().constants, **self.usual, **own, **between, **roots}
+        return {**self.population().constants, **self.usual, **by_condition, **between, **roots}
 
 
 def variety_of(
@@ -53,44 +60,44 @@ def variety_of(
 ) -> Variety:
     usual, *others = _split(model, nested(parameters))
     common = Population(model, settings, usual)
-    found = Variety(model, settings, _ways(common, vary, reference), reference, usual, *others)
-    for name in found.between.keys() - found.by("group"):
+    variety = Variety(model, settings, _ways(common, vary, reference), reference, usual, *others)
+    for name in variety.between.keys() - variety.by("group"):
         raise InputError(
             f"[parameters] has `{name}.between`, but `{name}` does not vary between movies. Add "
             f'"{name}" = "group" under [vary], or remove it.'
         )
-    omegas = [name for name in found.by("condition") if name.startswith("omega")]
+    omegas = [name for name in variety.by("condition") if name.startswith("omega")]
     if settings.covariance == "full" and 0 < len(omegas) < common.d:
         raise InputError(
             'A full covariance varies by condition only as a whole. Set omega = "condition" under '
             '[vary], or `method.covariance` to "diagonal".'
         )
-    for condition, table in found.own.items():
-        found.population(condition)
+    for condition, table in variety.of_condition.items():
+        variety.population(condition)
         for key in table:
-            if not set(_meant(common, key)) <= set(found.by("condition")):
+            if not set(_meant(common, key)) <= set(variety.by("condition")):
                 raise InputError(
                     f"[parameters] has `{condition}.{key}`, but `{key}` does not vary by "
                     f'condition. Add "{key}" = "condition" under [vary], or remove it.'
                 )
-    return found
+    return variety
 
 
-def _split(model: Kinetics, given: Mapping[str, Any]) -> tuple[Any, Any, Any, Any]:
+def _split(model: Kinetics, fixed: Mapping[str, Any]) -> tuple[Any, Any, Any, Any]:
     heads = [*model.constants, "median", *DEFAULTS]
     pattern = re.compile(rf"(.+?)\.((?:{'|'.join(heads)})(?:\..+)?)")
     usual, between, roots = {}, {}, {}
-    own: dict[str, dict[str, Any]] = {}
-    for key, value in dotted(given).items():
+    by_condition: dict[str, dict[str, Any]] = {}
+    for key, value in dotted(fixed).items():
         if key.endswith(".between") and "between" not in model.rates:
             between[key.removesuffix(".between")] = number(key, value, 0)
         elif key.rpartition(".")[2] == ROOTS and key not in heads:
             roots[key.rpartition(".")[0]] = _states(model, key, value)
         elif key.partition(".")[0] not in heads and (parts := pattern.fullmatch(key)):
-            own.setdefault(parts[1], {})[parts[2]] = value
+            by_condition.setdefault(parts[1], {})[parts[2]] = value
         else:
             usual[key] = value
-    return nested(usual), own, between, roots
+    return nested(usual), by_condition, between, roots
 
 
 def _states(model: Kinetics, key: str, rows: Any) -> Any:
@@ -128,7 +135,7 @@ def _ways(
 
 
 def _drawable(population: Population, names: list[str]) -> list[str]:
-    """Those that a movie's value can be drawn around."""
+    """Those of the named parameters that a movie's value can be drawn around."""
     if names[0] in population.constants:
         raise InputError(
             f"`{names[0]}` is a constant, which is not estimated, so it cannot be drawn for each "

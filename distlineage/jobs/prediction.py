@@ -111,10 +111,8 @@ def _scenario(
             del usual["until"]
         design = from_table(Design, usual | asked, "[simulate]")
         if len(usual["conditions"]) > 1:  # all are simulated, as the parameters name them
-            wanted, design = (
-                list(design.conditions),
-                replace(design, conditions=usual["conditions"]),
-            )
+            wanted = list(design.conditions)
+            design = replace(design, conditions=usual["conditions"])
         for name in set(wanted) - set(design.conditions):
             raise InputError(
                 f"The fit has no condition {name!r}. {suggestion(name, design.conditions)}"

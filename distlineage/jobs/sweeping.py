@@ -68,10 +68,8 @@ def run_members(
         most = min(runner.workers or len(waiting), len(waiting))
         hosting = replace(runner, workers=runner.workers and most).host([Fitter], most)
     else:
-        member_runner, hosting = (
-            Threads(share),
-            local_workers([Fitter], min(runner.size(), len(waiting))),
-        )
+        member_runner = Threads(share)
+        hosting = local_workers([Fitter], min(runner.size(), len(waiting)))
     with hosting as pool:
         return _Head(pool, folder, member_runner, journal, waiting).complete(saved)
 

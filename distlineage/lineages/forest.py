@@ -73,10 +73,8 @@ def build_forest(
 
 def _some_trees(lineages: Lineages, begin: int, end: int, linked: bool) -> dict[str, np.ndarray]:
     """The mothers and segments of the cells in these rows."""
-    parent, birth = (
-        np.maximum(lineages.parent[begin:end] - begin, -1),
-        lineages.birth[begin:end].copy(),
-    )
+    parent = np.maximum(lineages.parent[begin:end] - begin, -1)
+    birth = lineages.birth[begin:end].copy()
     parent = parent if linked else np.full(len(parent), -1)
     by_birth, offsets = np.lexsort((birth, parent)), lineages.offsets[begin : end + 1].copy()
     daughter_offsets = np.searchsorted(parent[by_birth], np.arange(len(parent) + 1))

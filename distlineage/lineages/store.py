@@ -62,10 +62,8 @@ def _check_consistent(lineages: Lineages) -> None:
         raise ValueError("its cells are out of order")
     for cells in stretches(len(parent), 1 << 18):
         ends = lineages.offsets[cells.start : cells.stop + 1]
-        cell, time = (
-            np.repeat(np.arange(cells.start, cells.stop), np.diff(ends)),
-            lineages.time[ends[0] : ends[-1]],
-        )
+        cell = np.repeat(np.arange(cells.start, cells.stop), np.diff(ends))
+        time = lineages.time[ends[0] : ends[-1]]
         ordered = (np.diff(time) > 0) | (np.diff(cell) > 0)
         if not (ordered.all() and (time >= birth[cell]).all()):
             raise ValueError("its times are out of order")

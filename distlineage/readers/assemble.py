@@ -133,10 +133,8 @@ class _Assembly:
         fate = self._per_cell(self.measured.fate, "fate")[order]
         last_birth = lineages.last_daughters_birth
         last_seen = np.fmax(lineages.birth, lineages.last_reading)
-        ended, over = (
-            np.where(np.isnan(end), lineages.end, end),
-            (fate == DIED) | (fate == CENSORED),
-        )
+        ended = np.where(np.isnan(end), lineages.end, end)
+        over = (fate == DIED) | (fate == CENSORED)
         problems = {
             "ends at time {end:g}, before her birth at {birth:g}": ended < lineages.birth,
             "ends at time {end:g}, but is read after that": ended < last_seen,

@@ -275,8 +275,8 @@ class _Trial:
             rivals = [(replace(meaning, kind=CELLS), sense._replace(cells=len(self._time)))]
         if rivals:
             shown = (
-                f"with {candidate.flags()} ({DESCRIPTIONS[candidate.kind]}) it has {outcome.cells:,} "
-                f"cells in {outcome.trees:,} trees"
+                f"with {candidate.flags()} ({DESCRIPTIONS[candidate.kind]}) it has "
+                f"{outcome.cells:,} cells in {outcome.trees:,} trees"
                 for candidate, outcome in (best, rivals[0])
             )
             raise InputError(

@@ -63,10 +63,8 @@ def by_frame(
     measured: Measured, ids: pa.DictionaryArray, parents: pa.DictionaryArray
 ) -> tuple[pa.DictionaryArray, pa.DictionaryArray]:
     """Ids that restart in each frame, and parents in the frame before, as FRAME:ID."""
-    group, (names, (id_numbers, before)) = (
-        number_ids([measured.group])[1][0],
-        number_ids([ids, parents]),
-    )
+    group = number_ids([measured.group])[1][0]
+    names, (id_numbers, before) = number_ids([ids, parents])
     frames, frame = np.unique(
         group + 1j * np.nan_to_num(measured.time, nan=-1e300), return_inverse=True
     )
@@ -153,10 +151,8 @@ class _Graph:
         self._repaired("Turned a link that ran back in time", source[backwards])
         source, target = np.where(backwards, [target, source], [source, target])
         target, source = np.divmod(np.unique(target * len(self.keys) + source), len(self.keys))
-        before, merged = (
-            np.full(len(self.keys), -1),
-            np.bincount(target, minlength=len(self.keys))[target] > 1,
-        )
+        before = np.full(len(self.keys), -1)
+        merged = np.bincount(target, minlength=len(self.keys))[target] > 1
         before[target[~merged]] = source[~merged]
         if merged.any():
             self._unmerge(before, source[merged], target[merged])

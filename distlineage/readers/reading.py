@@ -208,14 +208,10 @@ def _combine(parts: Sequence[Lineages], paths: Sequence[Path]) -> Lineages:
 def _check_alike(first: Notes, other: Notes, first_path: Path, path: Path) -> None:
     """The files of one data set must have been read by the same columns."""
     for role, key in {"time": headers.unit_of, "value": plain_name}.items():
-        first_headers, other_headers = (notes.roles.get(role) for notes in (first, other))
-        if (
-            first_headers
-            and other_headers
-            and list(map(key, first_headers)) != list(map(key, other_headers))
-        ):
+        expected, actual = (notes.roles.get(role) for notes in (first, other))
+        if expected and actual and list(map(key, expected)) != list(map(key, actual)):
             raise InputError(
-                f"{first_path} would be read with {listed(first_headers)} as the {role}, but {path} with "
-                f"{listed(other_headers)}. Name a column that all the files have, with --column "
+                f"{first_path} would be read with {listed(expected)} as the {role}, but {path} "
+                f"with {listed(actual)}. Name a column that all the files have, with --column "
                 f"{role}=HEADER, or give it one header in all of them."
             )

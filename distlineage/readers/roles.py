@@ -134,10 +134,8 @@ def value_headers(sheet: Sheet, options: ReadOptions, taken: Sequence[str] = ())
     """With no clear choice, every candidate: a model then refuses until the user picks."""
     if (named := options.named("value")) is not None:
         return named
-    sample, free = (
-        sheet.spread(LOOKED_AT),
-        [n for n in unclaimed(sheet.names, options) if n not in taken],
-    )
+    sample = sheet.spread(LOOKED_AT)
+    free = [n for n in unclaimed(sheet.names, options) if n not in taken]
     if candidates := [name for name in free if plain_name(name) == "value"]:
         return candidates
     for suits in (
@@ -197,10 +195,8 @@ def measured(
         left_out=list(sheet.names),
     )
     if isinstance(options.background, str):
-        value, notes.roles["background"] = (
-            value - sheet.numbers(options.background)[:, None],
-            [options.background],
-        )
+        value = value - sheet.numbers(options.background)[:, None]
+        notes.roles["background"] = [options.background]
     elif options.background:
         value = value - options.background
     condition = None

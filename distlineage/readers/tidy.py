@@ -46,10 +46,8 @@ def tidy_rows(sheet: Sheet, options: ReadOptions, *, whole: bool = False) -> Row
         sheet, known, [*filter(None, [clock]), *lives.values()], options, whole=whole
     )
     if clock is None:
-        time, options = (
-            np.full(len(sheet), np.nan),
-            replace(options, columns={**options.columns, "value": []}),
-        )
+        time = np.full(len(sheet), np.nan)
+        options = replace(options, columns={**options.columns, "value": []})
     taken = [meaning.cell, meaning.parent, *lives.values()]
     measured = roles.measured(sheet, options, (clock or "", time), meaning.groups, taken)
     ids = without_label(labels_of(sheet, meaning.cell), UNTRACKED)

@@ -73,10 +73,8 @@ def conclusions(rows: Sequence[Mapping[str, Any]]) -> list[str]:
         )
         meaning = ""
         if best["model"] == row["model"] and (best_varies < row_varies or row_varies < best_varies):
-            differ, what = (
-                strength and best_varies > row_varies,
-                " and ".join(sorted(best_varies ^ row_varies)),
-            )
+            differ = strength and best_varies > row_varies
+            what = " and ".join(sorted(best_varies ^ row_varies))
             meaning = (
                 f" So there is {'evidence' if differ else 'no evidence'} of a difference in {what}."
             )

@@ -65,11 +65,9 @@ class Uploader:
     def __init__(
         self, journal: Journal, destination: Destination, parent: str | None = None
     ) -> None:
-        self._journal, self._client, self._entities = (
-            journal,
-            destination.client,
-            destination.entities,
-        )
+        self._journal = journal
+        self._client = destination.client
+        self._entities = destination.entities
         self._progressed, self._parent = destination.progressed, parent
         about, experiment = journal.about(), destination.experiment
         self.run_id = self._find_run(about["token"], experiment) or self._create_run(

@@ -31,7 +31,7 @@ MOST_TERMS, DROWNED = 300_000, 1e-11
 def exact_loglik(layout: Layout, beta: np.ndarray) -> float:
     seen = layout.observations
     whole = np.append(seen.counted, layout.process.first) % 1 == 0
-    terms = max(math.prod(own + 1) for own in np.split(seen.counted, seen.offsets[1:-1]))
+    terms = max(math.prod(counts + 1) for counts in np.split(seen.counted, seen.offsets[1:-1]))
     if layout.model.continuous or layout.noise != "none" or not whole.all() or terms > MOST_TERMS:
         raise InputError(
             "The exact likelihood needs discrete time steps, no measurement noise, and whole "
@@ -66,11 +66,11 @@ def _coefficient(
     layout: Layout, beta: np.ndarray, well: int, product: Callable[..., np.ndarray]
 ) -> float:
     process, seen = layout.process, layout.observations
-    own, point = slice(*seen.offsets[well : well + 2]), seen.point[well]
-    one, condition = np.zeros(seen.counted[own].astype(int) + 1), process.condition[point]
+    rows, point = slice(*seen.offsets[well : well + 2]), seen.point[well]
+    one, condition = np.zeros(seen.counted[rows].astype(int) + 1), process.condition[point]
     one.flat[0] = 1
     at_end = [one] * layout.size  # for a cell of each generation; one that is not counted stays 1
-    for axis, (low, high) in enumerate(zip(seen.low[own], seen.high[own], strict=True)):
+    for axis, (low, high) in enumerate(zip(seen.low[rows], seen.high[rows], strict=True)):
         at_end[low : high + 1] = [np.roll(one, 1, axis) * (one.shape[axis] > 1)] * (high + 1 - low)
     fractions, total = beta[process.fraction[condition]], one
     for population, share in enumerate([*fractions, 1 - fractions.sum()]):

@@ -31,7 +31,7 @@ def start_times(counts: Counts, model: DyeDilution) -> np.ndarray:
 
 
 class Layout(Wells):
-    """For one time step and lag."""
+    """The model over these wells, with one time step and one lag."""
 
     kernels = compiled_for(fill_moments, scratch_for)
     parameters: Parameters
@@ -40,12 +40,12 @@ class Layout(Wells):
         self,
         counts: Counts,
         model: DyeDilution,
-        given: Mapping[str, Any],
+        fixed: Mapping[str, Any],
         noise: str,
         timestep: float,
         lag: float,
     ) -> None:
-        super().__init__(counts, model, given, noise)
+        super().__init__(counts, model, fixed, noise)
         self.lag, self._start = lag, start_times(counts, model)
         if not (counts.time > self._start).any():
             raise InputError(
@@ -56,11 +56,11 @@ class Layout(Wells):
             float((counts.time - self._start).max()) / FASTEST if model.continuous else timestep
         )
         groups = model.groups().values()
-        self.size = max(self.size, *(max(own[0]) + 1 for own in groups))
-        self.periods = sorted({first for own in groups for first in own[1]})
+        self.size = max(self.size, *(max(groupings[0]) + 1 for groupings in groups))
+        self.periods = sorted({first for groupings in groups for first in groupings[1]})
         # With noise, the measured start is uncertain too, so its size is fitted with the rest.
         self.parameters = Parameters(
-            model, counts.conditions, given, NOISE_TERMS[noise], self._measures_start, self.timestep
+            model, counts.conditions, fixed, NOISE_TERMS[noise], self._measures_start, self.timestep
         )
         self._first = self._first_states()
         self._origins = dict(zip(counts.condition.tolist(), self._start.tolist(), strict=True))
@@ -68,7 +68,7 @@ class Layout(Wells):
         self.process = self._process()
 
     def over(self, counts: Counts) -> "Layout":
-        return Layout(counts, self.model, self.given, self.noise, self.timestep, self.lag)
+        return Layout(counts, self.model, self.fixed, self.noise, self.timestep, self.lag)
 
     def _first_states(self) -> np.ndarray:
         return np.array([self._first_state(name) for name in self.counts.conditions])
@@ -121,7 +121,7 @@ class Layout(Wells):
 
     def _process(self) -> Process:
         legs = [self._legs(*point) for point in self.points]
-        flat = [leg for own in legs for leg in own]
+        flat = [leg for point_legs in legs for leg in point_legs]
         return Process(
             *self.parameters.indices(self.periods, self.size),
             self._first,
@@ -141,10 +141,8 @@ class Layout(Wells):
         return part, np.concatenate(used, axis=None)
 
     def _spans(self, rows: np.ndarray, condition: int, time: float) -> Spans:
-        generation, (spans, position) = (
-            self.counts.generation[rows],
-            super()._spans(rows, condition, time),
-        )
+        generation = self.counts.generation[rows]
+        spans, position = super()._spans(rows, condition, time)
         divisions = sum(may for *_, may in self._legs(condition, time))
         reach = int(np.flatnonzero(self._first[condition])[-1])
         reach += divisions * (self.size if self.model.continuous else 1)
@@ -172,7 +170,7 @@ class Layout(Wells):
         )
 
     def excess(self) -> float:
-        """Pooling flatters a step that is too long."""
+        """The share of cells beyond the steps' reach. Pooling them flatters a long step."""
         return max(self.unreachable_share() - NEGLIGIBLE, 0) * self.pools
 
     def starts(self, seen: Observations, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -201,9 +199,9 @@ class Layout(Wells):
         return f'{cyton}, or set `model.lag`, `generation_groups` and `step_groups` to "auto".'
 
     def doubts(self, beta: np.ndarray, sd: np.ndarray) -> list[str]:
-        found, share = [], self.unreachable_share()
+        doubts, share = [], self.unreachable_share()
         if vague := [self.parameters.names[i] for i in self.parameters.limits.free[sd > VAGUE]]:
-            found.append(
+            doubts.append(
                 f"The counts cannot identify {listed(vague)}. Fix such a parameter under "
                 "[parameters], or change the model's groups or lag."
             )
@@ -214,8 +212,8 @@ class Layout(Wells):
                 else "counted as measurement noise"
             )
             advice = " Shorten `model.timestep` or `model.lag`." if share > NEGLIGIBLE else ""
-            found.append(
+            doubts.append(
                 f"Up to {100 * share:.2g}% of a well's cells are in generations that a step of "
                 f"{self.timestep:g} cannot reach; they were {treated}.{advice}"
             )
-        return found
+        return doubts

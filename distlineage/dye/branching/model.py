@@ -55,9 +55,9 @@ class DyeDilution:
         check_choice("model.last_generation", self.last_generation, ("single", "pooled"))
         check_shared(self.shared, '["divide", "die.0"]')
         check_keys(self.populations, self.populations, "`model.populations`")
-        for name, own in self.populations.items():
-            check_keys(own, GROUPINGS, f"Population {name!r}")
-            for key, firsts in own.items():
+        for name, groupings in self.populations.items():
+            check_keys(groupings, GROUPINGS, f"Population {name!r}")
+            for key, firsts in groupings.items():
                 _check_groups(key, firsts)
         for key in GROUPINGS:
             if key not in self.open_keys:
@@ -75,10 +75,10 @@ class DyeDilution:
         """Each population's generation groups and step groups. A lone one has no name."""
         return {
             name: (
-                own.get("generation_groups", self.generation_groups),
-                own.get("step_groups", self.step_groups),
+                groupings.get("generation_groups", self.generation_groups),
+                groupings.get("step_groups", self.step_groups),
             )
-            for name, own in (self.populations or {"": {}}).items()
+            for name, groupings in (self.populations or {"": {}}).items()
         }
 
 

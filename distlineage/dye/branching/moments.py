@@ -89,8 +89,8 @@ def _blend(work: Scratch, target: int, kept: float, source: int, added: float, f
     for i in range(len(work.divide)):
         work.mean[target, i] = kept * work.mean[target, i] + added * work.mean[source, i]
         for j in range(len(work.divide) if full else 0):
-            own = kept * work.covariance[target, i, j]
-            work.covariance[target, i, j] = own + added * work.covariance[source, i, j]
+            remaining = kept * work.covariance[target, i, j]
+            work.covariance[target, i, j] = remaining + added * work.covariance[source, i, j]
 
 
 @lean
@@ -139,13 +139,11 @@ def _legs_in_common(process: Process, point: int) -> int:
     """All the legs of the point before, if this one goes on from there; otherwise none."""
     if point == 0 or process.condition[point] != process.condition[point - 1]:
         return 0
-    own, count = (
-        process.leg_offsets[point],
-        process.leg_offsets[point] - process.leg_offsets[point - 1],
-    )
-    if count > process.leg_offsets[point + 1] - own:
+    first_leg = process.leg_offsets[point]
+    count = process.leg_offsets[point] - process.leg_offsets[point - 1]
+    if count > process.leg_offsets[point + 1] - first_leg:
         return 0
-    for leg in range(own, own + count):
+    for leg in range(first_leg, first_leg + count):
         if (
             process.length[leg] != process.length[leg - count]
             or process.period[leg] != process.period[leg - count]

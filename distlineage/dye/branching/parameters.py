@@ -23,7 +23,7 @@ class Parameters(Named):
         self,
         model: DyeDilution,
         conditions: Sequence[str],
-        given: Mapping[str, Any],
+        fixed: Mapping[str, Any],
         noise_terms: Sequence[str],
         fits_start: bool,
         unit: float,
@@ -31,7 +31,9 @@ class Parameters(Named):
         super().__init__(conditions, model.shared)
         self._model, self._fits_start = model, fits_start
         self._simplexes: set[tuple[int, ...]] = set()
-        self.indices([0, *(first for own in model.groups().values() for first in own[1])], 100)
+        self.indices(
+            [0, *(first for groupings in model.groups().values() for first in groupings[1])], 100
+        )
         kinds = [
             next(
                 part
@@ -50,7 +52,7 @@ class Parameters(Named):
                 for k in kinds
             ]
         )
-        self._fix(given, noise_terms)
+        self._fix(fixed, noise_terms)
         self.limits = self._limits()
 
     def _held(self, position: int, value: float) -> float:
@@ -70,14 +72,12 @@ class Parameters(Named):
         """The first three arrays of a `Process`."""
         groups = self._model.groups()
         index = np.zeros((len(self._conditions), len(groups), len(periods), size, 2), np.int64)
-        fraction, scale = (
-            np.zeros((len(self._conditions), len(groups) - 1), np.int64),
-            np.full(len(self._conditions), -1),
-        )
+        fraction = np.zeros((len(self._conditions), len(groups) - 1), np.int64)
+        scale = np.full(len(self._conditions), -1)
         for c, condition in enumerate(self._conditions):
             for p, (population, (generations, steps)) in enumerate(groups.items()):
                 for k, period in enumerate(periods):
-                    step = f".step{max(s for s in steps if s <= period)}" * (len(steps) > 1)
+                    step = f".step{max(s for s in steps if s <= period)}" if len(steps) > 1 else ""
                     for first in generations:
                         names = [
                             f"{population}.{kind}.{first}{step}".lstrip(".") for kind in DEFAULTS
@@ -103,10 +103,12 @@ class Parameters(Named):
                 raise InputError(
                     f"{listed(self.names[i] for i in members)} add up to {total}. Lower them."
                 )
-            if own := [i for i in members if self.is_free[i]]:
-                rules.append(-np.isin(free, own).astype(float))
+            if free_members := [i for i in members if self.is_free[i]]:
+                rules.append(-np.isin(free, free_members).astype(float))
                 floors.append(-max(room, 0.0))
-                self.typical[own] *= min(1, max(room, 0) / self.typical[own].sum())
+                self.typical[free_members] *= min(
+                    1, max(room, 0) / self.typical[free_members].sum()
+                )
         return Limits(free, np.array(rules).reshape(len(floors), len(free)), np.array(floors))
 
     def random_starts(self, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -67,7 +67,7 @@ def _continuously(cells: np.ndarray, rates: np.ndarray, rng: np.random.Generator
 
 @kernel
 def _gillespie(cells: np.ndarray, rates: np.ndarray, rng: np.random.Generator) -> bool:
-    """One unit of time."""
+    """Advance each well by one unit of time. Returns false if that takes too many events."""
     last = cells.shape[1] - 1
     for well in cells:
         left, events = 1.0, 0

@@ -34,7 +34,7 @@ from distlineage.dye.scoring.settings import NOISE_TERMS
 from distlineage.dye.scoring.wells import Wells, first_times
 from distlineage.errors import InputError, listed
 
-CANDIDATES_PER_START, ROUGH_ITERATIONS, JOINT_STARTS = 25, 30, 3
+CANDIDATES_PER_START, COARSE_ITERATIONS, JOINT_STARTS = 25, 30, 3
 UNDIVIDED = 0.98  # of the first wells' cells
 VAGUE = 0.5  # the standard error of a parameter's logarithm
 EARLY_DEATHS = 0.02  # so many move the time of death by about a standard error
@@ -49,12 +49,12 @@ class CytonLayout(Wells):
         self,
         counts: Counts,
         model: Cyton,
-        given: Mapping[str, Any],
+        fixed: Mapping[str, Any],
         noise: str,
         scoring: bool = False,
     ) -> None:
         """With `scoring`, it is the layout of that second fit."""
-        super().__init__(counts, model, given, noise)
+        super().__init__(counts, model, fixed, noise)
         if counts.time.min() < 0 or self.size > MOST_GENERATIONS:
             raise InputError(
                 f"`cyton` needs times that count from the stimulus at 0, and under "
@@ -73,23 +73,30 @@ class CytonLayout(Wells):
                 "`model.initial`, the cells at time 0."
             )
         length, fits_start = float(counts.time.max()), scoring and self._measures_start
-        self.parameters = own = CytonParameters(
-            model, counts.conditions, given, NOISE_TERMS[noise], length, fits_start
+        self.parameters = parameters = CytonParameters(
+            model, counts.conditions, fixed, NOISE_TERMS[noise], length, fits_start
         )
         self._observe(start)
         condition, time = map(np.array, zip(*self.points, strict=True))
         depth = MOST_GENERATIONS if self._or_more.any() else self.size - 1
         lognormal = model.family == "lognormal"
         self.process = Families(
-            own.position, own.lowest, first, own.scale, condition, time, depth, lognormal
+            parameters.position,
+            parameters.lowest,
+            first,
+            parameters.scale,
+            condition,
+            time,
+            depth,
+            lognormal,
         )
         self._starts: np.ndarray | None = None
 
     def over(self, counts: Counts) -> "CytonLayout":
-        return CytonLayout(counts, self.model, self.given, self.noise)
+        return CytonLayout(counts, self.model, self.fixed, self.noise)
 
     def for_score(self) -> "CytonLayout":
-        return CytonLayout(self.counts, self.model, self.given, self.noise, scoring=True)
+        return CytonLayout(self.counts, self.model, self.fixed, self.noise, scoring=True)
 
     def _first_wells(self) -> list[np.ndarray]:
         """Per condition, the founders that each of its first wells came from."""
@@ -101,7 +108,7 @@ class CytonLayout(Wells):
         ]
 
     def _first_states(self) -> np.ndarray:
-        founders = [self.model.initial or own.mean() for own in self._first_wells()]
+        founders = [self.model.initial or wells.mean() for wells in self._first_wells()]
         if not all(founders):
             raise InputError(
                 f"Condition {self.counts.conditions[founders.index(0)]!r} has no cells at its "
@@ -115,7 +122,10 @@ class CytonLayout(Wells):
             sd *= math.sqrt(4 / 3 * (1 + neighbours))
         wells = self._first_wells() if self._measures_start else []
         return np.array(
-            [((sd / own.mean()) ** 2 + ratio**2 + total**2) / len(own) for own in wells]
+            [
+                ((sd / founders.mean()) ** 2 + ratio**2 + total**2) / len(founders)
+                for founders in wells
+            ]
         )
 
     def _at_points(self, condition: int, points: slice) -> tuple[Families, np.ndarray]:
@@ -128,10 +138,10 @@ class CytonLayout(Wells):
         if self._starts is None:
             kept = min(count, JOINT_STARTS)
             total, times = np.zeros((kept, len(self.parameters.names))), 0 * self.parameters.typical
-            for process, own, limits in self.parts(seen):
-                even = own._replace(noise=np.array([(own.counted.max() / 10 + 1) ** 2, 0, 0, 0]))
+            for process, part, limits in self.parts(seen):
+                even = part._replace(noise=np.array([(part.counted.max() / 10 + 1) ** 2, 0, 0, 0]))
                 betas = self.parameters.random_starts(CANDIDATES_PER_START * count, rng)
-                for iterations, wanted in ((0, count), (ROUGH_ITERATIONS, kept)):
+                for iterations, wanted in ((0, count), (COARSE_ITERATIONS, kept)):
                     outcomes = self.kernels.score_starts(process, even, limits, betas, iterations)
                     betas = betas[np.argsort(outcomes[:, :2].sum(axis=1))[:wanted]]
                 total[:, limits.free] += betas[:, limits.free]
@@ -170,23 +180,23 @@ class CytonLayout(Wells):
         return stats.norm(median, spread)
 
     def doubts(self, beta: np.ndarray, sd: np.ndarray) -> list[str]:
-        found, own = [], self.parameters
-        if vague := [own.names[i] for i in own.limits.free[sd > VAGUE]]:
-            found.append(
+        doubts, parameters = [], self.parameters
+        if vague := [parameters.names[i] for i in parameters.limits.free[sd > VAGUE]]:
+            doubts.append(
                 f"The counts cannot identify {listed(vague)}. Count at more times, before and "
                 "after that event, or fix or share such a parameter."
             )
         dead = max(
             self._law(*values[4:6]).cdf(self._first_time[self.counts.condition == name][0])
-            for name, values in zip(self.counts.conditions, own.values(beta), strict=True)
+            for name, values in zip(self.counts.conditions, parameters.values(beta), strict=True)
         )
         if self.model.initial is None and dead > EARLY_DEATHS:
-            found.append(
+            doubts.append(
                 f"The founders were taken from the first counts, but by the fit up to {dead:.0%} "
                 "had died by then, so death seems later than it is. Give `model.initial`, or add "
                 "counts at time 0."
             )
-        return found
+        return doubts
 
     def tables(self, beta: np.ndarray) -> dict[str, pa.Table]:
         time = np.linspace(0, 1.2 * self.counts.time.max(), 301)

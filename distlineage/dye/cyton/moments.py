@@ -164,32 +164,32 @@ def fill_moments(
                 end += 1
             slot = _slot(process, work, beta, point, end)
             work.base[condition] = slot if full else work.base[condition]
-        founders, own = process.first[condition, 0], mean[point]
+        founders, point_mean = process.first[condition, 0], mean[point]
         if process.scale[condition] >= 0:
             founders *= LEAST_SCALE * math.exp(beta[process.scale[condition]])
         for i in range(size):
-            own[i] = 0.0
+            point_mean[i] = 0.0
             for j in range(size if full else 0):
                 covariance[point, i, j] = 0.0
         living, cells = founders * _alive(process, work, point), 1.0
         for g in range(process.depth + 1):
             counted, i = living * _chance(work.passed[slot, point], g) * cells, min(g, size - 1)
-            own[i] += counted
+            point_mean[i] += counted
             if full:
                 covariance[point, i, i] += counted * cells
             cells *= 2
         for i in range(size if full else 0):
             for j in range(size):
-                covariance[point, i, j] -= own[i] * own[j] / founders
+                covariance[point, i, j] -= point_mean[i] * point_mean[j] / founders
 
 
 @kernel
 def family_chances(process: Families, beta: np.ndarray) -> np.ndarray:
     """Per point, the chance that a family is alive and in each generation."""
-    work, found = scratch_for(process), np.zeros((len(process.time), process.depth + 1))
-    for point in range(len(found)):
+    work, chances = scratch_for(process), np.zeros((len(process.time), process.depth + 1))
+    for point in range(len(chances)):
         work.known[:] = 0
         slot = _slot(process, work, beta, point, point + 1)
         for g in range(process.depth + 1):
-            found[point, g] = _alive(process, work, point) * _chance(work.passed[slot, point], g)
-    return found
+            chances[point, g] = _alive(process, work, point) * _chance(work.passed[slot, point], g)
+    return chances

@@ -25,7 +25,7 @@ class CytonParameters(Named):
         self,
         model: Cyton,
         conditions: Sequence[str],
-        given: Mapping[str, Any],
+        fixed: Mapping[str, Any],
         noise_terms: Sequence[str],
         length: float,
         fits_start: bool,
@@ -33,7 +33,7 @@ class CytonParameters(Named):
         super().__init__(conditions, model.shared)
         self._lognormal, self._length = model.family == "lognormal", length
         self.position = np.array(
-            [[self._position(own, name) for name in NAMES] for own in conditions]
+            [[self._position(condition, name) for name in NAMES] for condition in conditions]
         )
         self._kind = np.array([NAMES.index(name) for name in self.bare])
         self.scale = np.full(len(conditions), -1)
@@ -42,7 +42,7 @@ class CytonParameters(Named):
         )
         self.lowest, self._room = ends[:, 0].copy(), np.log(ends[:, 1] / ends[:, 0])
         self.typical = self._from_lognormal(DEFAULTS)[self._kind]
-        self._fix(given, noise_terms)
+        self._fix(fixed, noise_terms)
         room = self._room[self._kind]
         if fits_start:  # these come last, and are never reported
             self.scale = len(self.typical) + np.arange(len(conditions))

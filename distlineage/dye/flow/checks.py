@@ -52,8 +52,8 @@ def problems(
             'include any later ones; fit the counts with last_generation = "pooled"'
         )
     above = dimmest_cell(stage.peaks, 1 if stage.harvest.undivided else _last_cells(stage))
-    for sample, own in wells.items():
-        if (missed := misfit(bins, experiment.histograms[sample], own, above)) > POOR_FIT:
+    for sample, peaks in wells.items():
+        if (missed := misfit(bins, experiment.histograms[sample], peaks, above)) > POOR_FIT:
             yield (
                 f"the peaks fit {sample.path.name} badly, with {missed:.0%} of its events "
                 f"misplaced, so do not trust its counts; look at the plot, and {gate}"
@@ -62,7 +62,7 @@ def problems(
 
 
 def _last_cells(stage: Stage) -> int:
-    """The fit of what was left out does not matter."""
+    """The last generation whose fit matters. Later ones were left out as unstained."""
     left_out = np.flatnonzero(stage.peaks.shares[:-1] * (1 - stage.stained) > 0.02)
     return min(stage.bounds.last, max(int(left_out[0]) - 1, 1) if len(left_out) else EVERY)
 
@@ -70,14 +70,14 @@ def _last_cells(stage: Stage) -> int:
 def _odd_wells(
     experiment: Experiment, stage: Stage, wells: Mapping[Sample, Peaks], last: int
 ) -> Iterator[str]:
-    shares = np.array([pooled(cell_shares(own, stage.stained), last) for own in wells.values()])
+    shares = np.array([pooled(cell_shares(peaks, stage.stained), last) for peaks in wells.values()])
     # The median of two wells lies halfway between them.
     apart = np.abs(shares - np.median(shares, axis=0)).sum(axis=1) / (1 if len(wells) == 2 else 2)
-    for sample, own in zip(wells, apart, strict=True):
-        if own > ODD_WELL + 2 / np.sqrt(experiment.histograms[sample].sum()):
+    for sample, distance in zip(wells, apart, strict=True):
+        if distance > ODD_WELL + 2 / np.sqrt(experiment.histograms[sample].sum()):
             yield (
-                f"{sample.path.name} differs from its replicates in the generations of {own:.0%} "
-                "of its cells; check its label and its gates, or leave it out"
+                f"{sample.path.name} differs from its replicates in the generations of "
+                f"{distance:.0%} of its cells; check its label and its gates, or leave it out"
             )
 
 

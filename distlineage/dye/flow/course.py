@@ -184,7 +184,9 @@ def _best_ladder(
     def fitted(prior: Prior, rungs: int) -> Stage:
         stage = _divided(bins, harvest, prior, rungs, known)
         bounds, doubt = find_bounds(bins, harvest.histogram, stage.peaks, *limits)
-        return replace(stage, bounds=bounds, doubts=[*stage.doubts, *[doubt] * bool(doubt)])
+        return replace(
+            stage, bounds=bounds, doubts=[*stage.doubts, doubt] if doubt else stage.doubts
+        )
 
     def beats(other: Stage, stage: Stage) -> bool:
         gain = (other.peaks.loglik - stage.peaks.loglik) * trusted(harvest.histogram)
@@ -223,12 +225,12 @@ def _other_baselines(bins: Bins, harvest: Harvest, prior: Prior, rungs: int) -> 
     histogram, scored = harvest.histogram, []
     dim, among, bright = (bins.quantile(histogram, level) for level in (0.01, 0.1, 0.99))
     for baseline in [among, *(dim - (bright - dim) * 0.5 ** np.arange(2, 11))]:
-        own = _around(baseline, prior)
-        ceiling = _ceiling(bins, histogram, own, [])
+        shifted = _around(baseline, prior)
+        ceiling = _ceiling(bins, histogram, shifted, [])
         scored.append(
-            (_best_phase(bins, histogram, own, ceiling, rungs + HEADROOM + 1).loglik, own)
+            (_best_phase(bins, histogram, shifted, ceiling, rungs + HEADROOM + 1).loglik, shifted)
         )
-    return [own for _, own in sorted(scored, key=lambda pair: -pair[0])[:2]]
+    return [shifted for _, shifted in sorted(scored, key=lambda pair: -pair[0])[:2]]
 
 
 def _ceiling(bins: Bins, histogram: np.ndarray, prior: Prior, known: list[Stage]) -> float:
@@ -265,7 +267,7 @@ def _divided(bins: Bins, harvest: Harvest, prior: Prior, rungs: int, known: list
         prior = Prior(np.append(top, prior.mean[1:]), np.append(0.1, prior.sd[1:] / 2))
     start = _start(Prior(lattice.shape if resolved else prior.mean, prior.sd), top, rungs, rungs)
     peaks = _trimmed(bins, histogram, fit_peaks(bins, histogram, start, prior))
-    return Stage(harvest, peaks, prior, resolved, [doubt] * bool(doubt))
+    return Stage(harvest, peaks, prior, resolved, [doubt] if doubt else [])
 
 
 def _occupied(bins: Bins, histogram: np.ndarray, peaks: Peaks, rung: int) -> bool:
@@ -319,24 +321,18 @@ def _generation_zero(
         0,
     )
     if not known:
-        return tops[
-            brightest
-        ], "with nothing undivided to go by, the brightest peak was taken as generation 0"
-    fade, (mean, sd), position = (
-        known[-1].top_over(lattice.shape[OFFSET]) - tops,
-        _expected_fade(time, known),
-        np.arange(count),
-    )
+        doubt = "with nothing undivided to go by, the brightest peak was taken as generation 0"
+        return tops[brightest], doubt
+    fade = known[-1].top_over(lattice.shape[OFFSET]) - tops
+    mean, sd = _expected_fade(time, known)
+    position = np.arange(count)
     score = -0.5 * ((fade - mean) / sd) ** 2 - 0.5 * (np.minimum(fade, 0) / 0.2) ** 2
     score += np.where(position < brightest, math.log(0.2), 0)
     score -= 100 * np.maximum(np.cumsum(shares) - shares * (1 + DOUBLETS), 0)
     second, best = np.argsort(score)[-2:]
     unsure = score[best] - score[second] < 2 or score[best] < -8
-    return tops[
-        best
-    ], "generation 0 could be one peak off; add an earlier time or an undivided control" * bool(
-        unsure
-    )
+    doubt = "generation 0 could be one peak off; add an earlier time or an undivided control"
+    return tops[best], doubt if unsure else ""
 
 
 def _trimmed(bins: Bins, histogram: np.ndarray, peaks: Peaks) -> Peaks:

@@ -92,7 +92,8 @@ def read_events(
         float(to_signal(np.array([end]), scale)[0]) if np.isfinite(end) else end
         for end in (-np.inf if is_mixed else floor, ceiling)
     )
-    notes = [f"{channel!r} was compensated with the file's spillover matrix."] * is_mixed + [
+    notes = [f"{channel!r} was compensated with the file's spillover matrix."] if is_mixed else []
+    notes += [
         f"The gate on {name!r} is in the values that FlowJo shows, not divided by the gain of "
         f"{source.gain(name):g}."
         for name in gates

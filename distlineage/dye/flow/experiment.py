@@ -43,10 +43,11 @@ def read_experiment(
     check_scale(scale)
     wells, warnings = read(gates, "linear" if scale == "auto" else scale), []
     if scale == "auto":
-        stated = max(own.stated_decades for own in wells.values())
-        stored = [own.stored for own in wells.values()]
+        stated = max(events.stated_decades for events in wells.values())
+        stored = [events.stored for events in wells.values()]
         scale, warning = guess_scale(stored, stated, f"The values of {channel!r}")
-        warnings += [warning] * bool(warning)
+        if warning:
+            warnings.append(warning)
         wells = wells if scale == "linear" else read(gates, scale)
     proposal, scatter = propose_gate(wells, set(gates)), None
     if proposal:
@@ -55,51 +56,54 @@ def read_experiment(
         if proposal.certainty == "sure":
             gates = {**gates, proposal.channel: proposal.span}
             wells = read(gates, scale)
-    ends = np.array([own.quantiles([0.002, 0.05, 0.99]) for own in wells.values()])
-    floors, ceilings = zip(*(own.limits for own in wells.values()), strict=True)
+    ends = np.array([events.quantiles([0.002, 0.05, 0.99]) for events in wells.values()])
+    floors, ceilings = zip(*(events.limits for events in wells.values()), strict=True)
     brightest = (
         ends[:, 2].max() if ends[:, 2].max() > 0 else max(w.signal[-1] for w in wells.values())
     )
     bins = Bins.covering(np.append(ends[:, :2].min(axis=0), brightest), max(floors), min(ceilings))
     return Experiment(
         bins,
-        {sample: bins.histogram(own.signal, own.counts) for sample, own in wells.items()},
+        {sample: bins.histogram(events.signal, events.counts) for sample, events in wells.items()},
         proposal,
         scatter,
-        warnings + _by_file({sample: own.doubts for sample, own in wells.items()}),
-        _by_file({sample: own.notes for sample, own in wells.items()}) + _tallies(wells, gates),
+        warnings + _by_file({sample: events.doubts for sample, events in wells.items()}),
+        _by_file({sample: events.notes for sample, events in wells.items()})
+        + _tallies(wells, gates),
     )
 
 
 def _by_file(said: dict[Sample, list[str]]) -> list[str]:
     """Each sentence once, with the files that it holds for unless that is all of them."""
-    found = []
-    for sentence, count in Counter(line for own in said.values() for line in own).items():
-        files = [sample.path.name for sample, own in said.items() if sentence in own]
-        found.append(sentence if count == len(said) else f"{listed(files, 4)}: {sentence}")
-    return found
+    sentences = []
+    for sentence, count in Counter(line for lines in said.values() for line in lines).items():
+        files = [sample.path.name for sample, lines in said.items() if sentence in lines]
+        sentences.append(sentence if count == len(said) else f"{listed(files, 4)}: {sentence}")
+    return sentences
 
 
 def _tallies(wells: dict[Sample, Events], gates: Gates) -> list[str]:
     return [
         f"{sample.path.name}: gate {name}={low:g}:{high:g} kept {after:,} of {before:,} events "
         f"({after / before:.0%})."
-        for sample, own in wells.items()
+        for sample, events in wells.items()
         for (name, (low, high)), before, after in zip(
-            gates.items(), own.tally, own.tally[1:], strict=False
+            gates.items(), events.tally, events.tally[1:], strict=False
         )
     ]
 
 
 def _scatter(wells: dict[Sample, Events], proposal: Proposal) -> dict[str, Any]:
-    sizes = np.concatenate([own.scatter[proposal.channel] for own in wells.values()])
+    sizes = np.concatenate([events.scatter[proposal.channel] for events in wells.values()])
     histogram, edges = np.histogram(sizes, 128, tuple(np.quantile(sizes, [0, 0.998])))
     shown = {"flag": proposal.flag, "edges": edges.tolist(), "histogram": histogram.tolist()}
     return proposal._asdict() | shown
 
 
 def _about_gate(wells: dict[Sample, Events], proposal: Proposal) -> list[str]:
-    shares = {s: (own.scatter[proposal.channel] < proposal.cut).mean() for s, own in wells.items()}
+    shares = {
+        s: (events.scatter[proposal.channel] < proposal.cut).mean() for s, events in wells.items()
+    }
     worst = max(shares, key=lambda sample: shares[sample])
     hump = (
         f"Up to {shares[worst]:.0%} of a well's events ({worst.path.name}) form a hump at low "

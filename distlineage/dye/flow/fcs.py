@@ -18,9 +18,9 @@ JUDGED_EVENTS = 50_000
 
 def split_data_set(path: Path) -> tuple[Path, int | None]:
     """plate.fcs#2 is the second data set in plate.fcs."""
-    found = re.fullmatch(r"(.+)#(\d+)", path.name)
+    match = re.fullmatch(r"(.+)#(\d+)", path.name)
     return (
-        (path.with_name(found[1]), int(found[2])) if found and not path.exists() else (path, None)
+        (path.with_name(match[1]), int(match[2])) if match and not path.exists() else (path, None)
     )
 
 
@@ -67,23 +67,25 @@ class FlowFile:
             f"{self.path} {problem}. Export it again, as FCS 3.0 or 3.1 or as a CSV of events."
         ) from None
 
-    def _choose(self, found: list[DataSet], number: int | None) -> DataSet:
-        totals = [own.text.get("tot", "?").lstrip("0") or "0" for own in found]
+    def _choose(self, candidates: list[DataSet], number: int | None) -> DataSet:
+        totals = [data_set.text.get("tot", "?").lstrip("0") or "0" for data_set in candidates]
         # Beckman's .lmd files hold the same events twice, in two versions of the format.
-        is_copy = [own.version for own in found] == ["2.0", "3.0"] and totals[0] == totals[1]
-        if number is None and (len(found) == 1 or is_copy):
-            return found[0]
-        if number is not None and 1 <= number <= len(found):
-            return found[number - 1]
+        is_copy = [data_set.version for data_set in candidates] == ["2.0", "3.0"] and totals[
+            0
+        ] == totals[1]
+        if number is None and (len(candidates) == 1 or is_copy):
+            return candidates[0]
+        if number is not None and 1 <= number <= len(candidates):
+            return candidates[number - 1]
         labels = [
-            f"#{n} {own.text.get('wellid') or own.text.get('smno', '')}".strip()
+            f"#{n} {data_set.text.get('wellid') or data_set.text.get('smno', '')}".strip()
             + f": {total} events"
-            for n, (own, total) in enumerate(zip(found, totals, strict=True), 1)
+            for n, (data_set, total) in enumerate(zip(candidates, totals, strict=True), 1)
         ]
         whole = split_data_set(self.path)[0]
         raise InputError(
-            f"{whole} holds {len(found)} data set(s): {listed(labels)}. Choose one by adding its "
-            f"number to the file's name, as in '{whole.name}#{len(found)}'."
+            f"{whole} holds {len(candidates)} data set(s): {listed(labels)}. Choose one by adding "
+            f"its number to the file's name, as in '{whole.name}#{len(candidates)}'."
         )
 
     def _map(self, path: Path, spans: list[tuple[int, int]]) -> np.ndarray:
@@ -129,13 +131,13 @@ class FlowFile:
     def raw(self, channel: int) -> np.ndarray:
         """The stored values."""
         first, size = sum(self._bits[:channel]) // 8, self._bits[channel] // 8
-        own = self._events[:, first : first + size]
-        own = own if self._little else own[:, ::-1]
+        stored = self._events[:, first : first + size]
+        stored = stored if self._little else stored[:, ::-1]
         if self._kinds[channel] != "I":
             with np.errstate(invalid="ignore"):
-                return np.ascontiguousarray(own).view(f"<f{size}")[:, 0].astype(float)
-        padded = np.zeros((len(own), 8), np.uint8)
-        padded[:, :size] = own
+                return np.ascontiguousarray(stored).view(f"<f{size}")[:, 0].astype(float)
+        padded = np.zeros((len(stored), 8), np.uint8)
+        padded[:, :size] = stored
         # Bits above the range may hold flags.
         used = min((max(int(self._number(channel, "r", 2.0**64)), 2) - 1).bit_length(), 64)
         return (padded.view("<u8")[:, 0] & np.uint64(2**used - 1)).astype(float)
@@ -212,14 +214,14 @@ class FlowFile:
     @cached_property
     def _spillover(self) -> Spillover:
         try:
-            found = spillover(self.text, self.channels, self._stains)
+            matrix = spillover(self.text, self.channels, self._stains)
         except (ValueError, OverflowError):
             raise InputError(
                 f"{self.path} has an unusable spillover matrix. Pass --no-compensation."
             ) from None
-        if found.problem:
+        if matrix.problem:
             self.doubts.append(
-                f"Compensation was not applied, as {found.problem}. If other stains leak into the "
+                f"Compensation was not applied, as {matrix.problem}. If other stains leak into the "
                 "dye's channel, export compensated values."
             )
-        return found
+        return matrix

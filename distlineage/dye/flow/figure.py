@@ -50,7 +50,7 @@ def _stage(plot: Any, bins: Bins, stage: Mapping[str, Any]) -> None:
     places = {tick: float(bins.position(tick / bins.unit - bins.origin)) for tick in ticks}
     shown = [tick for tick in ticks if not tick or abs(places[tick] - places[0]) > 15]
     plot.set_xticks([places[tick] for tick in shown], [f"{tick:g}" for tick in shown])
-    title = stage["label"] + " (not resolved)" * (not stage["resolved"])
+    title = stage["label"] if stage["resolved"] else f"{stage['label']} (not resolved)"
     plot.set(title=title[-70:], xlim=(bins.first, bins.last), ylim=(0, 1.18 * histogram.max()))
 
 

@@ -97,9 +97,11 @@ def find_bounds(
         g += int(shares[g] > 0.002 and g + 1 in gaps)  # the series may end in a small generation
         dim = is_lost(peaks) | (np.arange(len(shares)) == len(shares) - 1)
         below = np.where(bins.edges[1:] < dimmest_cell(peaks, g), histogram, 0)
-        theirs = np.append(shares * (np.arange(len(shares)) > g), 0)
-        is_shapeless = misfit(bins, below, peaks._replace(shares=theirs / theirs.sum())) > 0.1
-        if not (is_shapeless or theirs[:-1] @ dim > 0.5 * theirs.sum()):
+        dim_shares = np.append(shares * (np.arange(len(shares)) > g), 0)
+        is_shapeless = (
+            misfit(bins, below, peaks._replace(shares=dim_shares / dim_shares.sum())) > 0.1
+        )
+        if not (is_shapeless or dim_shares[:-1] @ dim > 0.5 * dim_shares.sum()):
             continue
         if shares[1:g].sum() > 0.15 * shares[0] or suspect < EVERY:
             return Bounds(
@@ -131,7 +133,7 @@ def stained_part(peaks: Peaks, bounds: Bounds) -> np.ndarray:
     return (fewest if (most - fewest).sum() < MOST_UNSTAINED else most) / shares
 
 
-def own_peaks(bins: Bins, histogram: np.ndarray, peaks: Peaks, stained: np.ndarray) -> Peaks:
+def well_peaks(bins: Bins, histogram: np.ndarray, peaks: Peaks, stained: np.ndarray) -> Peaks:
     """One well's own shares under its stage's shape.
 
     Lost generations trade their events almost freely. A dip before the last of them is levelled,
@@ -148,9 +150,9 @@ def own_peaks(bins: Bins, histogram: np.ndarray, peaks: Peaks, stained: np.ndarr
     return peaks._replace(shares=shares)
 
 
-def cell_shares(own: Peaks, stained: np.ndarray) -> np.ndarray:
+def cell_shares(peaks: Peaks, stained: np.ndarray) -> np.ndarray:
     """A well's shares of stained cells by generation, and last that of all other events."""
-    shares = own.shares[:-1] * stained
+    shares = peaks.shares[:-1] * stained
     return np.append(shares, 1 - shares.sum())
 
 

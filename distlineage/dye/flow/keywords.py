@@ -35,8 +35,8 @@ def data_sets(file: BinaryIO) -> Iterator[DataSet]:
             more = _segment(file, base + first, base + last)
             # Some instruments keep other things there, such as a zip archive.
             if more[:1] == primary[:1] or STANDARD_KEY.match(more):
-                own = parse(primary[0] + more.removeprefix(primary[0]))
-                text = own | {key: value for key, value in text.items() if value}
+                supplement = parse(primary[0] + more.removeprefix(primary[0]))
+                text = supplement | {key: value for key, value in text.items() if value}
         spans = [events, [_offset(text.get(key, "")) for key in ("begindata", "enddata")]]
         yield DataSet(header[3:6], text, [(base + a, base + b) for a, b in spans if a > 0])
         step = _offset(text.get("nextdata", ""))
@@ -46,7 +46,7 @@ def data_sets(file: BinaryIO) -> Iterator[DataSet]:
 
 def _header_near(file: BinaryIO, places: list[int], after: int, size: int) -> int:
     """Writers count from this data set or from the file's start, and may be one byte off."""
-    for place in (own + slip for own in places for slip in (0, -1, 1)):
+    for place in (stated + slip for stated in places for slip in (0, -1, 1)):
         if after < place < size:
             file.seek(place)
             if file.read(3) == b"FCS":

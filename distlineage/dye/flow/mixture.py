@@ -76,7 +76,7 @@ class Bins:
 
     @cached_property
     def edges(self) -> np.ndarray:
-        """In units."""
+        """The bins' edges, in multiples of `unit`."""
         places = np.arange(self.first, self.last + 1)
         return self.origin + np.sinh(places * (math.log(2) / BINS_PER_GENERATION))
 
@@ -86,7 +86,7 @@ class Bins:
         return np.bincount(position - self.first, events, self.last - self.first)
 
     def quantile(self, histogram: np.ndarray, level: float) -> float:
-        """In units."""
+        """The signal at this quantile of the histogram, in multiples of `unit`."""
         place = np.searchsorted(np.cumsum(histogram), level * histogram.sum())
         return float(self.edges[1 + place])
 

@@ -20,7 +20,7 @@ from distlineage.dye.flow.checks import baseline_note, problems
 from distlineage.dye.flow.course import Harvest, Stage, fit_course
 from distlineage.dye.flow.events import Gates
 from distlineage.dye.flow.experiment import Experiment, read_experiment
-from distlineage.dye.flow.foreign import cell_shares, own_peaks, pooled
+from distlineage.dye.flow.foreign import cell_shares, pooled, well_peaks
 from distlineage.dye.flow.indices import FORMULAS, proliferation_indices
 from distlineage.dye.flow.mixture import Peaks
 from distlineage.dye.flow.samples import Sample, read_samples
@@ -69,7 +69,7 @@ class Generations:
         formulas = [f"{name} = {formula}" for name, formula in FORMULAS.items()]
         key = "n[g] is the count in generation g, and p[g] = n[g] / 2^g:"
         table, notes = aligned([self.indices.column_names, *rows]), self.notes
-        return "\n".join([table, "", key, *formulas, *[""] * bool(notes), *notes])
+        return "\n".join([table, "", key, *formulas, *(["", *notes] if notes else [])])
 
 
 def peaks(
@@ -95,8 +95,11 @@ def peaks(
     experiment = read_experiment([*samples, *controls], channel, gates or {}, compensate, scale)
     bins, stored, warnings, notes = experiment.bins, [], [], list(experiment.notes)
     for condition in dict.fromkeys(sample.condition for sample in samples):
-        own = [*controls, *(sample for sample in samples if sample.condition == condition)]
-        groups = [[s for s in own if s.time == time] for time in sorted({s.time for s in own})]
+        of_condition = [*controls, *(sample for sample in samples if sample.condition == condition)]
+        groups = [
+            [s for s in of_condition if s.time == time]
+            for time in sorted({s.time for s in of_condition})
+        ]
         stages = fit_course(bins, [_harvest(experiment, g) for g in groups], generations + 1)
         if not any(stage.resolved for stage in stages[len(controls) :]):
             raise InputError(
@@ -109,11 +112,11 @@ def peaks(
             label = label if len(samples) > 1 and group != controls else group[0].path.name
             histograms = {sample: experiment.histograms[sample] for sample in group}
             wells = {
-                s: own_peaks(bins, histogram, stage.peaks, stage.stained)
+                s: well_peaks(bins, histogram, stage.peaks, stage.stained)
                 for s, histogram in histograms.items()
             }
-            found = problems(experiment, stage, wells, generations)
-            warnings += [f"{label}: {problem}." for problem in found]
+            well_problems = problems(experiment, stage, wells, generations)
+            warnings += [f"{label}: {problem}." for problem in well_problems]
             notes += [f"{label}: {note}." for note in baseline_note(bins, stage)]
             if group != controls:
                 stored.append(_stored(label, stage, wells, experiment, generations))
@@ -160,9 +163,9 @@ def _stored(
                 "replicate": sample.replicate,
                 "events": events[sample],
                 "total": events[sample] if sample.total is None else sample.total,
-                "shares": cell_shares(own, stage.stained).tolist(),
+                "shares": cell_shares(peaks, stage.stained).tolist(),
             }
-            for sample, own in wells.items()
+            for sample, peaks in wells.items()
         ],
     }
 
@@ -170,7 +173,7 @@ def _stored(
 def _counts(stages: list[dict[str, Any]], last: int) -> Counts:
     wells = [(stage, well, np.array(well["shares"])) for stage in stages for well in stage["wells"]]
     beyond = max(pooled(shares, last + 1)[-1] for *_, shares in wells)
-    labels = [*map(str, range(last)), f"{last}{'+' * bool(beyond > BEYOND)}"]
+    labels = [*map(str, range(last)), f"{last}+" if beyond > BEYOND else str(last)]
     rows = [
         {
             "condition": stage["condition"],

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from distlineage.dye.counts import Counts
-from distlineage.dye.flow.foreign import Bounds, cell_shares, own_peaks, pooled, stained_part
+from distlineage.dye.flow.foreign import Bounds, cell_shares, pooled, stained_part, well_peaks
 from distlineage.dye.flow.mixture import Bins, Peaks, Prior, components, fit_peaks
 from distlineage.dye.flow.peaks import FORMAT
 from distlineage.errors import InputError
@@ -64,8 +64,8 @@ class Resampler:
             prior = Prior(np.array(stage["prior_mean"]), np.array(stage["prior_sd"]))
             again = fit_peaks(self._bins, np.sum(histograms, axis=0), peaks, prior, ROUNDS)
             stained = stained_part(again, bounds)
-            for well, histogram, own in zip(stage["wells"], histograms, rows, strict=True):
-                shares = cell_shares(own_peaks(self._bins, histogram, again, stained), stained)
+            for well, histogram, well_rows in zip(stage["wells"], histograms, rows, strict=True):
+                shares = cell_shares(well_peaks(self._bins, histogram, again, stained), stained)
                 cells = well["total"] * pooled(shares, stage.get("last", len(shares) - 2))
-                count[own] = cells[self._counts.generation[own]]
+                count[well_rows] = cells[self._counts.generation[well_rows]]
         return count

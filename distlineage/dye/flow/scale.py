@@ -47,15 +47,21 @@ def to_signal(values: np.ndarray, scale: str | float) -> np.ndarray:
 
 
 def guess_scale(wells: Sequence[np.ndarray], stated_decades: float, what: str) -> Guess:
-    """From some of each well's stored values."""
-    largest = max(own.max() for own in wells)
-    found = [modes(own[(own.min() < own) & (own < own.max())], 0.25) for own in wells]
-    found = [own for own in found if len(own.places)]
-    gaps = [gap for own in found if (gap := _even_gap(own, 3 if largest <= LARGEST_CHANNEL else 4))]
-    narrow = [own.widths[-1] < NARROWEST * own.places[-1] for own in found]
+    """Guess the scale from a sample of each well's stored values."""
+    largest = max(values.max() for values in wells)
+    well_modes = [
+        modes(values[(values.min() < values) & (values < values.max())], 0.25) for values in wells
+    ]
+    well_modes = [humps for humps in well_modes if len(humps.places)]
+    gaps = [
+        gap
+        for humps in well_modes
+        if (gap := _even_gap(humps, 3 if largest <= LARGEST_CHANNEL else 4))
+    ]
+    narrow = [humps.widths[-1] < NARROWEST * humps.places[-1] for humps in well_modes]
     halving = sum(
-        not thin and len(own.places) > 1 and 0.4 < own.places[-2] / own.places[-1] < 0.6
-        for own, thin in zip(found, narrow, strict=True)
+        not thin and len(humps.places) > 1 and 0.4 < humps.places[-2] / humps.places[-1] < 0.6
+        for humps, thin in zip(well_modes, narrow, strict=True)
     )
     too_narrow = largest <= LARGEST_CHANNEL and 2 * sum(narrow) > len(narrow)
     if halving > len(gaps) or not (gaps or too_narrow or largest <= LARGEST_LOG):
@@ -64,7 +70,9 @@ def guess_scale(wells: Sequence[np.ndarray], stated_decades: float, what: str) -
             f"{what} may be channel numbers, but were taken as linear. If they are, set --scale."
         )
         return Guess("linear", doubt if unsure else "")
-    scale = _logarithm(found, gaps, largest, stated_decades, min(own.min() for own in wells))
+    scale = _logarithm(
+        well_modes, gaps, largest, stated_decades, min(values.min() for values in wells)
+    )
     if scale is None:
         raise InputError(
             f"{what} look like logarithms or channel numbers, not a linear signal, and too few "
@@ -78,18 +86,18 @@ def guess_scale(wells: Sequence[np.ndarray], stated_decades: float, what: str) -
     )
 
 
-def _even_gap(found: Modes, peaks: int) -> float:
+def _even_gap(humps: Modes, peaks: int) -> float:
     """The distance between the brightest peaks if it is the same for all, and otherwise zero."""
-    gaps = np.diff(found.places[-peaks:])
+    gaps = np.diff(humps.places[-peaks:])
     return float(gaps.mean()) if len(gaps) == peaks - 1 and gaps.max() < 1.3 * gaps.min() else 0.0
 
 
 def _logarithm(
-    found: list[Modes], gaps: list[float], largest: float, stated_decades: float, least: float
+    well_modes: list[Modes], gaps: list[float], largest: float, stated_decades: float, least: float
 ) -> str | float | None:
     if largest <= stated_decades + 0.5 and stated_decades:
         return "log10"
-    pairs = [own.places[-1] - own.places[-2] for own in found if len(own.places) > 1]
+    pairs = [humps.places[-1] - humps.places[-2] for humps in well_modes if len(humps.places) > 1]
     if not pairs:
         return None
     per_decade = float(np.median(gaps or pairs)) / math.log10(2)

@@ -54,18 +54,18 @@ def propose_gate(wells: Mapping[Sample, Events], gated: set[str]) -> Proposal | 
         if name not in gated
         and all(np.isfinite(w.scatter.get(name, np.nan)).all() for w in wells.values())
     ]
-    found = {events: [] for events in map(id, wells.values())}  # type: dict[int, list[Proposal]]
+    by_well = {events: [] for events in map(id, wells.values())}  # type: dict[int, list[Proposal]]
     for channel in channels:
-        live = _undivided([own for sample, own in wells.items() if sample.undivided], channel)
+        live = _undivided([events for sample, events in wells.items() if sample.undivided], channel)
         for events in wells.values():
-            found[id(events)] += _proposals(events, channel, live)
+            by_well[id(events)] += _proposals(events, channel, live)
     for certainty in ("sure", "likely", "possible"):
         for channel in channels:
             cuts = {
-                well: max(own)
-                for well, proposals in found.items()
+                well: max(well_cuts)
+                for well, proposals in by_well.items()
                 if (
-                    own := [
+                    well_cuts := [
                         p.cut for p in proposals if (p.channel, p.certainty) == (channel, certainty)
                     ]
                 )
@@ -75,9 +75,9 @@ def propose_gate(wells: Mapping[Sample, Events], gated: set[str]) -> Proposal | 
             cut = float(f"{np.median(list(cuts.values())):.3g}")
             # The gate must not bite into the cells of wells that have no such hump.
             harms = certainty == "sure" and any(
-                (own.scatter[channel] < cut).mean() > 0.1
-                for own in wells.values()
-                if id(own) not in cuts
+                (events.scatter[channel] < cut).mean() > 0.1
+                for events in wells.values()
+                if id(events) not in cuts
             )
             return Proposal(channel, cut, "likely" if harms else certainty)
     return None
@@ -89,14 +89,14 @@ def _spread(dye: np.ndarray) -> float:
 
 
 def _undivided(wells: list[Events], channel: str) -> _Undivided | None:
-    found = []
-    for own in wells:
-        stained = own.glimpse >= min(np.quantile(own.glimpse, 0.95) / 3, own.glimpse.max())
-        size = own.scatter[channel][stained]
+    measures = []
+    for events in wells:
+        stained = events.glimpse >= min(np.quantile(events.glimpse, 0.95) / 3, events.glimpse.max())
+        size = events.scatter[channel][stained]
         # Dead cells may be among them, so go by the larger half.
         larger = size >= np.median(size)
-        found.append((np.median(size), _spread(own.glimpse[stained][larger])))
-    return _Undivided(*np.median(found, axis=0)) if found else None
+        measures.append((np.median(size), _spread(events.glimpse[stained][larger])))
+    return _Undivided(*np.median(measures, axis=0)) if measures else None
 
 
 def _proposals(events: Events, channel: str, live: _Undivided | None) -> Iterator[Proposal]:
@@ -106,14 +106,14 @@ def _proposals(events: Events, channel: str, live: _Undivided | None) -> Iterato
         below = size < cut
         if not SMALLEST_HUMP < below.mean() < 1 - SMALLEST_HUMP:
             continue
-        own, rest = dye[below & (size > 2 * small - cut)], dye[~below]
-        if np.median(rest) < np.quantile(own, 0.05) / 16:
+        low_hump, rest = dye[below & (size > 2 * small - cut)], dye[~below]
+        if np.median(rest) < np.quantile(low_hump, 0.05) / 16:
             yield Proposal(channel, cut, "possible")
         elif FORWARD.match(channel) and (live is None or small < SMALLER * live.size):
-            unstained = np.median(own) < np.quantile(rest, 0.1)
+            unstained = np.median(low_hump) < np.quantile(rest, 0.1)
             if live is None:
                 sure = unstained and small < FAR_SMALLER * large
             else:
-                sure = cut < live.size and (unstained or _spread(own) > 1.4 * live.spread)
+                sure = cut < live.size and (unstained or _spread(low_hump) > 1.4 * live.spread)
             if sure or below.mean() < 0.85:  # a small high hump is doublets
                 yield Proposal(channel, cut, "sure" if sure else "likely")

@@ -32,9 +32,8 @@ def spillover(text: Mapping[str, str], channels: Sequence[str], stains: Sequence
             continue
         size = int(count)
         if len(fields) == size and not (size == 1 and fields[0][:1].isdigit()):
-            problem = problem or "its spillover keyword names channels, but has no numbers" * (
-                size > 0
-            )
+            if size > 0 and not problem:
+                problem = "its spillover keyword names channels, but has no numbers"
             continue
         matrix = np.array(fields[-size * size :], float).reshape(size, size)
         labels = fields[: -size * size] or _unnamed(channels, size)
@@ -51,7 +50,7 @@ def spillover(text: Mapping[str, str], channels: Sequence[str], stains: Sequence
             problem = "its spillover matrix names none of its channels"
             continue
         return Spillover(names, _readings(matrix) if key == "comp" else {"": np.linalg.inv(matrix)})
-    if any(re.fullmatch(r"dfc\d+to\d+", key) and own.strip("0.") for key, own in text.items()):
+    if any(re.fullmatch(r"dfc\d+to\d+", key) and value.strip("0.") for key, value in text.items()):
         problem = "its $DFCiTOj keywords are taken as compensation that the instrument has done"
     return Spillover([], {}, problem)
 
@@ -69,11 +68,13 @@ def _readings(matrix: np.ndarray) -> dict[str, np.ndarray]:
 def _unnamed(channels: Sequence[str], size: int) -> list[str]:
     fluorescence = [name for name in channels if not NOT_FLUORESCENCE.match(name)]
     timeless = [name for name in channels if "time" not in name.lower()]
-    return next((list(own) for own in (channels, fluorescence, timeless) if len(own) == size), [])
+    return next(
+        (list(names) for names in (channels, fluorescence, timeless) if len(names) == size), []
+    )
 
 
 def _channel(label: str, channels: Sequence[str], stains: Sequence[str]) -> str:
-    """By its name, its stain or its number."""
+    """The channel that a label in the matrix means, by its name, its stain or its number."""
 
     def bare(name: str) -> str:
         return re.sub(r"[\W_]", "", name).casefold()
@@ -82,9 +83,11 @@ def _channel(label: str, channels: Sequence[str], stains: Sequence[str]) -> str:
         return label
     for names in (stains, channels):
         # <FITC-A> is FITC-A after compensation, and must not get it twice.
-        found = [n for n, name in enumerate(names) if bare(name) == bare(label) and "<" not in name]
-        if len(found) == 1 and bare(label):
-            return channels[found[0]]
+        matches = [
+            n for n, name in enumerate(names) if bare(name) == bare(label) and "<" not in name
+        ]
+        if len(matches) == 1 and bare(label):
+            return channels[matches[0]]
     number = re.fullmatch(r"\$?P?(\d+)N?", label, re.IGNORECASE)
     return channels[int(number[1]) - 1] if number and 0 < int(number[1]) <= len(channels) else label
 

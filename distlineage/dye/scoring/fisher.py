@@ -123,14 +123,14 @@ def _repeats(seen: Observations, well: int) -> bool:
 @lean
 def _factorise(seen: Observations, work: _Work) -> float:
     """The covariance of each well's counts: branching, and measurement noise."""
-    misses, log_determinant, own = work.white[0], 0.0, 0.0
+    misses, log_determinant, of_well = work.white[0], 0.0, 0.0
     _residuals(seen, work, 0, misses, False)
     for well in range(len(seen.point)):
         first, size = seen.offsets[well], seen.offsets[well + 1] - seen.offsets[well]
         if _repeats(seen, well):
             for a in range(size):
                 copy(work.factors[well - 1, a], work.factors[well, a], a + 1)
-            log_determinant += own
+            log_determinant += of_well
             continue
         spread = work.covariance[seen.point[well]]
         for a in range(first, first + size):
@@ -144,8 +144,8 @@ def _factorise(seen: Observations, work: _Work) -> float:
                     for j in range(seen.low[b], seen.high[b] + 1):
                         value += spread[i, j]
                 work.factors[well, a - first, b - first] = value
-        own = cholesky(work.factors[well], size)
-        log_determinant += own
+        of_well = cholesky(work.factors[well], size)
+        log_determinant += of_well
     return log_determinant
 
 
@@ -166,10 +166,10 @@ def _expand(
     """The moments at `beta`, and the means again with each free parameter nudged."""
     fill_moments(process, scratch, beta, means[0], covariance, True)
     for k in range(len(free)):
-        own = beta[free[k]]
-        beta[free[k]] = own + NUDGE
+        original = beta[free[k]]
+        beta[free[k]] = original + NUDGE
         fill_moments(process, scratch, beta, means[1 + k], covariance, False)
-        beta[free[k]] = own
+        beta[free[k]] = original
 
 
 @lean
@@ -244,11 +244,9 @@ def _bounded_step(
 def _repair(limits: Limits, beta: np.ndarray) -> None:
     """Remove what rounding, or an unfinished projection, leaves outside the limits."""
     for r in range(2 * len(limits.floor)):
-        rule, slack, length = (
-            limits.matrix[r % len(limits.floor)],
-            -limits.floor[r % len(limits.floor)],
-            0.0,
-        )
+        rule = limits.matrix[r % len(limits.floor)]
+        slack = -limits.floor[r % len(limits.floor)]
+        length = 0.0
         for k in range(len(rule)):
             slack += rule[k] * beta[limits.free[k]]
             length += rule[k] * rule[k] if rule[k] > 0 or beta[limits.free[k]] > 0 else 0.0
@@ -270,13 +268,11 @@ def _score_starts(
     held_scratch = scratch_for(process)
     information, step, trial = np.zeros((size, size)), np.zeros(size), np.zeros(betas.shape[1])
     rules, outcomes = np.zeros((len(limits.floor), size + 3)), np.zeros((len(betas), 3))
-    model, data, rule, work, scratch = (
-        borrow(process),
-        borrow(seen),
-        borrow(limits),
-        borrow(held),
-        borrow(held_scratch),
-    )
+    model = borrow(process)
+    data = borrow(seen)
+    rule = borrow(limits)
+    work = borrow(held)
+    scratch = borrow(held_scratch)
     for row in range(len(betas)):
         beta, stride, last_length = betas[row], 1.0, math.inf
         for iteration in range(iterations + 1):
@@ -345,4 +341,6 @@ def compiled_for(fill_moments: Any, scratch_for: Any) -> Kernels:
     """For a model whose process has `condition`, per point, and `first`, per condition."""
     names = {"fill_moments": fill_moments, "scratch_for": scratch_for}
     names["_expand"] = lean(specialised(_expand, **names))
-    return Kernels(*(kernel(specialised(own, **names)) for own in (_score_starts, _expansion)))
+    return Kernels(
+        *(kernel(specialised(template, **names)) for template in (_score_starts, _expansion))
+    )

@@ -46,9 +46,9 @@ def covariance(layout: Wells, fit: Fit) -> np.ndarray:
     slopes = (np.reshape(nudged, (len(free), len(mean))) - mean) / NUDGE
     filling, covers = np.zeros((len(free), len(free))), layout.covers()
     for point, first, stop in zip(seen.point, seen.offsets, seen.offsets[1:], strict=False):
-        own = slice(first, stop)
-        counts = covers[own] @ spread[point] @ covers[own].T + _noise(seen, own, mean[own])
-        filling += slopes[:, own] @ counts @ slopes[:, own].T
+        rows = slice(first, stop)
+        counts = covers[rows] @ spread[point] @ covers[rows].T + _noise(seen, rows, mean[rows])
+        filling += slopes[:, rows] @ counts @ slopes[:, rows].T
     condition = layout.process.condition[np.repeat(seen.point, np.diff(seen.offsets))]
     for number, variance in enumerate(layout.start_variances(fit.noise)):
         shift = slopes @ (mean * (condition == number))
@@ -59,8 +59,8 @@ def covariance(layout: Wells, fit: Fit) -> np.ndarray:
     return bread @ (filling + 1e4 * ridge**2) @ bread
 
 
-def _noise(seen: Observations, own: slice, mean: np.ndarray) -> np.ndarray:
+def _noise(seen: Observations, rows: slice, mean: np.ndarray) -> np.ndarray:
     additive, neighbours, ratio, total = seen.noise
-    adjacent = seen.low[own, None] == seen.high[own] + 1
+    adjacent = seen.low[rows, None] == seen.high[rows] + 1
     apart = np.diag(additive + ratio * mean**2)
     return apart + neighbours * (adjacent | adjacent.T) + total * np.outer(mean, mean)

@@ -68,5 +68,5 @@ def _climbed(layout: Wells, root: Fit) -> float:
     options = {"eps": 1e-4, "maxiter": MOST_CLIMBS, "gtol": LEVEL, "maxcor": 30, "ftol": 1e-6}
     start = np.zeros(size + free.sum())
     with np.errstate(over="ignore"):
-        found = minimize(lambda steps: -loglik(steps), start, method="L-BFGS-B", options=options)
-    return max(-found.fun, root.loglik)
+        optimum = minimize(lambda steps: -loglik(steps), start, method="L-BFGS-B", options=options)
+    return max(-optimum.fun, root.loglik)

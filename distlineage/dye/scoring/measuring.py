@@ -23,7 +23,7 @@ def empty_counts(
 ) -> Counts:
     axes = conditions or [""], times, np.arange(replicates) + 1, np.arange(last + 1)
     names = "condition", "time", "replicate", "generation"
-    columns = {name: own.ravel() for name, own in zip(names, np.meshgrid(*axes), strict=True)}
+    columns = {name: grid.ravel() for name, grid in zip(names, np.meshgrid(*axes), strict=True)}
     if not conditions:
         del columns["condition"]
     return read_counts({**columns, "count": 0 * columns["time"]})

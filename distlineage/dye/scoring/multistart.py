@@ -68,7 +68,9 @@ def with_noise(seen: Observations, noise: np.ndarray) -> Observations:
 def first_noise(layout: Wells, seen: Observations) -> np.ndarray:
     guess = FIRST_NOISE * _units(seen) * np.isin(NOISE_NAMES, NOISE_TERMS[layout.noise])
     fixed = layout.parameters.fixed_noise
-    return np.array([fixed.get(name, own) for name, own in zip(NOISE_NAMES, guess, strict=True)])
+    return np.array(
+        [fixed.get(name, value) for name, value in zip(NOISE_NAMES, guess, strict=True)]
+    )
 
 
 def free_noise(layout: Wells) -> np.ndarray:
@@ -99,14 +101,14 @@ def solve(
 
     fit = afresh(first_noise(layout, seen))
     for _ in range(2 * free_noise(layout).any()):  # the first noise may favour the wrong maximum
-        fit = afresh(with_own_noise(layout, seen, fit).noise, fit.beta)
-    fit = with_own_noise(layout, seen, fit)
+        fit = afresh(with_fitted_noise(layout, seen, fit).noise, fit.beta)
+    fit = with_fitted_noise(layout, seen, fit)
     if fit.settled or not np.isfinite(fit.loglik):
         return fit
     steady = layout.steadied()
     betas = np.vstack([fit.beta, layout.starts(with_noise(seen, fit.noise), starts, rng)])
     again = best_from(steady, seen, fit.noise, betas, partial(score, steady))
-    again = with_own_noise(steady, seen, again)
+    again = with_fitted_noise(steady, seen, again)
     return again if again.settled else fit
 
 
@@ -135,7 +137,7 @@ def fit_of(
 def likeliest_noise(
     layout: Wells, seen: Observations, parts: list[Part], beta: np.ndarray, noise: np.ndarray
 ) -> np.ndarray:
-    """It maximises eq. 7, less what the fitted parameters absorbed (REML).
+    """The noise that maximises eq. 7, less what the fitted parameters absorbed (REML).
 
     Maximising eq. 7 over those too would bend them to inflate the variances.
     """
@@ -152,10 +154,10 @@ def likeliest_noise(
         return moved
 
     def misfit(point: np.ndarray) -> float:
-        total, own = 0.0, noise_at(point)
+        total, trial_noise = 0.0, noise_at(point)
         for part, expansion in zip(parts, expansions, strict=True):
             pearson, log_determinant, information = curvature(
-                with_noise(part.seen, own), *expansion
+                with_noise(part.seen, trial_noise), *expansion
             )
             absorbed = np.linalg.slogdet(information + np.eye(len(information)))[1]
             total += pearson + log_determinant + absorbed
@@ -163,13 +165,13 @@ def likeliest_noise(
 
     point = np.where(on_log_scale, np.log(np.abs(noise[free]) + 1e-300), noise[free])
     options = {"eps": 1e-4, "maxiter": 15}
-    found = minimize(
+    optimum = minimize(
         misfit, np.clip(point, *bounds.T), method="L-BFGS-B", bounds=bounds, options=options
     )
-    return noise_at(found.x)
+    return noise_at(optimum.x)
 
 
-def with_own_noise(layout: Wells, seen: Observations, fit: Fit) -> Fit:
+def with_fitted_noise(layout: Wells, seen: Observations, fit: Fit) -> Fit:
     """Alternate between the noise and the parameters until the score stands still."""
     if not free_noise(layout).any():
         return fit
@@ -184,16 +186,16 @@ def with_own_noise(layout: Wells, seen: Observations, fit: Fit) -> Fit:
 
 
 def fixed_loglik(layout: Wells) -> float:
-    """At the given parameters and noise."""
-    own = layout.parameters
-    noise = np.array([own.fixed_noise.get(name, 0.0) for name in NOISE_NAMES])
+    """The score at the fixed parameters and noise."""
+    parameters = layout.parameters
+    noise = np.array([parameters.fixed_noise.get(name, 0.0) for name in NOISE_NAMES])
     whole = layout.whole(with_noise(layout.observations, noise))
-    outcome = layout.kernels.score_starts(*whole, own.typical[None].copy(), 0)
-    return fit_of(layout, own.typical, noise, outcome[0], 0).loglik
+    outcome = layout.kernels.score_starts(*whole, parameters.typical[None].copy(), 0)
+    return fit_of(layout, parameters.typical, noise, outcome[0], 0).loglik
 
 
 def covariance(layout: Wells, seen: Observations, fit: Fit) -> np.ndarray:
-    """Of the free parameters. One with no information gets a huge variance, not an error.
+    """The free parameters' covariance. One with no information gets a huge variance.
 
     An error in a measured start scales all of its condition's means, and the estimates move to
     make up for it. That adds to their covariance.
@@ -205,6 +207,6 @@ def covariance(layout: Wells, seen: Observations, fit: Fit) -> np.ndarray:
         means = np.concatenate([means, means[0] * scaled[..., None]])
     joint = curvature(with_noise(seen, fit.noise), means, spread)[2]
     information, across = joint[: len(free), : len(free)], joint[: len(free), len(free) :]
-    own = np.linalg.inv(information + np.diag(1e-12 * np.diag(information) + 1e-4))
-    shifts = own @ across
-    return own + (shifts * errors) @ shifts.T
+    inverse = np.linalg.inv(information + np.diag(1e-12 * np.diag(information) + 1e-4))
+    shifts = inverse @ across
+    return inverse + (shifts * errors) @ shifts.T

@@ -39,7 +39,7 @@ class Named(ABC):
 
     @abstractmethod
     def slope(self, position: int, held: float) -> float:
-        """Of `reported`."""
+        """The derivative of `reported` by the held value."""
 
     def _position(self, condition: str, bare: str) -> int:
         alone = len(self._conditions) == 1 or any(_covers(name, bare) for name in self._shared)
@@ -50,7 +50,7 @@ class Named(ABC):
             self.bare.append(bare)
         return self._places[name]
 
-    def _fix(self, given: Mapping[str, Any], noise_terms: Sequence[str]) -> None:
+    def _fix(self, fixed: Mapping[str, Any], noise_terms: Sequence[str]) -> None:
         """A name fixes that parameter in every condition, and a prefix or a list fixes several."""
         for name in self._shared:
             if not any(_covers(name, bare) for bare in self.bare):
@@ -59,8 +59,8 @@ class Named(ABC):
                     f"{suggestion(name, dict.fromkeys(self.bare))}"
                 )
         self.is_free = np.ones(len(self.names), bool)
-        check_keys(given, given, "[parameters]")
-        for name, value in dotted(given).items():
+        check_keys(fixed, fixed, "[parameters]")
+        for name, value in dotted(fixed).items():
             values = list(value) if isinstance(value, list | tuple) else [value]
             if not all(is_number(v) and (v >= 0 or name == "noise.neighbours") for v in values):
                 raise InputError(
@@ -70,13 +70,13 @@ class Named(ABC):
             if name in noise_terms:
                 self.fixed_noise[name] = float(values[0])
                 continue
-            found = [
+            positions = [
                 i
-                for i, own in enumerate(self.names)
-                if _covers(name, own) or _covers(name, self.bare[i])
+                for i, full_name in enumerate(self.names)
+                if _covers(name, full_name) or _covers(name, self.bare[i])
             ]
-            distinct = list(dict.fromkeys(self.bare[i] for i in found))
-            if not found:
+            distinct = list(dict.fromkeys(self.bare[i] for i in positions))
+            if not positions:
                 raise InputError(
                     f"The model has no parameter {name!r}. "
                     f"{suggestion(name, [*self.names, *noise_terms])}"
@@ -86,7 +86,7 @@ class Named(ABC):
                     f"Parameter `{name}` has {len(values)} values. Give one, or one for each of "
                     f"{listed(distinct)}."
                 )
-            for i in found:
+            for i in positions:
                 self.typical[i] = self._held(i, values[distinct.index(self.bare[i]) % len(values)])
                 self.is_free[i] = False
 

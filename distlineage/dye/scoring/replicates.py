@@ -32,7 +32,7 @@ class Replicates:
 
     def draw(self, rng: np.random.Generator) -> Counts:
         picked = [self._rows[well] for well in self._first + rng.integers(self._sizes)]
-        rows, own = np.concatenate(picked), self._counts
+        rows, counts = np.concatenate(picked), self._counts
         replicate = np.repeat(np.arange(len(picked)).astype(str), list(map(len, picked)))
-        later = own.generation[rows], own.count[rows], own.or_more[rows]
-        return Counts(own.condition[rows], own.time[rows], replicate, *later)
+        later = counts.generation[rows], counts.count[rows], counts.or_more[rows]
+        return Counts(counts.condition[rows], counts.time[rows], replicate, *later)

@@ -28,38 +28,40 @@ def expected_counts(layout: Wells, fit: Fit) -> pa.Table:
     scored = np.flatnonzero(layout.rows >= 0)
     row = scored[np.unique(layout.rows[scored], return_index=True)[1]]
     labels = layout.counts.to_table().take(row).select(["condition", "time", "replicate"])
-    found = {"generation": seen.low, "count": seen.counted, "expected": expected}
-    return pa.table({**labels.to_pydict(), **found, "sd": np.sqrt(variance.clip(0))})
+    columns = {"generation": seen.low, "count": seen.counted, "expected": expected}
+    return pa.table({**labels.to_pydict(), **columns, "sd": np.sqrt(variance.clip(0))})
 
 
 def warnings(
     layout: Wells, fit: Fit, sd: np.ndarray, expected: np.ndarray
 ) -> list[str | FailedCheck]:
-    limits, found = layout.parameters.limits, list[str | FailedCheck]()
+    limits, problems = layout.parameters.limits, list[str | FailedCheck]()
     names = np.array(layout.parameters.names, object)[limits.free]
     if not fit.settled:
-        found.append(
+        problems.append(
             "Not converged: the scoring did not settle. Raise `method.starts`, or fit fewer "
             "parameters."
         )
     elif fit.agreeing < 2 and len(names):
-        found.append(
+        problems.append(
             "Only one start reached this fit, so there may be a better one. Raise `method.starts`."
         )
-    found += layout.doubts(fit.estimate, sd)
+    problems += layout.doubts(fit.estimate, sd)
     active = limits.matrix @ fit.estimate[limits.free] - limits.floor < 1e-7
     if (bounded := (limits.matrix[active] != 0).any(axis=0)).any():
-        found.append(
+        problems.append(
             f"The estimate of {listed(names[bounded])} is on a bound of the valid range, where "
             "its interval is only a rough guide."
         )
-    return found + _about_misfit(layout, fit, len(sd), expected)
+    return problems + _about_misfit(layout, fit, len(sd), expected)
 
 
 def _about_misfit(
     layout: Wells, fit: Fit, parameters: int, expected: np.ndarray
 ) -> list[str | FailedCheck]:
-    counted, remedy, found = layout.observations.counted, layout.remedy(), list[str | FailedCheck]()
+    counted = layout.observations.counted
+    remedy = layout.remedy()
+    problems = list[str | FailedCheck]()
     if layout.looks_pooled():
         remedy = (
             "The last generation holds most of a well's cells: if it includes all later ones, set "
@@ -72,24 +74,24 @@ def _about_misfit(
     if beyond_chance and squares > GROSS * nothing and not 0 < ratio < MISFIT:
         than = "worse than" if squares > nothing else "against"
         finding = f"its sum of squares is {squares:.3g}, {than} {nothing:.3g} for predicting zero."
-        found.append(FailedCheck(finding, remedy, COUNTS_PANEL))
+        problems.append(FailedCheck(finding, remedy, COUNTS_PANEL))
     elif ratio > FAR and squares > SLIGHT * nothing:
         finding = f"it misses the counts by {ratio:.1f} times the scatter between replicates."
-        found.append(FailedCheck(finding, remedy, COUNTS_PANEL))
+        problems.append(FailedCheck(finding, remedy, COUNTS_PANEL))
     if layout.noise == "none" and beyond_chance:
-        found.append(
+        problems.append(
             "The counts miss the fit by far more than branching alone explains (Pearson "
             f"{fit.pearson:.0f} on {freedom} degrees of freedom), so the intervals are too "
             'narrow. Set `method.measurement_noise` to "combined", or try a richer model.'
         )
     # On the square-root scale, so that large counts do not decide alone.
     ratio = _over_scatter(layout, np.sqrt(counted.clip(0)) - np.sqrt(expected.clip(0)))
-    if layout.noise != "none" and ratio > MISFIT and not found:
-        found.append(
+    if layout.noise != "none" and ratio > MISFIT and not problems:
+        problems.append(
             f"With small counts weighed in, the model misses by {ratio:.1f} times the scatter "
             f"between replicates. That misfit was counted as noise, but it is systematic. {remedy}"
         )
-    return found
+    return problems
 
 
 def _over_scatter(layout: Wells, misses: np.ndarray) -> float:

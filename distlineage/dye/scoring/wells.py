@@ -46,8 +46,8 @@ class Wells(ABC):
     unweighted_under: ClassVar[tuple[str, ...]] = ()  # the noise settings that mean least squares
     scope = ""  # how it scores the wells, if that is not as other models do
 
-    def __init__(self, counts: Counts, model: Any, given: Mapping[str, Any], noise: str) -> None:
-        self.counts, self.model, self.given, self.noise = counts, model, given, noise
+    def __init__(self, counts: Counts, model: Any, fixed: Mapping[str, Any], noise: str) -> None:
+        self.counts, self.model, self.fixed, self.noise = counts, model, fixed, noise
         is_last = np.append(np.diff(counts.well) != 0, True)
         self._or_more = counts.or_more | (is_last & (model.last_generation == "pooled"))
         self._measures_start = model.initial is None and noise != "none"
@@ -98,7 +98,7 @@ class Wells(ABC):
         return 0.0
 
     def start_variances(self, noise: np.ndarray) -> np.ndarray:
-        """Of the log of each condition's first cells, if those are measured and not fitted."""
+        """The variance of the log of each condition's first cells, if measured and not fitted."""
         return np.zeros(0)
 
     def _observe(self, start: np.ndarray) -> None:
@@ -113,9 +113,9 @@ class Wells(ABC):
             point = counts.conditions.index(counts.condition[rows[0]]), time
             wells.append(points.setdefault(point, len(points)))
             only_total = [(0, self.size - 1)], np.zeros(len(rows), np.int64)
-            own, position = self._spans(rows, *point) if time > begins else only_total
+            well_spans, position = self._spans(rows, *point) if time > begins else only_total
             self.rows[rows] = np.where(position < 0, -1, position + len(spans))
-            spans += own
+            spans += well_spans
             offsets.append(len(spans))
         self.points = list(points)
         low, high = np.array(spans, np.int64).reshape(-1, 2).T.copy()
@@ -152,8 +152,10 @@ class Wells(ABC):
         Full steps there are so long that the limits, or the line search, cut all the others short.
         """
         other = copy.copy(self)
-        other.parameters = own = copy.copy(self.parameters)
-        own.limits = own.limits._replace(damping=STEADY_DAMPING, settled=STEADY_SETTLED)
+        other.parameters = parameters = copy.copy(self.parameters)
+        parameters.limits = parameters.limits._replace(
+            damping=STEADY_DAMPING, settled=STEADY_SETTLED
+        )
         return other
 
     def summed(self, count: np.ndarray) -> np.ndarray:
@@ -175,21 +177,23 @@ class Wells(ABC):
 
     def parts(self, seen: Observations) -> list[Part]:
         """One for each condition that has wells to score."""
-        limits, found = self.parameters.limits, []
+        limits, parts = self.parameters.limits, []
         for condition in np.unique(self.process.condition):
             first, stop = np.searchsorted(self.process.condition, [condition, condition + 1])
             begin, end = np.searchsorted(seen.point, [first, stop])
             offsets = seen.offsets[begin : end + 1]
             rows, points = slice(offsets[0], offsets[-1]), seen.point[begin:end] - first
             counted = seen.low[rows], seen.high[rows], seen.counted[rows]
-            own = Observations(points, offsets - offsets[0], *counted, seen.noise)
+            observations = Observations(points, offsets - offsets[0], *counted, seen.noise)
             process, used = self._at_points(int(condition), slice(first, stop))
             columns = np.isin(limits.free, used)
             rules = limits.matrix[:, columns].any(axis=1)
             matrix = np.ascontiguousarray(limits.matrix[rules][:, columns])
             free, floor = limits.free[columns], limits.floor[rules]
-            found.append(Part(process, own, limits._replace(free=free, matrix=matrix, floor=floor)))
-        return found
+            parts.append(
+                Part(process, observations, limits._replace(free=free, matrix=matrix, floor=floor))
+            )
+        return parts
 
     @abstractmethod
     def _at_points(self, condition: int, points: slice) -> tuple[Any, np.ndarray]:

@@ -5,8 +5,8 @@ curve is linearised about a centre, her mean coordinates in the last round, whic
 into a Gaussian factor on her coordinates: her site. Her daughters' states are linearised too. Four
 things follow:
 
-- `conditionals`: each cell's law given her mother and daughters, which proposes the sampler's
-  jumps.
+- `conditionals`: each cell's law given her mother and daughters, which is the sampler's
+  independence proposal.
 - `lookahead`: each cell's law given her mother and all the sites of her subtree, which proposes
   the particles that estimate the log-likelihood, and the moves that carry descendants along.
 - `information`: the observed information, which scales SAEM's steps. The missing part is found
@@ -59,7 +59,7 @@ class Approximation:
         self._sites = Sites(line.parent, self._curvature, pull, born, link, problem.free_roots)
 
     def _factor(self, matrices: np.ndarray) -> np.ndarray:
-        """Cholesky's, over the free coordinates."""
+        """The Cholesky factor of each cell's matrix, over her free coordinates."""
         identity = np.eye(matrices.shape[-1])
         return np.linalg.cholesky(
             np.where(self._both_free, matrices, identity) * (1 + 1e-9 * identity)
@@ -76,10 +76,8 @@ class Approximation:
 
     def conditionals(self, may_swap: bool) -> Conditionals:
         problem, d, form = self._problem, self._d, self._problem.model.closed_form
-        daughters, (gradient, curvature) = (
-            np.diff(problem.line.daughter_offsets),
-            self._with_daughters(),
-        )
+        daughters = np.diff(problem.line.daughter_offsets)
+        gradient, curvature = self._with_daughters()
         precision = curvature + self._precision[problem.is_root.astype(int)]
         from_each = np.outer(self._a, self._a) * self._precision[0, :d, :d]
         precision[:, :d, :d] += daughters[:, None, None] * from_each
@@ -106,18 +104,27 @@ class Approximation:
         laws.offset[:, self._d :] -= self._mean[self._d :]
         factor = self._factor(laws.covariance)
         prior = self._factor(self._precision[self._problem.is_root.astype(int)])
-        given = self._a, self._mean, self._precision, laws.offset, laws.gain, factor
-        return Lookahead(*given, _log_volume(factor) + _log_volume(prior), laws.pull, laws.bend)
+        return Lookahead(
+            self._a,
+            self._mean,
+            self._precision,
+            laws.offset,
+            laws.gain,
+            factor,
+            _log_volume(factor) + _log_volume(prior),
+            laws.pull,
+            laws.bend,
+        )
 
     def _expected(self, thetas: np.ndarray) -> np.ndarray:
         """The sufficient statistics that the sites imply, for each row of `thetas`."""
         a, b, omega, sigma = self._problem.population.unpack(thetas)
         d, mean, priors, expected = self._d, self._mean.copy(), self._precision.copy(), []
-        for own_a, own_b, inverses in zip(
+        for inheritance, log_median, inverses in zip(
             a, b, np.linalg.inv(np.stack([omega, sigma], 1)), strict=True
         ):
-            mean[:d], priors[:, :d, :d] = own_b, inverses
-            laws = pass_up(self._sites, own_a.copy(), mean, priors)
+            mean[:d], priors[:, :d, :d] = log_median, inverses
+            laws = pass_up(self._sites, inheritance.copy(), mean, priors)
             expected.append(pass_down(self._sites, mean[:d], laws).ravel())
         return np.array(expected)
 
@@ -138,8 +145,8 @@ class Approximation:
         thetas = self._theta + np.vstack([np.zeros(population.size), steps, -steps])
         scores = np.einsum("tps,ts->tp", population.slopes(thetas), self._expected(thetas))
         along = (scores[1:].reshape(2, len(i), -1) - scores[0]).sum(axis=0) / BEND_NUDGE**2
-        found, own = np.zeros((len(nudges), len(nudges), population.size)), along[i == j]
-        crossed = 2 * along - (own[i] + own[j]) / 2
+        bends, diagonal = np.zeros((len(nudges), len(nudges), population.size)), along[i == j]
+        crossed = 2 * along - (diagonal[i] + diagonal[j]) / 2
         for rows, columns in ((i, j), (j, i)):
-            found[rows[:, None], columns[:, None], population.moving] = crossed
-        return found
+            bends[rows[:, None], columns[:, None], population.moving] = crossed
+        return bends

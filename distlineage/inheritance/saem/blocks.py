@@ -37,10 +37,10 @@ class Blocks(NamedTuple):
         return Call(block, lane % self.pool.lanes(block), method, arguments)
 
     def by_kind(self, replies: list[Any]) -> list[list[Any]]:
-        found: list[list[Any]] = [[] for _ in range(self.kinds[-1] + 1)]
+        by_kind: list[list[Any]] = [[] for _ in range(self.kinds[-1] + 1)]
         for kind, reply in zip(self.kinds, replies, strict=True):
-            found[kind].append(reply)
-        return found
+            by_kind[kind].append(reply)
+        return by_kind
 
 
 def _split(trees: np.ndarray, sizes: np.ndarray, cells: int) -> list[np.ndarray]:
@@ -67,4 +67,4 @@ def open_blocks(
     row_of_cell = np.argsort(np.argsort(kind_of_tree[data.tree], kind="stable"))
     builders = [partial(Worker, part, number) for number, part in enumerate(parts)]
     with runner.host(builders, len(parts) * problem.population.settings.chains) as pool:
-        yield Blocks(pool, parts, kinds, [slice(*own) for own in pairwise(edges)], row_of_cell)
+        yield Blocks(pool, parts, kinds, [slice(*ends) for ends in pairwise(edges)], row_of_cell)

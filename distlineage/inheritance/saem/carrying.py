@@ -18,7 +18,7 @@ import numpy as np
 
 from distlineage.compiled.jit import lean
 from distlineage.compiled.tiles import copy
-from distlineage.inheritance.cells import Solver, solve_cell
+from distlineage.inheritance.cells import CellSolver, solve_cell
 from distlineage.inheritance.saem.marginal import Lookahead
 from distlineage.inheritance.timeline import Timeline
 
@@ -41,17 +41,17 @@ def _log_prior(ahead: Lookahead, cells: np.ndarray, cell: int, mother: int, free
 @lean
 def _propose(ahead: Lookahead, work: Any, cell: int, mother: int, free: int, rng: Any) -> float:
     """Into her row of `trial_births`. Returns the log density backwards over forwards."""
-    d, own, trial = len(ahead.inheritance), work.cells[cell], work.trial_births[cell]
-    copy(own, trial, len(own))
+    d, current, trial = len(ahead.inheritance), work.cells[cell], work.trial_births[cell]
+    copy(current, trial, len(current))
     for i in range(free):
         work.centre[i] = ahead.mean[i] + ahead.offset[cell, i]
-        for k in range(len(own) if mother >= 0 else 0):
-            handed = work.cells[mother, k] - ahead.mean[k] if k < d else own[k]
+        for k in range(len(current) if mother >= 0 else 0):
+            handed = work.cells[mother, k] - ahead.mean[k] if k < d else current[k]
             work.centre[i] += ahead.gain[cell, i, k] * handed
         trial[i] = work.centre[i]
     fresh, ratio = 0.2 + 0.8 * rng.uniform(), 0.0
     for j in range(free):
-        white = own[j] - work.centre[j]
+        white = current[j] - work.centre[j]
         for k in range(j):  # the factor is lower triangular
             white -= ahead.factor[cell, j, k] * work.proposed[k]
         white = work.proposed[j] = white / ahead.factor[cell, j, j]
@@ -64,7 +64,7 @@ def _propose(ahead: Lookahead, work: Any, cell: int, mother: int, free: int, rng
 
 @lean
 def carry(
-    solver: Solver,
+    solver: CellSolver,
     ahead: Lookahead,
     line: Timeline,
     work: Any,

@@ -25,7 +25,7 @@ import numpy as np
 import pyarrow as pa
 from scipy.special import logsumexp
 
-from distlineage.checks import readings as checks
+from distlineage.checks import readings
 from distlineage.errors import InputError, listed
 from distlineage.family.fitting import Examination, Findings, Status
 from distlineage.family.protocol import Checked
@@ -84,8 +84,9 @@ def _warm(blocks: Blocks, thetas: np.ndarray) -> None:
     for (block, problem), lane in product(enumerate(blocks.problems[: blocks.pool.size()]), lanes):
         theta = thetas[blocks.kinds[block]]
         cells = problem.uniform_cells(theta[population.log_median])
-        given = [Order(theta, 4, 0, False, False)], Cells(cells, cells, np.zeros((2, *cells.shape)))
-        calls.append(blocks.call(block, lane, "advance", -1, 1, *given, False))
+        orders = [Order(theta, 4, 0, False, False)]
+        snapshot = Cells(cells, cells, np.zeros((2, *cells.shape)))
+        calls.append(blocks.call(block, lane, "advance", -1, 1, orders, snapshot, False))
         calls.append(blocks.call(block, lane, "loglik", theta, cells, 1, 0))
     blocks.pool.run(calls)
 
@@ -93,8 +94,10 @@ def _warm(blocks: Blocks, thetas: np.ndarray) -> None:
 def _merged(chains: list[Chain]) -> Chain:
     """One chain at the mean of these."""
     merged = Chain(np.mean([chain.theta for chain in chains], axis=0), chains[0].snapshot)
-    if each := [vars(chain.movies).values() for chain in chains if chain.movies]:
-        merged.movies = Movies(*(np.mean(own, axis=0) for own in zip(*each, strict=True)))
+    if of_chains := [vars(chain.movies).values() for chain in chains if chain.movies]:
+        merged.movies = Movies(
+            *(np.mean(arrays, axis=0) for arrays in zip(*of_chains, strict=True))
+        )
     return merged
 
 
@@ -104,16 +107,16 @@ def _contrasts(
     values: Mapping[str, float],
     drawn: Mapping[str, np.ndarray],
 ) -> dict[str, Any]:
-    """Of what was estimated. Their estimates are those of the `values`, like all others."""
-    found = {}
-    for name, own in populations.variation.contrasts(drawn).items():
-        base = f"{own['reference']}.{own['parameter']}"
-        own["difference"]["estimate"] = values[name] - values[base]
-        if own["ratio"]:
-            own["ratio"]["estimate"] = values[name] / values[base]
+    """The contrasts of estimated parameters. Their estimates come from `values`, not the draws."""
+    contrasts = {}
+    for name, contrast in populations.variation.contrasts(drawn).items():
+        base = f"{contrast['reference']}.{contrast['parameter']}"
+        contrast["difference"]["estimate"] = values[name] - values[base]
+        if contrast["ratio"]:
+            contrast["ratio"]["estimate"] = values[name] / values[base]
         if name in parameters or base in parameters:
-            found[name] = own
-    return found
+            contrasts[name] = contrast
+    return contrasts
 
 
 class Estimation:
@@ -127,9 +130,10 @@ class Estimation:
         self._problem, self._populations = problem, rounds.populations
 
     def start(self) -> State:
-        given, chains = (self._problem, self._populations), self._populations.first.settings.chains
+        chains = self._populations.first.settings.chains
+        generators = [self._rounds.generator(0, chain) for chain in range(chains)]
         return self._rounds.start(
-            [chain_start(*given, self._pooled, self._rounds.generator(0, c)) for c in range(chains)]
+            [chain_start(self._problem, self._populations, self._pooled, rng) for rng in generators]
         )
 
     def extend(self, state: State) -> None:
@@ -174,17 +178,18 @@ class Estimation:
         if censoring := verdict.censoring(data, problem):
             summary["scored"] = f"readings censored: {', '.join(censoring)}"
         if verdict.observed_pairs(data) > 1 and not populations.variation:
-            given = self._rounds, problem.line.parent, best.theta, first.now
-            summary["indirect"] = refits.indirect_estimate(*given)
+            summary["indirect"] = refits.indirect_estimate(
+                self._rounds, problem.line.parent, best.theta, first.now
+            )
         parameters = self._parameters(state, chains, best.theta)
         draws = self._draws(best, self._rounds.covariances(state, chains)[0], moments[0])
-        found = self._with_intervals(parameters, summary, best, draws)
+        results = self._with_intervals(parameters, summary, best, draws)
         mean, square = moments[:, in_order]
         sd = np.sqrt(np.maximum(square - mean**2, 0))
-        found["cells"] = tables.cell_table(data, problem, mean, sd)
-        found["trace"] = tables.trace_table(populations, state, list(parameters))
+        results["cells"] = tables.cell_table(data, problem, mean, sd)
+        results["trace"] = tables.trace_table(populations, state, list(parameters))
         if problem.free_roots:
-            found["roots"] = tables.root_table(data, problem, mean)
+            results["roots"] = tables.root_table(data, problem, mean)
         converged = state.converged and not warnings
         if not state.converged:
             warnings.append(
@@ -198,16 +203,14 @@ class Estimation:
             + verdict.about_data(data, problem, populations)
             + verdict.about_estimates(populations, best.theta, parameters),
             summary=summary,
-            tables=found,
+            tables=results,
             examine=partial(self._examine, best, first, mean),
         )
 
     def _parameters(self, state: State, chains: list[Chain], theta: np.ndarray) -> Estimates:
         """Standard errors by the delta method. The intervals are yet to be filled in."""
-        slopes, reported = (
-            sensitivities(self._populations, theta),
-            self._populations.reported(theta),
-        )
+        slopes = sensitivities(self._populations, theta)
+        reported = self._populations.reported(theta)
         sds, errors = (
             np.sqrt(np.abs(((slopes @ c) * slopes).sum(axis=1)))
             for c in self._rounds.covariances(state, chains)
@@ -229,33 +232,41 @@ class Estimation:
             blocks.call(block, 0, "bends", thetas[block], centre[rows])
             for block, rows in enumerate(blocks.rows)
         ]
-        bends = [np.sum(own, axis=0) for own in blocks.by_kind(blocks.pool.run(calls))]
+        bends = [np.sum(of_kind, axis=0) for of_kind in blocks.by_kind(blocks.pool.run(calls))]
         return uncertainty.draws_of_conditions(populations, best.theta, covariance, bends, rng)
 
     def _with_intervals(
         self, parameters: Estimates, summary: dict[str, Any], best: Chain, draws: np.ndarray
     ) -> dict[str, pa.Table]:
-        """Fills in those of `parameters` and of any contrasts. Returns the tables of the draws."""
+        """Fill in the intervals of `parameters` and any contrasts. Returns tables of the draws."""
         populations = self._populations
         drawn, values = populations.reported(draws), populations.reported(best.theta)
-        for name, own in parameters.items():
+        for name, entry in parameters.items():
             low, below, above, high = np.quantile(drawn[name], [0.025, 0.1587, 0.8413, 0.975])
-            own["lower"], own["upper"] = min(low, own["estimate"]), max(high, own["estimate"])
+            entry["lower"], entry["upper"] = (
+                min(low, entry["estimate"]),
+                max(high, entry["estimate"]),
+            )
             if best.movies:  # the delta method fails for a spread near zero, and all that it moves
-                own["sd"] = (above - below) / 2 or own["sd"]
+                entry["sd"] = (above - below) / 2 or entry["sd"]
         if populations.variation:
             summary["contrasts"] = _contrasts(populations, parameters, values, drawn)
         kept = {name: drawn[name][:KEPT_DRAWS] for name in parameters}
-        found = {"plausible": pa.table(kept)} if kept else {}
+        results = {"plausible": pa.table(kept)} if kept else {}
         if best.movies:
-            given = populations.between, best.theta, draws[:KEPT_DRAWS], self._rounds.generator(7)
-            shifts = uncertainty.shifts_of_movies(best.movies, *given)
-            found["groups"] = tables.group_table(populations, draws[:KEPT_DRAWS], shifts)
-        return found
+            shifts = uncertainty.shifts_of_movies(
+                best.movies,
+                populations.between,
+                best.theta,
+                draws[:KEPT_DRAWS],
+                self._rounds.generator(7),
+            )
+            results["groups"] = tables.group_table(populations, draws[:KEPT_DRAWS], shifts)
+        return results
 
     def _agreeing(self, state: State, cells: list[Cells]) -> tuple[list[int], list[str]]:
         """The chains that the result is taken from: all, or else those near the most likely."""
-        each = [self._parameters(state, [chain], chain.theta) for chain in state.chains]
+        by_chain = [self._parameters(state, [chain], chain.theta) for chain in state.chains]
 
         def differences(a: Mapping[str, Any], b: Mapping[str, Any]) -> list[str]:
             return [
@@ -266,15 +277,16 @@ class Estimation:
                 + 3 * math.hypot(a[name]["mc_sd"], b[name]["mc_sd"])
             ]
 
-        apart = sorted({name for other in each for name in differences(each[0], other)})
+        apart = sorted({name for other in by_chain for name in differences(by_chain[0], other)})
         if not apart:
-            return list(range(len(each))), []
+            return list(range(len(by_chain))), []
         logliks = [
-            self._loglik(chain, own.centre)[0]
-            for chain, own in zip(state.chains, cells, strict=True)
+            self._loglik(chain, chain_cells.centre)[0]
+            for chain, chain_cells in zip(state.chains, cells, strict=True)
         ]
         best = int(np.argmax(logliks))
-        return [index for index, own in enumerate(each) if not differences(each[best], own)], [
+        near = [k for k, other in enumerate(by_chain) if not differences(by_chain[best], other)]
+        return near, [
             f"The chains disagree on {listed(apart)}, so the likelihood has several maxima; theirs "
             f"are {', '.join(f'{value:.1f}' for value in logliks)}. The estimates are those of the "
             "highest. Run more `method.chains`, or fix a parameter to tell the maxima apart."
@@ -282,7 +294,7 @@ class Estimation:
 
     def _loglik(self, chain: Chain, centre: np.ndarray) -> tuple[float, float]:
         thetas = chain.of_kinds(self._populations)[self._rounds.blocks.kinds]
-        blocks, rng, found = self._rounds.blocks, self._rounds.generator(4), []
+        blocks, rng, terms = self._rounds.blocks, self._rounds.generator(4), []
         while True:
             keys = rng.integers(2**63, size=REPEATS).tolist()
             calls = [
@@ -290,12 +302,12 @@ class Estimation:
                 for lane, key in enumerate(keys)
                 for block, rows in enumerate(blocks.rows)
             ]
-            found += list(np.concatenate(blocks.pool.run(calls)).reshape(REPEATS, -1))
-            by_tree = logsumexp(found, axis=0) - math.log(len(found))
-            error = math.sqrt(np.var(found, axis=0, ddof=1).sum() / len(found))
+            terms += list(np.concatenate(blocks.pool.run(calls)).reshape(REPEATS, -1))
+            by_tree = logsumexp(terms, axis=0) - math.log(len(terms))
+            error = math.sqrt(np.var(terms, axis=0, ddof=1).sum() / len(terms))
             if (
                 not error > WANTED_SD * max(1, len(centre) / 200) ** 0.5
-                or len(found) >= MOST_REPEATS
+                or len(terms) >= MOST_REPEATS
             ):
                 break
         total = by_tree.sum() + sum(map(Problem.constant, blocks.problems, thetas))
@@ -305,27 +317,26 @@ class Estimation:
 
     def _examine(self, best: Chain, cells: Cells, mean: np.ndarray) -> Examination:
         data, problem, populations = self._data, self._problem, self._populations
-        thetas, kinds, rng = (
-            best.of_kinds(populations),
-            populations.kind_of_tree,
-            self._rounds.generator(5),
-        )
+        thetas = best.of_kinds(populations)
+        kinds = populations.kind_of_tree
+        rng = self._rounds.generator(5)
         states = mean[problem.is_root, populations.first.d :]
         roots = [states[kinds == kind] for kind in range(len(thetas) * problem.free_roots)]
 
-        def simulator(sample: Lineages, of_tree: np.ndarray, at: np.ndarray) -> checks.Simulator:
+        def simulator(sample: Lineages, of_tree: np.ndarray, at: np.ndarray) -> readings.Simulator:
             return partial(
                 Simulation(sample, problem, populations, of_tree).readings, at, rng, roots
             )
 
-        sample = data.select(trees := checks.sampled_trees(data))
-        found, warnings = checks.predictive(sample, simulator(sample, kinds[trees], thetas))
-        found["fits"] = tables.fit_table(
+        sample = data.select(trees := readings.sampled_trees(data))
+        results, warnings = readings.predictive(sample, simulator(sample, kinds[trees], thetas))
+        results["fits"] = tables.fit_table(
             data, problem, populations, thetas, cells, self._rounds.seed
         )
-        given = data, problem, self._rounds, best.theta, cells.now
-        if not populations.variation and (left_out := refits.held_out(*given)):
+        if not populations.variation and (
+            left_out := refits.held_out(data, problem, self._rounds, best.theta, cells.now)
+        ):
             families, theta = left_out
             simulate = simulator(families, kinds[: len(families.roots)], theta[None])
-            found["held_out_bands"] = checks.predictive(families, simulate)[0]["bands"]
-        return found, warnings
+            results["held_out_bands"] = readings.predictive(families, simulate)[0]["bands"]
+        return results, warnings

@@ -9,9 +9,10 @@ each cell that still waits. Each particle proposes a cell's rates from the Gauss
 knows her descendants' readings roughly, and is weighted by her own exactly. Some proposals are
 made wider, so that the weights stay tame where the real tails are heavier.
 
-Resampling by the readings so far would drop particles that suit the descendants. So each is lent
-the Gaussian tree's factor for her daughters' subtrees, which is taken back when their turn comes.
-The loans cancel by the end of a tree, and the mean of the estimate is the likelihood.
+Resampling by the readings so far would drop particles that suit the descendants. So the filter is
+twisted: each weight is multiplied by a look-ahead, the Gaussian tree's factor for the daughters'
+subtrees, and divided by it again when their turn comes. These factors cancel by the end of a tree,
+and the mean of the estimate is the likelihood.
 """
 
 import math
@@ -25,7 +26,7 @@ from distlineage.compiled.resampling import summarise, systematic
 from distlineage.compiled.streams import lattice, stream, subkey
 from distlineage.compiled.tiles import copy
 from distlineage.compiled.vector import unit_fraction
-from distlineage.inheritance.cells import Solver, solve_cell
+from distlineage.inheritance.cells import CellSolver, solve_cell
 from distlineage.inheritance.timeline import Timeline
 
 WIDE_EVERY, WIDE = 8, 2.0  # some particles are proposed this much wider, for the tails
@@ -43,14 +44,14 @@ class Lookahead(NamedTuple):
     gain: np.ndarray
     factor: np.ndarray
     log_volume: np.ndarray  # of the proposal over the prior
-    # Her whole subtree's factor on v, exp(pull' v - v' bend v / 2). The mother's particles are
-    # given it in advance, and it is taken back when this cell's turn comes.
+    # Her whole subtree's factor on v, exp(pull' v - v' bend v / 2). It twists the mother's
+    # particles, and is divided out again when this cell's turn comes.
     pull: np.ndarray
     bend: np.ndarray
 
 
 @lean
-def _advance_weight(ahead: Lookahead, cell: int, handed: np.ndarray) -> float:
+def _log_twist(ahead: Lookahead, cell: int, handed: np.ndarray) -> float:
     total = 0.0
     for j in range(len(handed)):
         total += ahead.pull[cell, j] * handed[j]
@@ -61,7 +62,7 @@ def _advance_weight(ahead: Lookahead, cell: int, handed: np.ndarray) -> float:
 
 @kernel
 def filter_cells(
-    solver: Solver,
+    solver: CellSolver,
     line: Timeline,
     ahead: Lookahead,
     roots: np.ndarray,
@@ -72,14 +73,12 @@ def filter_cells(
     """Each tree's log-likelihood, less its constant. `roots` has known roots' states."""
     size, d, shared, steps = len(ahead.mean), solver.rates, borrow(solver), borrow(line)
     waiting, spare = np.zeros((depth + 1, count, size)), np.zeros((count, size))
-    slot, births, own, given = (
-        np.zeros(len(line.parent), np.int64),
-        roots.copy(),
-        np.zeros(size),
-        np.zeros(size),
-    )
+    slot = np.zeros(len(line.parent), np.int64)
+    births = roots.copy()
+    drawn = np.zeros(size)
+    handed = np.zeros(size)
     log_weights, weights, picks = np.zeros(count), np.zeros(count), np.zeros(count + 2, np.uint32)
-    lent = borrow(ahead)
+    borrowed_ahead = borrow(ahead)
     terms, tree, top = np.zeros((line.parent < 0).sum()), -1, 0
     for cell, mother in enumerate(line.parent):
         free = size if solver.free_roots and mother < 0 else d
@@ -93,34 +92,36 @@ def filter_cells(
         cell_key = subkey(key, cell)
         shift, stride = lattice(cell_key)
         for i in range(count):
-            copy(waiting[top, i] if mother >= 0 else roots[cell], given, size)
+            copy(waiting[top, i] if mother >= 0 else roots[cell], handed, size)
             rng, squares = stream(cell_key, shift, stride, i), 0.0
             scale = WIDE if rng.uniform() < 1 / WIDE_EVERY else 1.0
             for j in range(free):
-                own[j] = ahead.offset[cell, j]
+                drawn[j] = ahead.offset[cell, j]
                 for k in range(size if mother >= 0 else 0):
-                    own[j] += ahead.gain[cell, j, k] * given[k]
+                    drawn[j] += ahead.gain[cell, j, k] * handed[k]
             for k in range(free):
                 noise = rng.normal() * scale
                 squares += noise * noise
                 for j in range(free):
-                    own[j] += ahead.factor[cell, j, k] * noise
+                    drawn[j] += ahead.factor[cell, j, k] * noise
             narrow = (WIDE_EVERY - 1) * math.exp(-0.5 * squares * (1 - WIDE**-2))
             change = 0.5 * squares / WIDE**2 - math.log((narrow + WIDE**-free) / WIDE_EVERY)
             for j in range(free):
-                miss = own[j] - (ahead.inheritance[j] * given[j] if mother >= 0 else 0.0)
+                miss = drawn[j] - (ahead.inheritance[j] * handed[j] if mother >= 0 else 0.0)
                 for k in range(free):
-                    other = own[k] - (ahead.inheritance[k] * given[k] if mother >= 0 else 0.0)
+                    other = drawn[k] - (ahead.inheritance[k] * handed[k] if mother >= 0 else 0.0)
                     change -= 0.5 * miss * ahead.precision[int(mother < 0), j, k] * other
-            change -= _advance_weight(lent, cell, given) if mother >= 0 else 0.0
+            change -= _log_twist(borrowed_ahead, cell, handed) if mother >= 0 else 0.0
             for daughter in daughters:
-                copy(own, waiting[slot[daughter], i], d)
+                copy(drawn, waiting[slot[daughter], i], d)
             for j in range(free):
-                own[j] += ahead.mean[j]
-            change -= 0.5 * solve_cell(shared, steps, cell, own, own if free > d else given, births)
+                drawn[j] += ahead.mean[j]
+            change -= 0.5 * solve_cell(
+                shared, steps, cell, drawn, drawn if free > d else handed, births
+            )
             for daughter in daughters:
                 copy(births[daughter, d:], waiting[slot[daughter], i, d:], size - d)
-                change += _advance_weight(lent, daughter, waiting[slot[daughter], i])
+                change += _log_twist(borrowed_ahead, daughter, waiting[slot[daughter], i])
             log_weights[i] += change + ahead.log_volume[cell] if change < math.inf else -math.inf
         top += len(daughters)
         level, total, effective = summarise(log_weights, count, weights)

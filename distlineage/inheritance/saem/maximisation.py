@@ -45,28 +45,28 @@ def damped_inverse(
     complete: np.ndarray, observed: np.ndarray, free: np.ndarray, damping: float
 ) -> np.ndarray:
     """The inverse of `observed` over the free entries. Damping towards 1 makes it EM's."""
-    inverse, own = np.zeros_like(complete), np.ix_(free, free)
+    inverse, block = np.zeros_like(complete), np.ix_(free, free)
     if free.any():
-        basis, shares = _observed_shares(complete[own], observed[own])
-        inverse[own] = basis / (np.clip(np.abs(shares), LEAST_OBSERVED, 1) + damping) @ basis.T
+        basis, shares = _observed_shares(complete[block], observed[block])
+        inverse[block] = basis / (np.clip(np.abs(shares), LEAST_OBSERVED, 1) + damping) @ basis.T
     return inverse
 
 
 def turning(population: Population, theta: np.ndarray) -> np.ndarray:
     """What each entry's score adds to its information, on the scale where steps are straight."""
-    found, a = np.zeros(len(theta)), theta[population.inheritance]
-    found[population.inheritance] = 2 * a / (1 - a * a)
-    found[population.diagonal] = -1 / theta[population.diagonal]
-    return found
+    curvature, a = np.zeros(len(theta)), theta[population.inheritance]
+    curvature[population.inheritance] = 2 * a / (1 - a * a)
+    curvature[population.diagonal] = -1 / theta[population.diagonal]
+    return curvature
 
 
 def moved(populations: Populations, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
     """Theta after a step that sets out along `step`."""
-    found, first = theta + step, populations.first
+    stepped, first = theta + step, populations.first
     a, spread = populations.entries(first.inheritance), populations.entries(first.diagonal)
-    found[a] = np.tanh(np.arctanh(theta[a]) + step[a] / (1 - theta[a] ** 2))
-    found[spread] = theta[spread] * np.exp(step[spread] / theta[spread])
-    return np.where(populations.free, np.clip(found, populations.low, populations.high), theta)
+    stepped[a] = np.tanh(np.arctanh(theta[a]) + step[a] / (1 - theta[a] ** 2))
+    stepped[spread] = theta[spread] * np.exp(step[spread] / theta[spread])
+    return np.where(populations.free, np.clip(stepped, populations.low, populations.high), theta)
 
 
 def _reach(
@@ -134,14 +134,14 @@ def louis_information(
     Where nearly all is missing, that is a small difference of simulated numbers. Each entry is
     therefore shrunk towards its Gaussian value, by as much as its Monte Carlo error calls for.
     """
-    information, own = np.zeros_like(complete), np.ix_(free, free)
+    information, block = np.zeros_like(complete), np.ix_(free, free)
     if free.any():
-        basis, shares = _observed_shares(complete[own], gaussian[own])
+        basis, shares = _observed_shares(complete[block], gaussian[block])
         shares = np.clip(np.abs(shares), LEAST_OBSERVED, 1)
-        simulated = basis.T @ (complete - scatter)[own] @ basis
+        simulated = basis.T @ (complete - scatter)[block] @ basis
         error = np.outer(1 - shares, 1 - shares) * (1 + np.eye(len(shares))) / effective
         trusted = TRUST_IN_GAUSSIAN**2 * np.outer(shares, shares)
         blended = np.diag(shares) + (simulated - np.diag(shares)) * trusted / (trusted + error)
         back = np.linalg.inv(basis)
-        information[own] = back.T @ blended @ back
+        information[block] = back.T @ blended @ back
     return information

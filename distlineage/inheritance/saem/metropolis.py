@@ -4,9 +4,9 @@ An iteration visits every cell in turn, and holds the others' rates still. Her c
 the product of a Gaussian prior, from her mother's and daughters' rates, and the likelihood of the
 readings that she affects. A root's unknown state is sampled with her rates. There are four moves:
 
-- A jump, at every iteration, draws afresh from a Gaussian approximation to that law, given
-  Student tails. Most proposals are of this kind, so they are large and mostly accepted.
-- A walk takes a step from where she is, which helps where the approximation is poor.
+- An independence proposal, at every iteration, draws from a Gaussian approximation to that law,
+  given Student tails. Most proposals are of this kind, so they are large and mostly accepted.
+- A random walk takes a step from where she is, which helps where the approximation is poor.
 - A swap exchanges two rates that the readings can hardly tell apart, `g_m` and `g_p` in the
   built-in models, and so crosses between two modes. It must pass a test on the prior and then one
   on the readings, which keeps the law the same and saves solving most swaps.
@@ -28,12 +28,14 @@ from distlineage.compiled.jit import kernel, lean
 from distlineage.compiled.streams import stream, subkey
 from distlineage.compiled.tiles import copy
 from distlineage.compiled.vector import log
-from distlineage.inheritance.cells import Solver, noise_statistics, solve_cell
+from distlineage.inheritance.cells import CellSolver, noise_statistics, solve_cell
 from distlineage.inheritance.saem.carrying import carry
 from distlineage.inheritance.saem.marginal import Lookahead
 from distlineage.inheritance.timeline import Timeline
 
-FREEDOM = 8  # of a jump's Student tails; with lighter ones a cell that is far out never leaves
+# Degrees of freedom of the independence proposal. With lighter tails, a cell that is far out would
+# never come back.
+FREEDOM = 8
 WALK_EVERY, SWAP_EVERY = 4, 4  # iterations
 
 
@@ -64,9 +66,12 @@ class _Work(NamedTuple):
 
 
 @lean
-def _tilt(given: Conditionals, line: Timeline, work: _Work, cell: int, free: int) -> None:
+def _tilt(conditionals: Conditionals, line: Timeline, work: _Work, cell: int, free: int) -> None:
     """The linear term of the cell's prior given her mother and daughters, about the mean."""
-    d, a, mean, inverse = len(given.inheritance), given.inheritance, given.mean, given.precision[0]
+    d = len(conditionals.inheritance)
+    a = conditionals.inheritance
+    mean = conditionals.mean
+    inverse = conditionals.precision[0]
     mother = line.parent[cell]
     for i in range(free):
         work.tilt[i] = 0.0
@@ -81,24 +86,33 @@ def _tilt(given: Conditionals, line: Timeline, work: _Work, cell: int, free: int
 
 @lean
 def _log_prior(
-    given: Conditionals, line: Timeline, work: _Work, cell: int, free: int, own: np.ndarray
+    conditionals: Conditionals,
+    line: Timeline,
+    work: _Work,
+    cell: int,
+    free: int,
+    coordinates: np.ndarray,
 ) -> float:
-    d, a, total = len(given.inheritance), given.inheritance, 0.0
-    precision = given.precision[int(line.parent[cell] < 0)]
+    d, a, total = len(conditionals.inheritance), conditionals.inheritance, 0.0
+    precision = conditionals.precision[int(line.parent[cell] < 0)]
     daughters = line.daughter_offsets[cell + 1] - line.daughter_offsets[cell]
     for i in range(free):
         pushed = 0.0
         for j in range(free):
-            shared = daughters * a[i] * a[j] * given.precision[0, i, j] if i < d and j < d else 0.0
-            pushed += (precision[i, j] + shared) * (own[j] - given.mean[j])
-        total += (own[i] - given.mean[i]) * (work.tilt[i] - 0.5 * pushed)
+            shared = (
+                daughters * a[i] * a[j] * conditionals.precision[0, i, j]
+                if i < d and j < d
+                else 0.0
+            )
+            pushed += (precision[i, j] + shared) * (coordinates[j] - conditionals.mean[j])
+        total += (coordinates[i] - conditionals.mean[i]) * (work.tilt[i] - 0.5 * pushed)
     return total
 
 
 @lean
 def _try(
-    solver: Solver,
-    given: Conditionals,
+    solver: CellSolver,
+    conditionals: Conditionals,
     line: Timeline,
     work: _Work,
     cell: int,
@@ -109,16 +123,16 @@ def _try(
     d, member, count, rise = solver.rates, cell, 0, 0.0
     while member < line.subtree_end[cell]:
         changed = member == cell
-        for k in range(len(given.negligible)):
+        for k in range(len(conditionals.negligible)):
             gap = work.trial_births[member, d + k] - work.cells[member, d + k]
-            changed = changed or not abs(gap) < given.negligible[k]
+            changed = changed or not abs(gap) < conditionals.negligible[k]
         if not changed:
             member = line.subtree_end[member]
             continue
-        own = work.proposed if member == cell else work.cells[member]
+        coordinates = work.proposed if member == cell else work.cells[member]
         born_with = work.proposed if member == cell else work.trial_births[member]
         work.trial_misfit[member] = solve_cell(
-            solver, line, member, own, born_with, work.trial_births
+            solver, line, member, coordinates, born_with, work.trial_births
         )
         if work.trial_misfit[member] == math.inf:
             return False
@@ -130,73 +144,79 @@ def _try(
     for member in work.touched[:count]:
         work.misfit[member] = work.trial_misfit[member]
         if member != cell:
-            copy(work.trial_births[member, d:], work.cells[member, d:], len(given.negligible))
+            copy(
+                work.trial_births[member, d:], work.cells[member, d:], len(conditionals.negligible)
+            )
     return True
 
 
 @lean
-def _propose(given: Conditionals, work: _Work, cell: int, free: int, jump: bool, rng: Any) -> float:
+def _propose(
+    conditionals: Conditionals, work: _Work, cell: int, free: int, independent: bool, rng: Any
+) -> float:
     """Fill `proposed`. Returns the log of the proposal's density backwards over forwards."""
-    own, factor, d = work.cells[cell], given.factor[cell], len(given.inheritance)
+    current, factor, d = work.cells[cell], conditionals.factor[cell], len(conditionals.inheritance)
     scale, away, onward = 0.1 + 1.3 * rng.uniform(), 0.0, 0.0
-    if jump:
+    if independent:
         product = 1.0
         for _ in range(FREEDOM // 2):
             product *= rng.uniform()
         scale = math.sqrt(FREEDOM / (-2 * log(product)))
         for i in range(free):
-            work.proposed[i] = given.pull[cell, i] + work.tilt[i]
-            for k in range(free, len(own)):
-                work.proposed[i] -= given.coupling[cell, i, k - d] * own[k]
+            work.proposed[i] = conditionals.pull[cell, i] + work.tilt[i]
+            for k in range(free, len(current)):
+                work.proposed[i] -= conditionals.coupling[cell, i, k - d] * current[k]
         for j in range(free):
             work.centre[j], white = 0.0, 0.0
             for i in range(free):
                 work.centre[j] += factor[i, j] * work.proposed[i]
-                white += given.whitening[cell, j, i] * (own[i] - given.mean[i])
+                white += conditionals.whitening[cell, j, i] * (current[i] - conditionals.mean[i])
             away += (white - work.centre[j]) ** 2
     for i in range(free):
-        work.proposed[i] = given.mean[i] if jump else own[i]
+        work.proposed[i] = conditionals.mean[i] if independent else current[i]
     for j in range(free):
         noise = scale * rng.normal()
         onward += noise * noise
         for i in range(free):
-            work.proposed[i] += factor[i, j] * (noise + (work.centre[j] if jump else 0.0))
-    return (FREEDOM + free) / 2 * log((FREEDOM + onward) / (FREEDOM + away)) if jump else 0.0
+            work.proposed[i] += factor[i, j] * (noise + (work.centre[j] if independent else 0.0))
+    return (FREEDOM + free) / 2 * log((FREEDOM + onward) / (FREEDOM + away)) if independent else 0.0
 
 
 @lean
 def _update(
-    solver: Solver,
-    given: Conditionals,
+    solver: CellSolver,
+    conditionals: Conditionals,
     line: Timeline,
     work: _Work,
     cell: int,
     iteration: int,
     rng: Any,
 ) -> bool:
-    """All of one cell's moves in an iteration. Returns whether her jump was accepted."""
-    own, jumped = work.cells[cell], False
-    free = len(own) if solver.free_roots and line.parent[cell] < 0 else solver.rates
-    _tilt(given, line, work, cell, free)
-    copy(own, work.proposed, len(own))
+    """One cell's moves in an iteration. Returns whether she took the independence proposal."""
+    current, renewed = work.cells[cell], False
+    free = len(current) if solver.free_roots and line.parent[cell] < 0 else solver.rates
+    _tilt(conditionals, line, work, cell, free)
+    copy(current, work.proposed, len(current))
     for move in range(3):
         if move == 0 or (move == 1 and (iteration + cell) % WALK_EVERY == 0):
-            ratio = _propose(given, work, cell, free, move == 0, rng)
-        elif move == 2 and len(given.exchangeable) and (iteration + cell) % SWAP_EVERY == 1:
-            first, second, ratio = given.exchangeable[0], given.exchangeable[1], 0.0
-            copy(own, work.proposed, free)
-            work.proposed[first], work.proposed[second] = own[second], own[first]
+            ratio = _propose(conditionals, work, cell, free, move == 0, rng)
+        elif move == 2 and len(conditionals.exchangeable) and (iteration + cell) % SWAP_EVERY == 1:
+            first, second, ratio = conditionals.exchangeable[0], conditionals.exchangeable[1], 0.0
+            copy(current, work.proposed, free)
+            work.proposed[first], work.proposed[second] = current[second], current[first]
         else:
             continue
-        ratio += _log_prior(given, line, work, cell, free, work.proposed)
-        ratio -= _log_prior(given, line, work, cell, free, own)
+        ratio += _log_prior(conditionals, line, work, cell, free, work.proposed)
+        ratio -= _log_prior(conditionals, line, work, cell, free, current)
         if move == 2:  # the prior refuses most swaps, and asking it first saves solving them
             if ratio < -rng.exponential():
                 continue
             ratio = 0.0
-        accepted = _try(solver, given, line, work, cell, free, 2 * (ratio + rng.exponential()))
-        jumped = jumped or (accepted and move == 0)
-    return jumped
+        accepted = _try(
+            solver, conditionals, line, work, cell, free, 2 * (ratio + rng.exponential())
+        )
+        renewed = renewed or (accepted and move == 0)
+    return renewed
 
 
 @lean
@@ -215,8 +235,8 @@ def _add_statistics(
 
 @kernel
 def run_iterations(
-    solver: Solver,
-    given: Conditionals,
+    solver: CellSolver,
+    conditionals: Conditionals,
     ahead: Lookahead,
     line: Timeline,
     cells: np.ndarray,
@@ -225,25 +245,26 @@ def run_iterations(
     key: np.uint64,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
     """Updates `cells`. Returns, per iteration, the sufficient statistics, the misfit and any noise
-    statistics; then the sums of the coordinates and their squares, and the jumps' acceptance.
+    statistics; then the sums of the coordinates and their squares, and the share of
+    independence proposals that were accepted.
     """
     (count, size), d = cells.shape, solver.rates
     statistics, misfits = np.zeros((iterations, 2, 1 + 2 * d, 1 + 2 * d)), np.empty(iterations)
     noise = np.zeros((iterations, solver.predicted.shape[1], 5))
-    moments, jumps = np.zeros((2, count, size)), 0
+    moments, accepted = np.zeros((2, count, size)), 0
     scratch, trial, touched = np.zeros((3, size)), cells.copy(), np.empty(count, np.int64)
     trial_misfit, row = misfit.copy(), np.empty(1 + 2 * d)
     held = _Work(cells, misfit, trial, trial_misfit, touched, scratch[0], scratch[1], scratch[2])
-    shared, prior, steps, work = borrow(solver), borrow(given), borrow(line), borrow(held)
-    lent = borrow(ahead)
+    shared, prior, steps, work = borrow(solver), borrow(conditionals), borrow(line), borrow(held)
+    borrowed_ahead = borrow(ahead)
     for iteration in range(iterations):
-        own_key = subkey(key, iteration)
+        iteration_key = subkey(key, iteration)
         for cell in range(count):
-            cell_key = subkey(own_key, cell)
+            cell_key = subkey(iteration_key, cell)
             rng = stream(cell_key, subkey(cell_key, 0), np.uint64(0), 0)
-            jumps += _update(shared, prior, steps, work, cell, iteration, rng)
-            if given.tied[cell]:
-                carry(shared, lent, steps, work, cell, given.negligible, rng)
+            accepted += _update(shared, prior, steps, work, cell, iteration, rng)
+            if conditionals.tied[cell]:
+                carry(shared, borrowed_ahead, steps, work, cell, conditionals.negligible, rng)
         _add_statistics(steps, cells, d, row, statistics[iteration])
         misfits[iteration] = held.misfit.sum()
         for cell in range(count):
@@ -255,4 +276,4 @@ def run_iterations(
         if not solver.plain_noise:
             noise_statistics(shared, steps, noise[iteration])
     keep_alive(held)
-    return statistics, misfits, noise, moments, jumps / (iterations * count)
+    return statistics, misfits, noise, moments, accepted / (iterations * count)

@@ -71,8 +71,8 @@ def summed(parts: list[Summary], places: np.ndarray, size: int) -> Summary:
     """Trees are independent, so all adds up. Each part has a row of `places` in the whole."""
     scatter, error, complete, gaussian = np.zeros((4, size, size))
     total = Summary(np.zeros(size), scatter, error, complete, gaussian, 0.0)
-    for part, own in zip(parts, places, strict=True):
-        _add(total, part, own)
+    for part, positions in zip(parts, places, strict=True):
+        _add(total, part, positions)
     return total
 
 
@@ -97,22 +97,22 @@ def integrated(
     variances, before = theta[populations.between], movies.covariance(theta[populations.between])
     at = populations.between  # among a movie's `entries` too, which keep all before it
     for movie in range(populations.movies):
-        mine = np.flatnonzero(populations.movie_of_kind == movie)
-        places = populations.places[populations.condition_of_kind[mine]]
+        movie_kinds = np.flatnonzero(populations.movie_of_kind == movie)
+        places = populations.places[populations.condition_of_kind[movie_kinds]]
         entries = np.union1d(places, np.arange(at.stop))
         places = np.searchsorted(entries, places)
-        own = summed([kinds[kind] for kind in mine], places, len(entries))
-        for kind, row in zip(mine, places, strict=True):
+        summary = summed([kinds[kind] for kind in movie_kinds], places, len(entries))
+        for kind, row in zip(movie_kinds, places, strict=True):
             bends = np.asarray(kinds[kind].bends)
-            own.score[row] += np.tensordot(before[movie], bends) / 2 * (damping < EARLY)
-        sizes, axes = np.linalg.eigh((own.gaussian + damping * own.complete)[at, at])
+            summary.score[row] += np.tensordot(before[movie], bends) / 2 * (damping < EARLY)
+        sizes, axes = np.linalg.eigh((summary.gaussian + damping * summary.complete)[at, at])
         curvature = axes * np.maximum(sizes, LEAST_CURVATURE) @ axes.T
         now.curvature[movie] = curvature
-        now.pull[movie] = own.score[at] + curvature @ movies.shifts[movie]
-        now.cross[movie][:, entries] = own.gaussian[at]
+        now.pull[movie] = summary.score[at] + curvature @ movies.shifts[movie]
+        now.cross[movie][:, entries] = summary.gaussian[at]
         _add(
             total,
-            _eliminated(own, at, curvature, movies.shifts[movie], variances, iterations),
+            _eliminated(summary, at, curvature, movies.shifts[movie], variances, iterations),
             entries,
         )
     now.cross[..., at] = 0
@@ -122,7 +122,7 @@ def integrated(
 
 
 def _eliminated(
-    own: Summary,
+    summary: Summary,
     at: slice,
     curvature: np.ndarray,
     shifts: np.ndarray,
@@ -130,14 +130,16 @@ def _eliminated(
     iterations: int,
 ) -> Summary:
     """One movie's summary, with T's diagonal in the place of its shifts."""
-    identity, cross = np.eye(len(shifts)), own.gaussian[at].copy()
+    identity, cross = np.eye(len(shifts)), summary.gaussian[at].copy()
     covariance = np.linalg.solve(identity + variances[:, None] * curvature, np.diag(variances))
-    left, pull = identity - curvature @ covariance, own.score[at] + curvature @ shifts
+    left, pull = identity - curvature @ covariance, summary.score[at] + curvature @ shifts
     slope, bend = left @ pull, left @ curvature
-    score = own.score - (covariance @ pull - shifts) @ cross
-    chance = np.diag(left @ own.error[at, at] @ left.T) / iterations  # simulation inflates a square
+    score = summary.score - (covariance @ pull - shifts) @ cross
+    chance = (
+        np.diag(left @ summary.error[at, at] @ left.T) / iterations
+    )  # simulation inflates a square
     score[at] = (slope**2 - chance - np.diag(bend)) / 2
-    gaussian = own.gaussian - cross.T @ covariance @ cross
+    gaussian = summary.gaussian - cross.T @ covariance @ cross
     gaussian[at] = slope[:, None] * (left @ cross) / 2
     gaussian[:, at] = gaussian[at].T
     gaussian[at, at] = bend**2 / 2
@@ -146,6 +148,6 @@ def _eliminated(
     through[at, at] = slope[:, None] * left
     scatter, error, missing = (
         through @ matrix @ through.T
-        for matrix in (own.scatter, own.error, own.complete - own.gaussian)
+        for matrix in (summary.scatter, summary.error, summary.complete - summary.gaussian)
     )
-    return Summary(score, scatter, error, gaussian + missing, gaussian, own.acceptance)
+    return Summary(score, scatter, error, gaussian + missing, gaussian, summary.acceptance)

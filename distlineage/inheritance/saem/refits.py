@@ -70,5 +70,5 @@ def held_out(
     populations.kind_of_tree = populations.kind_of_tree[kept]
     with open_blocks(others, rest, populations, Threads(1)) as blocks:
         rounds = Rounds(populations, blocks, seed)
-        found = _refit(rounds, theta, cells[np.isin(data.tree, kept)])[0]
-    return data.select(left), found
+        fitted = _refit(rounds, theta, cells[np.isin(data.tree, kept)])[0]
+    return data.select(left), fitted

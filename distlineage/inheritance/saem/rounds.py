@@ -64,7 +64,7 @@ class Chain:
 @dataclass
 class State:
     chains: list[Chain]
-    # Of each round.
+    # The number of iterations in each round.
     iterations: list[int] = field(default_factory=list, metadata={"stored_as": "sweeps"})
     expected: int = FEWEST_AVERAGED * FIRST_ITERATIONS  # averaged iterations, for the progress bar
     averaged_from: int = len(SEARCH_ITERATIONS)  # the first round that counts
@@ -89,9 +89,9 @@ class Rounds:
     def start(self, thetas: list[np.ndarray]) -> State:
         blocks, populations = self.blocks, self.populations
         calls = [
-            blocks.call(block, lane, "start", own)
+            blocks.call(block, lane, "start", block_theta)
             for lane, theta in enumerate(thetas)
-            for block, own in enumerate(populations.of_kinds(theta)[blocks.kinds])
+            for block, block_theta in enumerate(populations.of_kinds(theta)[blocks.kinds])
         ]
         parts, chains = iter(blocks.pool.run(calls)), []
         for theta in thetas:
@@ -124,8 +124,15 @@ class Rounds:
         share = iterations / state.averaged if counts else 1.0
         for chain, kinds in zip(state.chains, summaries, strict=True):
             if chain.movies:
-                given = chain.movies, iterations, damping * (not counts), share
-                summary = integrated(self.populations, kinds, chain.theta, *given)
+                summary = integrated(
+                    self.populations,
+                    kinds,
+                    chain.theta,
+                    chain.movies,
+                    iterations,
+                    damping * (not counts),
+                    share,
+                )
             else:
                 summary = summed(kinds, self.populations.places, self.populations.size)
             self._maximise(chain, summary, damping, share, counts)
@@ -146,21 +153,30 @@ class Rounds:
                     replace(order, theta=np.atleast_2d(order.theta)[self.blocks.kinds[block]])
                     for order in chain.orders[0 if restore else -1 :]
                 ]
-                given = len(state.iterations), orders, cells, snapshot
-                calls.append(self.blocks.call(block, index, "advance", self._first + index, *given))
-            found = zip(waiting, self.blocks.pool.run(calls), strict=True)
-            replies |= {pair: reply for pair, reply in found if reply}
+                calls.append(
+                    self.blocks.call(
+                        block,
+                        index,
+                        "advance",
+                        self._first + index,
+                        len(state.iterations),
+                        orders,
+                        cells,
+                        snapshot,
+                    )
+                )
+            answers = zip(waiting, self.blocks.pool.run(calls), strict=True)
+            replies |= {pair: reply for pair, reply in answers if reply}
             restore = True
         summaries = []
         for index, chain in enumerate(state.chains):
-            own = [replies[index, block] for block in range(len(self.blocks.rows))]
-            kinds, count = self.blocks.by_kind([sums for sums, _ in own]), len(chain.snapshot.now)
+            of_blocks = [replies[index, block] for block in range(len(self.blocks.rows))]
+            kinds = self.blocks.by_kind([sums for sums, _ in of_blocks])
+            count = len(chain.snapshot.now)
             summaries.append([summary_of(sums, state.iterations[-1], count) for sums in kinds])
             if snapshot:
-                chain.snapshot, chain.orders = (
-                    Cells.joined([cells for _, cells in own if cells]),
-                    [],
-                )
+                chain.snapshot = Cells.joined([cells for _, cells in of_blocks if cells])
+                chain.orders = []
         return summaries
 
     def cells(self, state: State) -> list[Cells]:
@@ -174,10 +190,17 @@ class Rounds:
     ) -> None:
         if counts:
             chain.total = average([chain.total or summary, summary], [1 - share, share])
-        given = summary.score, summary.complete, summary.gaussian, damping
         # Short rounds are noisy, and a spread that they let collapse takes long to recover.
         least_spread = 0 if counts else FIRST_SPREAD * SPREAD_DECAY ** len(chain.trace)
-        chain.step, chain.inverse = newton_step(self.populations, chain.theta, *given, least_spread)
+        chain.step, chain.inverse = newton_step(
+            self.populations,
+            chain.theta,
+            summary.score,
+            summary.complete,
+            summary.gaussian,
+            damping,
+            least_spread,
+        )
         before = chain.theta
         chain.theta = moved(self.populations, before, min(1.3 * share, 1) * chain.step)
         if chain.movies:
@@ -186,14 +209,10 @@ class Rounds:
 
     def covariances(self, state: State, chains: list[Chain]) -> tuple[np.ndarray, np.ndarray]:
         """The sampling covariance of the chains' mean theta, and its Monte Carlo covariance."""
-        totals, free = (
-            [chain.total for chain in chains if chain.total],
-            self.populations.free,
-        )
-        total, iterations = (
-            average(totals, [1 / len(totals)] * len(totals)),
-            state.averaged * len(chains),
-        )
+        totals = [chain.total for chain in chains if chain.total]
+        free = self.populations.free
+        total = average(totals, [1 / len(totals)] * len(totals))
+        iterations = state.averaged * len(chains)
         slowness = np.diag(total.error)[free] / (np.diag(total.scatter)[free] + 1e-300)
         effective = iterations / max(slowness.mean() if free.any() else 1, 1)
         information = louis_information(

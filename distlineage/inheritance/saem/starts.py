@@ -68,10 +68,10 @@ def first_theta(
     middle = np.median(list(thetas.values()), axis=0)
     rows = np.tile(middle, (len(populations.members), 1))
     if len(rows) > 1:
-        own = populations.places[0] != populations.places[1]
+        varies = populations.places[0] != populations.places[1]
         for row, name in zip(rows, populations.conditions, strict=True):
-            part = replace(parts[name], population=parts[name].population.holding(~own, middle))
-            row[:] = pooled_start(part, rng, np.where(own, thetas[name], middle))
+            part = replace(parts[name], population=parts[name].population.holding(~varies, middle))
+            row[:] = pooled_start(part, rng, np.where(varies, thetas[name], middle))
     theta = np.where(populations.free, populations.gathered(rows), populations.typical)
     theta[populations.between] = populations.typical[populations.between]
     return theta
@@ -131,8 +131,8 @@ def pooled_start(
     noise = []
     for channel, level in enumerate(problem.level):
         changes = np.abs(np.diff(y[(channels == channel) & np.isfinite(y)]))
-        rough = max(np.median(changes) if len(changes) else 0.1 * level, 0.01 * level)
-        noise += [rough, rough / level]
+        noise_sd = max(np.median(changes) if len(changes) else 0.1 * level, 0.01 * level)
+        noise += [noise_sd, noise_sd / level]
     theta[population.noise] = np.log(noise)
     return np.where(population.free, theta, population.typical)
 
@@ -140,8 +140,10 @@ def pooled_start(
 def _guesses(problem: Problem, rng: np.random.Generator) -> np.ndarray:
     form, steps = problem.model.closed_form, problem.line.steps
     if form is None:
-        rough = np.log(list(problem.model.rates.values()))
-        return rough + np.vstack([0 * rough, rng.standard_normal((SCATTERED, len(rough)))])
+        log_rates = np.log(list(problem.model.rates.values()))
+        return log_rates + np.vstack(
+            [0 * log_rates, rng.standard_normal((SCATTERED, len(log_rates)))]
+        )
     dt, seen, level = steps[:, DT], ~np.isnan(steps[:, READING]), problem.level[0]
     interval = float(np.median(dt[seen & (dt > 0)])) if (seen & (dt > 0)).any() else 1.0
     span = max((steps[:, TIME] + dt).max() - steps[:, TIME].min(), interval)
@@ -168,7 +170,7 @@ def chain_start(
     population, rows = problem.population, pooled[populations.places]
     rows[:, population.inheritance] = rng.uniform(0.1, 0.7, population.d)
     medians = rows[:, population.log_median] + rng.normal(0, 0.15, population.d)
-    rows[:, population.log_median] = [_separated(problem, own) for own in medians]
+    rows[:, population.log_median] = [_separated(problem, row) for row in medians]
     rows[:, population.diagonal] = rng.uniform(0.2, 0.4, population.d)
     return np.where(populations.free, populations.gathered(rows), pooled)
 

@@ -56,9 +56,9 @@ def group_table(populations: Populations, draws: np.ndarray, shifts: np.ndarray)
     for condition, movie in zip(
         populations.condition_of_kind, populations.movie_of_kind, strict=True
     ):
-        own = draws[:, populations.places[condition]]
-        own[:, first.shifts] = shifts[:, movie]
-        reported = first.reported(own)
+        movie_draws = draws[:, populations.places[condition]]
+        movie_draws[:, first.shifts] = shifts[:, movie]
+        reported = first.reported(movie_draws)
         for name in first.effects:
             lower, estimate, upper = np.quantile(reported[name], [0.025, 0.5, 0.975])
             rows[name, movie, populations.label(condition, name)] = {
@@ -67,7 +67,9 @@ def group_table(populations: Populations, draws: np.ndarray, shifts: np.ndarray)
                 "estimate": estimate,
                 "lower": lower,
                 "upper": upper,
-                "condition": populations.conditions[condition] * (name in levels.by_condition),
+                "condition": populations.conditions[condition]
+                if name in levels.by_condition
+                else "",
             }
     return pa.Table.from_pylist([rows[key] for key in sorted(rows)])
 
@@ -88,15 +90,16 @@ def fit_table(
     wanted = (
         tree + np.flatnonzero(kinds[tree:] == kinds[tree])[: -(-SHOWN_CELLS // int(read[tree]))]
     )
-    sample, own, theta = data.select(wanted), np.isin(data.tree, wanted), thetas[kinds[tree]]
+    sample, in_sample, theta = data.select(wanted), np.isin(data.tree, wanted), thetas[kinds[tree]]
     small = problem.for_trees(
         sample, populations.members[populations.condition_of_kind[kinds[tree]]]
     )
-    now, solver, curves = cells.now[own], small.solver(theta), []
-    approximation = Approximation(small, theta, cells.centre[own])
-    given = solver, approximation.conditionals(may_swap=True), approximation.lookahead, small.line
+    now, solver, curves = cells.now[in_sample], small.solver(theta), []
+    approximation = Approximation(small, theta, cells.centre[in_sample])
+    conditionals, ahead = approximation.conditionals(may_swap=True), approximation.lookahead
     for key in np.random.default_rng(seed).integers(0, 2**64, FIT_DRAWS, np.uint64):
-        run_iterations(*given, now, solve_all(solver, small.line, now), 4, key)
+        misfits = solve_all(solver, small.line, now)
+        run_iterations(solver, conditionals, ahead, small.line, now, misfits, 4, key)
         curves.append(small.predict(theta, now))
     seen, channels = np.unique(sample.reading_cell[sample.observed]), len(data.channels)
     chosen = np.linspace(0, len(seen) - 1, SHOWN_CELLS if channels == 1 else 3).astype(int)

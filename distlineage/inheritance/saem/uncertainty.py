@@ -53,9 +53,9 @@ def draws_of_conditions(
     medians = populations.entries(populations.first.log_median)
     score, stretch = np.zeros(len(theta)), np.zeros((len(medians), len(theta)))
     for places, bend in zip(populations.places, bends, strict=True):
-        own = places[populations.first.log_median]
-        score[places] += np.tensordot(covariance[np.ix_(own, own)], bend) / 2
-        rows = covariance[np.ix_(medians, own)]
+        its_medians = places[populations.first.log_median]
+        score[places] += np.tensordot(covariance[np.ix_(its_medians, its_medians)], bend) / 2
+        rows = covariance[np.ix_(medians, its_medians)]
         stretch[:, places] += np.einsum("mi,mj,ijk->mk", rows, rows, bend)
     sd = np.sqrt(np.abs(np.diag(covariance)))
     step = covariance @ score
@@ -85,9 +85,9 @@ def draws_of_movies(
         noise += (
             np.sqrt(drawn[:, k, None]) * _normal(through.T @ through, rng)[rng.permutation(DRAWS)]
         )
-    found = _placed(populations, theta, noise + _normal(within, rng))
-    found[:, at] = drawn
-    return found
+    draws = _placed(populations, theta, noise + _normal(within, rng))
+    draws[:, at] = drawn
+    return draws
 
 
 def _spreads(
@@ -105,7 +105,7 @@ def _spreads(
 
 def _widening(populations: Populations, theta: np.ndarray, changes: np.ndarray) -> np.ndarray:
     """Student's interval over the normal one, for each entry that is a regression's coefficient."""
-    first, found = populations.first, np.full(len(theta), np.inf)
+    first, widening = populations.first, np.full(len(theta), np.inf)
     rows = np.equal.outer(first.triangle[0], np.arange(first.d))
     for places in populations.places:
         factor = places[first.factor]
@@ -114,32 +114,34 @@ def _widening(populations: Populations, theta: np.ndarray, changes: np.ndarray) 
         freedom = max(2 / (np.mean(errors / variances**2) + 1e-12), LEAST_FREEDOM)
         fitted = min(populations.free[places[: first.factor.stop]].sum() / first.d, freedom / 3)
         ratio = stdtrit(freedom - fitted, 0.975) / ndtri(0.975) / np.sqrt(1 - fitted / freedom)
-        own = np.append(places[first.inheritance], factor[first.triangle[0] != first.triangle[1]])
-        found[own] = np.minimum(found[own], ratio)
-    return np.where(found < np.inf, found, 1.0)
+        coefficients = np.append(
+            places[first.inheritance], factor[first.triangle[0] != first.triangle[1]]
+        )
+        widening[coefficients] = np.minimum(widening[coefficients], ratio)
+    return np.where(widening < np.inf, widening, 1.0)
 
 
 def _placed(populations: Populations, theta: np.ndarray, changes: np.ndarray) -> np.ndarray:
     """Theta after each of these changes, on scales that respect its limits."""
     first, changes = populations.first, np.clip(changes * populations.free, -30, 30)
     changes *= _widening(populations, theta, changes)
-    found, spreads = theta + changes, populations.entries(first.diagonal)
+    draws, spreads = theta + changes, populations.entries(first.diagonal)
     size = np.maximum(theta[spreads], changes[:, spreads].std(axis=0) / WIDEST_LOG)
-    found[:, spreads] = np.maximum(
+    draws[:, spreads] = np.maximum(
         theta[spreads] + size * np.expm1(changes[:, spreads] / size), 1e-2 * theta[spreads]
     )
     inheritance = populations.entries(first.inheritance)
-    found[:, inheritance] = np.clip(found[:, inheritance], 0, MOST_INHERITED)
+    draws[:, inheritance] = np.clip(draws[:, inheritance], 0, MOST_INHERITED)
     # Near an inheritance of 1, the roots hold the variance over all cells, so omega gives way, as
     # far as its own interval allows.
-    a, drawn = (own[..., populations.places[:, first.inheritance]] for own in (theta, found))
+    a, drawn = (values[..., populations.places[:, first.inheritance]] for values in (theta, draws))
     skew = np.log((1 - a**2) / (1 - drawn**2)) - 2 * a * (drawn - a) / (1 - a**2)
-    sds = found[:, populations.places[:, first.diagonal]]
+    sds = draws[:, populations.places[:, first.diagonal]]
     least = np.minimum(np.quantile(sds, 0.025, axis=0) / sds, 1)
     shrink = np.clip(np.exp((MOST_SKEW - skew) * (drawn > a) / 2), least, 1)[..., first.triangle[0]]
     factor = populations.places[:, first.factor]
-    found[:, factor] *= np.where(populations.free[factor], shrink, 1)
-    return found
+    draws[:, factor] *= np.where(populations.free[factor], shrink, 1)
+    return draws
 
 
 def shifts_of_movies(

@@ -38,14 +38,14 @@ def _by_condition(data: Lineages, populations: Populations, counted: np.ndarray)
 
 def _pairs_behind(data: Lineages, populations: Populations) -> dict[str, int]:
     """For each set of trees that has an inheritance to estimate, named as a sentence's subject."""
-    pairs, found = _by_condition(data, populations, _is_paired(data)), {}
+    pairs, by_subject = _by_condition(data, populations, _is_paired(data)), {}
     places = populations.places[:, populations.first.inheritance]
     for condition, row in enumerate(places):
         for entry in row[populations.free[row]]:
             sharing = (places == entry).any(axis=1)
-            name = f" of {populations.conditions[condition]!r}" * (not sharing.all())
-            found[name] = int(pairs[sharing].sum())
-    return found
+            name = f" of {populations.conditions[condition]!r}" if not sharing.all() else ""
+            by_subject[name] = int(pairs[sharing].sum())
+    return by_subject
 
 
 def check_enough(data: Lineages, problem: Problem, populations: Populations) -> None:
@@ -110,7 +110,9 @@ def _about_variation(populations: Populations) -> list[str]:
         f"[vary] has {listed(same)} vary by condition, but it is fixed at one value in all. Give "
         "each its own under [parameters], as CONDITION.NAME. Constants are never estimated."
     )
-    return [*levels.warnings, *[warning] * (len(same) == len(levels.by_condition) > 0)]
+    if same and len(same) == len(levels.by_condition):
+        return [*levels.warnings, warning]
+    return list(levels.warnings)
 
 
 def about_data(data: Lineages, problem: Problem, populations: Populations) -> list[str]:
@@ -142,9 +144,9 @@ def about_estimates(
 ) -> list[str]:
     population, unknown, bounded, singular = populations.first, {}, {}, False
     for condition, places in enumerate(populations.places):
-        own, free = theta[places], populations.free[places]
-        own[population.shifts] = 0
-        omega = population.unpack(own)[2]
+        condition_theta, free = theta[places], populations.free[places]
+        condition_theta[population.shifts] = 0
+        omega = population.unpack(condition_theta)[2]
         singular |= (np.diag(np.linalg.inv(omega)) * np.diag(omega)).max() > NEARLY_SINGULAR**-2
         for name, place in population.places.items():
             label = populations.label(condition, name)

@@ -39,9 +39,9 @@ class Cells:
     @classmethod
     def joined(cls, parts: list["Cells"]) -> "Cells":
         now, centre = (
-            np.vstack([getattr(own, name) for own in parts]) for name in ("now", "centre")
+            np.vstack([getattr(part, name) for part in parts]) for name in ("now", "centre")
         )
-        return cls(now, centre, np.hstack([own.moments for own in parts]), parts[0].rounds)
+        return cls(now, centre, np.hstack([part.moments for part in parts]), parts[0].rounds)
 
 
 @dataclass
@@ -55,7 +55,7 @@ class Order:
 
 @dataclass
 class Summary:
-    """Of one round. Matrices are over all of theta."""
+    """What one round says of theta. Matrices are over all of theta."""
 
     score: np.ndarray  # the mean, which estimates the gradient of the log-likelihood
     scatter: np.ndarray  # the score's covariance: the missing information
@@ -67,7 +67,7 @@ class Summary:
 
 
 class Sums(NamedTuple):
-    """Of one round, over a block's cells."""
+    """What one round adds up over a block's cells."""
 
     scores: np.ndarray  # iteration, parameter
     complete: np.ndarray
@@ -78,7 +78,7 @@ class Sums(NamedTuple):
 
 def summary_of(parts: list[Sums], iterations: int, cells: int) -> Summary:
     scores, complete, gaussian, accepted, bends = (
-        sum(own[1:], own[0]) for own in zip(*parts, strict=True)
+        sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True)
     )
     batches = np.array(
         [part.mean(axis=0) for part in np.array_split(scores, min(BATCHES, len(scores)))]
@@ -97,10 +97,8 @@ def _of_noise(
     Little is missing about the noise, and for a step that can be ignored. An integral over movies
     needs the true curvature, which the scores' scatter gives once the rounds are long.
     """
-    scores, to_noise = (
-        sums[..., :2].reshape(len(sums), -1),
-        population.log_noise(np.eye(population.size)),
-    )
+    scores = sums[..., :2].reshape(len(sums), -1)
+    to_noise = population.log_noise(np.eye(population.size))
     complete = observed = block_diag(*sums.mean(axis=0)[:, [[2, 3], [3, 4]]])
     if settled and to_noise[population.shifts].any():
         observed = complete - np.cov(scores.T)
@@ -110,10 +108,12 @@ def _of_noise(
 def run_round(problem: Problem, cells: Cells, order: Order, block: int) -> tuple[Cells, Sums]:
     theta, solver, now = order.theta, problem.solver(order.theta), cells.now.copy()
     approximation = Approximation(problem, theta, cells.centre)
-    given = approximation.conditionals(order.may_swap), approximation.lookahead, problem.line, now
     statistics, misfits, noise, moments, acceptance = run_iterations(
         solver,
-        *given,
+        approximation.conditionals(order.may_swap),
+        approximation.lookahead,
+        problem.line,
+        now,
         solve_all(solver, problem.line, now),
         order.iterations,
         np.uint64(order.key + block),
@@ -160,7 +160,7 @@ class Worker:
         return sums, cells if send_cells else None
 
     def bends(self, theta: np.ndarray, centre: np.ndarray) -> np.ndarray:
-        """Of the score, by the log medians."""
+        """The second derivatives of the score by the log medians."""
         approximation = Approximation(self._problem, theta, np.array(centre))
         return approximation.bends(self._problem.population.log_median)
 

@@ -95,10 +95,8 @@ def is_of_tables(source: Source) -> bool:
 
 
 def read_tables(content: Any, path: Path, options: ReadOptions) -> Rows:
-    graph, properties = (
-        path if isinstance(content, bytes) else path.with_name(GRAPH),
-        path.with_name(PROPERTIES),
-    )
+    graph = path if isinstance(content, bytes) else path.with_name(GRAPH)
+    properties = path.with_name(PROPERTIES)
     if not isinstance(content, Sheet) or path.name == PROPERTIES:
         if not path.with_name(TRACKS).exists():
             raise InputError(

@@ -9,26 +9,26 @@ from distlineage.errors import InputError, listed
 from distlineage.settings import check_keys, dotted, is_number
 
 
-def nested(given: Mapping[str, Any]) -> dict[str, Any]:
+def nested(fixed: Mapping[str, Any]) -> dict[str, Any]:
     """`inheritance.g_m` is a table in TOML, and may be one dotted key in Python.
 
     It stays dotted beside a value for all rates, which it then overrides.
     """
-    check_keys(given, given, "[parameters]")
-    flat = dotted(given)
-    found: dict[str, Any] = {}
+    check_keys(fixed, fixed, "[parameters]")
+    flat = dotted(fixed)
+    tables: dict[str, Any] = {}
     for key, value in flat.items():
         name, _, rest = key.partition(".")
         if rest and name not in flat:
-            found[name] = nested({**found.get(name, {}), rest: value})
+            tables[name] = nested({**tables.get(name, {}), rest: value})
         else:
-            found[key] = value
-    return found
+            tables[key] = value
+    return tables
 
 
-def layers(given: Mapping[str, Any]) -> list[dict[str, Any]]:
+def layers(fixed: Mapping[str, Any]) -> list[dict[str, Any]]:
     """Nested tables with no dotted keys, of which the later overrides the earlier."""
-    whole = nested(given)
+    whole = nested(fixed)
     return [
         nested({k: v for k, v in whole.items() if ("." in k) == late}) for late in (False, True)
     ]
@@ -38,8 +38,8 @@ def is_list(value: Any) -> bool:
     return isinstance(value, list | tuple | np.ndarray)
 
 
-def by_position(given: Mapping[str, Any], name: str, labels: Sequence[str]) -> dict[int, Any]:
-    value = given.get(name, {})
+def by_position(fixed: Mapping[str, Any], name: str, labels: Sequence[str]) -> dict[int, Any]:
+    value = fixed.get(name, {})
     if isinstance(value, Mapping):
         check_keys(value, labels, f"`parameters.{name}`")
         return {labels.index(label): entry for label, entry in value.items()}
@@ -51,14 +51,14 @@ def by_position(given: Mapping[str, Any], name: str, labels: Sequence[str]) -> d
     return dict(enumerate(values))
 
 
-def omega_of(given: Mapping[str, Any], rates: Sequence[str]) -> np.ndarray | dict[int, float]:
+def omega_of(fixed: Mapping[str, Any], rates: Sequence[str]) -> np.ndarray | dict[int, float]:
     """The Cholesky factor of a whole matrix, or else the variances of some rates."""
-    rows = by_position(given, "omega", rates)
+    rows = by_position(fixed, "omega", rates)
     named: dict[frozenset[str], Any] = {}
     for row, entries in rows.items():
-        own = entries if isinstance(entries, Mapping) else {rates[row]: entries}
-        check_keys(own, rates, f"`parameters.omega.{rates[row]}`")
-        named |= {frozenset((rates[row], other)): value for other, value in own.items()}
+        row_entries = entries if isinstance(entries, Mapping) else {rates[row]: entries}
+        check_keys(row_entries, rates, f"`parameters.omega.{rates[row]}`")
+        named |= {frozenset((rates[row], other)): value for other, value in row_entries.items()}
     if any(len(pair) > 1 for pair in named):  # entries by name, as a result gives them
         rows = {i: [named.get(frozenset((a, b))) for b in rates] for i, a in enumerate(rates)}
     if not any(map(is_list, rows.values())):

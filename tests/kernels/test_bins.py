@@ -43,9 +43,9 @@ def test_a_proposal_that_has_learned_nothing_has_even_weights():
     assert np.allclose(weight, 1) and np.allclose(np.diff(u), 1 / len(u))
 
 
-@pytest.mark.parametrize("mirrored", [False, True])
-@pytest.mark.parametrize("chance", [1e-2, 1e-5])
-def test_a_rare_event_is_learned_without_huge_weights_unlike_in_even_bins(chance, mirrored):
+def weights_after_learning(chance, mirrored, fill=filled):
+    """Of an event with this chance at one end of the unit interval. Their true mean is 1."""
+
     def success(u, weight):
         return weight * np.exp(-(1 - u if mirrored else u) / chance) / chance
 
@@ -53,7 +53,24 @@ def test_a_rare_event_is_learned_without_huge_weights_unlike_in_even_bins(chance
     for _ in range(6):
         won = success(*proposed(knots)).reshape(bins.PARTS, -1).sum(axis=1)
         knots = bins.respaced(knots, won / won.sum())
-    weights = success(*proposed(knots))
-    assert weights.mean() == pytest.approx(1, rel=0.01) and weights.var() < 2
-    if chance < 1e-3:
-        assert success(*proposed(knots, evenly)).var() > 10
+    return success(*proposed(knots, fill))
+
+
+STILL_UNEVEN = pytest.mark.xfail(
+    reason="For an event of 1 in 100,000, six rounds leave the weights a variance of 1.16.",
+    raises=AssertionError,
+)
+
+
+@pytest.mark.parametrize("mirrored", [False, True])
+@pytest.mark.parametrize(
+    ("chance", "most"), [(1e-2, 1), (1e-5, 2), pytest.param(1e-5, 1, marks=STILL_UNEVEN)]
+)
+def test_a_rare_event_is_learned_without_huge_weights(chance, most, mirrored):
+    weights = weights_after_learning(chance, mirrored)
+    assert weights.mean() == pytest.approx(1, rel=0.01) and weights.var() < most
+
+
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_bins_that_are_filled_evenly_leave_huge_weights(mirrored):
+    assert weights_after_learning(1e-5, mirrored, evenly).var() > 10

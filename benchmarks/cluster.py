@@ -68,7 +68,7 @@ def stepper(data, method, runner):
 
 def two_workers():
     """One step is an estimate for each of four chains: `fluctuating-level`, pairwise, with 256
-    blind particles. The runners take seven turns of eight steps, and each time is the median.
+    bootstrap particles. The runners take seven turns of eight steps, and each time is the median.
     SAEM is the median of three whole fits of 64 trees of 31 cells with one chain, including their
     start and their closing estimates. The machine's limit is the gain of two unrelated steps at
     once, each on one thread, over one after the other."""
@@ -112,14 +112,14 @@ def _fit_seconds(run, runner):
 class Waiting:
     """A shard whose work takes a set time for each evaluation, without using the processor."""
 
-    def __init__(self, build, each):
-        self._shard, self._each = build(), each
+    def __init__(self, build, seconds_each):
+        self._shard, self._seconds_each = build(), seconds_each
 
     def evaluate(self, thetas, *rest):
-        until = time.perf_counter() + self._each * len(thetas)
-        found = self._shard.evaluate(thetas, *rest)
+        until = time.perf_counter() + self._seconds_each * len(thetas)
+        terms = self._shard.evaluate(thetas, *rest)
         time.sleep(max(until - time.perf_counter(), 0))
-        return found
+        return terms
 
     def clock(self):
         """Of the thread that answers the driver, which is the one that a foreman works on."""
@@ -127,11 +127,11 @@ class Waiting:
 
 
 @contextmanager
-def emulated(each):
+def emulated(seconds_each):
     host = Scheduler.host
 
     def slowed(pool, builders):
-        host(pool, [partial(Waiting, build, each) for build in builders])
+        host(pool, [partial(Waiting, build, seconds_each) for build in builders])
 
     with mock.patch.object(Scheduler, "host", slowed):
         yield
@@ -141,12 +141,12 @@ def _keep_a_core():
     """For this thread alone, as a driver on a cluster has."""
     import psutil
 
-    own, *others = os.sched_getaffinity(0)
+    first_core, *others = os.sched_getaffinity(0)
     for child in psutil.Process().children(recursive=True):
         with suppress(psutil.Error, OSError):
             for thread in child.threads():
                 os.sched_setaffinity(thread.id, others)
-    os.sched_setaffinity(0, [own])
+    os.sched_setaffinity(0, [first_core])
 
 
 def _delegated_step():
@@ -239,8 +239,8 @@ def large_sweep(members=1000):
         while not done.wait(0.5):
             with suppress(psutil.Error):
                 me = psutil.Process()
-                own = [me, *(p for p in me.children() if "uploader" in " ".join(p.cmdline()))]
-                peak.append(sum(p.memory_info().rss for p in own))
+                head = [me, *(p for p in me.children() if "uploader" in " ".join(p.cmdline()))]
+                peak.append(sum(p.memory_info().rss for p in head))
 
     with scratch(), mock.patch.object(sweeping._Head, "_take", recording):
         Path("run.toml").write_text(SMALL_FIT)

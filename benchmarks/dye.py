@@ -44,15 +44,15 @@ def _against_twin():
     counts = free.summed(simulate_counts(fixed, rng).count)
     seen, starts = free.observations._replace(counted=counts), rng.uniform(0.05, 0.45, (8, 4))
 
-    def ours():
+    def compiled_fit():
         betas = multistart.score(free, seen, starts)[0]
         multistart.covariance(free, seen, multistart.Fit(betas[0], np.zeros(4), 0, 0, True, 0))
 
     def twin():
         return [yates.twin_fit(counts, start) for start in starts]
 
-    ours()
-    return in_turn(15, partial(seconds, ours), partial(seconds, twin))
+    compiled_fit()
+    return in_turn(15, partial(seconds, compiled_fit), partial(seconds, twin))
 
 
 def _study(number, processes):
@@ -67,8 +67,10 @@ def table_1():
     the default number of starts in two processes. A fit on a bound counts like any other, with its
     interval from the information matrix. The twin is Fisher scoring in plain NumPy, on model 1,
     from the same eight starts and on one thread."""
-    ours, twin = _against_twin()
-    yield at_least("Speed against the twin", twin / ours, 20, "x", f"{ours * 1e3:.2f} ms a fit")
+    per_fit, twin = _against_twin()
+    yield at_least(
+        "Speed against the twin", twin / per_fit, 20, "x", f"{per_fit * 1e3:.2f} ms a fit"
+    )
     started = time.perf_counter()
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as processes:
         studies = {number: _study(number, processes) for number in yates.MODELS}
@@ -91,14 +93,14 @@ def peak_fitting():
     """The whole `peaks` command on one simulated FCS file of five generations."""
     from flow import fcs_bytes, stained
 
-    found = []
+    runs = []
     for events in (10**5, 10**6, 10**7):  # the first only warms the caches
         with scratch():
             drawn = stained([3, 3, 4, 3, 2], 30_000, np.random.default_rng(0), events)
             Path("well.fcs").write_bytes(fcs_bytes(drawn))
             flags = "--channel", "dye", "--out", "counts.csv"
-            found.append(own_process("-m", "distlineage", "peaks", "well.fcs", *flags))
-    (_, small, large), memory = [own[0] for own in found], found[-1][1]
+            runs.append(own_process("-m", "distlineage", "peaks", "well.fcs", *flags))
+    (_, small, large), memory = [run[0] for run in runs], runs[-1][1]
     yield at_most("Time for 10 million events against 1", large / small, 10, "x", f"{large:.1f} s")
     yield at_most("Memory for 10 million events", memory, 2, " GB")
 
@@ -125,15 +127,17 @@ def peak_accuracy():
                 truth = write_faulty(fault, seed)
                 count = dl.peaks("sample.fcs", "dye", control="control.fcs").counts.count
                 errors.append(100 * np.abs(count / count.sum() - truth).max())
-        refused = f"{25 - len(errors)} refused, asking for the scale" * (len(errors) < 25)
+        refused = f"{25 - len(errors)} refused, asking for the scale" if len(errors) < 25 else ""
         yield at_most(f"Fault: {fault.replace('_', ' ')}", max(errors), 5, note=refused)
-    found = dl.peaks(_real("mr92/samples.csv"), "Comp-CTV-A")
-    for hours, own in gaps(found.counts, dl.read_counts(REAL / "mr92/counts.csv")).groupby("time"):
-        worst, together = own.abs().max(), own.groupby("generation").mean().abs().max()
-        flagged = hours == 144 and any("time 144" in warning for warning in found.warnings)
+    peak_fit = dl.peaks(_real("mr92/samples.csv"), "Comp-CTV-A")
+    for hours, misses in gaps(peak_fit.counts, dl.read_counts(REAL / "mr92/counts.csv")).groupby(
+        "time"
+    ):
+        worst, together = misses.abs().max(), misses.groupby("generation").mean().abs().max()
+        flagged = hours == 144 and any("time 144" in warning for warning in peak_fit.warnings)
         yield Figure(
             f"Real course at {hours:g} hours: the worst well",
-            f"{worst:.1f} (the wells' mean: {together:.1f})" + ", flagged" * flagged,
+            f"{worst:.1f} (the wells' mean: {together:.1f})" + (", flagged" if flagged else ""),
             "at most 10, or flagged" if hours == 144 else "at most 5",
             bool(flagged or worst <= (10 if hours == 144 else 5)),
         )
@@ -185,15 +189,15 @@ def cyton():
     squares on a half-hour grid from 100 random starts, here timed on five of them."""
     runs, rng = _real_runs(), np.random.default_rng(0)
     fits = {name: quiet_fit(run, 1) for name, run in runs.items()}
-    ours, twin = in_turn(
+    per_fit, twin = in_turn(
         5,
         partial(seconds, partial(quiet_fit, runs["B cells"], 1)),
         partial(seconds, partial(_cyton_twin, runs["B cells"].data, rng)),
     )
-    yield Figure("B cells: speed against the twin", f"{100 * twin / ours:.0f}x")
+    yield Figure("B cells: speed against the twin", f"{100 * twin / per_fit:.0f}x")
     published = pd.read_csv(REAL / "cyton-published.csv").query("condition == 'CpG'")
-    found = [fits["B cells"].parameters[name]["estimate"] for name in published.parameter]
-    inside = int(((published.lower95 < found) & (found < published.upper95)).sum())
+    estimates = [fits["B cells"].parameters[name]["estimate"] for name in published.parameter]
+    inside = int(((published.lower95 < estimates) & (estimates < published.upper95)).sum())
     yield at_least("B cells: estimates inside the published intervals", inside, len(published))
     for (name, run), most in zip(runs.items(), (1500, 100), strict=True):
         yield at_most(f"{name}: sum of squares", _squares(fits[name]) / 1e6, most, " million")

@@ -18,21 +18,21 @@ def recovery():
     """One fit on two worker nodes and a head without CPUs. Each time runs until the fit has said
     what happened and has written its next checkpoint, of which there is one every 5 s. A join
     includes starting Ray on the node, whose compiled code is in its cache."""
-    found = _trial("recovery")
-    yield at_most("An actor freezes", found["freeze"], 20, " s")
-    yield at_most("A node is cut off", found["cut"], 20, " s")
-    yield at_most("A node joins", found["join"], 60, " s")
+    findings = _trial("recovery")
+    yield at_most("An actor freezes", findings["freeze"], 20, " s")
+    yield at_most("A node is cut off", findings["cut"], 20, " s")
+    yield at_most("A node joins", findings["join"], 60, " s")
 
 
 def kills():
     """PMMH, SAEM, a fit to generation counts and a sweep, in turn, on two to four worker nodes.
     Events come at random, about one a second, and freezes and cuts last up to 12 s. After a killed
     driver or head, the same command is given again. Each result is compared with one on threads."""
-    found = _trial("chaos", EVENTS, limit=3000)
+    findings = _trial("chaos", EVENTS, limit=3000)
     yield Figure(
-        "Events", ", ".join(f"{n} {event}" for event, n in sorted(found["events"].items()))
+        "Events", ", ".join(f"{n} {event}" for event, n in sorted(findings["events"].items()))
     )
-    same, count = found["results"].get("same", 0), sum(found["results"].values())
+    same, count = findings["results"].get("same", 0), sum(findings["results"].values())
     yield Figure("Results that are bit-identical", f"{same} of {count}", "all", same == count)
 
 
@@ -41,13 +41,13 @@ def slurm():
     before its time limit, and is then submitted again."""
     if not shutil.which("slurmctld", path="/usr/sbin"):
         raise Unavailable("it needs slurm-wlm and munge")
-    found = _trial("slurm")
+    findings = _trial("slurm")
     for name, what in {"stopped": "checkpoints", "resumed": "ends as on threads"}.items():
-        state, right = found[name]
+        state, right = findings[name]
         yield Figure(
             f"The {name} job {what}",
             f"{right}; {state}",
             "True; COMPLETED",
             right and state == "COMPLETED",
         )
-    yield at_most("Ray's processes that outlive a job", len(found["left running"]), 0)
+    yield at_most("Ray's processes that outlive a job", len(findings["left running"]), 0)

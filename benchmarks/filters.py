@@ -71,12 +71,14 @@ def reporters():
     `examples/data` and on freshly simulated ones. An sd is of 200 estimates, after tuning."""
     data = dl.read_lineages(DATA / "branching.csv")
     with tuned(data, "branching-reporter", {}, dl.Likelihood("pairwise", 1000)) as estimates:
-        ours, theirs = in_turn(
+        spent, reference = in_turn(
             7, timer(estimates, 20), partial(baseline_seconds, "branching", 1000)
         )
         sd, their_sd = np.std(estimates(200)), baseline("branching", 1000, 200)["sd"]
-    note = f"sd {sd:.2g} in {ours * 1e3:.1f} ms, against {their_sd:.2g} in {theirs * 1e3:.1f} ms"
-    gain = their_sd**2 * theirs / (sd**2 * ours)
+    note = (
+        f"sd {sd:.2g} in {spent * 1e3:.1f} ms, against {their_sd:.2g} in {reference * 1e3:.1f} ms"
+    )
+    gain = their_sd**2 * reference / (sd**2 * spent)
     yield at_least("`branching.csv`: gain in variance times time", gain, 10, "x", note)
     trees = {"`switching.csv`": dl.read_lineages(DATA / "switching.csv")}
     trees |= {
@@ -84,13 +86,13 @@ def reporters():
     }
     for name, data in trees.items():
         with tuned(data, "switching-reporter", {}, dl.Likelihood("pairwise")) as estimates:
-            ours, theirs = in_turn(
+            spent, reference = in_turn(
                 7, timer(estimates, 20), partial(baseline_seconds, "switching", 2000)
             )
             sd = np.std(estimates(200))
-        found = f"sd {sd:.2f} in {ours / theirs:.2f}x ({ours * 1e3:.1f} ms)"
+        measured = f"sd {sd:.2f} in {spent / reference:.2f}x ({spent * 1e3:.1f} ms)"
         target = "sd 1 in the baseline's time for 2,000 particles"
-        yield Figure(name, found, target, bool(sd <= 1 and ours <= theirs))
+        yield Figure(name, measured, target, bool(sd <= 1 and spent <= reference))
 
 
 def _particles_python():
@@ -124,28 +126,30 @@ def general_filter():
     count, python = 4096, _particles_python()
     data = simulated("fluctuating-level", LEVEL, generations=100, shape="branch")
     settings, out = dl.Likelihood("pairwise", count, guided=False), np.zeros(count)
-    given = [count, *(LEVEL[name] for name in ("mean", "sd", "rate", "noise")), 5]
-    line = [python, ROOT / "benchmarks/particles_filter.py", "readings.txt", *map(str, given)]
+    arguments = [count, *(LEVEL[name] for name in ("mean", "sd", "rate", "noise")), 5]
+    line = [python, ROOT / "benchmarks/particles_filter.py", "readings.txt", *map(str, arguments)]
     with (
         scratch(),
         tuned(data, "fluctuating-level", LEVEL, settings) as built_in,
-        tuned(data, users_copy, LEVEL, settings) as own,
+        tuned(data, users_copy, LEVEL, settings) as copied,
     ):
         np.savetxt("readings.txt", data.value)
         _bare_draws(out, 1)
         times = in_turn(
             7,
             timer(built_in, 10),
-            timer(own, 10),
+            timer(copied, 10),
             lambda: seconds(partial(_bare_draws, out, 10 * len(data.time))) / 10,
             lambda: json.loads(subprocess.check_output(line))["seconds"],
         )
         code = own_process("-c", PRINT_LOOPS, NUMBA_CACHE_DIR="empty")[2]
-    ours, users, floor, theirs = np.array(times) * 1e9 / (count * len(data.time))
-    yield at_most("Time per particle and reading", ours, 10, " ns")
-    yield at_least("Speed against `particles`", theirs / ours, 10, "x", f"{theirs:.0f} ns")
-    yield at_most("A user's copy against the built-in", users / ours, 1.3, "x")
-    yield Figure("Against the floor", f"{ours / floor:.1f}x ({floor:.1f} ns)")
+    built_in_time, users, floor, package_time = np.array(times) * 1e9 / (count * len(data.time))
+    yield at_most("Time per particle and reading", built_in_time, 10, " ns")
+    yield at_least(
+        "Speed against `particles`", package_time / built_in_time, 10, "x", f"{package_time:.0f} ns"
+    )
+    yield at_most("A user's copy against the built-in", users / built_in_time, 1.3, "x")
+    yield Figure("Against the floor", f"{built_in_time / floor:.1f}x ({floor:.1f} ns)")
     packed = re.findall(r"v(?:add|sub|mul|div|fn?m\w+)p[sd]\s.*%[yz]mm|f\w+\s+v\d+\.2d", code)
-    found = f"{len(packed):,}, in the assembly of `advance` and `log_density`"
-    yield Figure("Vector arithmetic instructions", found, "some", len(packed) > 0)
+    measured = f"{len(packed):,}, in the assembly of `advance` and `log_density`"
+    yield Figure("Vector arithmetic instructions", measured, "some", len(packed) > 0)

@@ -38,9 +38,9 @@ RELEASED_SENSOR = """
 import os, sys, threading, time, numpy as np, distlineage as dl, high_low_sensor as sensor
 assert dl.__file__.startswith(os.getcwd())
 raw = dl.read_lineages(sys.argv[1], columns={"value": "fluo1"}, frame_interval=5)
-given = {"data": raw.with_values(np.log(raw.value), ["log fluo1"]), "model": sensor.model}
-dl.loglik(dl.Run(**given, likelihood=dl.Likelihood(particles=32)), 1)
-run, began = dl.Run(**given, parameters=sensor.PRIORS, method=dl.PMMH(temperatures=1)), time.time()
+common = {"data": raw.with_values(np.log(raw.value), ["log fluo1"]), "model": sensor.model}
+dl.loglik(dl.Run(**common, likelihood=dl.Likelihood(particles=32)), 1)
+run, began = dl.Run(**common, parameters=sensor.PRIORS, method=dl.PMMH(temperatures=1)), time.time()
 def end(*how):
     print(time.time() - began, *how, flush=True)
     os._exit(0)
@@ -62,10 +62,10 @@ for model in (small_models.reporter, small_models.smooth, small_models.switch):
 def cost(data, model, parameters, repeats=100):
     """In units, with the log of the estimates' mean and a note."""
     with tuned(data, model, parameters, dl.Likelihood()) as estimates:
-        ours, unit = in_turn(5, timer(estimates, 4), UNIT)
-        found = np.array(estimates(repeats))
-    note = f"{ours * 1e3:.2g} ms" + (f", sd {found.std():.2g}" if np.ptp(found) else ", exact")
-    return ours / unit * max(found.var(), 1), logsumexp(found) - np.log(repeats), note
+        spent, unit = in_turn(5, timer(estimates, 4), UNIT)
+        logliks = np.array(estimates(repeats))
+    note = f"{spent * 1e3:.2g} ms" + (f", sd {logliks.std():.2g}" if np.ptp(logliks) else ", exact")
+    return spent / unit * max(logliks.var(), 1), logsumexp(logliks) - np.log(repeats), note
 
 
 def derived_guides():
@@ -78,8 +78,8 @@ def derived_guides():
 
     for name, limit in {"linear": 0.5, "smooth": 1, "switch": 5}.items():
         model = getattr(small_models, name)
-        found, _, note = cost(simulated(model, {}, generations=7), model, {})
-        yield at_most(f"A small model, `{name}`: cost", found, limit, "", note)
+        units, _, note = cost(simulated(model, {}, generations=7), model, {})
+        yield at_most(f"A small model, `{name}`: cost", units, limit, "", note)
     data = dl.read_lineages(DATA / "switching.csv")
     (plain, _, note), written = (
         cost(data, m, {}) for m in (small_models.reporter, "switching-reporter")
@@ -113,10 +113,10 @@ def _on_real_trees():
         ("log_level.py:robust", {**LOG_LEVEL, "noise": 2.5}, -40617.43, 0.7, 30),
     ]
     for name, parameters, reference, allowed, limit in cases:
-        given = {"model.name": f"../models/{name}", "parameters": parameters}
-        run = dl.read_run(OUTSIDE / "runs/log-level.toml", given)
-        found, mean, note = cost(run.data, run.model, parameters)
-        yield at_most(f"`{name}` on the RpoS trees: cost", found, limit, "", note)
+        overrides = {"model.name": f"../models/{name}", "parameters": parameters}
+        run = dl.read_run(OUTSIDE / "runs/log-level.toml", overrides)
+        units, mean, note = cost(run.data, run.model, parameters)
+        yield at_most(f"`{name}` on the RpoS trees: cost", units, limit, "", note)
         yield at_most("Its error", abs(mean - reference), allowed)
 
 
@@ -152,14 +152,14 @@ def sensor_fit():
     run = dl.Run(data=sensor.read(SENSOR), model=model, parameters=sensor.PRIORS, method=method)
     dl.loglik(replace(run, parameters=SENSOR_VALUES), 1)
     result = quiet_fit(run, 2)
-    ours = result.summary["seconds"]["fit"]
-    yield holds("Converged", f"{result.converged}, in {ours:.0f} s", True, result.converged)
+    spent = result.summary["seconds"]["fit"]
+    yield holds("Converged", f"{result.converged}, in {spent:.0f} s", True, result.converged)
     with scratch():
         subprocess.run(["tar", "-x"], input=archive.stdout, check=True)
-        given = "-c", RELEASED_SENSOR, SENSOR, PATIENCE * ours
-        theirs, *stopped = own_process(*given, PYTHONPATH=".:examples")[2].split()
-    note = f"the release {'had not finished after' if stopped else 'took'} {float(theirs):.0f} s"
-    yield at_most("Time against the release's", ours / float(theirs), 0.5, "x", note)
+        arguments = "-c", RELEASED_SENSOR, SENSOR, PATIENCE * spent
+        released, *stopped = own_process(*arguments, PYTHONPATH=".:examples")[2].split()
+    note = f"the release {'had not finished after' if stopped else 'took'} {float(released):.0f} s"
+    yield at_most("Time against the release's", spent / float(released), 0.5, "x", note)
 
 
 def real_movies():
@@ -170,16 +170,16 @@ def real_movies():
         "The RpoS trees": (OUTSIDE / "data/rpos/glucose.csv", {}),
         "The sensor": (SENSOR, {"data.columns.value": "fluo1", "data.frame_interval": 5}),
     }
-    for name, (path, given) in cases.items():
+    for name, (path, overrides) in cases.items():
         result = dl.fit(
-            drafted("wandering-level", path, **given), runner=dl.Threads(2), progress=False
+            drafted("wandering-level", path, **overrides), runner=dl.Threads(2), progress=False
         )
         spent = f"{result.summary['seconds']['fit']:.0f} s"
         yield holds(f"{name}: converged", f"{result.converged}, in {spent}", True, result.converged)
         failed = [row["check"] for row in result.tables["checks"].to_pylist() if row["misfit"]]
         wanted, met = (
             ("not the sisters'", "sister correlation" not in failed)
-            if given
+            if overrides
             else ("none", not failed)
         )
         yield holds("Checks that it fails, of seven", "; ".join(failed) or "none", wanted, met)

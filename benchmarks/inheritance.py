@@ -121,9 +121,9 @@ def saem_conditions():
         data = dl.simulate(dl.Run(model="gene-expression", data=shape, parameters=truth, vary=vary))
         result = quiet_fit(dl.Run(model="gene-expression", data=data, vary=vary), 1)
         seconds[count] = result.summary["seconds"]["fit"]
-        found = [result.parameters[f"{name}.median.k_p"] for name in doses]
-        pairs = zip(found, doses.values(), strict=True)
-        covered = sum(own["lower"] < median < own["upper"] for own, median in pairs)
+        medians = [result.parameters[f"{name}.median.k_p"] for name in doses]
+        pairs = zip(medians, doses.values(), strict=True)
+        covered = sum(entry["lower"] < median < entry["upper"] for entry, median in pairs)
         said = f"{'yes' if result.converged else 'no'}; {covered} of the medians are covered"
         yield Figure(f"{count} conditions converge", said, "yes", result.converged)
     note = f"{seconds[50]:.0f} s against {seconds[5]:.1f} s"

@@ -46,9 +46,9 @@ def lives():
     from life_grid import grid_loglik
 
     sets = (simulated(with_rates, {}, seed, trees=4, interval=10, until=110) for seed in range(99))
-    data = next(own for own in sets if 95 <= len(own.parent) <= 110)
-    found, mean, note = cost(data, with_rates, {}, 400)
-    yield at_most(f"A user's rates on {len(data.parent)} cells: cost", found, 3, "", note)
+    data = next(candidate for candidate in sets if 95 <= len(candidate.parent) <= 110)
+    units, mean, note = cost(data, with_rates, {}, 400)
+    yield at_most(f"A user's rates on {len(data.parent)} cells: cost", units, 3, "", note)
     yield at_most("Its distance from the grid", abs(mean - grid_loglik(data)), 0.2)
     for model, values in {
         "cell-fates": FATES,
@@ -64,10 +64,10 @@ def lives():
         yield at_most(f"`{model}`: ten times the cells", 10 * costs[1] / costs[0], 12, "x")
 
 
-def _from_init(model, file, **given):
+def _from_init(model, file, **overrides):
     with TemporaryDirectory() as folder:
         path = Path(folder, "run.toml")
-        path.write_text(starter(model, [str(CYCLES / file)], given, path))
+        path.write_text(starter(model, [str(CYCLES / file)], overrides, path))
         dl.loglik(dl.read_run(path))
         return whole_command(path)
 
@@ -98,8 +98,8 @@ def life_fits():
         if "correlation" in row["check"]:
             gives = f"{row['lower']:.2f} to {row['upper']:.2f}"
             yield holds(f"Its {row['check']}", gives, f"{row['observed']:.2f}", not row["misfit"])
-    given = {"data.columns.value": "size", "vary.growth": "condition", "vary.size": "condition"}
-    spent, memory, result = _from_init("growing-cell", "ecoli-frames.csv", **given)
+    overrides = {"data.columns.value": "size", "vary.growth": "condition", "vary.size": "condition"}
+    spent, memory, result = _from_init("growing-cell", "ecoli-frames.csv", **overrides)
     yield from _converged("`growing-cell` on 794 cells", spent, 300, " s", memory, result)
     checks = result.tables["checks"].to_pylist()
     failed = dict.fromkeys(row["check"] for row in checks if row["misfit"])
@@ -120,9 +120,11 @@ def _best_number(path):
         )
         for types in range(1, 6)
     }
-    scores = {types: own.summary["log_evidence"]["estimate"] for types, own in with_each.items()}
+    scores = {
+        types: result.summary["log_evidence"]["estimate"] for types, result in with_each.items()
+    }
     best = max(scores, key=scores.get)
-    return best, f"{best} ({', '.join(f'{own - scores[best]:.0f}' for own in scores.values())})"
+    return best, f"{best} ({', '.join(f'{score - scores[best]:.0f}' for score in scores.values())})"
 
 
 def life_choices():
@@ -161,10 +163,10 @@ def life_choices():
     }
     for control, name in enumerate(("A sizer", "An adder", "A timer")):
         data = simulated("growing-cell", GROWTH | {"control": control}, trees=6, until=150)
-        own = quiet_fit(
+        entry = quiet_fit(
             dl.Run(data=data, model="growing-cell", parameters=GROWTH | free), 2
         ).parameters["control"]
-        apart = control - 1 < own["lower"] < control < own["upper"] < control + 1
+        apart = control - 1 < entry["lower"] < control < entry["upper"] < control + 1
         yield holds(
-            f"{name}: `control`", f"{own['lower']:.2f} to {own['upper']:.2f}", control, apart
+            f"{name}: `control`", f"{entry['lower']:.2f} to {entry['upper']:.2f}", control, apart
         )

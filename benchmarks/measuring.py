@@ -45,10 +45,10 @@ def whole_command(run_file, *flags):
         return spent, memory, dl.load("out")
 
 
-def drafted(model, path, **given):
+def drafted(model, path, **overrides):
     """The run that `init` writes."""
     with scratch():
-        Path("run.toml").write_text(starter(model, [str(path)], given, Path("run.toml")))
+        Path("run.toml").write_text(starter(model, [str(path)], overrides, Path("run.toml")))
         return dl.read_run("run.toml")
 
 
@@ -67,7 +67,7 @@ def at_least(what, value, limit, unit="", note=""):
 def _shown(value, unit, note):
     digits = np.format_float_positional(value, 3, fractional=False, trim="-")
     digits = f"{value:,.0f}" if value >= 100 else digits
-    return f"{digits}{unit}" + f" ({note})" * bool(note)
+    return f"{digits}{unit} ({note})" if note else f"{digits}{unit}"
 
 
 def seconds(work):
@@ -79,7 +79,7 @@ def seconds(work):
 def in_turn(rounds, *timers):
     """The median of each timer. They take turns, so that a slow spell falls on all alike."""
     times = [[timer() for timer in timers] for _ in range(rounds)]
-    return [statistics.median(own) for own in zip(*times, strict=True)]
+    return [statistics.median(of_timer) for of_timer in zip(*times, strict=True)]
 
 
 def quiet_fit(run, workers=None):

@@ -56,23 +56,23 @@ def networks():
     from dense_sum import telegraph_loglik
 
     run = dl.read_run(RUN)
-    found, mean, note = cost(run.data, run.model, TELEGRAPH, 2)
-    yield at_most("The two-state gene: cost", found, 20, "", note)
+    units, mean, note = cost(run.data, run.model, TELEGRAPH, 2)
+    yield at_most("The two-state gene: cost", units, 20, "", note)
     yield at_most("Its error", abs(mean + 1450.194), 0.3)
     exact = {**TELEGRAPH, "noise": 0}
     data = counted_at_the_end(run.model, exact)
-    found, mean, note = cost(data, run.model, exact, 2)
-    yield at_most("Counted exactly in the last 32 cells: cost", found, 200, "", note)
+    units, mean, note = cost(data, run.model, exact, 2)
+    yield at_most("Counted exactly in the last 32 cells: cost", units, 200, "", note)
     yield at_most("Its error", abs(mean - telegraph_loglik(data, exact, 150, 900)), 0.5)
     model = dl.built_in("reactions", **REPRESSED)
     data = simulated(model, RATES, generations=6)
-    found, _, note = cost(data, model, RATES, 40)
+    units, _, note = cost(data, model, RATES, 40)
     with tuned(data, model, RATES, dl.Likelihood("pairwise", 256, guided=False)) as estimates:
         seconds, unit = in_turn(1, timer(estimates, 1), UNIT)
         variance = np.var(estimates(20), ddof=1)
     note += f", against {seconds:.1f} s, sd {variance**0.5:.2g}"
-    gain = seconds / unit * variance / found
-    yield at_least("The repressed gene: gain over blind particles", gain, 30, "x", note)
+    gain = seconds / unit * variance / units
+    yield at_least("The repressed gene: gain over bootstrap particles", gain, 30, "x", note)
 
 
 def network_fits():
@@ -95,6 +95,6 @@ def repressed_fit():
         result = quiet_fit(dl.Run(data=data, model=model, parameters=priors), 2)
     spent = f"in {result.summary['seconds']['fit']:.0f} s, ESS {least_ess(result):,.0f}"
     yield holds("Converged", f"{result.converged}, {spent}", True, result.converged)
-    for name, own in result.parameters.items():
-        covers, shown = own["lower"] < RATES[name] < own["upper"], "{lower:.3g} to {upper:.3g}"
-        yield holds(f"95% interval of `{name}`", shown.format(**own), RATES[name], covers)
+    for name, entry in result.parameters.items():
+        covers, shown = entry["lower"] < RATES[name] < entry["upper"], "{lower:.3g} to {upper:.3g}"
+        yield holds(f"95% interval of `{name}`", shown.format(**entry), RATES[name], covers)

@@ -37,24 +37,24 @@ def reading():
     """Simulated trees of 127 cells with eight readings each, so 10,000 trees are 10 million rows
     of CSV. `convert` and then `loglik` (pairwise, 64 particles) run as commands, and the times
     include starting them."""
-    found = []
+    costs = []
     for trees in (1000, 10_000):
         with scratch():
             _write_table(trees)
             Path("run.toml").write_text(RUN)
-            ours, bare = in_turn(
+            spent, bare = in_turn(
                 3,
                 partial(seconds, partial(dl.read_lineages, "cells.csv")),
                 partial(seconds, _parse_and_sort),
             )
             what = f"Reading {trees:,} trees, against pyarrow's parse and sort"
-            yield at_most(what, ours / bare, 3, "x", f"{ours:.1f} s")
+            yield at_most(what, spent / bare, 3, "x", f"{spent:.1f} s")
             steps = [
                 own_process("-m", "distlineage", "convert", "cells.csv", "--out", "cells.arrow"),
                 own_process("-m", "distlineage", "loglik", "run.toml", "--repeats", 1),
             ]
-            found.append((sum(step[0] for step in steps), max(step[1] for step in steps)))
-    (small, _), (large, memory) = found
+            costs.append((sum(step[0] for step in steps), max(step[1] for step in steps)))
+    (small, _), (large, memory) = costs
     what = "Convert, load and evaluate 10,000 trees"
     yield at_most(f"{what}: time against 1,000", large / small, 10, "x", f"{large:.0f} s")
     yield at_most(f"{what}: memory", memory, 4, " GB")

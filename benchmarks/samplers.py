@@ -25,7 +25,7 @@ LEVEL_PRIORS = {
 
 
 def least_ess(result):
-    return min(found["ess_bulk"] for found in result.parameters.values())
+    return min(entry["ess_bulk"] for entry in result.parameters.values())
 
 
 def cost(result):
@@ -42,12 +42,14 @@ def switching_fit():
     run = dl.Run(data=data, model="switching-reporter", parameters=PRIORS, method=method, seed=1)
     before, result = baseline_seconds("switching", 1000), quiet_fit(run, 2)
     unit, spent = (before + baseline_seconds("switching", 1000)) / 2, result.summary["seconds"]
-    found = result.parameters
+    parameters = result.parameters
     yield at_most("Time", spent["fit"] / unit, 4_000, " estimates", f"{spent['fit']:.0f} s")
-    worst = max(own["r_hat"] for own in found.values())
+    worst = max(entry["r_hat"] for entry in parameters.values())
     yield Figure("Largest R-hat", f"{worst:.3f}", "at most 1.01", worst <= 1.01)
     yield at_least("Smallest bulk ESS", least_ess(result), 400)
-    covered = sum(found[n]["lower"] < truth < found[n]["upper"] for n, truth in TRUTH.items())
+    covered = sum(
+        parameters[n]["lower"] < truth < parameters[n]["upper"] for n, truth in TRUTH.items()
+    )
     yield Figure("95% intervals that cover the truth", f"{covered} of {len(TRUTH)}")
 
 
@@ -58,9 +60,9 @@ def tempering():
         raise Unavailable("the RpoS data are absent")
     run, fits = dl.read_run(OUTSIDE / "runs/rpos.toml"), {"auto": [], 1: []}
     for seed in (1, 2, 3):
-        for setting, own in fits.items():
-            own.append(quiet_fit(replace(run, method=dl.PMMH(temperatures=setting), seed=seed)))
-    auto, cold = (np.median([cost(result) for result in own]) for own in fits.values())
+        for setting, results in fits.items():
+            results.append(quiet_fit(replace(run, method=dl.PMMH(temperatures=setting), seed=seed)))
+    auto, cold = (np.median([cost(result) for result in results]) for results in fits.values())
     yield at_most("Time per effective draw, `auto` against 1", auto / cold, 3, "x")
     whole = np.median([result.summary["seconds"]["fit"] for result in fits["auto"]])
     yield Figure("A whole fit", f"{whole:.1f} s")
@@ -91,7 +93,7 @@ def many_trees():
         yield at_most(f"`{model}`: growth", cost(many) / cost(few), 12, "x", note)
         if method == "unbiased":
             exact = quiet_fit(replace(runs[1], likelihood=dl.Likelihood("exact"))).parameters
-            pairs = [(many.parameters[name], own) for name, own in exact.items()]
+            pairs = [(many.parameters[name], entry) for name, entry in exact.items()]
             shift = max(abs(a["estimate"] - b["estimate"]) / b["sd"] for a, b in pairs)
             width = max(abs(a["sd"] / b["sd"] - 1) for a, b in pairs)
             yield at_most("Its means against the exact posterior's", shift, 0.15, " sd")

@@ -15,13 +15,13 @@ def calibration():
     yield "Model", "Parameters", "Fits", "95% intervals cover", "p", "Passed"
     for name in catalogue():
         run = dl.read_run(ROOT / "benchmarks" / "calibration" / f"{name}.toml")
-        found = dl.calibrate(run, REPLICATES, runner=dl.Ray("local"), progress=False)
-        covered, count = found.coverage.values(), len(found.p_values)
+        outcome = dl.calibrate(run, REPLICATES, runner=dl.Ray("local"), progress=False)
+        covered, count = outcome.coverage.values(), len(outcome.p_values)
         yield (
             f"`{name}`",
             str(count),
-            f"{len(found.ranks)} of {REPLICATES}",
+            f"{len(outcome.ranks)} of {REPLICATES}",
             f"{min(covered):.0%} to {max(covered):.0%}",
-            f"{min(min(found.p_values.values()) * count, 1):.2g}",
-            "yes" if found.passed else "**no**",
+            f"{min(min(outcome.p_values.values()) * count, 1):.2g}",
+            "yes" if outcome.passed else "**no**",
         )

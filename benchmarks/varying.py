@@ -35,7 +35,7 @@ def conditions():
         )
         for count in (5, 50)
     )
-    note = " and ".join(f"{own.summary['seconds']['fit']:.0f} s" for own in (few, many))
+    note = " and ".join(f"{fit.summary['seconds']['fit']:.0f} s" for fit in (few, many))
     yield at_most("Ten times the conditions", cost(many) / cost(few), 15, "x", note)
     yield holds("Both converged", both := few.converged and many.converged, True, both)
 
@@ -54,9 +54,9 @@ def movies():
     )
     for seed in range(MOVIE_SETS):
         data = experiment(vary, {"mean.between": 4}, seed, groups=30, generations=4, interval=15)
-        fits = (quiet_fit(replace(pooled, data=data, vary=own), 1) for own in (vary, {}))
-        found = [fit.parameters["mean"] for fit in fits]
-        covered.append([own["lower"] < 10 < own["upper"] for own in found])
+        fits = (quiet_fit(replace(pooled, data=data, vary=ways), 1) for ways in (vary, {}))
+        entries = [fit.parameters["mean"] for fit in fits]
+        covered.append([entry["lower"] < 10 < entry["upper"] for entry in entries])
     varied, alike = np.mean(covered, axis=0)
     yield holds('With `mean = "group"`', f"{varied:.0%}", "95%, within chance", varied >= 0.88)
     yield holds("Pooled", f"{alike:.0%}", "less", alike < 0.88)
@@ -75,8 +75,8 @@ def doses():
     yield holds("Converged", result.converged, True, result.converged)
     yield at_most("Memory", memory, 2, " GB")
     by_drug = {}
-    for own in result.summary["contrasts"].values():
-        if own["parameter"] == "cycle_2":
-            drug, dose = own["condition"].split("-")
-            by_drug.setdefault(drug, []).append(f"{own['ratio']['estimate']:.2f} at {dose} nM")
-    yield from (Figure(drug.capitalize(), ", ".join(own)) for drug, own in by_drug.items())
+    for contrast in result.summary["contrasts"].values():
+        if contrast["parameter"] == "cycle_2":
+            drug, dose = contrast["condition"].split("-")
+            by_drug.setdefault(drug, []).append(f"{contrast['ratio']['estimate']:.2f} at {dose} nM")
+    yield from (Figure(drug.capitalize(), ", ".join(ratios)) for drug, ratios in by_drug.items())

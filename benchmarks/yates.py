@@ -45,8 +45,8 @@ def layouts(number):
     groups, truth = MODELS[number]
     model = dl.built_in("dye-dilution", timestep=1, initial=CELLS, **groups)
     return [
-        Layout(empty_counts(STEPS, 1, STEPS[-1]), model, given, "none", 1.0, 0.0)
-        for given in ({}, truth)
+        Layout(empty_counts(STEPS, 1, STEPS[-1]), model, fixed, "none", 1.0, 0.0)
+        for fixed in ({}, truth)
     ]
 
 

@@ -38,6 +38,5 @@ def check_format(path: Path, version: object, supported: int) -> None:
     if str(version) not in map(str, range(1, supported + 1)):
         raise InputError(
             f"{path} has format version {version}, but this distlineage reads up to version "
-            f"{supported}. "
-            "Upgrade distlineage."
+            f"{supported}. Upgrade distlineage."
         )

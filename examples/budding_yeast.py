@@ -26,9 +26,9 @@ def main(data_sets=8):
     print(f"{results[0].data}; {sum(r.converged for r in results)} of {data_sets} fits converged")
     print(f"{'parameter':<18}{'truth':>9}{'median fit':>12}{'intervals that cover':>22}")
     for name, truth in TRUTH.items():
-        found = [result.parameters[name] for result in results]
-        covered = sum(own["lower"] <= truth <= own["upper"] for own in found)
-        middle = np.median([own["estimate"] for own in found])
+        entries = [result.parameters[name] for result in results]
+        covered = sum(entry["lower"] <= truth <= entry["upper"] for entry in entries)
+        middle = np.median([entry["estimate"] for entry in entries])
         print(f"{name:<18}{truth:>9.4g}{middle:>12.4g}{covered:>17} of {data_sets}")
 
 

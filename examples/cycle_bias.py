@@ -41,21 +41,21 @@ with_rates = replace(
 
 
 def main(replicates=10, trees=12, draws=300):
-    design, found = dl.Design(trees=trees, interval=10, until=130), {}
+    design, outcomes = dl.Design(trees=trees, interval=10, until=130), {}
     method = dl.PMMH(chains=2, temperatures=1, draws=draws)
     for seed in range(replicates):
         data = dl.simulate(dl.Run(model=with_rates, design=design, seed=seed))
         for model in (as_given, with_rates):
             run = dl.Run(data=data, model=model, parameters={"mean": "normal(0, 2)"}, method=method)
-            own = dl.fit(run, progress=False, checks=False).parameters["mean"]
-            found.setdefault(model.name, []).append(
-                [own["estimate"], own["lower"] < 0 < own["upper"]]
+            entry = dl.fit(run, progress=False, checks=False).parameters["mean"]
+            outcomes.setdefault(model.name, []).append(
+                [entry["estimate"], entry["lower"] < 0 < entry["upper"]]
             )
     print("The true mean level is 0.")
-    for name, own in found.items():
-        estimate, covered = np.mean(own, axis=0)
+    for name, rows in outcomes.items():
+        estimate, covered = np.mean(rows, axis=0)
         print(f"{name:<16} estimates {estimate:+.2f} on average; its interval covers {covered:.0%}")
-    return {name: np.mean(own, axis=0)[0] for name, own in found.items()}
+    return {name: np.mean(rows, axis=0)[0] for name, rows in outcomes.items()}
 
 
 if __name__ == "__main__":

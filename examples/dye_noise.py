@@ -17,8 +17,8 @@ MODEL = dl.built_in("dye-dilution", timestep=1, initial=1e6)
 def estimate(noise, seed):
     design = dl.Design(times=[6], generations=6)
     counts = dl.simulate(dl.Run(model=MODEL, parameters=TRUTH | noise, design=design, seed=seed))
-    found = dl.fit(dl.Run(model=MODEL, data=counts), progress=False).parameters
-    return [found[name]["estimate"] for name in TRUTH]
+    parameters = dl.fit(dl.Run(model=MODEL, data=counts), progress=False).parameters
+    return [parameters[name]["estimate"] for name in TRUTH]
 
 
 def main(data_sets=100):
@@ -29,9 +29,9 @@ def main(data_sets=100):
     spreads = {}
     for where, term in (("each count", "noise.ratio"), ("the total", "noise.total")):
         for sigma in (0.02, 0.05, 0.1):
-            found = np.array([estimate({term: sigma}, seed) for seed in range(data_sets)])
-            spreads[where, sigma] = found.std(axis=0)
-            cells = (f"{column.mean():.3f} ± {column.std():.3f}" for column in found.T)
+            estimates = np.array([estimate({term: sigma}, seed) for seed in range(data_sets)])
+            spreads[where, sigma] = estimates.std(axis=0)
+            cells = (f"{column.mean():.3f} ± {column.std():.3f}" for column in estimates.T)
             print(f"{f'{sigma:.0%} on {where}':<22}" + "".join(f"{cell:>18}" for cell in cells))
     return spreads
 

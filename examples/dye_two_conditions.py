@@ -59,14 +59,14 @@ def fit(counts, *shared):
 
 def main(samples=None, channel="CTV-A"):
     with tempfile.TemporaryDirectory() as folder:
-        found = dl.peaks(samples or write_flow_files(Path(folder)), channel)
-    print(*found.warnings, sep="\n")
-    apart = fit(found.counts)
+        peak_fit = dl.peaks(samples or write_flow_files(Path(folder)), channel)
+    print(*peak_fit.warnings, sep="\n")
+    apart = fit(peak_fit.counts)
     print(f"\nEach condition by itself\n{apart}", *apart.warnings, sep="\n")
     print("\nIs the fit worse if the conditions have this in common?")
     p_values = {}
     for part in PARTS:
-        rows = dl.compare(apart, fit(found.counts, part)).to_pylist()
+        rows = dl.compare(apart, fit(peak_fit.counts, part)).to_pylist()
         p_values[part] = next(row["p_if_nested"] for row in rows if row["fit"] == "fit 2")
         print(f"{part:<10} p = {p_values[part]:.2g}")
     return apart, p_values

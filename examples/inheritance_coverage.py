@@ -26,9 +26,9 @@ def main(data_sets=400):
     print(f"{sum(result['converged'] for result in results)} of {data_sets} fits converged")
     print(f"{'parameter':<18}{'truth':>8}{'mean':>8}{'sd':>8}{'mean se':>9}{'covered':>9}")
     for name in results[0]["parameters"]:
-        found, value = [result["parameters"][name] for result in results], true_value(name)
-        estimates, errors = np.array([(own["estimate"], own["sd"]) for own in found]).T
-        covered = np.mean([own["lower"] <= value <= own["upper"] for own in found])
+        entries, value = [result["parameters"][name] for result in results], true_value(name)
+        estimates, errors = np.array([(entry["estimate"], entry["sd"]) for entry in entries]).T
+        covered = np.mean([entry["lower"] <= value <= entry["upper"] for entry in entries])
         figures = (
             f"{value:>8.3f}{estimates.mean():>8.3f}{estimates.std():>8.3f}{errors.mean():>9.3f}"
         )

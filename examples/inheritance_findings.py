@@ -28,14 +28,14 @@ def main(data_sets=20):
     for name, design in DESIGNS.items():
         summaries = [fit(colony(seed, **design)).summary for seed in range(data_sets)]
 
-        def found(source, kind, summaries=summaries):
+        def estimates(source, kind, summaries=summaries):
             return np.array(
                 [[s[source][f"{kind}.{r}"]["estimate"] for r in RATES] for s in summaries]
             )
 
-        show(f"{name}: direct", found("parameters", "inheritance"))
-        show(f"{name}: indirect", found("indirect", "inheritance"))
-        show(f"{name}: log median", np.log(found("parameters", "median")))
+        show(f"{name}: direct", estimates("parameters", "inheritance"))
+        show(f"{name}: indirect", estimates("indirect", "inheritance"))
+        show(f"{name}: log median", np.log(estimates("parameters", "median")))
     print("The true inheritance is 0.5, and the true log medians -1.224, -0.054 and -2.303.")
 
 

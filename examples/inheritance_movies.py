@@ -31,19 +31,25 @@ def main(data_sets=30):
     print(f"{'':<22}{'converged':>10}{'covered':>9}{'mean width':>12}")
     for name, vary in FITS.items():
         runs = [
-            dl.Run(data=own, model="gene-expression", vary=vary, method=dl.SAEM(chains=1))
-            for own in data
+            dl.Run(data=data_set, model="gene-expression", vary=vary, method=dl.SAEM(chains=1))
+            for data_set in data
         ]
         fits = [dl.fit(run, progress=False, checks=False) for run in runs]
         lower, upper = np.array(
-            [[own.parameters["median.k_p"][end] for own in fits] for end in ("lower", "upper")]
+            [
+                [result.parameters["median.k_p"][end] for result in fits]
+                for end in ("lower", "upper")
+            ]
         )
-        converged, covered = sum(own.converged for own in fits), (lower < truth) & (truth < upper)
+        converged, covered = (
+            sum(result.converged for result in fits),
+            (lower < truth) & (truth < upper),
+        )
         print(f"{name:<22}{converged:>10}{covered.mean():>9.0%}{np.mean(upper - lower):>12.3f}")
         if vary:
-            spreads = [own.parameters["median.k_p.between"] for own in fits]
-            covered = np.mean([own["lower"] < BETWEEN < own["upper"] for own in spreads])
-            mean = np.mean([own["estimate"] for own in spreads])
+            spreads = [result.parameters["median.k_p.between"] for result in fits]
+            covered = np.mean([entry["lower"] < BETWEEN < entry["upper"] for entry in spreads])
+            mean = np.mean([entry["estimate"] for entry in spreads])
             print(f"  its spread of {BETWEEN} is found as {mean:.2f}, and covered {covered:.0%}")
 
 

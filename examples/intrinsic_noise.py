@@ -71,11 +71,15 @@ def main(data_sets=10):
             for s in range(data_sets)
         ]
         fits = [fit(dl.simulate(run), max_iterations=2000).parameters for run in runs]
-        found = np.array(
-            [[own[f"inheritance.{rate}"]["estimate"] for rate in RATES] for own in fits]
+        estimates = np.array(
+            [
+                [parameters[f"inheritance.{rate}"]["estimate"] for rate in RATES]
+                for parameters in fits
+            ]
         )
         cells = (
-            f"{mean:.2f} ± {sd:.2f}" for mean, sd in zip(found.mean(0), found.std(0), strict=True)
+            f"{mean:.2f} ± {sd:.2f}"
+            for mean, sd in zip(estimates.mean(0), estimates.std(0), strict=True)
         )
         print(f"{f'k_m = {k_m}':<26}" + "".join(f"{cell:>16}" for cell in cells))
 

@@ -55,14 +55,13 @@ def main():
     )
     print(f"\nFigure 5\n{'rate':>6}{'divide':>9}{'eq. 6':>9}{'die':>9}{'eq. 5':>9}")
     for rate in (0.1, 0.2, 0.4, 0.6, 0.8, 1.0):
-        found = [own["estimate"] for own in fit(rate, 0.5, 0.2, STEP).parameters.values()]
-        pairs = zip(found, predicted(rate, 0.5, 0.2), strict=True)
+        estimates = [entry["estimate"] for entry in fit(rate, 0.5, 0.2, STEP).parameters.values()]
+        pairs = zip(estimates, predicted(rate, 0.5, 0.2), strict=True)
         print(f"{rate:>6}" + "".join(f"{a:>9.3f}{b:>9.3f}" for a, b in pairs))
     return result
 
 
 if __name__ == "__main__":
-    logging.disable(
-        logging.WARNING
-    )  # the first fit's warnings are printed, and the rest repeat them
+    # The first fit's warnings are printed, and the rest repeat them.
+    logging.disable(logging.WARNING)
     main()

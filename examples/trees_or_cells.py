@@ -32,10 +32,10 @@ def main(generations=6, draws=1500):
         )
     print(f"{'95% intervals':<14}{'truth':>8}" + "".join(f"{method:>28}" for method in results))
     for name, truth in TRUTH.items():
-        found = [result.parameters[name] for result in results.values()]
+        entries = [result.parameters[name] for result in results.values()]
         spans = [
             f"{p['lower']:.4g} to {p['upper']:.4g}{' ' if p['lower'] < truth < p['upper'] else '*'}"
-            for p in found
+            for p in entries
         ]
         print(f"{name:<14}{truth:>8}" + "".join(f"{span:>28}" for span in spans))
     print("* misses the truth")

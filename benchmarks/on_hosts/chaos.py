@@ -60,7 +60,7 @@ class Cluster:
         self.pending += [(due, action) for action in actions]
 
     def mend(self, now):
-        for due, action in [own for own in self.pending if own[0] < now]:
+        for due, action in [pending for pending in self.pending if pending[0] < now]:
             self.pending.remove((due, action))
             with suppress(psutil.Error):
                 action()
@@ -106,14 +106,19 @@ class Cluster:
 def outcome(name, out):
     folders = sorted(Path(out).glob("members/*/")) if name == "sweep" else [out]
     results = [dl.load(folder) for folder in folders]
-    return [(own.parameters, [draws.tobytes() for draws in own.draws.values()]) for own in results]
+    return [
+        (result.parameters, [draws.tobytes() for draws in result.draws.values()])
+        for result in results
+    ]
 
 
 def show_and_end(driver, out):
-    print(said(out), [(own.name(), own.status()) for own in (driver, *driver.children())])
-    for own in driver.children():
-        subprocess.run(["py-spy", "dump", "--native", "--pid", str(own.pid)], timeout=60)
-        own.kill()
+    print(
+        said(out), [(process.name(), process.status()) for process in (driver, *driver.children())]
+    )
+    for process in driver.children():
+        subprocess.run(["py-spy", "dump", "--native", "--pid", str(process.pid)], timeout=60)
+        process.kill()
     driver.resume()
     driver.wait()
 
@@ -145,7 +150,7 @@ def disturbed(cluster, name, out, events, wanted, matched):
         assert struck in ("driver killed", "head killed"), said(out)
 
 
-with network() as found:
+with network() as findings:
     dl.write_data(simulated("fluctuating-level", LEVEL, trees=12, generations=4), "level.arrow")
     dl.write_data(colony(0, generations=8), "expression.arrow")
     expected, events, wanted, matched = {}, Counter(), int(sys.argv[1]), Counter()
@@ -170,4 +175,4 @@ with network() as found:
         )
         matched["same" if outcome(name, out) == expected[name] else "different"] += 1
         print(name, dict(matched), events.total(), flush=True)
-    found.update(events=events, results=matched)
+    findings.update(events=events, results=matched)

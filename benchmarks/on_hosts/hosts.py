@@ -26,17 +26,19 @@ node = Node(RayParams(gcs_address=sys.argv[1], node_ip_address=sys.argv[2],
     num_cpus=int(sys.argv[3]), object_store_memory=100_000_000, node_manager_port=0), head=False)
 print('Ray runtime started', flush=True)
 time.sleep(7200)"""
-OWN = ["--pid", "--mount", "--fork", "--kill-child", "--mount-proc"]
+NAMESPACES = ["--pid", "--mount", "--fork", "--kill-child", "--mount-proc"]
 
 
 def obstacle():
     """Why there can be no test hosts here, if so."""
     path = f"/usr/sbin:{os.environ['PATH']}"
     if missing := [
-        own for own in ("unshare", "nsenter", "ip", "nft") if not shutil.which(own, path=path)
+        program
+        for program in ("unshare", "nsenter", "ip", "nft")
+        if not shutil.which(program, path=path)
     ]:
         return f"test hosts need {', '.join(missing)}"
-    tried = subprocess.run(["unshare", "--net", *OWN, "true"], capture_output=True)
+    tried = subprocess.run(["unshare", "--net", *NAMESPACES, "true"], capture_output=True)
     return "namespaces are not allowed here" if tried.returncode else ""
 
 
@@ -50,7 +52,7 @@ def trial(name, *arguments, limit=900):
             "TEST_HOSTS": work,
             "PYTHONPATH": f"{ROOT}:{ROOT / 'examples'}",
         }
-        line = [*map(str, [*isolated, "unshare", *OWN, *script])]
+        line = [*map(str, [*isolated, "unshare", *NAMESPACES, *script])]
         subprocess.run(line, env=environment, check=True, cwd=work)
         return json.loads(Path(work, "found.json").read_text())
 
@@ -71,12 +73,12 @@ def network():
     shell("ip link add br0 type bridge && ip link set br0 up")
     os.chdir(work / "job")
     try:
-        yield (found := {})
+        yield (findings := {})
     except BaseException:
         for log in sorted((work / "logs").iterdir(), key=os.path.getmtime)[-4:]:
             print(f"--- {log.name}", *said(log.name).splitlines()[-25:], sep="\n")
         raise
-    (work / "found.json").write_text(json.dumps(found))
+    (work / "found.json").write_text(json.dumps(findings))
 
 
 def shell(line):
@@ -86,11 +88,11 @@ def shell(line):
 def until(test, seconds):
     """Its first true answer. It is an error to run out of time."""
     end = time.monotonic() + seconds
-    while not (found := test()):
+    while not (answer := test()):
         if time.monotonic() > end:
             raise TimeoutError(f"nothing within {seconds} s")
         time.sleep(0.1)
-    return found
+    return answer
 
 
 def said(log):
@@ -100,16 +102,27 @@ def said(log):
 class Host:
     def __init__(self, number, sees_job=False):
         self.name, self.ip = f"host{number}", f"10.77.0.{number}"
-        line = ["unshare", "--net", "--uts", "--ipc", *OWN, "bash", "-c", "sleep 7200 & wait"]
+        line = [
+            "unshare",
+            "--net",
+            "--uts",
+            "--ipc",
+            *NAMESPACES,
+            "bash",
+            "-c",
+            "sleep 7200 & wait",
+        ]
         keeper = psutil.Popen(line, stderr=subprocess.DEVNULL)
         self.init = until(lambda: [p for p in keeper.children() if p.name() == "bash"], 10)[0]
         self._cable = f"v{self.init.pid}"
         shell(f"ip link add {self._cable} type veth peer name eth0 netns {self.init.pid}")
         shell(f"ip link set {self._cable} master br0 up")
         self.shell(f"hostname {self.name}; ip link set lo up; ip addr add {self.ip}/24 dev eth0")
-        hidden = [os.environ["RAY_TMPDIR"], "/dev/shm", *[Path.cwd()] * (not sees_job)]
+        hidden = [os.environ["RAY_TMPDIR"], "/dev/shm", *([] if sees_job else [Path.cwd()])]
         self.shell(
-            " && ".join(["ip link set eth0 up", *(f"mount -t tmpfs none {own}" for own in hidden)])
+            " && ".join(
+                ["ip link set eth0 up", *(f"mount -t tmpfs none {folder}" for folder in hidden)]
+            )
         )
 
     def _entering(self):
@@ -144,19 +157,21 @@ class Host:
         return self
 
     def processes(self):
-        own, found = Path(f"/proc/{self.init.pid}/ns/pid").readlink(), []
+        namespace, members = Path(f"/proc/{self.init.pid}/ns/pid").readlink(), []
         for process in psutil.process_iter():
             with suppress(OSError, psutil.Error):
                 if (
-                    Path(f"/proc/{process.pid}/ns/pid").readlink() == own
+                    Path(f"/proc/{process.pid}/ns/pid").readlink() == namespace
                     and process.status() != "zombie"
                 ):
-                    found.append((process, " ".join(process.cmdline())))
-        return found
+                    members.append((process, " ".join(process.cmdline())))
+        return members
 
     def actors(self):
         return [
-            own for own, line in self.processes() if line.startswith("ray::") and "Worker" in line
+            process
+            for process, line in self.processes()
+            if line.startswith("ray::") and "Worker" in line
         ]
 
     def cut(self):

@@ -30,7 +30,7 @@ def seconds_until(words, count=1):
     return time.monotonic() - began
 
 
-with network() as found:
+with network() as findings:
     dl.write_data(simulated("fluctuating-level", LEVEL, trees=6, generations=4), "level.arrow")
     Path("run.toml").write_text(RUN)
     head, first, second = Host(1, sees_job=True).head(), Host(2), Host(3)
@@ -41,20 +41,20 @@ with network() as found:
     first.worker()
     until(lambda: checkpointed("out"), 180)
     second.worker()
-    found["join"] = seconds_until("has joined")
+    findings["join"] = seconds_until("has joined")
     first.actors()[0].send_signal(signal.SIGSTOP)
-    found["freeze"] = seconds_until("has been silent")
+    findings["freeze"] = seconds_until("has been silent")
     first.actors()[0].kill()
     seconds_until("has joined", 2)
     second.cut()
-    found["cut"] = seconds_until("has been silent", 2)
-    found["actors on the head"] = len(head.actors())
+    findings["cut"] = seconds_until("has been silent", 2)
+    findings["actors on the head"] = len(head.actors())
     fit.children()[0].terminate()
     fit.wait(60)
     draws = checkpoint.load(Path("out"), State)[1].history.cold()
     stranger.wait(200)
-    found["said to a stranger"] = said("stranger")
+    findings["said to a stranger"] = said("stranger")
     expected = dl.fit(
         dl.read_run("run.toml", {"method.draws": draws.shape[1]}), progress=False, checks=False
     )
-    found["same"] = np.allclose(8 + 3 * draws[..., 0], expected.draws["mean"], rtol=1e-12)
+    findings["same"] = np.allclose(8 + 3 * draws[..., 0], expected.draws["mean"], rtol=1e-12)

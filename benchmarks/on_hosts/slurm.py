@@ -51,7 +51,7 @@ def state(host, job):
     return re.search(r"JobState=(\w+)", ask(host, "scontrol", "show", "job", job))[1]
 
 
-with network() as found:
+with network() as findings:
     work = Path.cwd()
     (work / "bin").mkdir()
     (work / "bin/ray").write_text(RAY.format(work=work, ray=shutil.which("ray")))
@@ -66,8 +66,8 @@ with network() as found:
         Path(name).write_text(text)
     shell("mount --bind hosts /etc/hosts; chmod 400 key; mkdir state")
     places = [
-        f"--{own}={work}/munge.{own.partition('-')[0]}"
-        for own in ("socket", "pid-file", "seed-file")
+        f"--{option}={work}/munge.{option.partition('-')[0]}"
+        for option in ("socket", "pid-file", "seed-file")
     ]
     subprocess.Popen(
         ["munged", "-F", "-f", f"--key-file={work}/key", *places], stderr=subprocess.DEVNULL
@@ -92,11 +92,11 @@ with network() as found:
     until(lambda: checkpointed("out") > last, 60)
     ask(first, "scancel", "--batch", "--signal=TERM", job)  # as two minutes before the time limit
     until(lambda: state(first, job) not in ("RUNNING", "COMPLETING"), 120)
-    found["stopped"] = state(first, job), "with a checkpoint" in said(f"job-{job}")
-    found["left running"] = [
-        own for host in (first, second) for _, own in host.processes() if "ray" in own
+    findings["stopped"] = state(first, job), "with a checkpoint" in said(f"job-{job}")
+    findings["left running"] = [
+        command for host in (first, second) for _, command in host.processes() if "ray" in command
     ]
     job = ask(first, *line).strip()
     until(lambda: state(first, job) not in ("PENDING", "RUNNING", "COMPLETING"), 400)
     expected = dl.fit(dl.read_run("run.toml"), progress=False, checks=False)
-    found["resumed"] = state(first, job), dl.load("out").parameters == expected.parameters
+    findings["resumed"] = state(first, job), dl.load("out").parameters == expected.parameters

@@ -167,10 +167,9 @@ class _Assembly:
                 and not len(lineages.time)
             ):
                 raise InputError(
-                    f"{self.rows.place(self.kept[row])}: {problem}. A tree has one. Give "
-                    "a change of "
-                    "medium as a known `input`; if ids restart in each condition, name "
-                    "it as `group`."
+                    f"{self.rows.place(self.kept[row])}: {problem}. A tree has one. Give a change "
+                    "of medium as a known `input`; if ids restart in each condition, name it as "
+                    "`group`."
                 )
             header = self.measured.notes.roles.pop("condition")[0]
             self.measured.notes.questions.append(
@@ -238,8 +237,8 @@ class _Assembly:
             merge = 'if tracks merge, set `data.merges` to "cut" or "first"'
             raise InputError(
                 f"{self.rows.place(self.kept[stated][differs[0]])}: "
-                f"{self._name(cells[differs[0]])} has more than one {what}. If ids restart in each "
-                "movie or position, name that column as `group`; "
+                f"{self._name(cells[differs[0]])} has more than one {what}. If ids restart in "
+                "each movie or position, name that column as `group`; "
                 f"{merge if what == 'parent' else 'otherwise correct the rows'}."
             )
         return agreed

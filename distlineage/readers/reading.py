@@ -75,9 +75,9 @@ def read_lineages(
         return _read(source, options)
     except MemoryError:
         raise InputError(
-            "There is not enough memory to read these data. Convert the movies one at a "
-            "time, or on "
-            "a larger machine: `distlineage convert` writes a store, which needs little to open."
+            "There is not enough memory to read these data. Convert the movies one at a time, or "
+            "on a larger machine: `distlineage convert` writes a store, which needs little to "
+            "open."
         ) from None
 
 
@@ -106,9 +106,8 @@ def _read_file(path: Path, options: ReadOptions) -> tuple[str, Lineages]:
     reader = reader_of(Source(source, path, options), of_tables=False)
     if options.measurements is not None and not (reader and reader.takes_measurements):
         raise InputError(
-            "`measurements` goes with Cell Tracking Challenge links or a Newick tree, "
-            f"which {path} is not. "
-            "Remove it."
+            "`measurements` goes with Cell Tracking Challenge links or a Newick tree, which "
+            f"{path} is not. Remove it."
         )
     if isinstance(source, pa.Table) and is_store(source):
         if options.frame_interval or options.background:

@@ -230,7 +230,7 @@ def _fates(sheet: Sheet, options: ReadOptions, notes: Notes) -> np.ndarray | Non
             )
         if not headers.suggests("dead", name):
             notes.questions.append(
-                f"{name!r} was left out, as it has other words than "
-                f"{listed(fates.NAMES)}. Does it hold fates?"
+                f"{name!r} was left out, as it has other words than {listed(fates.NAMES)}. Does "
+                "it hold fates?"
             )
     return None

@@ -148,9 +148,8 @@ def _moments(
         and (ratio > 1.5 or (0 < ratio < 0.3 and np.median(counts) > 4 and miss(factor) < -0.6))
     ):
         raise InputError(
-            f"{sheet.source}: the births in {header!r} are about {ratio:.2g} times the "
-            "times of the "
-            "cells' first readings, so their units differ. If the times are frames, set "
+            f"{sheet.source}: the births in {header!r} are about {ratio:.2g} times the times of "
+            "the cells' first readings, so their units differ. If the times are frames, set "
             "`data.frame_interval` to the time between frames, in the unit of the births."
         )
     return moments * factor

@@ -95,10 +95,9 @@ def _cannot_join(address: str, error: Exception) -> InputError:
         answers = True
     if answers and not re.search("auth|token|version", f"{error!r} {error.__context__!r}", re.I):
         return InputError(
-            f"The Ray cluster at {address!r} answers, but this machine is not one of its "
-            "nodes, and "
-            "only those can run a driver. Send the command there with `distlineage submit`, or "
-            f"first join with `ray start --address {address} --num-cpus 0`."
+            f"The Ray cluster at {address!r} answers, but this machine is not one of its nodes, "
+            "and only those can run a driver. Send the command there with `distlineage submit`, "
+            f"or first join with `ray start --address {address} --num-cpus 0`."
         )
     return InputError(
         f"Cannot join a Ray cluster at {address!r}: {str(error).splitlines()[0]} Check the "

@@ -66,8 +66,7 @@ def run_job(
         job = client.get_job_info(name)
     except Exception as error:
         raise InputError(
-            f"Lost touch with {address} ({error}). The job {name} may still be running: "
-            "see `ray job "
-            "status`. With an s3:// --out, its results are kept whatever happens here."
+            f"Lost touch with {address} ({error}). The job {name} may still be running: see `ray "
+            "job status`. With an s3:// --out, its results are kept whatever happens here."
         ) from None
     return f"{job.status}: {(job.message or '').splitlines()[0] if job.message else ''}"

@@ -178,7 +178,7 @@ def _parse_ragged(body: str, header: Header, path: Path) -> list[pa.ChunkedArray
                 column.append(field)
     except csv.Error as error:
         raise InputError(
-            f"{path}, line {header.line + rows.line_num}: {error}. "
-            f"Put quotes around fields that contain {header.delimiter!r}."
+            f"{path}, line {header.line + rows.line_num}: {error}. Put quotes around fields that "
+            f"contain {header.delimiter!r}."
         ) from None
     return [pa.chunked_array([column], pa.string()) for column in columns]

@@ -155,9 +155,8 @@ def _values(
         row = pc.index(rows.is_null(), True).as_py()
         raise InputError(
             f"{sheet.place(row)}: the tree has no cell "
-            f"{listed([sheet.labels(header)[row].as_py()])}, "
-            "or several. Name cells as the tree does, in the column that --column "
-            "cell=HEADER gives."
+            f"{listed([sheet.labels(header)[row].as_py()])}, or several. Name cells as the tree "
+            "does, in the column that --column cell=HEADER gives."
         )
     cell, clock = rows.to_numpy(), roles.time_header(sheet, options)
     time = sheet.numbers(clock) if clock else end[cell] / (options.frame_interval or 1)

@@ -104,10 +104,9 @@ def read(sheet: Sheet, path: Path | None, options: ReadOptions) -> Rows:
     words = (LINKS, READINGS) if is_links else (READINGS, LINKS)
     if (other := options.links or (path and _beside(path, *words))) is None:
         raise InputError(
-            f"{path} is one of a pair of tables, but the {words[1][0]} table is not "
-            "beside it. Both "
-            "are needed: name them alike, such as movie_spots.csv and movie_edges.csv, or name the "
-            "readings, with the links as `data.links`."
+            f"{path} is one of a pair of tables, but the {words[1][0]} table is not beside it. "
+            "Both are needed: name them alike, such as movie_spots.csv and movie_edges.csv, or "
+            "name the readings, with the links as `data.links`."
         )
     spots, links = (sheet, _open(Path(other), options))[:: -1 if is_links else 1]
     if (ends := link_headers(links)) is None:

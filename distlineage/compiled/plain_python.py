@@ -5,11 +5,13 @@ globals replaced: helpers by inlined compiled copies, and `exp` and `log` by one
 """
 
 import math
+import re
 from types import CellType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 from numba import njit, types
+from numba.core import compiler
 from numba.core.dispatcher import Dispatcher
 from numba.extending import overload
 
@@ -17,6 +19,9 @@ from distlineage.compiled import counts, vector  # noqa: F401  (counts adds draw
 from distlineage.compiled.fingerprint import fingerprint, names_used
 from distlineage.compiled.jit import HELPER_OPTIONS, OPTIONS
 from distlineage.compiled.libraries import is_library
+
+# A mangled name begins with its package's, after the length of that.
+USERS_SYMBOL = re.compile(r"_ZN(?!5numba|11distlineage)")
 
 
 def _vectorisable(general: Any, scalar: Any) -> Any:
@@ -45,6 +50,21 @@ _REPLACEMENTS = {
 }
 
 
+class _SealingPipeline(compiler.Compiler):
+    """numba's pipeline, which then makes a user's decorated helpers private to the function.
+
+    numba names such a helper's symbol by a count that restarts in each process. So two cached
+    routines can hold different helpers under one name, and both would call the one loaded first.
+    """
+
+    def compile_extra(self, function: Any) -> Any:
+        result = super().compile_extra(function)
+        for symbol in result.library._final_module.functions:
+            if USERS_SYMBOL.match(symbol.name) and not symbol.is_declaration:
+                symbol.linkage = "internal"
+        return result
+
+
 class Compiler:
     """Compiles the functions of one model, sharing the helpers that they have in common."""
 
@@ -62,11 +82,12 @@ class Compiler:
                 function.__code__, scope, function.__name__, function.__defaults__, cells
             )
             copy.__qualname__ = f"{function.__name__}_{fingerprint(function, self._salt)}"
-            copy.__module__ = (
-                __name__  # numba imports it on loading the cache; a model file is gone
-            )
+            # numba imports this module on loading the cache, when a model's file may be gone.
+            copy.__module__ = __name__
             # Registered before its helpers are, which may call it back.
-            self._done[function] = njit(forceinline=True, **HELPER_OPTIONS)(copy)
+            self._done[function] = njit(
+                forceinline=True, pipeline_class=_SealingPipeline, **HELPER_OPTIONS
+            )(copy)
             scope.update({n: self._replace(scope[n], names) for n in names if n in scope})
             for cell, original in zip(cells, function.__closure__ or (), strict=True):
                 cell.cell_contents = self._replace(original.cell_contents, names)

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from contextlib import chdir
 from pathlib import Path
 
 import pytest
@@ -138,6 +139,28 @@ def test_calling_a_helper_leaves_its_fingerprint_alone(kind):
     exec(f"{IMPORTS}{helper.replace('@@', '2')}\nuse = numba.njit(lambda: {value})", scope)
     before = fingerprint(scope["use"])
     assert scope["use"]() == 2 and fingerprint(scope["use"]) == before
+
+
+SIMULATE = """
+import distlineage as dl
+from pathlib import Path
+for name in {names}:
+    Path("run.toml").write_text(f"model.name = '{{name}}/model.py:model'")
+    print(dl.simulate(dl.read_run("run.toml")).value[0, 0])
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("decorator", ["vectorize", "vectorize(['f8(f8)'])"])
+def test_cached_models_keep_their_own_helpers_of_one_name(decorator):
+    too_long_to_inline = "".join(f" t += math.sin({k} * x + t) * math.tan(t)\n" for k in range(40))
+    helper = f"@numba.{decorator}\ndef f(x):\n t = 0.0\n{too_long_to_inline} return t + @@"
+    for name, number in [("first", 2), ("second", 3)]:
+        Path(name).mkdir()
+        with chdir(name):
+            model_with(helper, "f(x - 1) + f(2 * x - 2)", number)
+        assert float(python(SIMULATE.format(names=[name]))) == 2 * number
+    assert python(SIMULATE.format(names=["first", "second"])).split() == ["4.0", "6.0"]
 
 
 KERNEL = """

@@ -101,7 +101,7 @@ def _difference(
                     key = subkey(key, 0)
                     call_routine(blind.advance, x, x, weights, TILE, theta, info, key)
                 for rule in range(2):
-                    describe_reading(info, values[rule], values[rule][:0], row)
+                    describe_reading(info, values[rule], row)
                     call_routine(blind.weigh, x, x, logs[rule], TILE, theta, info, key)
             coarse = summarise(logs[0], TILE, weights)[0]
             fine, mass, _ = summarise(logs[1], TILE, weights)

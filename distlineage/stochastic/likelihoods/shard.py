@@ -9,7 +9,8 @@ import numpy as np
 
 from distlineage.lineages.forest import Forest, read_only
 from distlineage.stochastic.likelihoods.filtering import plan
-from distlineage.stochastic.likelihoods.filtering.particle_filter import Request, run_filter
+from distlineage.stochastic.likelihoods.filtering.particle_filter import run_filter
+from distlineage.stochastic.likelihoods.filtering.walk import Request
 from distlineage.stochastic.likelihoods.guide.moves import NO_MOVES
 from distlineage.stochastic.likelihoods.guide.tables import Tables
 from distlineage.stochastic.likelihoods.guide.workspace import NO_GUIDE, TOLERANCE, DerivedGuide

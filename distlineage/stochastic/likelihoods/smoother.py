@@ -51,7 +51,7 @@ class TreeSmoother:
         terms = self._filter.repeated(theta[None], counts, rng, self._hints, recording)
         if not np.isfinite(terms).all():
             return None
-        _trace_back(forest, recording.picks, recording.origin)
+        _trace_back(forest, recording.picks, recording.inherited)
         weights = _smoothed_weights(forest.mother, recording, self._width)
         points = (np.arange(count) + rng.random((len(weights), 1))) / count
         totals = np.cumsum(weights, axis=1)
@@ -120,7 +120,7 @@ def _normalised(weights: np.ndarray) -> np.ndarray:
 
 def _smoothed_weights(mother: np.ndarray, recording: Recording, width: int) -> np.ndarray:
     """Per segment, the weight of each of its division's final particles."""
-    origin, logs = recording.origin, recording.log_weights
+    origin, logs = recording.inherited, recording.log_weights
     filtered = _normalised(np.exp(logs - logs.max(axis=1, keepdims=True)))
     n, from_above = origin.shape[1], np.ones_like(filtered)
     from_below, sent_up = np.ones((2 * len(mother), n)), np.ones_like(filtered)

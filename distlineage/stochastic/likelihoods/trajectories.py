@@ -51,7 +51,7 @@ class Trajectories:
             return None
         weights = np.cumsum(np.exp(recording.log_weights[-1] - recording.log_weights[-1].max()))
         last = np.searchsorted(weights, (np.arange(count) + rng.random()) / count * weights[-1])
-        _trace_back(forest, recording.picks, recording.origin, last.astype(np.uint32))
+        _trace_back(forest, recording.picks, recording.picks_after, last.astype(np.uint32))
         ancestors = recording.picks[:, :count].astype(np.int64)
         first, rows = ancestors + ancestors // TILE * TILE * self._states, np.arange(len(ancestors))
         return np.stack(

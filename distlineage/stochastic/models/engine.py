@@ -1,4 +1,8 @@
-"""Compile a model's functions into routines over particles, cached under their fingerprint."""
+"""Compile a model's functions into routines over particles, cached under their fingerprint.
+
+Kernels such as the particle filter are compiled once for all models. They reach a model only by the
+addresses of these routines, which an `Engine` or a `Simulator` holds.
+"""
 
 import dis
 from typing import Any, NamedTuple
@@ -29,8 +33,8 @@ class Engine(NamedTuple):
     settle: int
     revisit: int
     width: int  # state variables per particle
-    loan: int  # which of them is the loan, or -1
-    remembered: np.ndarray
+    twist: int  # which of them is the log of the twist in her weight, or -1
+    remembered: np.ndarray  # those that `revisit` needs from each reading
     random_motion: bool  # without it, resampling between divisions only loses particles
     restarts: bool  # `root` starts a cell at her first reading, and uses that reading up
     hold: int = 0  # a derived guide's, for a mother who has further daughters to wait for
@@ -38,53 +42,118 @@ class Engine(NamedTuple):
     threshold: float = 0.5  # between its two strata
 
 
+class Simulator(NamedTuple):
+    """What a simulation knows of a model: addresses of routines (0 if none), which do not weigh."""
+
+    root: int
+    born: int
+    divide: int
+    advance: int
+    observe: int
+    width: int  # state variables
+
+
 def engine(model: Model, *, guided: bool, restart: bool = False) -> Engine:
     """Compile what a filter needs, or load it from the cache."""
     guide = model.guide if guided and model.guide else Guide()
     states = (*model.states, *guide.states)
-    build = _Builder(model, guide)
-    restarts = restart and model.restart is not None
-    advance = guide.advance or model.advance
+    width, restarts = len(states), restart and model.restart is not None
+
+    def of_model(adapter: Function, function: Function | None) -> int:
+        return compile_routine(model, adapter, function, width=width)
+
+    def of_guide(adapter: Function, function: Function | None, other_width: int = width) -> int:
+        return compile_routine(
+            model, adapter, function, width=width, visible=width, other_width=other_width
+        )
+
+    if restarts:
+        root = of_model(routines.restart, model.restart)
+    else:
+        root = of_guide(routines.guided_root, guide.root) or of_model(routines.root, model.root)
     return Engine(
-        root=build.own(routines.restart, model.restart)
-        if restarts
-        else build.guided(routines.guided_root, guide.root) or build.own(routines.root, model.root),
-        born=build.guided(routines.born, guide.born) or build.own(routines.born, model.born),
-        divide=build.guided(routines.guided_divide, guide.divide)
-        or build.own(routines.divide, model.divide),
-        advance=build.guided(routines.guided_advance, guide.advance)
-        or build.own(routines.advance, model.advance),
-        weigh=build.guided(routines.weigh, guide.weigh)
-        or build.own(routines.log_density, model.log_density),
-        settle=build.guided(routines.settle, guide.settle),
-        revisit=build.guided(routines.revisit, guide.revisit),
-        width=len(states),
-        loan=states.index(guide.loan) if guide.loan else -1,
+        root=root,
+        born=of_guide(routines.born, guide.born) or of_model(routines.born, model.born),
+        divide=of_guide(routines.guided_divide, guide.divide)
+        or of_model(routines.divide, model.divide),
+        advance=of_guide(routines.guided_advance, guide.advance)
+        or of_model(routines.advance, model.advance),
+        weigh=of_guide(routines.weigh, guide.weigh) or density_routine(model, width),
+        settle=of_guide(routines.settle, guide.settle),
+        revisit=of_guide(routines.revisit, guide.revisit, len(guide.remembered)),
+        width=width,
+        twist=states.index(guide.loan) if guide.loan else -1,
         remembered=np.array([states.index(name) for name in guide.remembered], np.int64),
-        random_motion=uses_rng(advance),
+        random_motion=uses_rng(guide.advance or model.advance),
         restarts=restarts,
         switch=states.index(guide.learns) if guide.learns else -1,
     )
 
 
-def simulator(model: Model) -> Engine:
-    """The model's own routines, with the one that draws a reading in place of `weigh`."""
-    observe = _Builder(model, Guide()).own(routines.observe, model.observe)
-    return engine(model, guided=False)._replace(weigh=observe)
+def simulator(model: Model) -> Simulator:
+    """Compile what a simulation needs, or load it from the cache."""
+    return Simulator(
+        root=compile_routine(model, routines.root, model.root),
+        born=compile_routine(model, routines.born, model.born),
+        divide=compile_routine(model, routines.divide, model.divide),
+        advance=compile_routine(model, routines.advance, model.advance),
+        observe=compile_routine(model, routines.observe, model.observe, other_width=model.channels),
+        width=len(model.states),
+    )
 
 
-def own_density(model: Model, width: int) -> int:
-    """The model's `log_density`, for particles that carry more states than its own."""
-    build = _Builder(model, Guide())
-    build.width = width
-    return build.own(routines.log_density, model.log_density)
+def density_routine(model: Model, width: int) -> int:
+    """The model's `log_density`, for particles that may carry more states than the model has."""
+    return compile_routine(model, routines.log_density, model.log_density, width=width)
 
 
-def own_routine(model: Model, adapter: Function, function: Function | None, channels: int) -> int:
-    """Any function of the model's state, whose reading has so many numbers."""
-    build = _Builder(model, Guide())
-    build.channels = channels
-    return build.own(adapter, function)
+def compile_routine(
+    model: Model,
+    adapter: Function,
+    function: Function | None,
+    *,
+    width: int | None = None,
+    visible: int | None = None,
+    other_width: int | None = None,
+) -> int:
+    """The address of the routine that applies a function through an adapter, or 0 if it is None.
+
+    A particle has `width` states, and the function sees the first `visible`. Both are by default
+    the model's number. The second tile has `other_width` numbers for each, by default as many.
+    """
+    if function is None:
+        return 0
+    width, visible = width or len(model.states), visible or len(model.states)
+    other_width = other_width or width
+    channels, layout = max(model.channels, 1), parameter_layout(model)
+    shape = (visible, width, other_width, channels, model.inputs, layout)
+    key = fingerprint(compile_routine, adapter, function, shape)
+    if key not in tiles.LOADED:
+        adapted = specialised(
+            adapter,
+            FUNCTION=Compiler(key).inline(function),
+            LOAD=tiles.loader(tiles.numbers_type(visible), tiles.TILE),
+            STORE=tiles.storer(visible, "the state"),
+            LOAD_OTHER=tiles.loader(tiles.numbers_type(other_width), tiles.TILE),
+            STORE_OTHER=tiles.storer(other_width, "a reading"),
+        )
+        weighted = adapter not in routines.UNWEIGHTED
+        particle = specialised(routines.particle, ADAPTER=inline(adapted), WEIGHTED=weighted)
+        whole = specialised(
+            routines.routine,
+            PARTICLE=inline(particle),
+            LOAD_PARAMETERS=tiles.loader(tiles.parameters_type(layout), 1),
+            LOAD_READING=tiles.loader(tiles.numbers_type(channels), 1),
+            LOAD_INPUT=tiles.loader(tiles.numbers_type(max(model.inputs, 1)), 1),
+            CHANNELS=channels,
+            WIDTH=width,
+            OTHER_WIDTH=other_width,
+        )
+        whole.__qualname__ = f"{adapter.__name__}_{key}"
+        with compiler_errors(model.name, function):
+            compiled = cfunc(tiles.ROUTINE, cache=True, error_model="numpy")(whole)
+        tiles.LOADED.setdefault(key, compiled)
+    return tiles.LOADED[key].address
 
 
 def exact_kernel(model: Model) -> Any:
@@ -109,55 +178,8 @@ def _exact_signature() -> tuple[Any, ...]:
     return tuple(map(typeof, (forest, np.zeros(1, np.int64), np.zeros((1, 1)), np.zeros((1, 1)))))
 
 
-class _Builder:
-    def __init__(self, model: Model, guide: Guide) -> None:
-        self.model, self.guide, self.channels = model, guide, max(model.channels, 1)
-        self.width = len(model.states) + len(guide.states)
-
-    def own(self, adapter: Function, function: Function | None) -> int:
-        return self._address(adapter, function, len(self.model.states))
-
-    def guided(self, adapter: Function, function: Function | None) -> int:
-        return self._address(adapter, function, self.width)
-
-    def _address(self, adapter: Function, function: Function | None, visible: int) -> int:
-        if function is None:
-            return 0
-        channels, layout = self.channels, parameter_layout(self.model)
-        others = {routines.observe: channels, routines.revisit: len(self.guide.remembered)}
-        other_width = others.get(adapter, self.width)
-        shape = (visible, self.width, other_width, channels, self.model.inputs, layout)
-        key = fingerprint(_Builder, adapter, function, shape)
-        if key not in tiles.LOADED:
-            adapted = specialised(
-                adapter,
-                FUNCTION=Compiler(key).inline(function),
-                LOAD=tiles.loader(tiles.numbers_type(visible), tiles.TILE),
-                STORE=tiles.storer(visible, "the state"),
-                LOAD_OTHER=tiles.loader(tiles.numbers_type(other_width), tiles.TILE),
-                STORE_OTHER=tiles.storer(other_width, "a reading"),
-            )
-            weighted = adapter not in routines.UNWEIGHTED
-            particle = specialised(routines.particle, ADAPTER=inline(adapted), WEIGHTED=weighted)
-            whole = specialised(
-                routines.routine,
-                PARTICLE=inline(particle),
-                LOAD_PARAMETERS=tiles.loader(tiles.parameters_type(layout), 1),
-                LOAD_READING=tiles.loader(tiles.numbers_type(channels), 1),
-                LOAD_INPUT=tiles.loader(tiles.numbers_type(max(self.model.inputs, 1)), 1),
-                CHANNELS=channels,
-                WIDTH=self.width,
-                OTHER_WIDTH=other_width,
-            )
-            whole.__qualname__ = f"{adapter.__name__}_{key}"
-            with compiler_errors(self.model.name, function):
-                tiles.LOADED.setdefault(
-                    key, cfunc(tiles.ROUTINE, cache=True, error_model="numpy")(whole)
-                )
-        return tiles.LOADED[key].address
-
-
 def uses_rng(function: Function) -> bool:
+    """Whether a function ever mentions its last argument."""
     code = getattr(function, "py_func", function).__code__
     name = code.co_varnames[code.co_argcount - 1]
     loaded = (step.argval for step in dis.get_instructions(code))

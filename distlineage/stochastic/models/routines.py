@@ -1,7 +1,9 @@
 """Templates that apply one of a model's functions to a whole population of particles.
 
-The names in capitals are filled in for each model by `compiling.py`. An adapter handles one
-particle: it takes its tile `x`, a second tile, its lane in them, and returns a log weight.
+A routine is a compiled loop over particles, which a kernel calls by its address. The names in
+capitals are filled in for each model by `engine.py`. An adapter handles one particle: it takes her
+tile `x`, a second tile, and her lane in them, calls the model's function, stores what that gives,
+and returns a log weight.
 """
 
 import math
@@ -29,17 +31,16 @@ LOAD_INPUT: Any = None
 WIDTH = OTHER_WIDTH = CHANNELS = 0
 WEIGHTED = False
 
-# `info` holds the step's time and length, the hint, the reading and last the input.
-HINT, READING = 2, 4
+# The layout of a packed step. The reading takes a place for each channel, and the inputs follow it.
+TIME, DT, HINT_BEFORE, HINT_AFTER, READING = range(5)
 
 
 def routine(
-    states: Any, others: Any, log_weights: Any, count: int, theta: Any, info: Any, key: np.uint64
+    states: Any, others: Any, log_weights: Any, count: int, theta: Any, packed: Any, key: np.uint64
 ) -> None:
-    p, y = LOAD_PARAMETERS(theta, 0), LOAD_READING(info, READING)
-    step = Step(
-        info[0], info[1], LOAD_INPUT(info, READING + CHANNELS), (info[HINT], info[HINT + 1])
-    )
+    p, y = LOAD_PARAMETERS(theta, 0), LOAD_READING(packed, READING)
+    hint = packed[HINT_BEFORE], packed[HINT_AFTER]
+    step = Step(packed[TIME], packed[DT], LOAD_INPUT(packed, READING + CHANNELS), hint)
     shift, stride = lattice(key)
     for start in range(0, count, TILE):
         x, other = offset(states, start * WIDTH), offset(others, start * OTHER_WIDTH)
@@ -92,6 +93,12 @@ def observe(x: Any, other: Any, lane: int, y: Any, step: Step, p: Any, rng: Any)
     return 0.0
 
 
+def rate(x: Any, other: Any, lane: int, y: Any, step: Step, p: Any, rng: Any) -> float:
+    """Of division or of death. The step runs from her birth until now, so its length is her age."""
+    STORE_OTHER(other, lane, FUNCTION(LOAD(x, lane), step.dt, p))
+    return 0.0
+
+
 def guided_root(x: Any, other: Any, lane: int, y: Any, step: Step, p: Any, rng: Any) -> float:
     state, weight = FUNCTION(y, step, p, rng)
     STORE(x, lane, state)
@@ -127,21 +134,21 @@ def revisit(x: Any, other: Any, lane: int, y: Any, step: Step, p: Any, rng: Any)
     return FUNCTION(LOAD(x, lane), LOAD_OTHER(other, lane), y, p)
 
 
-UNWEIGHTED = (root, restart, born, divide, advance, observe)
+UNWEIGHTED = (root, restart, born, divide, advance, observe, rate)
 
 
 @inline
 def one_tree(forest: Forest, begin: int, end: int) -> Forest:
     """Divisions begin:end as a forest of their own, though with everyone's readings."""
-    own = slice(2 * begin, 2 * end)
+    segments = slice(2 * begin, 2 * end)
     return Forest(
         np.maximum(forest.mother[begin:end] - 2 * begin, -1),
-        forest.cell[own],
-        forest.newborn[own],
-        forest.start[own],
-        forest.end[own],
-        forest.first[own],
-        forest.stop[own],
+        forest.cell[segments],
+        forest.newborn[segments],
+        forest.start[segments],
+        forest.end[segments],
+        forest.first[segments],
+        forest.stop[segments],
         forest.time,
         forest.value,
         forest.schedule[begin:end],

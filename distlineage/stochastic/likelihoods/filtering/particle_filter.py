@@ -16,329 +16,273 @@ particle. The methods differ in what becomes of a cell while she waits for her o
   is one particle filter on the whole tree, so its mean is the likelihood.
 - `independent-cells` is given every cell as a root, which a model's `restart` may start from her
   first reading. That reading is then not scored.
+
+A guide may also twist the weights: it multiplies a particle's weight by a guess at how well she
+will fit the readings to come, so that resampling looks ahead. The log of that factor is one of her
+states. Daughters share their mother's, and it is divided out again where a filter or a line of
+descent ends, so the estimate's mean is unchanged. `delayed.py` has the other thing that a guide may
+ask for.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from distlineage.compiled import resampling
 from distlineage.compiled.borrowing import borrow
 from distlineage.compiled.jit import lean, lean_kernel, stage
-from distlineage.compiled.resampling import extent, fill, gather, summarise
+from distlineage.compiled.resampling import extent, fill, summarise
 from distlineage.compiled.streams import subkey
-from distlineage.compiled.tiles import TILE, call_routine, copy
+from distlineage.compiled.tiles import copy
 from distlineage.lineages.forest import Forest
-from distlineage.stochastic.likelihoods.filtering import populations
-from distlineage.stochastic.likelihoods.filtering.plan import (
-    MOST_REMEMBERED,
-    STUB,
-    Plan,
-    Recording,
-    Workspace,
-)
-from distlineage.stochastic.likelihoods.filtering.populations import add_loan, catch_up, resample
+from distlineage.stochastic.likelihoods.filtering import delayed, populations
+from distlineage.stochastic.likelihoods.filtering.plan import STUB, Plan, Recording, Workspace
+from distlineage.stochastic.likelihoods.filtering.populations import add_twist, catch_up, resample
+from distlineage.stochastic.likelihoods.filtering.walk import NO_ROW, Request, Walk, apply
 from distlineage.stochastic.likelihoods.guide.layout import HOLD
 from distlineage.stochastic.likelihoods.guide.moves import Moves
 from distlineage.stochastic.likelihoods.guide.workspace import GuideWorkspace, prepare_tree
 from distlineage.stochastic.models.engine import Engine
-from distlineage.stochastic.models.steps import describe_input, describe_reading
+from distlineage.stochastic.models.steps import (
+    NO_KEY,
+    describe_hint,
+    describe_input,
+    describe_reading,
+    describe_span,
+)
 
-NEXT_INPUT, NO_ROW = -3, -1
-BIRTH, TREE, VALUES = 2, 3, 4  # in a workspace's `row`, after the two sisters' next moves
-# Labels of the keys within a division. Readings count up from FIRST_READING.
-START, BORN, END, SETTLE, FIRST_READING = 0, 1, 3, 5, 7
-
-
-class Request(NamedTuple):
-    """One evaluation."""
-
-    pairwise: bool
-    particles: np.ndarray  # per division
-    hints: np.ndarray  # per reading, or for a derived guide per move; or empty
-    thetas: np.ndarray  # per lane
-    keys: np.ndarray  # one per tree, or one for all
-
-
-class Walk(NamedTuple):
-    """All that one evaluation works with, borrowed so that passing it on is cheap."""
-
-    work: Workspace
-    engine: Engine
-    forest: Forest
-    plan: Plan
-    request: Request
-    recording: Recording
-    board: GuideWorkspace
-    moves: Moves
+# The labels of random streams. A division's key has INHERIT, WAIT, START, RESAMPLE and one SISTER
+# for each. A sister's has BORN, SETTLE and one LEG for each of her readings and for her end. A
+# leg's has SETTLE, RESAMPLE and one ADVANCE for each value that the input takes.
+INHERIT, WAIT, START, RESAMPLE, SISTER, BORN, SETTLE, LEG, ADVANCE = range(9)
 
 
 @lean
-def _apply(walk: Walk, address: int, slot: int, other: int, row: int, key: np.uint64) -> None:
-    """A derived guide's routines take their `row` of its table in place of the step."""
-    work, thetas = walk.work, walk.request.thetas
-    for lane in range(len(thetas)):
-        states, others = work.states[work.buffer[slot], lane], work.states[work.buffer[other], lane]
-        weights, count = work.log_weights[lane], work.size[slot]
-        info = walk.board.tables[lane, row] if walk.board.prepare and row >= 0 else work.info
-        theta = thetas[lane][work.row[VALUES] :]
-        call_routine(address, states, others, weights, count, theta, info, key)
+def _sister_key(division_key: np.uint64, segment: int) -> np.uint64:
+    return subkey(subkey(division_key, SISTER), segment % 2)
 
 
 @lean
-def _move(walk: Walk, segment: int, slot: int, reading: int, key: np.uint64) -> None:
+def _leg_key(walk: Walk, division_key: np.uint64, segment: int, reading: int) -> np.uint64:
+    legs = subkey(_sister_key(division_key, segment), LEG)
+    return subkey(legs, reading - walk.forest.first[segment])
+
+
+@lean
+def _move(walk: Walk, segment: int, reading: int, leg_key: np.uint64) -> None:
     """Advance to a reading, or with `reading` at the segment's stop, to its end."""
-    work, forest, request = walk.work, walk.forest, walk.request
-    first, seen = forest.first[segment], reading < forest.stop[segment]
-    now = forest.time[reading - 1] if reading > first else forest.start[segment]
-    then = forest.time[reading] if seen else forest.end[segment]
-    while seen or now < then:
-        now = describe_input(work.info, forest, segment, now, then)
-        if seen and now == then:
-            hints = request.hints[:0] if walk.board.prepare else request.hints
-            describe_reading(work.info, forest.value, hints, reading)
-            seen = False
-        _apply(walk, walk.engine.advance, slot, slot, work.row[segment % 2], key)
-        work.row[segment % 2] += 1
-        key = subkey(key, NEXT_INPUT)
+    work, forest, hints = walk.work, walk.forest, walk.request.hints
+    sister, slot = segment % 2, walk.plan.slot[segment]
+    to_read = reading < forest.stop[segment]
+    now = forest.time[reading - 1] if reading > forest.first[segment] else forest.start[segment]
+    then = forest.time[reading] if to_read else forest.end[segment]
+    delayed.wake(walk, segment, reading if to_read else delayed.NO_READING)
+    key, piece = subkey(leg_key, ADVANCE), 0
+    while to_read or now < then:
+        now = describe_input(work.step, forest, segment, now, then)
+        if to_read and now == then:
+            describe_reading(work.step, forest.value, reading)
+            if len(hints) and not walk.guide.prepare:
+                describe_hint(work.step, hints[reading, 0], hints[reading, 1])
+            to_read = False
+        apply(walk, walk.engine.advance, slot, slot, work.next_row[sister], subkey(key, piece))
+        work.next_row[sister] += 1
+        piece += 1
 
 
 @stage
-def _start_root(walk: Walk, segment: int, slot: int, key: np.uint64) -> None:
-    work, engine, forest, thetas = walk.work, walk.engine, walk.forest, walk.request.thetas
+def _start_root(walk: Walk, slot: int, key: np.uint64) -> None:
+    """The routine's step runs from her birth to her first reading."""
+    work, engine, forest, segment = walk.work, walk.engine, walk.forest, 2 * walk.division
     count, first, now = work.size[slot], forest.first[segment], forest.start[segment]
-    for lane in range(len(thetas)):
+    for lane in range(len(work.log_weights)):
         fill(work.log_weights[lane], 0.0, count)
         fill(work.states[work.buffer[slot], lane], 0.0, extent(count, engine.width))
-    describe_input(work.info, forest, segment, now, now)
+    describe_input(work.step, forest, segment, now, now)
     if first < forest.stop[segment]:
-        describe_reading(work.info, forest.value, forest.value[:0], first)
-        work.info[1] = forest.time[first] - now
-    _apply(walk, engine.root, slot, slot, work.row[BIRTH], key)
+        describe_reading(work.step, forest.value, first)
+        describe_span(work.step, now, forest.time[first] - now)
+    apply(walk, engine.root, slot, slot, walk.birth_row, key)
 
 
 @stage
-def _inherit(walk: Walk, mother: int, slot: int, pairwise: bool, key: np.uint64) -> None:
-    """Put the mother's particles in her first daughter's slot."""
-    work, engine = walk.work, walk.engine
-    count = work.size[slot]
-    if pairwise:
-        populations.choose(work, work.saved_weights[mother], work.size[mother], count, key, True)
+def _inherit(walk: Walk, slot: int, key: np.uint64) -> None:
+    """Put the mother's particles in her first daughter's slot. She then leaves, or waits on."""
+    work, engine, recording, count = walk.work, walk.engine, walk.recording, walk.work.size[slot]
+    mother = walk.plan.slot[walk.forest.mother[walk.division]]
+    if walk.request.pairwise:
+        saved, inherit_key = work.saved_weights[mother], subkey(key, INHERIT)
+        populations.choose(work, saved, work.size[mother], count, inherit_key, True)
         populations.take(work, mother, work.picks, count, engine.width, slot)
+        if len(recording.inherited):
+            copy(work.picks, recording.inherited[walk.division], count)
+    else:
+        catch_up(work, mother, count, engine.width)
+        populations.duplicate(work, mother, count, engine.width, slot)
+    if walk.plan.last_of_mother[walk.division]:
+        work.size[mother] = 0
+    elif engine.hold and not walk.request.pairwise:
+        apply(walk, engine.hold, mother, mother, walk.birth_row + HOLD, subkey(key, WAIT))
+
+
+@stage
+def _twist_share(walk: Walk, has_sister: bool) -> float:
+    """How much of her mother's twist each daughter takes over."""
+    if not (walk.request.pairwise or walk.plan.last_of_mother[walk.division]):
+        return 0.0  # the mother is still in the filter, and keeps it for her last division
+    # A derived guide's `divide` takes the whole twist back itself.
+    return 0.5 if has_sister and not walk.guide.prepare else 1.0
+
+
+@stage
+def _divide(walk: Walk, first: int, second: int, key: np.uint64) -> None:
+    """From the mother's particles in the slot `first`, to her daughters' in both slots."""
+    work, engine = walk.work, walk.engine
+    populations.scale_twist(work, engine, first, _twist_share(walk, work.size[second] > 0))
+    populations.duplicate(work, first, work.size[first], engine.width, second)
+    apply(walk, engine.divide, first, second, walk.birth_row, key)
+    if not walk.forest.newborn[2 * walk.division]:  # a mother that lives on takes the second state
+        work.buffer[first], work.buffer[second] = work.buffer[second], work.buffer[first]
+
+
+@stage
+def _begin(walk: Walk, slots: np.ndarray, key: np.uint64) -> None:
+    """Fill the sisters' slots with their particles at birth."""
+    work, engine, forest, division = walk.work, walk.engine, walk.forest, walk.division
+    is_root = forest.mother[division] < 0
+    for sister in range(2):
+        segment, slot = 2 * division + sister, slots[sister]
+        present = sister == 0 or forest.cell[segment] >= 0
+        work.size[slot] = walk.request.particles[division] if present else 0
+        work.is_pending[slot], work.past.length[sister] = False, 0
+        if walk.guide.prepare:
+            rows_before = walk.moves.life[segment] - walk.moves.first[division]
+            work.next_row[sister] = walk.birth_row + rows_before
+    if not is_root:
+        _inherit(walk, slots[0], key)
+    if walk.plan.role[division] == STUB:
         return
-    catch_up(work, mother, count, engine.width)
-    for lane in range(len(work.log_weights)):
-        origin = work.states[work.buffer[mother], lane]
-        copy(origin, work.states[work.buffer[slot], lane], extent(count, engine.width))
+    if is_root:
+        _start_root(walk, slots[0], subkey(key, START))
+    else:
+        _divide(walk, slots[0], slots[1], subkey(key, START))
+    for sister in range(2):
+        segment, slot = 2 * division + sister, slots[sister]
+        if engine.born and forest.newborn[segment] and (engine.restarts or not is_root):
+            born_key = subkey(_sister_key(key, segment), BORN)
+            apply(walk, engine.born, slot, slot, work.next_row[sister], born_key)
+            work.next_row[sister] += 1
 
 
 @stage
-def _divide(walk: Walk, slots: np.ndarray, loan_share: float, key: np.uint64) -> None:
-    work, engine, thetas = walk.work, walk.engine, walk.request.thetas
-    count = work.size[slots[0]]
-    for lane in range(len(thetas)):
-        first = work.states[work.buffer[slots[0]], lane]
-        if engine.loan >= 0:
-            resampling.scale_variable(first[engine.loan * TILE :], engine.width, loan_share, count)
-        copy(first, work.states[work.buffer[slots[1]], lane], extent(count, engine.width))
-    _apply(walk, engine.divide, slots[0], slots[1], work.row[BIRTH], key)
-
-
-@lean
-def _wake(work: Workspace, engine: Engine, sister: int, slot: int, reading: int) -> None:
-    """Bring a population up to date, and open an entry in its past if the guide keeps one."""
-    count = work.size[slot]
-    moved = catch_up(work, slot, count, engine.width)
-    if engine.revisit:
-        entry = work.past_length[sister]
-        work.past_length[sister] += 1
-        work.past_moved[sister, entry], work.past_reading[sister, entry] = moved, reading
-        if moved:
-            copy(work.pending[slot], work.past_picks[sister, entry], count)
-
-
-@stage
-def _remember(work: Workspace, engine: Engine, sister: int, slot: int) -> None:
-    kept, entry = len(engine.remembered), work.past_length[sister] - 1
-    for lane in range(len(work.log_weights)):
-        states, past = work.states[work.buffer[slot], lane], work.past_states[sister, entry, lane]
-        for k in range(kept):
-            source = states[engine.remembered[k] * TILE :]
-            resampling.copy_variable(source, engine.width, past[k * TILE :], kept, work.size[slot])
-
-
-@lean
-def _settle(walk: Walk, sister: int, slot: int, key: np.uint64) -> None:
-    """Let the guide draw what it integrated out, then revisit each particle's own past."""
-    work, engine, thetas = walk.work, walk.engine, walk.request.thetas
-    value = walk.forest.value
-    _apply(walk, engine.settle, slot, slot, NO_ROW, key)
-    count, spare, kept = work.size[slot], len(work.buffer) - 1, len(engine.remembered)
-    for i in range(count):
-        work.picks[i] = i
-    for entry in range(work.past_length[sister] - 1, -1, -1):
-        if work.past_reading[sister, entry] >= 0:
-            for lane in range(len(thetas)):
-                past = work.past_states[sister, entry, lane]
-                gather(past, work.picks, count, kept, work.states[work.buffer[spare], lane])
-            describe_reading(work.info, value, value[:0], work.past_reading[sister, entry])
-            _apply(walk, engine.revisit, slot, spare, NO_ROW, key)
-        if work.past_moved[sister, entry]:
-            resampling.follow(work.past_picks[sister, entry], work.picks, count)
-    work.past_length[sister] = 0
-
-
-@stage
-def _live(
-    walk: Walk, division: int, slots: np.ndarray, in_play: np.ndarray, key: np.uint64
-) -> bool:
+def _live(walk: Walk, slots: np.ndarray, key: np.uint64) -> bool:
     """Move both sisters through their readings. Returns false if every particle fails."""
     work, engine, forest, recording = walk.work, walk.engine, walk.forest, walk.recording
-    a, b, count = 2 * division, 2 * division + 1, work.size[slots[0]]
+    a, b, count = 2 * walk.division, 2 * walk.division + 1, work.size[slots[0]]
+    in_play = slots if walk.request.pairwise else work.every_slot
     next_a, next_b = forest.first[a] + engine.restarts, forest.first[b]
-    label = FIRST_READING
     while next_a < forest.stop[a] or next_b < forest.stop[b]:
-        sister = int(
-            next_a >= forest.stop[a]
-            or (next_b < forest.stop[b] and forest.time[next_b] < forest.time[next_a])
-        )
-        reading, slot = next_b if sister else next_a, slots[sister]
-        next_a, next_b, label = next_a + 1 - sister, next_b + sister, label + 1
-        first, own_key = forest.first[a + sister], subkey(key, label)
-        _wake(work, engine, sister, slot, reading)
-        _move(walk, a + sister, slot, reading, own_key)
-        _apply(walk, engine.weigh, slot, slot, NO_ROW, own_key)
-        if engine.revisit:
-            _remember(work, engine, sister, slot)
-        if engine.settle and (reading - first + 1) % MOST_REMEMBERED == 0:
-            _settle(walk, sister, slot, subkey(own_key, SETTLE))
+        if next_a >= forest.stop[a] or (
+            next_b < forest.stop[b] and forest.time[next_b] < forest.time[next_a]
+        ):
+            segment, reading, next_b = b, next_b, next_b + 1
+        else:
+            segment, reading, next_a = a, next_a, next_a + 1
+        slot, leg_key = walk.plan.slot[segment], _leg_key(walk, key, segment, reading)
+        _move(walk, segment, reading, leg_key)
+        apply(walk, engine.weigh, slot, slot, NO_ROW, NO_KEY)
+        delayed.remember(walk, segment, reading, subkey(leg_key, SETTLE))
         if len(recording.effective):
             recording.effective[reading] = summarise(work.log_weights[0], count, work.weights)[2]
         more = next_a < forest.stop[a] or next_b < forest.stop[b]
         if engine.random_motion and more:
+            resample_key = subkey(leg_key, RESAMPLE)
             if engine.switch >= 0 and count <= resampling.MOST_STRATIFIED:
-                effective = populations.stratify(work, engine, slots, in_play, own_key)
+                effective = populations.stratify(work, engine, slots, in_play, resample_key)
             else:
-                effective = resample(work, in_play, count, count, own_key)
+                effective = resample(work, in_play, count, count, resample_key)
             if effective == 0:
                 return False
         if len(recording.states):
             copy(work.states[work.buffer[slot], 0], recording.states[reading], count * engine.width)
-            copy(work.pending[slot], recording.picks[reading], count * work.is_pending[slot])
+            if work.is_pending[slot]:
+                copy(work.pending[slot], recording.picks[reading], count)
     return True
 
 
 @stage
 def _finish(walk: Walk, segment: int, key: np.uint64) -> None:
-    """Take a sister from her last reading to her division."""
-    engine, forest, plan = walk.engine, walk.forest, walk.plan
-    sister, slot, stop = segment % 2, plan.slot[segment], forest.stop[segment]
-    if plan.has_daughters[segment] or engine.settle or engine.loan >= 0:
-        _wake(walk.work, engine, sister, slot, -1)
-    if plan.has_daughters[segment]:
-        _move(walk, segment, slot, stop, subkey(key, END + sister))
-    if engine.settle:
-        _settle(walk, sister, slot, subkey(key, SETTLE + sister))
+    """Take a sister from her last reading to her division, if she has one."""
+    has_daughters, stop = walk.plan.has_daughters[segment], walk.forest.stop[segment]
+    if has_daughters:
+        _move(walk, segment, stop, _leg_key(walk, key, segment, stop))
+    delayed.settle(walk, segment, subkey(_sister_key(key, segment), SETTLE))
+    if walk.request.pairwise or not has_daughters:
+        add_twist(walk.work, walk.engine, walk.plan.slot[segment], -1.0, walk.work.log_weights)
 
 
 @stage
-def _begin(walk: Walk, division: int, key: np.uint64) -> None:
-    """Fill the sisters' slots with their particles at birth."""
-    work, engine, forest, plan, request = walk[:5]
-    a, mother, role = 2 * division, forest.mother[division], plan.role[division]
-    slots = plan.slot[a : a + 2]
-    for sister in range(2):
-        present = sister == 0 or forest.cell[a + 1] >= 0
-        work.size[slots[sister]] = request.particles[division] if present else 0
-        work.is_pending[slots[sister]], work.past_length[sister] = False, 0
-    if walk.board.prepare:
-        work.row[BIRTH] = walk.moves.first[division] - work.row[TREE]
-        for sister in range(2):
-            work.row[sister] = walk.moves.life[a + sister] - work.row[TREE]
-    if mother >= 0:
-        _inherit(walk, plan.slot[mother], slots[0], request.pairwise, key)
-        if plan.last_of_mother[division]:
-            work.size[plan.slot[mother]] = 0
-        elif engine.hold and not request.pairwise:
-            waiting = plan.slot[mother]
-            _apply(walk, engine.hold, waiting, waiting, work.row[BIRTH] + HOLD, key)
-    if role == STUB:
-        return
-    is_root = mother < 0
-    if is_root:
-        _start_root(walk, a, slots[0], subkey(key, START))
-    else:
-        # In one filter, a mother who divides again keeps her loan for that last division.
-        passes_loan = request.pairwise or plan.last_of_mother[division]
-        halved = work.size[slots[1]] and not walk.board.prepare  # a derived guide repays it at once
-        share = (0.5 if halved else 1.0) if passes_loan else 0.0
-        _divide(walk, slots, share, subkey(key, START))
-        if not forest.newborn[a]:  # a mother that lives on always takes the second state
-            first, second = slots[0], slots[1]
-            work.buffer[first], work.buffer[second] = work.buffer[second], work.buffer[first]
-    for sister in range(2):
-        if engine.born and forest.newborn[a + sister] and (engine.restarts or not is_root):
-            slot = slots[sister]
-            _apply(walk, engine.born, slot, slot, work.row[sister], subkey(key, BORN + sister))
-            work.row[sister] += 1
+def _put_aside(walk: Walk, segment: int) -> None:
+    """Free a finished sister's slot, or leave her particles to wait for her daughters."""
+    work, engine, recording, slot = walk.work, walk.engine, walk.recording, walk.plan.slot[segment]
+    count = work.size[slot]
+    if len(recording.ends):
+        copy(work.log_weights[0], recording.log_weights[walk.division], count)
+        copy(work.states[work.buffer[slot], 0], recording.ends[segment], count * engine.width)
+    if not walk.plan.has_daughters[segment]:
+        work.size[slot] = 0
+    elif walk.request.pairwise:
+        for lane in range(len(work.log_weights)):
+            copy(work.log_weights[lane], work.saved_weights[slot, lane], count)
+        add_twist(work, engine, slot, 1.0, work.saved_weights[slot])
 
 
 @stage
-def _division(walk: Walk, division: int) -> float:
+def _resample_all(walk: Walk, key: np.uint64) -> None:
+    """Between the divisions of one filter, which may differ in their numbers of particles."""
+    work, particles, division = walk.work, walk.request.particles, walk.division
+    count, following = particles[division], min(division + 1, len(particles) - 1)
+    wanted = particles[following] if walk.forest.mother[following] >= 0 else count
+    effective = resample(work, work.every_slot, count, wanted, key)
+    if len(walk.recording.picks_after) and 0 < effective < populations.RESAMPLE_BELOW * count:
+        copy(work.picks, walk.recording.picks_after[division], count)
+
+
+@stage
+def _division(walk: Walk) -> float:
     """The log of this division's factor in the likelihood."""
-    work, engine, forest, plan, request, recording = walk[:6]
-    a, count = 2 * division, request.particles[division]
-    slots = plan.slot[a : a + 2]
+    forest, plan, request, division = walk.forest, walk.plan, walk.request, walk.division
+    first = 2 * division
+    slots = plan.slot[first : first + 2]
     tree = min(plan.tree[division], len(request.keys) - 1)
     key = subkey(request.keys[tree], plan.label[division])
-    if engine.restarts and forest.first[a] + 1 >= forest.stop[a]:
+    if walk.engine.restarts and forest.first[first] + 1 >= forest.stop[first]:
         return 0.0
-    _begin(walk, division, key)
+    _begin(walk, slots, key)
     if plan.role[division] == STUB:
         return 0.0
-    if len(recording.origin) and request.pairwise:
-        copy(work.picks, recording.origin[division], count)
-    in_play = slots if request.pairwise else work.every_slot
-    if not _live(walk, division, slots, in_play, key):
+    if not _live(walk, slots, key):
         return -math.inf
-    sisters = 2 if work.size[slots[1]] else 1
-    for sister in range(sisters):
-        _finish(walk, a + sister, key)
-        if request.pairwise or not plan.has_daughters[a + sister]:
-            add_loan(work, engine, slots[sister], -1.0, work.log_weights)
-    term = populations.normalise(work, count)
-    for sister in range(sisters):
-        slot = slots[sister]
-        if len(recording.ends):
-            copy(work.log_weights[0], recording.log_weights[division], count)
-            copy(
-                work.states[work.buffer[slot], 0], recording.ends[a + sister], count * engine.width
-            )
-        if not plan.has_daughters[a + sister]:
-            work.size[slot] = 0
-        elif request.pairwise:
-            for lane in range(len(work.log_weights)):
-                copy(work.log_weights[lane], work.saved_weights[slot, lane], count)
-            add_loan(work, engine, slot, 1.0, work.saved_weights[slot])
+    sisters = 2 if walk.work.size[slots[1]] else 1
+    for segment in range(first, first + sisters):
+        _finish(walk, segment, key)
+    term = populations.normalise(walk.work, request.particles[division])
+    for segment in range(first, first + sisters):
+        _put_aside(walk, segment)
     if not request.pairwise:
-        following = min(division + 1, len(request.particles) - 1)
-        wanted = request.particles[following if forest.mother[following] >= 0 else division]
-        effective = resample(work, work.every_slot, count, wanted, key)
-        if len(recording.origin):
-            chosen = 0 < effective < populations.RESAMPLE_BELOW * count
-            copy(work.picks, recording.origin[division], count * chosen)
+        _resample_all(walk, subkey(key, RESAMPLE))
     return term
 
 
 @stage
-def _prepare(walk: Walk, tree: int) -> None:
-    """Work out a derived guide's messages for the tree that begins here."""
-    moves, request = walk.moves, walk.request
-    walk.work.row[TREE] = moves.first[moves.heads[tree]]
-    for lane in range(len(request.thetas)):
-        theta = request.thetas[lane][walk.work.row[VALUES] :]
-        prepare_tree(walk.board, lane, walk.forest, moves, tree, request.hints, theta, np.uint64(0))
+def _start_tree(walk: Walk, tree: int) -> None:
+    """Free all slots, and work out a derived guide's messages."""
+    forest, request = walk.forest, walk.request
+    fill(walk.work.size, 0, len(walk.work.size))
+    if walk.guide.prepare:
+        for lane in range(len(request.thetas)):
+            theta = request.thetas[lane][forest.values_at[walk.division] :]
+            prepare_tree(walk.guide, lane, forest, walk.moves, tree, request.hints, theta, NO_KEY)
 
 
 @lean_kernel
@@ -349,24 +293,31 @@ def run_filter(
     plan: Plan,
     request: Request,
     recording: Recording,
-    board: GuideWorkspace,
+    guide: GuideWorkspace,
     moves: Moves,
     terms: np.ndarray,
 ) -> None:
     """Fill `terms` with the log of each division's factor. A failure passes to what needs it."""
-    given = borrow(work), borrow(engine), borrow(forest), borrow(plan), borrow(request)
-    walk, tree = Walk(*given, borrow(recording), borrow(board), borrow(moves)), 0
+    tree, root = -1, 0
     for division in range(len(terms)):
-        mother, work.row[VALUES] = forest.mother[division], forest.values_at[division]
-        if mother < 0 and board.prepare:
-            _prepare(walk, tree)
-            tree += 1
+        mother = forest.mother[division]
         if mother < 0:
-            fill(work.size, 0, len(work.size))
-            failed = False
-        else:
-            failed = terms[mother // 2 if request.pairwise else division - 1] == -math.inf
-        if failed:
+            tree, root = tree + 1, division
+        walk = Walk(
+            borrow(work),
+            borrow(engine),
+            borrow(forest),
+            borrow(plan),
+            borrow(request),
+            borrow(recording),
+            borrow(guide),
+            borrow(moves),
+            division,
+            moves.first[division] - moves.first[root] if guide.prepare else NO_ROW,
+        )
+        if mother < 0:
+            _start_tree(walk, tree)
+        elif terms[mother // 2 if request.pairwise else division - 1] == -math.inf:
             terms[division] = -math.inf
-        else:
-            terms[division] = _division(walk, division)
+            continue
+        terms[division] = _division(walk)

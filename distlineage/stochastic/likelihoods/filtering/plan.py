@@ -26,6 +26,16 @@ class Plan(NamedTuple):
     label: np.ndarray  # per division: its number in the whole data set, which keys its draws
 
 
+class Past(NamedTuple):
+    """What two sisters' particles went through since they last settled; see `delayed.py`."""
+
+    length: np.ndarray  # per sister: her number of entries
+    reading: np.ndarray  # sister, entry: the reading that was weighed, if any
+    states: np.ndarray  # sister, entry, lane, tiles: the remembered ones, after that
+    resampled: np.ndarray  # sister, entry: whether there was any resampling just before it
+    picks: np.ndarray  # sister, entry, particle: that resampling
+
+
 class Workspace(NamedTuple):
     """Scratch memory. Lane 0 runs at the parameters asked for; a last lane steers resampling."""
 
@@ -37,18 +47,14 @@ class Workspace(NamedTuple):
     is_pending: np.ndarray
     saved_weights: np.ndarray  # slot, lane, particle: log weights of a waiting mother
     log_weights: np.ndarray  # lane, particle
-    weights: np.ndarray
+    weights: np.ndarray  # per particle: those of one lane, up to a factor
     spare_weights: np.ndarray
     in_order: np.ndarray  # the picks that change nothing
-    picks: np.ndarray
+    picks: np.ndarray  # per particle: the old one that she is, after the latest resampling
     spare_picks: np.ndarray
-    info: np.ndarray  # the step and the reading, as a routine takes them
-    past_states: np.ndarray  # sister, entry, lane, tiles
-    past_picks: np.ndarray  # sister, entry, particle: the resampling just before that entry
-    past_moved: np.ndarray  # sister, entry: whether there was any
-    past_reading: np.ndarray  # sister, entry: or -1
-    past_length: np.ndarray
-    row: np.ndarray  # places in a derived guide's table, and among the parameters
+    step: np.ndarray  # packed, as a routine takes it
+    next_row: np.ndarray  # per sister: that of her next move, in a derived guide's table
+    past: Past
 
 
 class Recording(NamedTuple):
@@ -57,7 +63,8 @@ class Recording(NamedTuple):
     effective: np.ndarray  # per reading: the effective particles after it
     states: np.ndarray  # per reading: tiles
     picks: np.ndarray  # per reading: the resampling after it
-    origin: np.ndarray  # per division: her mother's particles; if unbiased, the resampling after it
+    inherited: np.ndarray  # per division, if pairwise: the mother's particles that it starts from
+    picks_after: np.ndarray  # per division, if not: the resampling after it
     log_weights: np.ndarray  # per division: at its end
     ends: np.ndarray  # per segment: tiles
 
@@ -65,18 +72,22 @@ class Recording(NamedTuple):
     def empty(cls, forest: Forest, particles: int, width: int) -> "Recording":
         """For whole tiles of particles."""
         readings, divisions = len(forest.time), len(forest.mother)
+        in_order = np.arange(particles, dtype=np.uint32)
         return cls(
-            np.zeros(0),
-            np.zeros((readings, particles * width)),
-            np.tile(np.arange(particles, dtype=np.uint32), (readings, 1)),
-            np.tile(np.arange(particles, dtype=np.uint32), (divisions, 1)),
-            np.zeros((divisions, particles)),
-            np.zeros((2 * divisions, particles * width)),
+            effective=np.zeros(0),
+            states=np.zeros((readings, particles * width)),
+            picks=np.tile(in_order, (readings, 1)),
+            inherited=np.tile(in_order, (divisions, 1)),
+            picks_after=np.tile(in_order, (divisions, 1)),
+            log_weights=np.zeros((divisions, particles)),
+            ends=np.zeros((2 * divisions, particles * width)),
         )
 
 
 _NO_NUMBERS, _NO_PICKS = np.zeros((0, 0)), np.zeros((0, 0), np.uint32)
-NOT_RECORDING = Recording(np.zeros(0), _NO_NUMBERS, _NO_PICKS, _NO_PICKS, _NO_NUMBERS, _NO_NUMBERS)
+NOT_RECORDING = Recording(
+    np.zeros(0), _NO_NUMBERS, _NO_PICKS, _NO_PICKS, _NO_PICKS, _NO_NUMBERS, _NO_NUMBERS
+)
 
 
 def make_plan(forest: Forest, role: np.ndarray, tree: np.ndarray, label: np.ndarray) -> Plan:
@@ -104,11 +115,13 @@ def make_workspace(
         in_order=np.arange(room, dtype=np.uint32),
         picks=np.zeros(room, np.uint32),
         spare_picks=np.zeros(room, np.uint32),
-        info=np.zeros(step_size(forest, forest.value.shape[1])),
-        past_states=np.zeros((2, entries, lanes, room * len(engine.remembered))),
-        past_picks=np.zeros((2, entries, room), np.uint32),
-        past_moved=np.zeros((2, entries), bool),
-        past_reading=np.zeros((2, entries), np.int64),
-        past_length=np.zeros(2, np.int64),
-        row=np.zeros(5, np.int64),
+        step=np.zeros(step_size(forest, forest.value.shape[1])),
+        next_row=np.zeros(2, np.int64),
+        past=Past(
+            length=np.zeros(2, np.int64),
+            reading=np.zeros((2, entries), np.int64),
+            states=np.zeros((2, entries, lanes, room * len(engine.remembered))),
+            resampled=np.zeros((2, entries), bool),
+            picks=np.zeros((2, entries, room), np.uint32),
+        ),
     )

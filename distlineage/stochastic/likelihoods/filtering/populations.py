@@ -10,7 +10,6 @@ import numpy as np
 
 from distlineage.compiled import resampling
 from distlineage.compiled.jit import lean
-from distlineage.compiled.streams import subkey
 from distlineage.compiled.tiles import TILE, copy
 from distlineage.compiled.vector import unit_fraction
 from distlineage.stochastic.likelihoods.filtering.plan import Workspace
@@ -18,15 +17,15 @@ from distlineage.stochastic.models.engine import Engine
 
 RESAMPLE_BELOW = 0.5  # of the particle count, in effective particles
 STRATIFY_BELOW = 0.97  # the same, where draws are spread evenly over the particles of each regime
-RESAMPLING_DRAW = -2  # the label of its key, apart from those of the model's functions
 
 
 @lean
 def _revive(log_weights: np.ndarray, count: int) -> None:
     """A particle that is impossible in the steering lane, but not in lane 0, must stay in play."""
-    own, steering = log_weights[0], log_weights[-1]
-    for i in range(count if len(log_weights) > 1 else 0):
-        steering[i] = own[i] if steering[i] == -math.inf else steering[i]
+    if len(log_weights) > 1:
+        asked, steering = log_weights[0], log_weights[-1]
+        for i in range(count):
+            steering[i] = asked[i] if steering[i] == -math.inf else steering[i]
 
 
 @lean
@@ -43,7 +42,7 @@ def choose(
     level, total, effective = resampling.summarise(log_weights[steering], count, work.weights)
     if effective == 0 or not (always or effective < RESAMPLE_BELOW * count):
         return False, effective
-    shift = unit_fraction(subkey(key, RESAMPLING_DRAW))
+    shift = unit_fraction(key)
     resampling.systematic(work.weights, total, count, wanted, shift, work.picks)
     _reset(work, log_weights, level, wanted)
     return True, effective
@@ -53,9 +52,9 @@ def choose(
 def _reset(work: Workspace, log_weights: np.ndarray, level: float, wanted: int) -> None:
     steering = len(log_weights) - 1
     for lane in range(steering):
-        own, steer = log_weights[lane], log_weights[steering]
+        steered, steer = log_weights[lane], log_weights[steering]
         for i in range(wanted):
-            work.weights[i] = own[work.picks[i]] - steer[work.picks[i]] + level
+            work.weights[i] = steered[work.picks[i]] - steer[work.picks[i]] + level
         copy(work.weights, work.log_weights[lane], wanted)
     resampling.fill(work.log_weights[steering], level, wanted)
 
@@ -95,7 +94,7 @@ def stratify(
             resampling.add_bit(switches, source, engine.width, engine.threshold, strata, count)
     resampling.by_stratum(strata, count, order)
     resampling.gather(work.weights, order, count, 1, work.spare_weights)
-    shift = unit_fraction(subkey(key, RESAMPLING_DRAW))
+    shift = unit_fraction(key)
     resampling.systematic(work.spare_weights, total, count, count, shift, work.picks)
     resampling.follow(order, work.picks, count)
     _reset(work, work.log_weights, level, count)
@@ -121,10 +120,21 @@ def _postpone(work: Workspace, slots: np.ndarray, wanted: int) -> None:
 def take(
     work: Workspace, source: int, picks: np.ndarray, count: int, width: int, target: int
 ) -> None:
+    """Copy the picked particles of the population in one slot to another."""
     for lane in range(len(work.log_weights)):
         origin, destination = work.buffer[source], work.buffer[target]
         resampling.gather(
             work.states[origin, lane], picks, count, width, work.states[destination, lane]
+        )
+
+
+@lean
+def duplicate(work: Workspace, source: int, count: int, width: int, target: int) -> None:
+    """Copy the population in one slot to another."""
+    numbers = resampling.extent(count, width)
+    for lane in range(len(work.log_weights)):
+        copy(
+            work.states[work.buffer[source], lane], work.states[work.buffer[target], lane], numbers
         )
 
 
@@ -141,13 +151,24 @@ def catch_up(work: Workspace, slot: int, count: int, width: int) -> bool:
 
 
 @lean
-def add_loan(
+def add_twist(
     work: Workspace, engine: Engine, slot: int, factor: float, log_weights: np.ndarray
 ) -> None:
-    if engine.loan >= 0:
+    """Add a multiple of a population's log twists to `log_weights`, if its guide twists."""
+    if engine.twist >= 0:
+        count = work.size[slot]
+        catch_up(work, slot, count, engine.width)
         for lane in range(len(log_weights)):
-            loans = work.states[work.buffer[slot], lane, engine.loan * TILE :]
-            resampling.add_variable(loans, engine.width, factor, log_weights[lane], work.size[slot])
+            twists = work.states[work.buffer[slot], lane, engine.twist * TILE :]
+            resampling.add_variable(twists, engine.width, factor, log_weights[lane], count)
+
+
+@lean
+def scale_twist(work: Workspace, engine: Engine, slot: int, factor: float) -> None:
+    if engine.twist >= 0:
+        for lane in range(len(work.log_weights)):
+            twists = work.states[work.buffer[slot], lane, engine.twist * TILE :]
+            resampling.scale_variable(twists, engine.width, factor, work.size[slot])
 
 
 @lean

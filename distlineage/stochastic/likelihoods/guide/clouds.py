@@ -134,7 +134,7 @@ def sample_branches(
             tries = 1 + size * (call < NUDGED_CALLS)
             for j in range(tries):
                 for k in range(engine.width):
-                    value = space.regimes[regime, k] if k < engine.loan else 0.0
+                    value = space.regimes[regime, k] if k < engine.twist else 0.0
                     fill(made[j, 0, k * TILE :], value, SAMPLES)
                 for k in range(size):
                     value = starts[row, regime, k] + nudges[k] * (k == j - 1)

@@ -15,7 +15,7 @@ from distlineage.stochastic.likelihoods.guide.layout import Columns
 from distlineage.stochastic.likelihoods.guide.passes import Passes
 from distlineage.stochastic.likelihoods.guide.steering import steer
 from distlineage.stochastic.likelihoods.guide.structure import MOVES, Structure
-from distlineage.stochastic.models.engine import Engine, own_density, uses_rng
+from distlineage.stochastic.models.engine import Engine, density_routine, uses_rng
 from distlineage.stochastic.models.protocol import Model, parameter_layout
 from distlineage.user_code.compiler_errors import compiler_errors
 
@@ -69,11 +69,11 @@ def derived_engine(model: Model, structure: Structure) -> Engine:
     width, switch = len(model.states), int(np.argmax([bool(own) for own in structure.levels]))
     return Engine(
         **{role: steered(role) for role in (*MOVES, "hold")},
-        weigh=own_density(model, width + 1),
+        weigh=density_routine(model, width + 1),
         settle=0,
         revisit=0,
         width=width + 1,
-        loan=width,
+        twist=width,
         remembered=np.zeros(0, np.int64),
         random_motion=uses_rng(model.advance),
         restarts=False,

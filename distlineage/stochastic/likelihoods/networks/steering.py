@@ -29,7 +29,7 @@ from distlineage.stochastic.likelihoods.networks.linear_noise import (
 )
 from distlineage.stochastic.likelihoods.networks.summing import split
 from distlineage.stochastic.likelihoods.networks.tabulating import address_of, loaders
-from distlineage.stochastic.models.engine import Engine, own_density
+from distlineage.stochastic.models.engine import Engine, density_routine
 from distlineage.stochastic.models.protocol import Model
 from distlineage.stochastic.models.reactions.laws import ZERO, compile_laws
 from distlineage.stochastic.models.reactions.system import Scheme
@@ -347,11 +347,11 @@ def network_engine(model: Model, scheme: Scheme, summed: list[int]) -> Engine:
     return Engine(
         **{own.__name__: address_of(specialised(own, **filled)) for own in (root, divide, advance)},
         born=0,
-        weigh=own_density(model, n + 1),
+        weigh=density_routine(model, n + 1),
         settle=0,
         revisit=0,
         width=n + 1,
-        loan=n,
+        twist=n,
         remembered=np.zeros(0, np.int64),
         random_motion=True,
         restarts=False,

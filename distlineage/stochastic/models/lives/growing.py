@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from distlineage.compiled.jit import kernel, lean
 from distlineage.compiled.streams import subkey
-from distlineage.compiled.tiles import TILE, call_routine
+from distlineage.compiled.tiles import TILE
 from distlineage.compiled.vector import unit_fraction
 from distlineage.errors import InputError
 from distlineage.lineages.fates import CENSORED, DIED, DIVIDED
@@ -22,55 +22,77 @@ from distlineage.lineages.forest import Forest, build_forest
 from distlineage.lineages.lineages import Lineages
 from distlineage.lineages.suitability import check_inputs
 from distlineage.stochastic.models import routines
-from distlineage.stochastic.models.engine import Engine, own_routine, simulator
+from distlineage.stochastic.models.engine import Simulator, compile_routine, simulator
 from distlineage.stochastic.models.lives.movies import Movie
 from distlineage.stochastic.models.lives.solved import solution_of
-from distlineage.stochastic.models.lives.timed import rate_as_density
 from distlineage.stochastic.models.protocol import Model
-from distlineage.stochastic.models.routines import READING
-from distlineage.stochastic.models.steps import describe_input, step_size
+from distlineage.stochastic.models.steps import (
+    NO_KEY,
+    call_on_one,
+    describe_input,
+    describe_span,
+    step_size,
+)
 
 MOST_CELLS, MOST_READINGS = 2_000_000, 50_000_000
 STEPS_A_LIFE, LARGEST_SHARE, LARGEST_CHANGE = 24, 0.1, 0.005  # the last two, of the integral
+SHORTEST_STEP = 1e-7  # of a typical life, so that a rate that jumps cannot stall her
 DONE, FULL, BAD_RATE = range(3)
-TREE, MOTHER, BIRTH, END, FATE, FIRST_READING = range(6)  # columns of the table of cells
+CELL = np.dtype(
+    [
+        ("tree", np.int64),
+        ("mother", np.int64),
+        ("birth", np.float64),
+        ("end", np.float64),
+        ("fate", np.int64),
+        ("first_reading", np.int64),
+    ]
+)
+NEWBORN = np.dtype([("mother", np.int64), ("birth", np.float64)])
+COUNTS = np.dtype([(name, np.int64) for name in ("cells", "waiting", "readings", "keys")])
 
 
 class Routines(NamedTuple):
-    own: Engine  # its `weigh` draws a reading
-    division: int
-    death: int
-    lifetime: int  # if not 0, it draws the end in place of the rates
+    """A model with rates. An address is 0 if it has no such function."""
+
+    model: Simulator
+    division_rate: int
+    death_rate: int
+    lifetime: int  # if not 0, it draws her age at her end and her fate, in place of the rates
     read_at_end: bool
 
 
 class Room(NamedTuple):
-    cells: np.ndarray
-    waiting: np.ndarray  # a stack of newborns: mother, time of birth and state
-    readings: np.ndarray  # time, and each channel
-    counts: np.ndarray  # of those three, and last the draws made
+    """The population so far, in arrays that may prove too small."""
+
+    cells: np.ndarray  # of CELL
+    waiting: np.ndarray  # of NEWBORN: a stack of those whose lives are still to come
+    waiting_states: np.ndarray  # newborn, state
+    times: np.ndarray  # per reading
+    values: np.ndarray  # reading, channel
+    counts: np.ndarray  # one COUNTS record: how many of each are in use
     states: np.ndarray  # two tiles: the cell's, and her sister's
-    info: np.ndarray
-    out: np.ndarray
+    step: np.ndarray  # packed, for the routines that move her
+    life: np.ndarray  # another, for her rates: it runs from age 0 to the age in question
+    output: np.ndarray  # the tile in which a routine gives anything but a state
 
 
 class Growth:
     def __init__(self, roots: Lineages, model: Model, values_at: np.ndarray | None) -> None:
         check_inputs(roots, model.inputs, model.name)
         self._roots, self._model, solution = roots, model, solution_of(model)
-        self._forest, self._size = (
-            build_forest(roots, values_at=values_at),
-            4 * len(roots.parent) + 1024,
+        self._forest = build_forest(roots, values_at=values_at)
+        self._size = 4 * len(roots.parent) + 1024  # a guess at the number of cells
+        rates = (None, None) if solution else (model.division_rate, model.death_rate)
+        division_rate, death_rate = (
+            compile_routine(model, routines.rate, rate, other_width=1) for rate in rates
         )
-        division, death = (
-            0 if solution else own_routine(model, routines.log_density, rate_as_density(rate), 1)
-            for rate in (model.division_rate, model.death_rate)
-        )
+        lifetime = solution.lifetime if solution else None
         self._routines = Routines(
             simulator(model),
-            division,
-            death,
-            own_routine(model, routines.observe, solution.lifetime if solution else None, 2),
+            division_rate,
+            death_rate,
+            compile_routine(model, routines.observe, lifetime, other_width=2),
             bool(solution and solution.read_at_end),
         )
 
@@ -89,8 +111,8 @@ class Growth:
         while True:
             room = self._room(cells, min(readings, MOST_READINGS))
             outcome = _grow(self._routines, self._forest, movie, np.array(theta), key, room)
-            table, drawn = room.cells[: room.counts[0]], room.readings[: room.counts[2]]
-            if outcome == BAD_RATE or not np.isfinite(drawn).all():
+            table, read = room.cells[: room.counts["cells"][0]], int(room.counts["readings"][0])
+            if outcome == BAD_RATE or not np.isfinite(room.values[:read]).all():
                 what = "rate that is finite and not negative" if outcome else "finite reading"
                 raise InputError(
                     f"Model {model.name!r} gave no {what} while its trees grew. "
@@ -98,56 +120,53 @@ class Growth:
                 )
             if outcome == DONE:
                 self._size = max(self._size, 2 * len(table))
-                return self._lineages(table, drawn)
-            if len(drawn) == MOST_READINGS or (len(drawn) < readings and cells >= most):
+                return self._lineages(table, room.times[:read], room.values[:read])
+            if read == MOST_READINGS or (read < readings and cells >= most):
                 raise InputError(
-                    f"The population explodes: it passed {len(table):,} cells and {len(drawn):,} "
-                    f"readings, with {int(table[-1, TREE])} of {len(movie.until)} trees finished. "
+                    f"The population explodes: it passed {len(table):,} cells and {read:,} "
+                    f"readings, with {table['tree'][-1]} of {len(movie.until)} trees finished. "
                     "Lower `simulate.until` or `simulate.trees`, or set `simulate.shape` to "
                     '"branch".'
                 )
-            cells, readings = (
-                (cells, 4 * readings)
-                if len(drawn) == readings
-                else (min(4 * cells, most), readings)
-            )
+            if read == readings:
+                readings *= 4
+            else:
+                cells = min(4 * cells, most)
 
     def _room(self, cells: int, readings: int) -> Room:
         width, channels = len(self._model.states), self._model.channels
+        packed = step_size(self._forest, max(channels, 1))
         return Room(
-            np.empty((cells, 6)),
-            np.empty((cells, 2 + width)),
-            np.empty((readings, 1 + channels)),
-            np.zeros(4, np.int64),
-            np.zeros((2, TILE * width)),
-            np.zeros(step_size(self._forest, max(channels, 1))),
-            np.zeros(TILE * max(channels, 2)),
+            cells=np.empty(cells, CELL),
+            waiting=np.empty(cells, NEWBORN),
+            waiting_states=np.empty((cells, width)),
+            times=np.empty(readings),
+            values=np.empty((readings, channels)),
+            counts=np.zeros(1, COUNTS),
+            states=np.zeros((2, TILE * width)),
+            step=np.zeros(packed),
+            life=np.zeros(packed),
+            output=np.zeros(TILE * max(channels, 2)),
         )
 
-    def _lineages(self, table: np.ndarray, drawn: np.ndarray) -> Lineages:
-        roots, tree, channels = self._roots, table[:, TREE].astype(np.int64), self._model.channels
-        found = Lineages.from_arrays(
+    def _lineages(self, table: np.ndarray, times: np.ndarray, values: np.ndarray) -> Lineages:
+        roots, tree = self._roots, table["tree"].copy()
+        channels = self._model.channels if len(times) else 0
+        names = ["value"] if channels == 1 else [str(c + 1) for c in range(channels)]
+        grown = Lineages.from_arrays(
             group=roots.cells["group"].take(tree),
             cell=pa.array(np.arange(1, len(table) + 1)).cast(pa.string()),
-            parent=table[:, MOTHER].astype(np.int64),
-            birth=table[:, BIRTH].copy(),
-            offsets=np.append(table[:, FIRST_READING], len(drawn)).astype(np.int64),
-            time=drawn[:, 0].copy(),
-            value=drawn[:, 1 : 1 + channels * bool(len(drawn))].copy(),
-            channels=(
-                ()
-                if not len(drawn)
-                else roots.channels
-                if len(roots.channels) == channels
-                else ["value"]
-                if channels == 1
-                else [str(c + 1) for c in range(channels)]
-            ),
+            parent=table["mother"].copy(),
+            birth=table["birth"].copy(),
+            offsets=np.append(table["first_reading"], len(times)),
+            time=times.copy(),
+            value=values[:, :channels].copy(),
+            channels=roots.channels if len(roots.channels) == channels else names,
         )
-        found = found.with_lives(table[:, END].copy(), table[:, FATE]).but(inputs=roots.inputs)
+        grown = grown.with_lives(table["end"].copy(), table["fate"]).but(inputs=roots.inputs)
         if roots.has("condition"):
-            return found.with_column("condition", roots.cells["condition"].take(tree))
-        return found
+            return grown.with_column("condition", roots.cells["condition"].take(tree))
+        return grown
 
 
 def roots_of(data: Lineages) -> Lineages:
@@ -161,20 +180,31 @@ def roots_of(data: Lineages) -> Lineages:
 
 @lean
 def _next_key(room: Room, key: np.uint64) -> np.uint64:
-    room.counts[3] += 1
-    return subkey(key, room.counts[3])
+    """The trees grow in one fixed order, so their draws are simply numbered."""
+    room.counts[0].keys += 1
+    return subkey(key, room.counts[0].keys)
+
+
+@lean
+def _uniform(room: Room, key: np.uint64) -> float:
+    return unit_fraction(_next_key(room, key))
+
+
+@lean
+def _rate(address: int, room: Room, theta: np.ndarray) -> float:
+    if not address:
+        return 0.0
+    call_on_one(address, room.states[0], room.output, theta, room.life, NO_KEY)
+    return room.output[0]
 
 
 @lean
 def _rates(call: Routines, room: Room, theta: np.ndarray, age: float) -> tuple[float, float]:
-    """Of division, and of any fate. They are negative if the model's are not valid."""
-    x, out = room.states[0], room.out
-    room.info[READING], out[0], out[1] = age, 0.0, 0.0
-    if call.division:
-        call_routine(call.division, x, x, out, 1, theta, room.info, np.uint64(0))
-    if call.death:
-        call_routine(call.death, x, x, out[1:], 1, theta, room.info, np.uint64(0))
-    return out[0], out[0] + out[1] if min(out[0], out[1]) >= 0 else -1.0
+    """Of division, and of any fate. The second is negative if the model's are not valid."""
+    describe_span(room.life, 0.0, age)
+    division, death = _rate(call.division_rate, room, theta), _rate(call.death_rate, room, theta)
+    valid = 0 <= division < math.inf and 0 <= death < math.inf
+    return division, division + death if valid else -1.0
 
 
 @lean
@@ -199,14 +229,21 @@ def _lost_at(movie: Movie, time_bin: int, wait: float) -> float:
 
 
 @lean
+def _time_bin(movie: Movie, since_root: float) -> int:
+    return min(int(since_root / movie.time_bin), len(movie.lost) - 1)
+
+
+@lean
 def _read(call: Routines, room: Room, theta: np.ndarray, now: float, key: np.uint64) -> bool:
-    row = room.counts[2]
-    if row == len(room.readings):
+    """Draw a reading. Returns false if there is no room for it."""
+    row = room.counts[0].readings
+    if row == len(room.times):
         return False
-    call_routine(call.own.weigh, room.states[0], room.out, room.info, 1, theta, room.info, key)
-    room.readings[row, 0], room.counts[2] = now, row + 1
-    for channel in range(room.readings.shape[1] - 1):
-        room.readings[row, 1 + channel] = room.out[channel * TILE]
+    call_on_one(call.model.observe, room.states[0], room.output, theta, room.step, key)
+    room.times[row] = now
+    for channel in range(room.values.shape[1]):
+        room.values[row, channel] = room.output[channel * TILE]
+    room.counts[0].readings += 1
     return True
 
 
@@ -220,25 +257,69 @@ def _bear(
     time_bin: int,
     key: np.uint64,
 ) -> bool:
-    """Put her daughters on the stack. If she buds, she goes on with the second state."""
-    x, other = room.states[0], room.states[1]
-    call_routine(call.own.divide, x, other, room.info, 1, theta, room.info, _next_key(room, key))
-    u, swap = unit_fraction(_next_key(room, key)), unit_fraction(_next_key(room, key)) < 0.5
+    """Put her daughters on the stack, or return false if there is no room for them.
+
+    If she buds, she goes on with the second state.
+    """
+    x, other, counts = room.states[0], room.states[1], room.counts[0]
+    call_on_one(call.model.divide, x, other, theta, room.step, _next_key(room, key))
+    u, swap = _uniform(room, key), _uniform(room, key) < 0.5
     followed = (u > movie.followed[time_bin, 0]) + (u > movie.followed[time_bin, 1])
     for daughter in range(min(followed, 1) if movie.budding else followed):
-        row, state = room.counts[1], room.states[0 if movie.budding else int(daughter != swap)]
+        row, state = counts.waiting, room.states[0 if movie.budding else int(daughter != swap)]
         if row == len(room.waiting):
             return False
-        room.waiting[row, 0], room.waiting[row, 1], room.counts[1] = (
-            room.counts[0] - 1,
-            now,
-            row + 1,
-        )
-        for k in range(call.own.width):
-            room.waiting[row, 2 + k] = state[k * TILE]
-    for k in range(call.own.width):
+        room.waiting[row].mother, room.waiting[row].birth = counts.cells - 1, now
+        for k in range(call.model.width):
+            room.waiting_states[row, k] = state[k * TILE]
+        counts.waiting += 1
+    for k in range(call.model.width):
         x[k * TILE] = other[k * TILE]
     return True
+
+
+@lean
+def _plan_end(
+    call: Routines, movie: Movie, room: Room, theta: np.ndarray, time_bin: int, key: np.uint64
+) -> bool:
+    """Give the last cell the end and fate that are known at her birth.
+
+    Returns whether her rates may end her life sooner.
+    """
+    cell = room.cells[room.counts[0].cells - 1]
+    lost_at = _lost_at(movie, time_bin, -math.log(_uniform(room, key)))
+    cell.end, cell.fate = min(movie.until[cell.tree], cell.birth + lost_at), CENSORED
+    if cell.mother < 0 and not math.isnan(movie.root_end[cell.tree]):
+        cell.end, cell.fate = movie.root_end[cell.tree], movie.root_fate[cell.tree]
+        return False
+    if call.lifetime:
+        x = room.states[0]
+        call_on_one(call.lifetime, x, room.output, theta, room.step, _next_key(room, key))
+        age, fate = room.output[0], int(room.output[TILE])
+        if cell.birth + age < cell.end:
+            cell.end, cell.fate = cell.birth + age, fate
+        return False
+    if not call.division_rate and cell.birth + movie.life < cell.end:
+        cell.end, cell.fate = cell.birth + movie.life, DIVIDED  # as the design has it
+    return True
+
+
+@lean
+def _short_step(
+    call: Routines, movie: Movie, room: Room, theta: np.ndarray, age: float, dt: float, most: float
+) -> tuple[float, float]:
+    """A length of step over which her rates change little, and their mean over it.
+
+    `dt` is the length that served last. She will go no further than `most`, whatever the result.
+    """
+    dt = min(2 * dt, movie.life / STEPS_A_LIFE)
+    while True:
+        length = min(dt, most)
+        rate, change = _mean_rate(call, room, theta, age, length)
+        is_short = rate * length <= LARGEST_SHARE and change * length <= LARGEST_CHANGE
+        if is_short or dt < SHORTEST_STEP * movie.life:
+            return dt, rate
+        dt = length / 2
 
 
 @lean
@@ -246,34 +327,15 @@ def _live(
     call: Routines, roots: Forest, movie: Movie, room: Room, theta: np.ndarray, key: np.uint64
 ) -> int:
     """The life of the last cell in the table, whose state is in the first tile."""
-    cell, x, info = room.cells[room.counts[0] - 1], room.states[0], room.info
-    tree, birth, bins = int(cell[TREE]), cell[BIRTH], len(movie.lost) - 1
-    now, start, is_root = birth, roots.start[2 * tree], cell[MOTHER] < 0
-    wait = -math.log(unit_fraction(_next_key(room, key)))
-    end = min(
-        movie.until[tree],
-        birth + _lost_at(movie, min(int((birth - start) / movie.time_bin), bins), wait),
-    )
-    fate, by_rates = CENSORED, not call.lifetime
-    if is_root and not math.isnan(movie.root_end[tree]):
-        end, fate, by_rates = movie.root_end[tree], movie.root_fate[tree], False
-    elif call.lifetime:
-        call_routine(call.lifetime, x, room.out, info, 1, theta, info, _next_key(room, key))
-        if birth + room.out[0] < end:
-            end, fate = birth + room.out[0], int(room.out[TILE])
-    elif (
-        not call.division and birth + movie.life < end
-    ):  # then divisions are as the design has them
-        end, fate = birth + movie.life, DIVIDED
-    passed = (birth - movie.first_frame[tree]) / movie.interval
-    frame = max(math.ceil(passed) if is_root else math.floor(passed) + 1, 0)
-    left, dt = -math.log(unit_fraction(_next_key(room, key))), movie.life
+    cell, x, step = room.cells[room.counts[0].cells - 1], room.states[0], room.step
+    tree, birth = cell.tree, cell.birth
+    now, start, first_frame = birth, roots.start[2 * tree], movie.first_frame[tree]
+    by_rates = _plan_end(call, movie, room, theta, _time_bin(movie, birth - start), key)
+    passed = (birth - first_frame) / movie.interval
+    frame = max(math.ceil(passed) if cell.mother < 0 else math.floor(passed) + 1, 0)
+    left, dt = -math.log(_uniform(room, key)), movie.life  # `left` is of the rates' integral
     while True:
-        due = (
-            movie.first_frame[tree] + frame * movie.interval
-            if movie.interval < math.inf
-            else math.inf
-        )
+        due = first_frame + frame * movie.interval if movie.interval < math.inf else math.inf
         if now >= due:
             if not _read(call, room, theta, due, _next_key(room, key)):
                 return FULL
@@ -281,48 +343,35 @@ def _live(
             continue
         if by_rates and left <= 0:
             division, total = _rates(call, room, theta, now - birth)
-            u = unit_fraction(_next_key(room, key))
-            end_now = DIVIDED if u * total < division or not call.death else DIED
-            if end_now == DIED or not movie.budding:
-                end, fate = now, end_now
-            elif not _bear(
-                call, movie, room, theta, now, min(int((now - start) / movie.time_bin), bins), key
-            ):
+            divides = _uniform(room, key) * total < division or not call.death_rate
+            if not (divides and movie.budding):
+                cell.end, cell.fate = now, DIVIDED if divides else DIED
+            elif not _bear(call, movie, room, theta, now, _time_bin(movie, now - start), key):
                 return FULL
-            left = -math.log(unit_fraction(_next_key(room, key)))
-        if now >= end:
+            left = -math.log(_uniform(room, key))
+        if now >= cell.end:
             break
-        then, rate = describe_input(info, roots, 2 * tree, now, min(due, end)), 0.0
+        then, rate = describe_input(step, roots, 2 * tree, now, min(due, cell.end)), 0.0
         if by_rates:
-            dt = min(2 * dt, movie.life / STEPS_A_LIFE)
-            while True:
-                step = min(dt, then - now)
-                rate, change = _mean_rate(call, room, theta, now - birth, step)
-                if (
-                    rate * step <= LARGEST_SHARE and change * step <= LARGEST_CHANGE
-                ) or dt < 1e-7 * movie.life:
-                    break
-                dt = step / 2
+            dt, rate = _short_step(call, movie, room, theta, now - birth, dt, then - now)
             if rate < 0:
                 return BAD_RATE
-            if rate * step >= left:
-                step, left, rate = left / rate, 0.0, 0.0
-            then = describe_input(
-                info, roots, 2 * tree, now, then if step >= then - now else now + step
-            )
-        call_routine(call.own.advance, x, x, info, 1, theta, info, _next_key(room, key))
+            length = min(dt, then - now)
+            if rate * length >= left:
+                length, left = left / rate, 0.0
+            if length < then - now:
+                then = describe_input(step, roots, 2 * tree, now, now + length)
+        call_on_one(call.model.advance, x, x, theta, step, _next_key(room, key))
         if by_rates and left > 0:
-            left -= (
-                (rate + _mean_rate(call, room, theta, now - birth, then - now)[0])
-                / 2
-                * (then - now)
-            )
+            rate_after = _mean_rate(call, room, theta, now - birth, then - now)[0]
+            left -= (rate + rate_after) / 2 * (then - now)
         now = then
-    cell[END], cell[FATE] = end, fate
-    if call.read_at_end and not _read(call, room, theta, end, _next_key(room, key)):
+    if call.read_at_end and not _read(call, room, theta, cell.end, _next_key(room, key)):
         return FULL
-    time_bin = min(int((end - start) / movie.time_bin), bins)
-    return DONE if fate != DIVIDED or _bear(call, movie, room, theta, end, time_bin, key) else FULL
+    if cell.fate != DIVIDED:
+        return DONE
+    time_bin = _time_bin(movie, cell.end - start)
+    return DONE if _bear(call, movie, room, theta, cell.end, time_bin, key) else FULL
 
 
 @kernel
@@ -330,30 +379,27 @@ def _grow(
     call: Routines, roots: Forest, movie: Movie, values: np.ndarray, key: np.uint64, room: Room
 ) -> int:
     """Depth first, which is the order that lineages are kept in."""
-    x, info, counts = room.states[0], room.info, room.counts
+    x, counts = room.states[0], room.counts[0]
     for tree in range(len(roots.mother)):
-        theta, mother, birth = values[roots.values_at[tree] :], -1.0, roots.start[2 * tree]
-        info[0] = birth
-        call_routine(call.own.root, x, x, info, 1, theta, info, _next_key(room, key))
+        theta, mother, birth = values[roots.values_at[tree] :], -1, roots.start[2 * tree]
+        describe_span(room.step, birth, 0.0)
+        call_on_one(call.model.root, x, x, theta, room.step, _next_key(room, key))
         while True:
-            if counts[0] == len(room.cells):
+            if counts.cells == len(room.cells):
                 return FULL
-            cell, counts[0] = room.cells[counts[0]], counts[0] + 1
-            cell[TREE], cell[MOTHER], cell[BIRTH], cell[FIRST_READING] = (
-                tree,
-                mother,
-                birth,
-                counts[2],
-            )
+            cell = room.cells[counts.cells]
+            cell.tree, cell.mother, cell.birth = tree, mother, birth
+            cell.first_reading = counts.readings
+            counts.cells += 1
             outcome = _live(call, roots, movie, room, theta, key)
             if outcome != DONE:
                 return outcome
-            if not counts[1]:
+            if not counts.waiting:
                 break
-            counts[1] -= 1
-            mother, birth = room.waiting[counts[1], 0], room.waiting[counts[1], 1]
-            for k in range(call.own.width):
-                x[k * TILE] = room.waiting[counts[1], 2 + k]
-            if call.own.born:
-                call_routine(call.own.born, x, x, info, 1, theta, info, _next_key(room, key))
+            counts.waiting -= 1
+            mother, birth = room.waiting[counts.waiting].mother, room.waiting[counts.waiting].birth
+            for k in range(call.model.width):
+                x[k * TILE] = room.waiting_states[counts.waiting, k]
+            if call.model.born:
+                call_on_one(call.model.born, x, x, theta, room.step, _next_key(room, key))
     return DONE

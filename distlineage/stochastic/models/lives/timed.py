@@ -78,14 +78,5 @@ def timed(model: Model) -> Timed:
     )
 
 
-def _rate(age: float, x: Any, p: Any) -> float:
-    return DIVISION_RATE(x, age, p)
-
-
-def rate_as_density(rate: Any) -> Any:
-    """With the age in place of a reading, so that the same routine serves."""
-    return rate and specialised(_rate, DIVISION_RATE=_plain(rate))
-
-
 def _plain(function: Any) -> Any:
     return getattr(function, "py_func", function)

@@ -1,0 +1,55 @@
+"""What the filter has in hand at one division, and how it applies a routine to particles."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distlineage.compiled.jit import lean
+from distlineage.compiled.tiles import call_routine
+from distlineage.lineages.forest import Forest
+from distlineage.stochastic.likelihoods.filtering.plan import Plan, Recording, Workspace
+from distlineage.stochastic.likelihoods.guide.moves import Moves
+from distlineage.stochastic.likelihoods.guide.workspace import GuideWorkspace
+from distlineage.stochastic.models.engine import Engine
+
+NO_ROW = -1
+
+
+class Request(NamedTuple):
+    """One evaluation."""
+
+    pairwise: bool
+    particles: np.ndarray  # per division
+    hints: np.ndarray  # per reading, or for a derived guide per move; or empty
+    thetas: np.ndarray  # per lane
+    keys: np.ndarray  # one per tree, or one for all
+
+
+class Walk(NamedTuple):
+    """The filter at one division. Its records are borrowed, so that passing it on is cheap."""
+
+    work: Workspace
+    engine: Engine
+    forest: Forest
+    plan: Plan
+    request: Request
+    recording: Recording
+    guide: GuideWorkspace
+    moves: Moves
+    division: int
+    birth_row: int  # the division's first row in a derived guide's table, if there is one
+
+
+@lean
+def apply(walk: Walk, address: int, slot: int, other: int, row: int, key: np.uint64) -> None:
+    """Apply a routine to a population, in every lane. `other` is the slot of its second tile.
+
+    A derived guide's routines take their `row` of its table in place of the step.
+    """
+    work, thetas = walk.work, walk.request.thetas
+    for lane in range(len(thetas)):
+        states, others = work.states[work.buffer[slot], lane], work.states[work.buffer[other], lane]
+        weights, count = work.log_weights[lane], work.size[slot]
+        step = walk.guide.tables[lane, row] if walk.guide.prepare and row != NO_ROW else work.step
+        theta = thetas[lane][walk.forest.values_at[walk.division] :]
+        call_routine(address, states, others, weights, count, theta, step, key)

@@ -22,6 +22,11 @@ SPARSE = {"mean": 100, "sd": 20, "rate": 0.001, "split": 1, "noise": 15}
 LEVEL = {"mean": 10, "sd": 3, "rate": 0.02, "split": 1.5, "noise": 2}
 
 
+def slow(*values):
+    """One case of a parametrised test that `make test` leaves to `make test-slow`."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def command(capsys, *arguments):
     """Run the command line in this process. Returns its status, output and errors."""
     status = main([str(argument) for argument in arguments])

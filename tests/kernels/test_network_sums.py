@@ -18,9 +18,8 @@ from support import (
 import distlineage as dl
 from distlineage.stochastic.likelihoods.networks import finite_state, steering
 
-pytestmark = pytest.mark.slow
 
-
+@pytest.mark.slow
 def test_the_two_references_are_met():
     telegraph = {"k_on": 0.03, "k_off": 0.04, "k": 12, "gamma": 0.005, "noise": 4}
     for name, changes, reference in [
@@ -53,6 +52,7 @@ def test_a_tracking_error_makes_the_sum_go_deeper(monkeypatch):
     assert evaluated(data, gene(), RATES).estimates[0] < exact - 1
 
 
+@pytest.mark.slow
 def test_a_burn_in_that_is_too_short_is_named():
     model, p = gene(roots="steady", burn_in=2), {**RATES, "k_on": 0.002, "k_off": 0.002}
     (warning,) = evaluated(simulated(model, p, generations=2), model, p).warnings
@@ -67,6 +67,7 @@ def test_a_count_that_cannot_be_is_named():
         evaluated(wrong, gene(), p)
 
 
+@pytest.mark.slow
 def test_many_states_get_particles_and_loglik_says_so(capsys):
     reactions = ["-> M : 1", "M -> : 0.1", "M -> M + P : 40", "P -> : 0.01"]
     model, p = gene(reactions=reactions, initial={"M": 10, "P": 8000}, copied=[]), {"noise": 200}
@@ -82,6 +83,7 @@ def test_many_states_get_particles_and_loglik_says_so(capsys):
     assert "(exact)" in out and "ms each" in out and "few enough states" in errors
 
 
+@pytest.mark.slow
 def test_a_network_whose_functions_were_replaced_is_not_summed():
     data, model = simulated(gene(), RATES, generations=2), gene()
     flat = replace(model, log_density=lambda y, x, p: -1.0)

@@ -6,11 +6,9 @@ import numpy as np
 import pytest
 import seeds
 from scipy import linalg, optimize, stats
-from support import SHARED, command, estimates, log_mean, needs_shared
+from support import SHARED, command, estimates, log_mean, needs_shared, slow
 
 import distlineage as dl
-
-pytestmark = pytest.mark.slow
 
 FATES = {"cycle_1": 30, "cycle_2": 55, "cv_1": 0.2, "cv_2": 0.3, "death_1": 0.001, "death_2": 0.006}
 FATES |= {"from_1": [0.8, 0.2], "from_2": [0.3, 0.7], "start": [0.6, 0.4], "together": 0.5}
@@ -68,6 +66,7 @@ def test_cell_fates_gives_the_reference_values_on_real_cells():
         assert found == pytest.approx(reference, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_table_of_lives_goes_from_init_to_types_on_the_tree(capsys):
     dl.write_data(grown("cell-fates", FATES, trees=60, until=150), "lives.csv")
     for types in (1, 2):
@@ -160,6 +159,7 @@ def test_cycle_memorys_hidden_factors_are_those_of_the_dense_normal():
     assert np.abs(expected).max() > 0.15 and "Hidden states" in result.plots()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "others"),
     [
@@ -193,7 +193,7 @@ def test_size_control_sets_the_slope_of_added_size(control, slope):
     assert np.polyfit(born, last - born, 1)[0] == pytest.approx(slope, abs=0.15)
 
 
-@pytest.mark.parametrize("reporter", ["none", "total"])
+@pytest.mark.parametrize("reporter", ["none", slow("total")])
 def test_a_growing_cells_guide_agrees_with_blind_particles(reporter):
     model, given = dl.built_in("growing-cell", reporter=reporter), GROWTH | {"noise": 0.1}
     if reporter != "none":
@@ -222,6 +222,7 @@ def control_from_smoothed_sizes(data):
     return optimize.minimize_scalar(cost, bounds=(0, 2)).x
 
 
+@pytest.mark.slow
 def test_a_fit_of_growing_cells_finds_their_size_control():
     data = grown("growing-cell", GROWTH, trees=4, until=130)
     free = {"control": "normal(0.5, 0.7)", "growth": "lognormal(0.02, 0.5)"}

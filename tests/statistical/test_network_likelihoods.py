@@ -18,8 +18,6 @@ from support import (
 
 import distlineage as dl
 
-pytestmark = pytest.mark.slow
-
 
 def agree(data, model, p, exact, particles=1000):
     assert evaluated(data, model, p, "exact").estimates[0] == pytest.approx(exact, abs=2e-4)
@@ -41,6 +39,7 @@ def test_noisy_and_exact_counts_in_all_cells_or_the_last(noise, last_only):
     agree(data, gene(), p, telegraph_loglik(data, p, 12, 130))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("roots", ["steady", "steady-newborn"])
 def test_steady_roots_have_the_law_of_a_long_line_of_descent(roots):
     model = gene(roots=roots, initial={"Off": 1}, burn_in=12)
@@ -60,6 +59,7 @@ def test_steady_roots_have_the_law_of_a_long_line_of_descent(roots):
     assert first.var() == pytest.approx(law @ (dense.states[:, 1] - mean) ** 2, rel=0.08)
 
 
+@pytest.mark.slow
 def test_noise_that_grows_and_an_unknown_scale():
     model = gene(observe="P / per_unit", noise="sqrt(floor^2 + gain * signal)")
     p = {**RATES, "per_unit": 0.1, "floor": 5, "gain": 2}
@@ -73,6 +73,7 @@ def test_noise_that_grows_and_an_unknown_scale():
     agree(data, model, p, exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("repression", "change", "rate"),
     [
@@ -110,6 +111,7 @@ def test_a_protein_that_acts_on_its_promoter_is_drawn_in_bulk_without_bias(
     agree(data, model, p, exact)
 
 
+@pytest.mark.slow
 def test_dimers_two_channels_an_input_and_budding_agree_with_blind_particles():
     reactions = ["-> A : k * (0.5 + input)", "2 A -> B : 0.02", "B -> 2 A : 0.1", "A -> : 0.05"]
     model = gene(reactions=reactions, initial={"A": 8}, copied=[], observe=["A + 2 * B", "B"])
@@ -123,6 +125,7 @@ def test_dimers_two_channels_an_input_and_budding_agree_with_blind_particles():
     agree(data, model, p, exact)
 
 
+@pytest.mark.slow
 def test_a_fit_has_hidden_states_and_is_the_same_on_any_threads():
     data, priors = simulated(gene(), RATES, generations=3), {**RATES, "k": "lognormal(1, 1)"}
     run = seeds.run(data=data, model=gene(), parameters=priors, method=dl.PMMH(draws=50))

@@ -14,8 +14,6 @@ from support import command
 import distlineage as dl
 from distlineage.jobs.prediction import _with_fixed
 
-pytestmark = pytest.mark.slow
-
 INDUCED = dl.Model(
     name="induced",
     parameters=with_defaults(gain=5.0, rate=0.05, sd=0.5, noise=1.0),
@@ -45,6 +43,7 @@ draws = 200
 """
 
 
+@pytest.mark.slow
 def test_another_input_and_a_longer_time_carry_the_parameters_uncertainty():
     shape = dl.Design(generations=2).lineages().with_input({"time": [0], "value": [0.2]})
     data = dl.simulate(seeds.run(model=INDUCED, data=shape))
@@ -91,6 +90,7 @@ def test_the_command_predicts_by_condition_and_refuses_what_it_cannot_change(cap
         assert status == 2 and message in errors
 
 
+@pytest.mark.slow
 def test_a_model_of_lives_predicts_the_number_of_cells():
     model, given = dl.built_in("cell-fates", types=1, roots="newborn"), {"cycle_1": 30, "cv_1": 1}
     data = dl.simulate(
@@ -103,6 +103,7 @@ def test_a_model_of_lives_predicts_the_number_of_cells():
     assert last["mean"] == pytest.approx(30 * np.exp(90 / result.draws["cycle_1"]).mean(), rel=0.08)
 
 
+@pytest.mark.slow
 def test_four_times_the_trees_halve_the_planned_interval(capsys):
     Path("run.toml").write_text(PLAN)
     plan = (

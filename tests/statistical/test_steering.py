@@ -19,14 +19,13 @@ from support import (
     needs_shared,
     same_draws,
     simulated,
+    slow,
 )
 
 import distlineage as dl
 from distlineage.compiled import tiles
 from distlineage.stochastic.likelihoods import choosing
 from distlineage.stochastic.likelihoods.guide import compiling, steering
-
-pytestmark = pytest.mark.slow
 
 
 def agrees_with_blind(model, data, repeats=1000):
@@ -38,7 +37,14 @@ def agrees_with_blind(model, data, repeats=1000):
     )
 
 
-@pytest.mark.parametrize("model", zoo.OTHERS, ids=lambda model: model.name)
+QUICK = ("floored", "only-a-switch")  # one continuous state and one discrete one
+
+
+@pytest.mark.parametrize(
+    "model",
+    [model if model.name in QUICK else slow(model) for model in zoo.OTHERS],
+    ids=lambda model: model.name,
+)
 def test_the_mean_is_that_of_blind_particles(model, monkeypatch):
     data = simulated(model, seed=3, data=as_lineages(irregular_cells(3, 9)))
     assert agrees_with_blind(model, data)
@@ -58,6 +64,7 @@ def test_a_guide_that_forgets_its_proposals_density_fails_that_check(monkeypatch
     assert not agrees_with_blind(zoo.floored, data, 100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [small_models.smooth, small_models.switch], ids=lambda m: m.name)
 def test_few_particles_do_what_many_blind_ones_cannot(model):
     data = simulated(model, generations=6)
@@ -66,6 +73,7 @@ def test_few_particles_do_what_many_blind_ones_cannot(model):
     assert guided.std() < 1 < 3 < blind.std() and guided.mean() > blind.mean()
 
 
+@pytest.mark.slow
 def test_the_switching_reporter_needs_no_written_guide():
     found = estimates(
         dl.read_lineages(DATA / "switching.csv"), small_models.reporter, {}, "auto", repeats=200
@@ -73,6 +81,7 @@ def test_the_switching_reporter_needs_no_written_guide():
     assert found.std() < 1.2 and log_mean(found)[0] == pytest.approx(-3034.7, abs=0.5)
 
 
+@pytest.mark.slow
 @needs_shared
 @pytest.mark.parametrize(
     ("name", "noise", "reference"), [("gaussian", 3.4, -41317.97), ("robust", 2.5, -40617.43)]
@@ -103,6 +112,7 @@ def test_readings_in_the_last_cells_only_are_looked_ahead_to():
     assert found.estimates == pytest.approx([exact] * 20, abs=0.05)
 
 
+@pytest.mark.slow
 def test_auto_leaves_pairwise_where_it_is_off_and_says_why():
     model, blind = (
         replace(dl.built_in("fluctuating-level"), exact=None),
@@ -130,6 +140,7 @@ def test_auto_leaves_pairwise_where_it_is_off_and_says_why():
     assert ours["sd"] == pytest.approx(exact["sd"], rel=0.12) and "pairwise" in repr(fits[0])
 
 
+@pytest.mark.slow
 def test_where_the_guide_would_mislead_the_fit_falls_back_and_says_so_first(caplog):
     data = simulated(zoo.squared, seed=3, generations=3)
     run = seeds.run(
@@ -149,6 +160,7 @@ def test_where_the_guide_would_mislead_the_fit_falls_back_and_says_so_first(capl
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["pairwise", "unbiased"])
 @pytest.mark.parametrize("model", [small_models.smooth, small_models.switch], ids=lambda m: m.name)
 def test_estimates_do_not_depend_on_the_threads_or_the_cuts(model, method):
@@ -158,6 +170,7 @@ def test_estimates_do_not_depend_on_the_threads_or_the_cuts(model, method):
     assert all(np.array_equal(found[0], other) for other in found)
 
 
+@pytest.mark.slow
 def test_a_fit_gives_the_exact_posterior_evidence_and_states():
     """Readings of exp(x) with lognormal noise, written so that no density is quadratic."""
     plain = zoo.one_state("plain")
@@ -206,6 +219,7 @@ def exp_both(pair):
     return np.exp(pair[0]), np.exp(pair[1])
 
 
+@pytest.mark.slow
 def test_a_fractional_power_that_some_trials_overstep_keeps_its_guide():
     model = zoo.one_state(
         "power",

@@ -8,12 +8,10 @@ import seeds
 from conditions import MODEL, TWO_PRIORS, TWO_VARY, dense_loglik, experiment, misses, two_conditions
 from scipy import stats
 from scipy.special import logsumexp
-from support import LEVEL
+from support import LEVEL, slow
 
 import distlineage as dl
 from distlineage.stochastic.samplers import block_sampler
-
-pytestmark = pytest.mark.slow
 
 QUIET = {"progress": False, "checks": False}
 MOVIES = {**LEVEL, "mean": "normal(10, 4)", "mean.between": "normal(0, 3)"}
@@ -26,7 +24,7 @@ def two(seed_shift):
 
 @pytest.mark.parametrize(
     ("most_joint", "likelihood"),
-    [(12, dl.Likelihood()), (0, dl.Likelihood()), (0, dl.Likelihood("unbiased", 2))],
+    [(12, dl.Likelihood()), (0, dl.Likelihood()), slow(0, dl.Likelihood("unbiased", 2))],
     ids=["joint", "blocks", "blocks with particles"],
 )
 def test_two_conditions_agree_with_importance_sampling(two, most_joint, likelihood, monkeypatch):
@@ -57,7 +55,7 @@ def exact_for_movies(data):
     return moments, logsumexp(logs) + np.log(0.04 * 0.02)
 
 
-@pytest.mark.parametrize("between", [0.3, 3.0])
+@pytest.mark.parametrize("between", [slow(0.3), 3.0])
 def test_movies_that_differ_have_the_exact_hierarchical_posterior(between):
     vary = {"mean": "group"}
     data = experiment(

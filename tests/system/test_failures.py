@@ -24,8 +24,6 @@ from distlineage.results import checkpoint
 from distlineage.tracking import recording, uploader
 from distlineage.tracking.journal import Journal
 
-pytestmark = pytest.mark.slow
-
 RUN = """
 [data]
 path = "cells.csv"
@@ -71,6 +69,7 @@ def stopped_every(steps, run, monkeypatch, **manner):
     raise AssertionError("it never finished")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", ["anchored and tempered", "learning guide", "derived guide", "saem"]
 )
@@ -109,6 +108,7 @@ def test_a_run_stopped_again_and_again_ends_bit_identical(kind, monkeypatch):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
 def test_a_driver_that_is_killed_leaves_no_process_and_resumes_its_mlflow_run(number, capsys):
     import mlflow
@@ -152,6 +152,7 @@ def test_extending_a_finished_run_equals_asking_for_more_at_the_start(capsys):
     assert dl.load("out").draws["mean"].shape == (4, 500)
 
 
+@pytest.mark.slow
 def test_resume_refuses_changes_but_does_without_the_original_files(capsys):
     source = (ROOT / "examples/drifting_level.py").read_text()
     Path("own.py").write_text(source)
@@ -167,6 +168,7 @@ def test_resume_refuses_changes_but_does_without_the_original_files(capsys):
     assert command(capsys, *more)[0] == 0
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_last_checkpoint_whole(monkeypatch):
     saves, savez = [], np.savez
 
@@ -234,6 +236,7 @@ def mlflow_server(port):
         server.wait()
 
 
+@pytest.mark.slow
 def test_a_server_that_hangs_neither_stalls_nor_loses_the_run(monkeypatch, capsys):
     import mlflow
 
@@ -255,6 +258,7 @@ def test_a_server_that_hangs_neither_stalls_nor_loses_the_run(monkeypatch, capsy
         assert "report.html" in {artifact.path for artifact in client.list_artifacts(run_id)}
 
 
+@pytest.mark.slow
 def test_an_upload_goes_on_from_where_it_was_cut_and_past_a_deleted_experiment(monkeypatch):
     import mlflow
 

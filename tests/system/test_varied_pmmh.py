@@ -12,8 +12,6 @@ from distlineage.jobs.interrupts import Stopped
 from distlineage.jobs.run import checked
 from distlineage.results.comparison import conclusions
 
-pytestmark = pytest.mark.slow
-
 QUIET = {"progress": False, "checks": False}
 MOVIES = {**LEVEL, "mean": "normal(10, 4)", "mean.between": "normal(0, 3)"}
 
@@ -23,6 +21,7 @@ def two():
     return dl.Run(data=two_conditions(), model=MODEL, parameters=TWO_PRIORS, vary=TWO_VARY)
 
 
+@pytest.mark.slow
 def test_contrasts_reach_the_result_the_report_and_compare(two, capsys):
     varied = dl.fit(two, "varied", progress=False, track=False)
     contrast = varied.summary["contrasts"]["drug 1/2.noise"]
@@ -37,6 +36,7 @@ def test_contrasts_reach_the_result_the_report_and_compare(two, capsys):
     assert command(capsys, "resume", "varied")[0] == 0
 
 
+@pytest.mark.slow
 def test_movies_within_conditions_resume_to_the_same_draws_on_any_workers(tmp_path):
     vary, design = {"mean": ["condition", "group"]}, {"groups": 3, "conditions": ["a", "b"]}
     data = experiment(vary, {"mean.between": 1, "b.mean": 20}, generations=2, **design)

@@ -28,8 +28,8 @@ from distlineage.jobs import sweeping
 from distlineage.runners import delegating
 from distlineage.runners.base import Call
 from distlineage.runners.scheduler import Scheduler
-from distlineage.stochastic.likelihoods.estimator import open_estimator
-from distlineage.stochastic.likelihoods.tuning import Allotment
+from distlineage.stochastic.likelihoods.choose import open_likelihood
+from distlineage.stochastic.likelihoods.problem import Problem
 from distlineage.stochastic.parameters.space import ParameterSpace
 
 CHAINS, MANY, WORK = 4, 32, 0.05
@@ -55,15 +55,14 @@ print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
 
 @contextmanager
 def stepper(data, method, runner):
-    """A function that does one step's work, and the estimator behind it."""
+    """A function that does one step's work, and the pool behind it."""
     model, keys = dl.built_in("fluctuating-level"), np.arange(CHAINS, dtype=np.uint64)[:, None]
     thetas = np.tile(ParameterSpace(model.parameters, LEVEL).typical, (CHAINS, 1))
-    with open_estimator(
-        data, model, dl.Likelihood(method, 256, guided=False), runner, thetas
-    ) as estimator:
-        step = partial(estimator.estimate, thetas, keys, Allotment.initial(estimator).effort)
+    problem = Problem(data, model, dl.Likelihood(method, 256, guided=False))
+    with open_likelihood(problem, thetas, runner) as likelihood:
+        step = partial(likelihood.evaluate, thetas, keys)
         step()
-        yield step, estimator
+        yield step, problem.workers.pool
 
 
 def two_workers():
@@ -157,9 +156,9 @@ def _delegated_step():
         emulated(0),
         mock.patch.object(Scheduler, "size", lambda _: MANY**2),
         mock.patch.object(delegating, "PAUSE_FACTOR", 0),  # 1,024 connections open slowly here
-        stepper(data, "exact", dl.Ray("local", MANY)) as (step, estimator),
+        stepper(data, "exact", dl.Ray("local", MANY)) as (step, pool),
     ):
-        while len(estimator.pool.workers) < MANY:
+        while len(pool.workers) < MANY:
             step()
         costs, direct = [], mock.Mock(side_effect=delegating.direct_totals)
         with mock.patch.object(delegating, "direct_totals", direct):
@@ -170,11 +169,11 @@ def _delegated_step():
                 direct.reset_mock()
             _keep_a_core()
             for _ in range(steps):
-                before, started = estimator.pool.run(clocks), time.thread_time()
+                before, started = pool.run(clocks), time.thread_time()
                 step()
                 driver = time.thread_time() - started
                 if not direct.called:
-                    costs.append([driver, np.subtract(estimator.pool.run(clocks), before).mean()])
+                    costs.append([driver, np.subtract(pool.run(clocks), before).mean()])
                 direct.reset_mock()
     return *np.median(costs, axis=0), f"{len(costs)} of {steps}"
 
@@ -192,9 +191,9 @@ def fan_out():
     data = simulated("fluctuating-level", LEVEL, trees=MANY, generations=1)
     with (
         emulated(WORK / CHAINS),
-        stepper(data, "exact", dl.Ray("local", MANY)) as (step, estimator),
+        stepper(data, "exact", dl.Ray("local", MANY)) as (step, pool),
     ):
-        while estimator.pool.size() < MANY or seconds(step) > 2 * WORK:
+        while pool.size() < MANY or seconds(step) > 2 * WORK:
             step()
         (elapsed,) = in_turn(200, partial(seconds, step))
     yield at_least("32 actors: efficiency", 100 * WORK / elapsed, 85, "%")

@@ -31,9 +31,10 @@ from benchmarks.measuring import (
 from distlineage.compiled import vector
 from distlineage.compiled.jit import inline
 from distlineage.compiled.streams import stream
-from distlineage.stochastic.likelihoods.estimator import open_estimator
+from distlineage.stochastic.contract import auxiliary_variables
+from distlineage.stochastic.likelihoods.choose import open_likelihood
 from distlineage.stochastic.likelihoods.evaluation import tune
-from distlineage.stochastic.likelihoods.tuning import random_keys
+from distlineage.stochastic.likelihoods.problem import Problem
 from distlineage.stochastic.parameters.space import ParameterSpace
 
 PRINT_LOOPS = """
@@ -52,10 +53,10 @@ def tuned(data, model, parameters, likelihood):
     """A function that makes some estimates, one call each."""
     model, rng = dl.built_in(model) if isinstance(model, str) else model, np.random.default_rng(0)
     theta = ParameterSpace(model.parameters, parameters).typical
-    with open_estimator(data, model, likelihood, dl.Threads(1), theta[None]) as estimator:
-        effort = tune(estimator, theta, rng).effort
+    with open_likelihood(Problem(data, model, likelihood), theta[None], dl.Threads(1)) as untuned:
+        tuned = tune(untuned, theta, rng)
         yield lambda repeats: [
-            estimator.estimate(theta[None], random_keys(rng, 1, 1), effort)[0, 0]
+            tuned.evaluate(theta[None], auxiliary_variables(rng, 1, 1))[0, 0]
             for _ in range(repeats)
         ]
 

@@ -19,7 +19,7 @@ from benchmarks.measuring import (
     whole_command,
 )
 from benchmarks.samplers import least_ess
-from distlineage.stochastic.samplers import sampler
+from distlineage.stochastic.samplers.stages import drawing
 
 RUN = ROOT / "examples/runs/telegraph.toml"
 TELEGRAPH = {"k_on": 0.03, "k_off": 0.04, "k": 12, "gamma": 0.005, "noise": 4}
@@ -91,7 +91,7 @@ def repressed_fit():
     model, free = dl.built_in("reactions", **REPRESSED), ("k_off", "k_m", "k_p", "noise")
     priors = {**RATES, **{name: f"lognormal({1.5 * RATES[name]}, 1)" for name in free}}
     data = simulated(model, RATES, generations=6)
-    with mock.patch.object(sampler, "WANTED_ESS", 600):
+    with mock.patch.object(drawing, "WANTED_ESS", 600):
         result = quiet_fit(dl.Run(data=data, model=model, parameters=priors), 2)
     spent = f"in {result.summary['seconds']['fit']:.0f} s, ESS {least_ess(result):,.0f}"
     yield holds("Converged", f"{result.converged}, {spent}", True, result.converged)

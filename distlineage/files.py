@@ -1,9 +1,11 @@
 """Writing files whole or not at all, and checking the format version of those read back."""
 
+import hashlib
 import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 from distlineage.errors import InputError
@@ -40,3 +42,11 @@ def check_format(path: Path, version: object, supported: int) -> None:
             f"{path} has format version {version}, but this distlineage reads up to version "
             f"{supported}. Upgrade distlineage."
         )
+
+
+@cache
+def source_hash() -> str:
+    """Of this package's own code, which tells apart even two builds of one version."""
+    files = sorted(Path(__file__).parent.rglob("*.py"))
+    code = b"".join(path.read_bytes().replace(b"\r", b"") for path in files)
+    return hashlib.sha256(code).hexdigest()

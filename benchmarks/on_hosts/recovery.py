@@ -10,7 +10,7 @@ import distlineage as dl
 from benchmarks.measuring import LEVEL, simulated
 from benchmarks.on_hosts.hosts import HEAD, Host, checkpointed, network, said, until
 from distlineage.results import checkpoint
-from distlineage.stochastic.samplers.state import State
+from distlineage.stochastic.fitting.schema import Record, joined
 
 RUN = """
 data.path = "level.arrow"
@@ -51,7 +51,8 @@ with network() as findings:
     findings["actors on the head"] = len(head.actors())
     fit.children()[0].terminate()
     fit.wait(60)
-    draws = checkpoint.load(Path("out"), State)[1].history.cold()
+    record = checkpoint.load(Path("out")).read(Record, "record")
+    draws = joined(record.segments).coordinates.swapaxes(0, 1)
     stranger.wait(200)
     findings["said to a stranger"] = said("stranger")
     expected = dl.fit(

@@ -41,6 +41,7 @@ from distlineage.dye.scoring.wells import Wells
 from distlineage.errors import InputError
 from distlineage.family.fitting import Findings, Status
 from distlineage.family.protocol import Checked
+from distlineage.results.checkpoint import Checkpoint
 from distlineage.results.correlations import correlation_table
 from distlineage.runners.base import Call, Pool, Runner
 
@@ -151,15 +152,18 @@ class _Worker:
 
 
 class Scoring:
-    state_type = State
     seconds_spent = 0.0
     start = State
 
     def __init__(self, problem: _Problem, pool: Pool) -> None:
         self._problem, self._settings, self._pool = problem, problem.settings, pool
 
-    def extend(self, state: State) -> None:
+    def stored(self, state: State) -> State:
+        return state
+
+    def restore(self, checkpoint: Checkpoint) -> State:
         """More `resamples` need no change to the state."""
+        return checkpoint.read(State)
 
     def status(self, state: State) -> Status:
         fitted, resampled, wanted = len(state.fits), len(state.resampled), self._settings.resamples

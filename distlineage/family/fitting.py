@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from distlineage.errors import FailedCheck as FailedCheck
+from distlineage.results.checkpoint import Checkpoint
 
 
 class Status(NamedTuple):
@@ -54,11 +55,15 @@ class Evaluation:
 class Fitting(Protocol):
     """A method at work. All that it knows is in the state, so any step can be the last."""
 
-    state_type: Any
     seconds_spent: float  # on the method itself, before the first step
     start: Callable[[], Any]
     step: Callable[[Any], None]
-    extend: Callable[[Any], None]  # prepares a loaded state for settings that may ask for more
+
+    def stored(self, state: Any) -> Any:
+        """What a checkpoint keeps of it."""
+
+    def restore(self, checkpoint: Checkpoint) -> Any:
+        """The state, ready for settings that may ask for more than they did."""
 
     def status(self, state: Any) -> Status: ...
 

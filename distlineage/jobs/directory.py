@@ -71,7 +71,9 @@ def locked(directory: Path) -> Iterator[None]:
 
 def clear_false_start(directory: Path) -> None:
     """A fit that failed at once, as on a zero likelihood, leaves nothing worth resuming."""
-    if (directory / checkpoint.FILE_NAME).exists() and not checkpoint.load(directory)[0]["begun"]:
+    if (directory / checkpoint.FILE_NAME).exists() and not checkpoint.load(directory).about[
+        "begun"
+    ]:
         for folder in (Journal(directory).folder, directory / MODEL_COPY):
             shutil.rmtree(folder, ignore_errors=True)
         for name in (RUN_FILE, storage.DATA, checkpoint.FILE_NAME):

@@ -79,7 +79,7 @@ def fit(
 def start_or_resume(
     run: Checked, directory: Path, runner: Runner | None, options: FitOptions
 ) -> Result:
-    if (directory / checkpoint.FILE_NAME).exists() and checkpoint.load(directory)[0]["begun"]:
+    if (directory / checkpoint.FILE_NAME).exists() and checkpoint.load(directory).about["begun"]:
         with run_directory.locked(directory):
             return _go_on(run, directory, runner, options)
     return start(run, directory, runner, options)
@@ -132,7 +132,7 @@ def resume(
 
 
 def _go_on(run: Checked, directory: Path, runner: Runner | None, options: FitOptions) -> Result:
-    about, journal = checkpoint.load(directory)[0], Journal(directory)
+    about, journal = checkpoint.load(directory).about, Journal(directory)
     options = options._replace(tags={} if about["tracked"] else None, checks=about["checks"])
     driver = _Driver(run, directory, options)
     extended = driver.check_same(about)
@@ -183,11 +183,10 @@ class _Driver:
             fitting = stack.enter_context(self._run.family.open_fitting(self._run, runner))
             if about is not None and self._directory:
                 self._seconds = dict(about["seconds"])
-                state = checkpoint.load(self._directory, fitting.state_type)[1]
-                fitting.extend(state)
+                state = fitting.restore(checkpoint.load(self._directory))
             else:
                 state, self._seconds["fit"] = fitting.start(), fitting.seconds_spent
-            journal = self._prepare(stack, state, runner, about is not None)
+            journal = self._prepare(stack, fitting.stored(state), runner, about is not None)
             self._clock("total")
             self._iterate(fitting, state, journal)
             findings = fitting.finish(state)
@@ -201,7 +200,7 @@ class _Driver:
                 journal.log(fitting.status(state).step + 1, _final_metrics(result.summary))
             if self._directory:
                 results.write_result(result, self._directory)
-                self._save(state, finished=True)
+                self._save(fitting.stored(state), finished=True)
         if journal:
             result.summary["mlflow_run_id"] = journal.marked("run_id")
         return result
@@ -237,7 +236,7 @@ class _Driver:
                         signals.append(signal.SIGTERM)
                     if signals or time.perf_counter() - saved > CHECKPOINT_EVERY:
                         self._clock("total", "fit")
-                        self._save(state)
+                        self._save(fitting.stored(state))
                         self._options.saved()
                         saved = time.perf_counter()
                     if signals:

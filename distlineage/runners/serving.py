@@ -1,6 +1,5 @@
 """A worker: it builds the objects that it is sent, and answers calls on them, one at a time."""
 
-import hashlib
 import hmac
 import pickle
 import select
@@ -12,11 +11,11 @@ import traceback
 from contextlib import suppress
 from functools import cache
 from importlib import metadata
-from pathlib import Path
 from typing import Any
 
 import cloudpickle
 
+from distlineage.files import source_hash
 from distlineage.runners.base import serial_algebra
 from distlineage.runners.links import BEAT, BEAT_EVERY, framed, packed, read_exactly, read_message
 
@@ -31,11 +30,9 @@ class Kept:
 @cache
 def identity() -> str:
     """All that must be the same on a worker, for it to give the driver's bits."""
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
-    code = hashlib.sha256(b"".join(path.read_bytes().replace(b"\r", b"") for path in files))
     packages = (f"{name} {metadata.version(name)}" for name in ("numba", "numpy", "scipy"))
     return (
-        f"distlineage {metadata.version('distlineage')} ({code.hexdigest()[:8]}), "
+        f"distlineage {metadata.version('distlineage')} ({source_hash()[:8]}), "
         f"{', '.join(packages)}"
     )
 

@@ -9,7 +9,7 @@ from distlineage.lineages.lineages import Lineages
 from distlineage.stochastic import draft_lives
 from distlineage.stochastic.models.built_in import wandering
 from distlineage.stochastic.models.protocol import Model, Parameter, has_rates
-from distlineage.stochastic.models.reactions.system import scheme_of
+from distlineage.stochastic.models.reactions.system import system_of
 
 BIRTH_AND_DEATH = {"reactions": ["-> P : k", "P -> : gamma"], "initial": {"P": 20}, "observe": "P"}
 # The paper estimates these. The reporters' other parameters trade off against them.
@@ -56,7 +56,7 @@ def draft(model: Model, data: Lineages) -> Draft:
     }
     if model.name in draft_lives.NAMES:
         priors |= draft_lives.life_priors(model, data)
-    if (scheme := scheme_of(model)) and scheme.burn_in:
+    if (system := system_of(model)) and system.burn_in:
         priors["cycle"] = typical_cycle(data) or priors["cycle"]
     return Draft({"data": reading, **options}, priors, ABOUT)
 

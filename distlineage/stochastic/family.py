@@ -16,12 +16,12 @@ from distlineage.runners.base import Runner
 from distlineage.settings import to_table
 from distlineage.stochastic.about import about
 from distlineage.stochastic.draft import BIRTH_AND_DEATH, draft
-from distlineage.stochastic.likelihoods.estimator import open_estimator
+from distlineage.stochastic.likelihoods.choose import choose, open_likelihood
 from distlineage.stochastic.likelihoods.evaluation import evaluate
-from distlineage.stochastic.likelihoods.route import first_route
+from distlineage.stochastic.likelihoods.problem import Problem
 from distlineage.stochastic.models.built_in import fates, growth, memory, wandering
 from distlineage.stochastic.models.built_in.branching import BRANCHING_REPORTER
-from distlineage.stochastic.models.built_in.level import FLUCTUATING_LEVEL, as_first_released
+from distlineage.stochastic.models.built_in.level import FLUCTUATING_LEVEL
 from distlineage.stochastic.models.built_in.switching import SWITCHING_REPORTER
 from distlineage.stochastic.models.lives.growing import Growth, roots_of
 from distlineage.stochastic.models.lives.movies import copied, planned
@@ -61,14 +61,17 @@ class StochasticFamily(TreeFamily):
     def check(self, run: Checked) -> tuple[ParameterSpace, Table]:
         space, resolved = plain_space(run)
         if run.likelihood.method == "exact" and not has_rates(run.model):  # refuses if it has none
-            first_route(run.model, run.likelihood, run.given_data, space.typical[None])
+            data = run.given_data or _unread(run.model)
+            choose(Problem(data, run.model, run.likelihood), space.typical[None])
         return space, {"parameters": resolved, "likelihood": to_table(run.likelihood)}
 
     def about(self, model: Model) -> About:
         return about(model)
 
-    def earlier_forms(self, model: Model) -> list[Model]:
-        return [as_first_released(model), networks.as_first_released(model)]
+    def earlier_forms(self, model: Model) -> list[Any]:
+        from distlineage.stochastic.fitting.migration import released_forms
+
+        return released_forms(model)
 
     def example_model(self, table: Table) -> Table:
         bare = table["name"] == "reactions" and not {"reactions", "sbml"} & set(table)
@@ -83,12 +86,12 @@ class StochasticFamily(TreeFamily):
 
     def loglik(self, run: Checked, repeats: int, runner: Runner) -> Evaluation:
         space = _told_of(space_of(run, run.data))
-        given = run.data, run.model, run.likelihood, runner, space.typical[None], space.values_at
-        with open_estimator(*given) as estimator:
-            return evaluate(estimator, space.typical, repeats, run.seed)
+        problem = Problem(run.data, run.model, run.likelihood, space.values_at)
+        with open_likelihood(problem, space.typical[None], runner) as likelihood:
+            return evaluate(likelihood, space.typical, repeats, run.seed)
 
     def open_fitting(self, run: Checked, runner: Runner) -> Any:
-        from distlineage.stochastic.fitting.posterior import open_pmmh
+        from distlineage.stochastic.fitting.sampling import open_pmmh
 
         return open_pmmh(run, runner)
 
@@ -106,7 +109,7 @@ class StochasticFamily(TreeFamily):
 
         def from_the_posterior(rng: np.random.Generator) -> tuple[Table, Table]:
             place = tuple(rng.integers(next(iter(draws.values())).shape))
-            drawn = {name: float(own[place]) for name, own in draws.items()}
+            drawn = {name: float(values[place]) for name, values in draws.items()}
             return drawn, space.given(drawn)
 
         return from_the_posterior
@@ -117,12 +120,17 @@ class StochasticFamily(TreeFamily):
         return panels(result)
 
     def notes(self, summary: Table) -> list[str]:
-        found = summary["diagnostics"]
-        return (
-            [f"likelihood: {found['likelihood']}, since {found['reason']}"]
-            if found.get("reason")
-            else []
-        )
+        diagnostics = summary["diagnostics"]
+        if not diagnostics.get("reason"):
+            return []
+        return [f"likelihood: {diagnostics['likelihood']}, since {diagnostics['reason']}"]
+
+
+def _unread(model: Model) -> Lineages:
+    """A small tree with no readings, which stands in for data that are yet to be simulated."""
+    shape = Design(generations=2).lineages()
+    values = np.full((len(shape.time), model.channels), np.nan)
+    return shape.with_values(values, [str(channel) for channel in range(model.channels)])
 
 
 def _planted(run: Checked) -> Lineages:

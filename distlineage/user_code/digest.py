@@ -51,12 +51,15 @@ def _counts(field: dataclasses.Field[Any], value: Any) -> bool:
     return rule is None or (rule == "if set" and value != field.default)
 
 
+def digested_fields(model: Any) -> dict[str, Any]:
+    """These have the same digest as the model itself."""
+    skipped = {f.name for f in dataclasses.fields(model) if not _counts(f, getattr(model, f.name))}
+    return {key: item for key, item in vars(model).items() if key not in skipped}
+
+
 def _described(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
-        skipped = {
-            f.name for f in dataclasses.fields(value) if not _counts(f, getattr(value, f.name))
-        }
-        return _described({key: item for key, item in vars(value).items() if key not in skipped})
+        return _described(digested_fields(value))
     if isinstance(value, tuple):
         return list(value)
     if isinstance(value, Mapping):

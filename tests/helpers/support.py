@@ -12,6 +12,8 @@ from scipy.special import logsumexp
 
 import distlineage as dl
 from distlineage.cli.main import main
+from distlineage.stochastic.likelihoods.choose import open_likelihood
+from distlineage.stochastic.likelihoods.problem import Problem
 
 ROOT = Path(__file__).parents[2]
 DATA = ROOT / "examples" / "data"
@@ -73,6 +75,11 @@ def estimates(data, model, parameters, method, particles="auto", repeats=1, runn
     likelihood = dl.Likelihood(method, particles, **options)
     run = seeds.run(data=data, model=model, parameters=parameters, likelihood=likelihood, seed=5)
     return np.array(dl.loglik(run, repeats, runner=runner).estimates)
+
+
+def opened(data, model, settings, thetas, runner=None):
+    """A context with the likelihood that a run starts from."""
+    return open_likelihood(Problem(data, model, settings), thetas, runner or dl.Threads())
 
 
 def log_mean(logs):

@@ -42,7 +42,7 @@ class State:
 
 
 class Resampling:
-    state_type, start, seconds_spent = State, State, 0.0
+    start, seconds_spent = State, 0.0
 
     def __init__(self, run):
         self.run, self.values = run, run.data.values
@@ -51,8 +51,11 @@ class Resampling:
         rng = np.random.default_rng([self.run.seed, len(state.means)])
         state.means.append(float(rng.choice(self.values, len(self.values)).mean()))
 
-    def extend(self, state):
-        """More resamples need no change to the state."""
+    def stored(self, state):
+        return state
+
+    def restore(self, checkpoint):
+        return checkpoint.read(State)
 
     def status(self, state):
         done, wanted = len(state.means), self.run.method.resamples

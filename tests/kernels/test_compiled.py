@@ -10,7 +10,7 @@ from scipy import stats
 from distlineage.compiled import vector
 from distlineage.compiled.resampling import systematic
 from distlineage.compiled.streams import lattice, stream, subkey
-from distlineage.stochastic.likelihoods.tally import tally, totals
+from distlineage.stochastic.likelihoods.workers.tally import tally, totals
 
 
 @njit

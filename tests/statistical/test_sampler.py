@@ -1,4 +1,3 @@
-from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -6,19 +5,20 @@ import pytest
 import seeds
 from scipy import stats
 from scipy.special import logsumexp
-from support import DATA, LEVEL, SHARED, estimates, needs_shared, same_draws, simulated
+from support import DATA, LEVEL, SHARED, estimates, needs_shared, opened, same_draws, simulated
 from written_guide import GUIDED_LEVEL
 
 import distlineage as dl
-from distlineage.stochastic.likelihoods.estimator import open_estimator
-from distlineage.stochastic.likelihoods.tuning import Allotment
+from distlineage.stochastic.contract import Goal, Likelihood
 from distlineage.stochastic.parameters.space import ParameterSpace
-from distlineage.stochastic.samplers import chains, jumps, sampler
-from distlineage.stochastic.samplers.evidence import HeldKeys
-from distlineage.stochastic.samplers.mixture import Mixture, stack
-from distlineage.stochastic.samplers.shaping import Shaping
-from distlineage.stochastic.samplers.target import Scheme, Target
+from distlineage.stochastic.samplers import adaptive_importance, importance, kernels
+from distlineage.stochastic.samplers.adaptive_importance import AdaptiveImportance
+from distlineage.stochastic.samplers.evidence import ReferenceChain
+from distlineage.stochastic.samplers.mixture import Mixture
+from distlineage.stochastic.samplers.stages import drawing
+from distlineage.stochastic.samplers.target import Target
 
+UNIT = Mixture(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1)))
 PRIORS = {**LEVEL, "mean": "normal(8, 3)", "noise": "lognormal(2, 0.5)"}
 
 
@@ -34,11 +34,8 @@ def by_quadrature(data, model, parameters, axes):
     """A grid of values, their posterior weights and the log evidence."""
     space = ParameterSpace(dl.built_in(model).parameters, parameters)
     z = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
-    with open_estimator(
-        data, dl.built_in(model), dl.Likelihood("exact"), dl.Threads(), space.examples()
-    ) as exact:
-        effort = Allotment.initial(exact).effort
-        logs = exact.estimate(space.theta(z), np.zeros((len(z), 1), np.uint64), effort)[:, 0]
+    with opened(data, dl.built_in(model), dl.Likelihood("exact"), space.examples()) as exact:
+        logs = exact.evaluate(space.theta(z), np.zeros((len(z), 1), np.uint64))[:, 0]
     logs += stats.norm.logpdf(z).sum(axis=1) + sum(np.log(axis[1] - axis[0]) for axis in axes)
     values = dict(zip(space.free_names, space.theta(z)[:, space.free].T, strict=True))
     return values, np.exp(logs - logsumexp(logs)), logsumexp(logs)
@@ -82,8 +79,8 @@ def test_posterior_and_evidence_match_quadrature(small, likelihood, temperatures
 
 
 def test_a_sampler_that_always_swaps_fails_that_check(small, monkeypatch):
-    decide = chains.decide
-    monkeypatch.setattr(chains, "decide", lambda r, rng: decide(r * (r.shape[1] != 3), rng))
+    decide = kernels.decide
+    monkeypatch.setattr(kernels, "decide", lambda r, rng: decide(r * (r.shape[1] != 3), rng))
     assert not matches(fit(small[0], temperatures=4, draws=1500), *small[1])
 
 
@@ -104,83 +101,85 @@ def test_the_evidence_error_matches_its_spread(small):
     assert 0.4 < np.sqrt(np.mean(np.square(scores))) < 2
 
 
-def test_many_trees_are_anchored_and_still_match_the_exact_posterior(monkeypatch):
+def test_many_trees_are_correlated_and_still_match_the_exact_posterior(monkeypatch):
     data = simulated("fluctuating-level", LEVEL, trees=40, generations=2, interval=5)
-    renew, turns = HeldKeys.renew, []
-    monkeypatch.setattr(HeldKeys, "renew", lambda *a: turns.append(len(a[1])) or renew(*a))
+    renew, turns = ReferenceChain.renew, []
+    monkeypatch.setattr(ReferenceChain, "renew", lambda *a: turns.append(len(a[1])) or renew(*a))
     result = fit(data, model=GUIDED_LEVEL, likelihood=("unbiased",))
-    assert result.summary["diagnostics"]["anchored"] and jumps.BATCH in turns
+    assert result.summary["diagnostics"]["anchored"] and importance.BATCH in turns
     assert result.converged and matches(result, *quadrature_reference(data))
 
 
-class NoisyTrees:
+class Surface(Likelihood):
+    """A log-likelihood of its own, in place of trees."""
+
+    size = 1
+
+    def __init__(self, loglik):
+        self.loglik = loglik
+
+    def evaluate(self, thetas, auxiliary, **_):
+        return self.loglik(thetas)[:, None]
+
+
+class NoisyTrees(Likelihood):
     """Thirty estimates with a mean of 1, whose shared noise favours some parameters."""
 
-    def __init__(self):
-        self.sd = np.append(2.2, np.full(29, 0.5))  # the first one's keys stick
+    size, noisy = 30, True
 
-    def with_more_particles(self, scheme, trees, factor):
-        self.sd[trees] /= np.sqrt(factor)
-        return replace(scheme)
+    def __init__(self, sd):
+        self.sd = sd
 
-    def keys(self, rng, scheme, count):
-        return rng.standard_normal((count, 30))
+    def less_noisy(self, terms):
+        return NoisyTrees(np.where(terms, self.sd / np.sqrt(3), self.sd))
 
-    def terms(self, z, keys, scheme):
-        sd = self.sd + 0.1 * np.tanh(z)
-        return sd * keys - sd**2 / 2
+    def evaluate(self, thetas, auxiliary, **_):
+        sd = self.sd + 0.1 * np.tanh(thetas)
+        return sd * stats.norm.ppf((auxiliary + 0.5) / 2**64) - sd**2 / 2
 
-    def log_prior(self, z):
-        return stats.norm.logpdf(z[:, 0])
+
+def target_of(likelihood, **options):
+    return Target(SimpleNamespace(theta=np.asarray), likelihood, **options)
 
 
 @pytest.mark.parametrize("held", [True, False])
-def test_anchored_jumps_are_exact_only_if_keys_follow_the_anchors_estimates(held, monkeypatch):
-    rng, target = seeds.generator(), NoisyTrees()
-    unit = Mixture(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1)))
-    start = SimpleNamespace(
-        z=np.zeros((4, 1, 1)), keys=np.zeros((4, 1, 30)), proposals=stack([unit])
-    )
-    scheme = Scheme(None, unit)
+def test_correlated_weights_are_exact_only_under_the_references_law(held, monkeypatch):
+    sd = np.append(2.2, np.full(29, 0.5))  # the first one's auxiliary variable sticks
+    rng, target = seeds.generator(), target_of(NoisyTrees(sd), references=UNIT)
 
-    def fresh(self, turns, *_):
-        keys = target.keys(rng, scheme, len(turns))
-        return keys, target.terms(np.zeros(1), keys, scheme)
+    def fresh(self, turns, target, rng):
+        auxiliary = target.auxiliary(rng, len(turns))
+        return auxiliary, target.terms(np.zeros((len(turns), 1)), auxiliary)
 
     if not held:
-        monkeypatch.setattr(HeldKeys, "renew", fresh)
-    found = jumps.Jumps.begin(start, target, scheme, 0.0, rng)
+        monkeypatch.setattr(ReferenceChain, "renew", fresh)
+    weighted = importance.WeightedDraws.begin(UNIT, 4, target, 0.0, rng)
     for _ in range(60):
-        found.add_batch(target, scheme, rng)
-    draws = found.z[:, 0].repeat(found.repeats)
+        target = weighted.add_batch(target, rng)
+    draws = weighted.z[:, 0].repeat(weighted.repeats)
     assert (abs(draws.mean()) < 0.07 and abs(draws.std() - 1) < 0.05) == held
     if held:
-        assert abs(found.evidence()[0]) < 3 * found.evidence()[1] < 0.25
-        assert np.ptp(found.lengths) < 0.03 * found.draws and target.sd[0] < 1.3
-        assert np.median(target.sd) == 0.5
+        assert abs(weighted.evidence().estimate) < 3 * weighted.evidence().sd < 0.25
+        assert np.ptp(weighted.lengths) < 0.03 * weighted.draws and target.likelihood.sd[0] < 1.3
+        assert np.median(target.likelihood.sd) == 0.5
 
 
 @pytest.mark.parametrize("count", [1, 4, 200])
-def test_weighed_jumps_have_the_posterior_and_fill_the_chains_evenly(count):
-    rng, wide = seeds.generator(), Mixture(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1)))
+def test_weighted_draws_have_the_posterior_and_fill_the_chains_evenly(count):
+    rng = seeds.generator()
     noisy = Surface(lambda z: -1.5 * (z[:, 0] - 1) ** 2 + rng.standard_normal(len(z)) - 0.5)
-    found = jumps.Jumps.begin(
-        SimpleNamespace(z=np.zeros((count, 1, 1)), proposals=stack([wide])),
-        noisy,
-        scheme := Scheme(None),
-        0.0,
-        rng,
-    )
+    weighted = importance.WeightedDraws.begin(UNIT, count, target_of(noisy), 0.0, rng)
     for _ in range(80):
-        found.add_batch(noisy, scheme, rng)
-    draws, (evidence, error) = found.z[:, 0].repeat(found.repeats), found.evidence()
+        weighted.add_batch(target_of(noisy), rng)
+    draws, evidence = weighted.z[:, 0].repeat(weighted.repeats), weighted.evidence()
     assert (draws.mean(), draws.std()) == pytest.approx((0.75, 0.5), abs=0.03)
-    assert abs(evidence - (0.5 * np.log(np.pi / 2) - 0.375)) < 3 * error < 0.1
-    assert found.draws > 0.9 * len(draws) / count
+    exact = 0.5 * np.log(np.pi / 2) - 0.375 - 0.5 * np.log(2 * np.pi)
+    assert abs(evidence.estimate - exact) < 3 * evidence.sd < 0.1
+    assert weighted.draws > 0.9 * len(draws) / count
 
 
 @pytest.mark.slow
-def test_anchors_work_with_tempering_and_on_any_threads():
+def test_the_correlated_method_works_with_tempering_and_on_any_threads():
     data = simulated("fluctuating-level", LEVEL, trees=20, generations=2, interval=10)
     given = {"model": GUIDED_LEVEL, "likelihood": ("unbiased", 16), "temperatures": 3, "draws": 900}
     result = fit(data, runner=dl.Threads(1), **given)
@@ -240,59 +239,46 @@ def test_a_prior_that_fights_the_data_is_named(small):
 
 
 def test_slow_draws_become_warm_up_and_the_answer_is_still_right(small, monkeypatch):
-    monkeypatch.setattr(sampler, "FIRST_REFIT", 400)
-    monkeypatch.setattr(sampler, "SLOW", 1.1)
-    monkeypatch.setattr(sampler, "WANTED_ESS", 2000)
+    monkeypatch.setattr(drawing, "FIRST_RESTART", 400)
+    monkeypatch.setattr(drawing, "SLOW", 1.1)
+    monkeypatch.setattr(drawing, "WANTED_ESS", 2000)
     run = seeds.run(data=small[0], model="fluctuating-level", parameters=PRIORS)
     result = dl.fit(run, progress=False, checks=False)
     assert result.summary["diagnostics"]["warm_up"] > 800 and matches(result, *small[1])
 
 
-def test_anchors_that_steer_badly_are_dropped_and_do_not_inflate_the_particles():
+def test_references_that_steer_badly_are_dropped_and_do_not_inflate_the_particles():
     data = simulated("fluctuating-level", LEVEL, trees=8, generations=3)
     model, rng = dl.built_in("fluctuating-level"), seeds.generator()
     space = ParameterSpace(model.parameters, {**LEVEL, "noise": "lognormal(2, 1)"})
-    far = Mixture(np.ones(1), np.array([[-3.0]]), np.ones((1, 1, 1)))
-    with open_estimator(
-        data, model, dl.Likelihood("pairwise", guided=False), dl.Threads(), space.examples()
-    ) as estimator:
-        start = Scheme(Allotment.initial(estimator))
-        tuned = Target(space, estimator).retuned(
-            start, rng.normal(0, 0.03, (20, 1)), lambda: far, rng
-        )
+    settings = dl.Likelihood("pairwise", guided=False)
+    thetas, far = space.theta(rng.normal(0, 0.03, (8, 1))), space.theta(np.full((8, 1), -3.0))
+    with opened(data, model, settings, space.examples()) as likelihood:
+        tuned = likelihood.tuned(thetas, Goal(), rng, lambda: far)
     plain = estimates(data, "fluctuating-level", LEVEL, "pairwise", 64, 200, guided=False).std()
-    assert tuned.anchors is None and tuned.allotment.sd == pytest.approx(plain, rel=0.3)
+    assert not tuned.correlated and tuned.likelihood.noise_sd == pytest.approx(plain, rel=0.3)
 
 
-class Surface:
-    """A target with a log-likelihood of its own, in place of trees."""
-
-    def __init__(self, loglik):
-        self.terms = lambda z, keys, scheme: loglik(z)[..., None]
-        self.keys = lambda *_: None
-        self.log_prior = lambda z: -0.5 * np.square(z).sum(axis=-1)
-
-
-def test_shaping_finds_a_narrow_slanted_posterior_from_a_poor_start():
+def test_adaptive_importance_finds_a_narrow_slanted_posterior_from_a_poor_start():
     rng = seeds.generator()
     root, centre = rng.standard_normal((10, 10)) * np.geomspace(3, 300, 10), rng.standard_normal(10)
-    target = Surface(lambda z: -0.5 * np.square((z - centre) @ root).sum(axis=-1))
+    target = target_of(Surface(lambda z: -0.5 * np.square((z - centre) @ root).sum(axis=-1)))
     precision = root @ root.T + np.eye(10)
     mean, whitening = (
         np.linalg.solve(precision, root @ root.T @ centre),
         np.linalg.cholesky(precision),
     )
-    shaping = Shaping.around(mean + 0.05 + 0.02 * rng.standard_normal((50, 10)), 0.0)
-    while not shaping.finished:
-        shaping.advance(target, Scheme(None), None, rng)
-    white = (shaping.proposals[-1].sample(rng, 20_000) - mean) @ whitening
+    adaptive = AdaptiveImportance.around(mean + 0.05 + 0.02 * rng.standard_normal((50, 10)), 0.0)
+    while not adaptive.finished:
+        adaptive.advance(target, None, rng)
+    white = (adaptive.proposals[-1].sample(rng, 20_000) - mean) @ whitening
     spreads = np.sqrt(np.linalg.eigvalsh(np.cov(white.T)))
     assert np.abs(white.mean(axis=0)).max() < 0.2
     assert spreads.min() > 0.8 and spreads.max() < 1.8
 
 
 def share_of_a_ridge_missed(width, seed):
-    """The posterior mass on which the shaped proposal is over 30 times too thin."""
+    """The posterior mass on which the adapted proposal is over 30 times too thin."""
 
     def bent(z):
         """The first coordinate keeps its prior, and the others follow it."""
@@ -301,19 +287,19 @@ def share_of_a_ridge_missed(width, seed):
     rng = seeds.generator(seed)
     first = rng.standard_normal((4000, 1))
     exact = np.hstack([first, 0.3 * np.tanh(first) + width * rng.standard_normal((4000, 7))])
-    shaping = Shaping.around(exact[np.abs(first[:, 0] - 1.8) < 0.2], 0.0)
-    while not shaping.finished:
-        shaping.advance(Surface(bent), Scheme(None), None, rng)
+    adaptive = AdaptiveImportance.around(exact[np.abs(first[:, 0] - 1.8) < 0.2], 0.0)
+    while not adaptive.finished:
+        adaptive.advance(target_of(Surface(bent)), None, rng)
     truth = bent(exact) - 0.5 * first[:, 0] ** 2 - 4 * np.log(2 * np.pi) - 7 * np.log(width)
-    return (truth - shaping.proposals[-1].log_density(exact) > np.log(30)).mean()
+    return (truth - adaptive.proposals[-1].log_density(exact) > np.log(30)).mean()
 
 
-def test_shaping_covers_most_of_a_curved_ridge_and_without_scouts_does_not(monkeypatch):
+def test_adaptive_importance_covers_most_of_a_curved_ridge_and_without_scouts_does_not(monkeypatch):
     def typically_missed():
         return np.median([share_of_a_ridge_missed(0.03, seed) for seed in range(3)])
 
     assert typically_missed() < 0.2
-    monkeypatch.setattr("distlineage.stochastic.samplers.shaping._with_scouts", lambda own, _: own)
+    monkeypatch.setattr(adaptive_importance, "_with_scouts", lambda fitted, _: fitted)
     assert typically_missed() > 0.3
 
 
@@ -323,5 +309,5 @@ def test_shaping_covers_most_of_a_curved_ridge_and_without_scouts_does_not(monke
     raises=AssertionError,
 )
 @pytest.mark.parametrize(("width", "most"), [(0.03, 0.05), (0.01, 0.02)])
-def test_shaping_follows_a_curved_ridge_to_its_far_end(width, most):
+def test_adaptive_importance_follows_a_curved_ridge_to_its_far_end(width, most):
     assert all(share_of_a_ridge_missed(width, seed) < most for seed in range(4))

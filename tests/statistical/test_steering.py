@@ -24,7 +24,7 @@ from support import (
 
 import distlineage as dl
 from distlineage.compiled import tiles
-from distlineage.stochastic.likelihoods import choosing
+from distlineage.stochastic.likelihoods.derived import DerivedGuideFilter
 from distlineage.stochastic.likelihoods.guide import compiling, steering
 
 
@@ -50,7 +50,7 @@ def test_the_mean_is_that_of_blind_particles(model, monkeypatch):
     assert agrees_with_blind(model, data)
     if model is not zoo.squared:  # also where the guide would have been dropped
         monkeypatch.setattr(
-            choosing, "_tried", lambda _, effort, *__: replace(effort.route, tails=0.04)
+            DerivedGuideFilter, "tried", lambda guided, *_: replace(guided, tails=0.04)
         )
         assert agrees_with_blind(model, data)
 
@@ -58,7 +58,7 @@ def test_the_mean_is_that_of_blind_particles(model, monkeypatch):
 def test_a_guide_that_forgets_its_proposals_density_fails_that_check(monkeypatch):
     monkeypatch.setattr(steering, "log", lambda stretch: 0.0)
     monkeypatch.setattr(compiling, "SOURCES", "without the stretch")
-    monkeypatch.setattr(choosing, "_tried", lambda _, effort, *__: effort.route)
+    monkeypatch.setattr(DerivedGuideFilter, "tried", lambda guided, *_: guided)
     monkeypatch.setattr(compiling, "LOADED", dict(tiles.LOADED))
     data = simulated(zoo.floored, seed=3, data=as_lineages(irregular_cells(3, 9)))
     assert not agrees_with_blind(zoo.floored, data, 100)

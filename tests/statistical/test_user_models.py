@@ -14,12 +14,12 @@ from support import (
     SPARSE,
     as_lineages,
     irregular_cells,
+    opened,
     simulated,
 )
 
 import distlineage as dl
-from distlineage.stochastic.fitting.model_checks import smoothed_states
-from distlineage.stochastic.likelihoods.estimator import open_estimator
+from distlineage.stochastic.likelihoods.choose import hidden_states
 from distlineage.stochastic.likelihoods.evaluation import tune
 
 
@@ -78,8 +78,8 @@ def test_a_nonlinear_ode_with_one_inherited_rate():
 
 def states_at(data, model, theta, guided):
     thetas, rng = np.array([theta], float), seeds.generator()
-    with open_estimator(data, model, dl.Likelihood(guided=guided), dl.Threads(1), thetas) as own:
-        return smoothed_states(own, tune(own, thetas[0], rng).effort, thetas, rng)
+    with opened(data, model, dl.Likelihood(guided=guided), thetas, dl.Threads(1)) as likelihood:
+        return hidden_states(tune(likelihood, thetas[0], rng), thetas, rng)
 
 
 @pytest.mark.parametrize("sparse", [True, False])

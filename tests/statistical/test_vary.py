@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 from support import LEVEL, slow
 
 import distlineage as dl
-from distlineage.stochastic.samplers import block_sampler
+from distlineage.stochastic import run_space
 
 QUIET = {"progress": False, "checks": False}
 MOVIES = {**LEVEL, "mean": "normal(10, 4)", "mean.between": "normal(0, 3)"}
@@ -28,7 +28,7 @@ def two(seed_shift):
     ids=["joint", "blocks", "blocks with particles"],
 )
 def test_two_conditions_agree_with_importance_sampling(two, most_joint, likelihood, monkeypatch):
-    monkeypatch.setattr(block_sampler, "MOST_JOINT", most_joint)
+    monkeypatch.setattr(run_space, "MOST_JOINT", most_joint)
     result = dl.fit(replace(two, likelihood=likelihood), **QUIET)
     mean, sd, evidence = misses(result)
     assert result.converged and mean < 0.15 and sd < 0.15 and evidence < 0.3

@@ -31,7 +31,7 @@ def arguments(name, function):
     for position, own in enumerate(inspect.signature(function).parameters.values()):
         place = position if own.kind == own.POSITIONAL_OR_KEYWORD else own.kind.name.lower()
         default = "" if own.default is own.empty else f"={own.default!r}"
-        if own.name not in ("self", "closed_form"):
+        if own.name not in ("self", "closed_form", "_declarations"):
             yield f"{name}({place}: {own.name}{default})"
 
 

@@ -18,17 +18,15 @@ import pytest
 import small_models
 from drifting_level import model as drifting
 from marguet_setup import colony
-from support import LEVEL, ROOT, command, estimates, same_draws, simulated, spawn, wait_for
+from support import LEVEL, ROOT, command, estimates, opened, same_draws, simulated, spawn, wait_for
 
 import distlineage as dl
 from distlineage.lineages.forest import build_forest
 from distlineage.runners import actors, delegating
 from distlineage.runners.local_cluster import offline, private_home
 from distlineage.runners.scheduler import Scheduler
-from distlineage.stochastic.likelihoods import placement, teams
-from distlineage.stochastic.likelihoods.estimator import open_estimator
-from distlineage.stochastic.likelihoods.placement import place
-from distlineage.stochastic.likelihoods.tuning import Allotment
+from distlineage.stochastic.likelihoods.workers import placement, teams
+from distlineage.stochastic.likelihoods.workers.placement import place
 from distlineage.stochastic.parameters.space import ParameterSpace
 
 pytestmark = pytest.mark.slow
@@ -230,19 +228,19 @@ def test_foremen_give_the_same_bits_and_the_driver_takes_over_from_them(
     theta, rng = ParameterSpace(drifting.parameters, LEVEL).typical, np.random.default_rng(0)
     given = data, drifting, dl.Likelihood("unbiased", 8, guided=False)
     with (
-        open_estimator(*given, dl.Ray("auto", 4), theta[None]) as spread,
-        open_estimator(*given, dl.Threads(1), theta[None]) as alone,
+        opened(*given, theta[None], dl.Ray("auto", 4)) as spread,
+        opened(*given, theta[None], dl.Threads(1)) as alone,
     ):
+        pool = spread.problem.workers.pool
         for step in range(60):
-            while spread.pool.size() < 4 or spread.pool.busy:
-                spread.pool.wait()
+            while pool.size() < 4 or pool.busy:
+                pool.wait()
             if step % 20 == 0:
-                effort = Allotment.initial(alone).effort
-                effort = effort._replace(particles=effort.particles + step)
+                both = [likelihood.with_particles(8 + step) for likelihood in (spread, alone)]
             keys = rng.integers(0, 2**64, (rng.integers(1, 5), rng.choice([1, trees])), np.uint64)
-            asked = np.tile(theta, (len(keys), 1)), keys, effort
+            asked = np.tile(theta, (len(keys), 1)), keys
             grain = rng.choice(["total", "tree", "division"])
-            assert np.array_equal(*(own.estimate(*asked, grain=grain) for own in (spread, alone)))
+            assert np.array_equal(*(likelihood.terms(*asked, grain) for likelihood in both))
     assert not mishaps and given_up.count(False) > 20 and (trees == 2 or sum(given_up) >= 2)
 
 
@@ -280,13 +278,13 @@ def test_a_fit_goes_on_while_a_call_to_ray_blocks(cluster, monkeypatch):
     data, kill, released = simulated(drifting, LEVEL, trees=4), ray.kill, threading.Event()
     monkeypatch.setattr(ray, "kill", lambda actor: (released.wait(), kill(actor)))
     theta = ParameterSpace(drifting.parameters, LEVEL).typical[None]
-    with open_estimator(data, drifting, dl.Likelihood(), dl.Ray("auto", 2), theta) as estimator:
-        asked = theta, np.zeros((1, 1), np.uint64), Allotment.initial(estimator).effort
-        while estimator.pool.size() < 2:
-            estimator.pool.wait()
-        before = estimator.estimate(*asked)
-        kill_process(0)(estimator.pool)
-        assert estimator.estimate(*asked) == before and len(estimator.pool.workers) == 1
+    with opened(data, drifting, dl.Likelihood(), theta, dl.Ray("auto", 2)) as likelihood:
+        asked, pool = (theta, np.zeros((1, 1), np.uint64)), likelihood.problem.workers.pool
+        while pool.size() < 2:
+            pool.wait()
+        before = likelihood.evaluate(*asked)
+        kill_process(0)(pool)
+        assert likelihood.evaluate(*asked) == before and len(pool.workers) == 1
         released.set()
 
 

@@ -23,7 +23,7 @@ from distlineage.runners.base import Call
 from distlineage.runners.links import BEAT, Link, framed, packed
 from distlineage.runners.local_workers import local_workers
 from distlineage.runners.serving import Server
-from distlineage.stochastic.likelihoods.estimator import Estimator
+from distlineage.stochastic.likelihoods.workers.dispatch import Workers
 
 QUIET = {"progress": False, "checks": False}
 
@@ -134,9 +134,9 @@ def test_spare_workers_evaluate_coming_jumps_and_change_no_draw(likelihood, monk
         likelihood=likelihood,
         method=dl.PMMH(4, 2, 200),
     )
-    estimate, calls, fits = Estimator.estimate, [], []
+    estimate, calls, fits = Workers.evaluate, [], []
     monkeypatch.setattr(
-        Estimator, "estimate", lambda *a, **k: calls.append(len(fits)) or estimate(*a, **k)
+        Workers, "evaluate", lambda *a, **k: calls.append(len(fits)) or estimate(*a, **k)
     )
     for workers in (2, 64):
         fits.append(dl.fit(run, runner=dl.Threads(workers), **QUIET))

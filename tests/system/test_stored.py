@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -9,12 +11,37 @@ from support import ROOT
 
 import distlineage as dl
 from distlineage.jobs import driver
+from distlineage.results import checkpoint
+from distlineage.stochastic.fitting.migration import released_forms
 from distlineage.tracking.journal import Journal
+from distlineage.user_code.digest import model_digest
 
 FITS = (
     *("pmmh", "saem", "quasi-likelihood"),
     *("2/varied", "2/lives", "2/saem-varied", "2/cyton"),
 )
+GENE = {
+    "reactions": ["Off -> On : k_on", "On -> Off : k_off", "-> P : k * On", "P -> : gamma"],
+    "initial": {"Off": 1, "P": 150},
+    "copied": ["On", "Off"],
+    "observe": "P",
+}
+RELEASED_DIGESTS = [  # as release 0.2 computed them
+    ("branching-reporter", {}, "15ecda3b16ff25231b6e"),
+    ("switching-reporter", {}, "64fa5e7cc0dff511b7e2"),
+    ("fluctuating-level", {}, "1ecccbdffb109cf415f4"),
+    ("wandering-level", {}, "d8bcf62d03d089a0b9cc"),
+    ("wandering-level", {"scale": "linear", "outliers": True}, "0a08a2b07521a11fede0"),
+    ("cell-fates", {}, "3ce2055fd39cc830184d"),
+    ("cell-fates", {"types": 3, "phases": True}, "da3c78b04e2a8f9ddc8d"),
+    ("cycle-memory", {}, "5c6a313805928fdadc06"),
+    ("cycle-memory", {"factors": 0, "rhythm": True}, "fea626881985b80c0f14"),
+    ("cycle-memory", {"factors": 1}, "2d432818df0dd021403f"),
+    ("growing-cell", {}, "ceb816ba22e895cd92d4"),
+    ("growing-cell", {"reporter": "total"}, "604cdd12e3305924d3ac"),
+    ("reactions", GENE, "466903805e59c36c2ef7"),
+    ("reactions", GENE | {"roots": "steady", "simulation": "leap"}, "bcdab0e5322823dd8998"),
+]
 
 
 @pytest.fixture(autouse=True)
@@ -85,6 +112,33 @@ def test_a_finished_run_is_extended_with_its_draws_kept(monkeypatch):
     before = dl.load("pmmh").draws["mean"]
     after = dl.resume("pmmh", {"method.draws": 120}, progress=False).draws["mean"]
     assert after.shape == (2, 120) and after[:, :100] == pytest.approx(before, rel=1e-12)
+
+
+@pytest.mark.parametrize("folder", ["2/lives", "2/varied", "pmmh-stopped"])
+def test_the_draws_of_an_old_checkpoint_come_first_in_the_extended_fit(folder, monkeypatch):
+    monkeypatch.setattr(driver._Driver, "_prepare", lambda *_: None)
+    count = checkpoint.load(Path(folder)).read(int, "history", "length")
+    before = dl.load(folder.removesuffix("-stopped")).draws
+    after = dl.resume(folder, {"method.draws": 170}, progress=False).draws
+    for name, draws in before.items():
+        assert after[name].shape == (2, 170) and count >= 20
+        assert after[name][:, :count] == pytest.approx(draws[:, :count], rel=1e-9)
+
+
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="a digest covers Python's bytecode")
+@pytest.mark.parametrize(("name", "keys", "digest"), RELEASED_DIGESTS)
+def test_a_built_in_model_is_still_the_one_that_a_release_stored(name, keys, digest):
+    forms = released_forms(dl.built_in(name, **keys))
+    assert digest in map(model_digest, forms)
+
+
+def test_a_fit_that_a_stale_exact_likelihood_misled_is_not_taken_up():
+    """A changed copy kept it in release 0.2, which was harmless only if it also had rates."""
+    model = dl.built_in("fluctuating-level")
+    changed = replace(model, divide=lambda x, p, rng: (x, x))
+    mortal = replace(changed, death_rate=lambda x, age, p: 0.01)
+    assert all(form["exact"] is None for form in released_forms(changed))
+    assert all(form["exact"] is model.exact for form in released_forms(mortal))
 
 
 def test_a_journal_opens():

@@ -47,6 +47,7 @@ from distlineage.inheritance.saem.worker import Cells, Order
 from distlineage.inheritance.simulation import Simulation
 from distlineage.lineages.lineages import Lineages
 from distlineage.lineages.suitability import check_channels, check_inputs
+from distlineage.results.checkpoint import Checkpoint
 from distlineage.runners.base import Runner
 
 Estimates = dict[str, dict[str, float]]
@@ -120,8 +121,6 @@ def _contrasts(
 
 
 class Estimation:
-    state_type = State
-
     def __init__(
         self, data: Lineages, problem: Problem, rounds: Rounds, pooled: np.ndarray, seconds: float
     ) -> None:
@@ -136,8 +135,12 @@ class Estimation:
             [chain_start(self._problem, self._populations, self._pooled, rng) for rng in generators]
         )
 
-    def extend(self, state: State) -> None:
+    def stored(self, state: State) -> State:
+        return state
+
+    def restore(self, checkpoint: Checkpoint) -> State:
         """A higher `max_iterations` needs no change to the state."""
+        return checkpoint.read(State)
 
     def status(self, state: State) -> Status:
         rounds = len(state.iterations)

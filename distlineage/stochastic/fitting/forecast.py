@@ -2,12 +2,11 @@
 
 import logging
 import time
+from dataclasses import replace
 
-from distlineage.stochastic.fitting.verdict import NOISY_SD
-from distlineage.stochastic.likelihoods.diagnosis import defeats
-from distlineage.stochastic.likelihoods.route import NONE
-from distlineage.stochastic.samplers.sampler import Sampler
-from distlineage.stochastic.samplers.state import State
+from distlineage.stochastic.fitting.findings import likelihood_of
+from distlineage.stochastic.likelihoods.noisy import NOISY_SD
+from distlineage.stochastic.samplers.stages.base import Known, Setup
 
 log = logging.getLogger(__name__)
 
@@ -15,33 +14,28 @@ USUAL_ITERATIONS = 1_000, 4_000  # of warm-up and sampling together
 LONG = 600.0  # seconds
 
 
-def announce(sampler: Sampler, state: State) -> None:
-    """It only logs, and uses none of the fit's random streams."""
-    assert state.chains is not None
-    target, scheme, started = sampler.target, state.scheme.by(rough=False), time.perf_counter()
-    if scheme.route.exact:
-        log.info("Likelihood: exact, since %s.", scheme.route.why)
+def announce(known: Known, setup: Setup) -> None:
+    """It only logs, and uses none of the sampler's random streams."""
+    likelihood, chains = likelihood_of(known), known.chains
+    assert chains is not None
+    if not likelihood.noisy:
+        log.info("Likelihood: exact, since %s.", likelihood.why)
         return
-    target.terms(state.chains.z, state.chains.keys, scheme)
-    each, draws = time.perf_counter() - started, sampler.settings.draws
-    low, high = (each * n for n in ((500 + draws, 2_000 + draws) if draws else USUAL_ITERATIONS))
-    fell_back = scheme.route.guide == NONE and target.estimator.settings.guided
+    started = time.perf_counter()
+    replace(known.target, on_surrogate=False).terms(chains.z, chains.auxiliary)
+    seconds, draws = time.perf_counter() - started, setup.settings.draws
+    low, high = (seconds * n for n in ((500 + draws, 2_000 + draws) if draws else USUAL_ITERATIONS))
     log.log(
-        logging.WARNING
-        if high > LONG or (fell_back and "dropped" in scheme.route.why)
-        else logging.INFO,
-        "Likelihood: %s%s, since %s. Expect the fit to take %s to %s.",
-        scheme.route.method,
-        " with blind particles" * fell_back,
-        scheme.route.why,
+        logging.WARNING if high > LONG or "dropped" in likelihood.why else logging.INFO,
+        "Likelihood: %s, since %s. Expect the fit to take %s to %s.",
+        likelihood.description,
+        likelihood.why,
         _duration(low),
         _duration(high),
     )
-    if high > LONG or scheme.allotment.sd > NOISY_SD:
-        theta = target.space.theta(state.chains.z[0, 0])
-        for warning in defeats(
-            target.estimator, theta, scheme.allotment.effort, sampler.generator(2**61)
-        ):
+    if high > LONG or likelihood.noise_sd > NOISY_SD:
+        theta = known.target.theta(chains.z[0, 0])
+        for warning in likelihood.defeats(theta, setup.streams.generator("forecast")):
             log.warning("%s", warning)
 
 

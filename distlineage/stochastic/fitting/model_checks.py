@@ -13,10 +13,8 @@ from distlineage.errors import FailedCheck, InputError
 from distlineage.family.fitting import Examination
 from distlineage.lineages.fates import DIED, DIVIDED
 from distlineage.lineages.lineages import Lineages
-from distlineage.stochastic.fitting.hidden_states import smoothed_states, solved_states
-from distlineage.stochastic.likelihoods.estimator import Estimator
-from distlineage.stochastic.likelihoods.route import SOLVED
-from distlineage.stochastic.likelihoods.shard import Effort
+from distlineage.stochastic.likelihoods.base import TreeLikelihood
+from distlineage.stochastic.likelihoods.choose import hidden_states
 from distlineage.stochastic.models.built_in import growth
 from distlineage.stochastic.models.lives.growing import Growth, roots_of
 from distlineage.stochastic.models.lives.movies import copied
@@ -28,27 +26,24 @@ GROWING_WORK = 4e5  # cells
 
 
 def examine(
-    estimator: Estimator, thetas: np.ndarray, effort: Effort, rng: np.random.Generator
+    likelihood: TreeLikelihood, thetas: np.ndarray, rng: np.random.Generator
 ) -> Examination:
     """`thetas` are posterior draws."""
-    trees, model = checks.sampled_trees(estimator.data), estimator.source
-    data = estimator.data.select(trees)
-    values_at = None if estimator.values_at is None else estimator.values_at[trees]
+    problem = likelihood.problem
+    trees, model = checks.sampled_trees(problem.data), problem.source
+    values_at = None if problem.values_at is None else problem.values_at[trees]
     warnings: Sequence[str | FailedCheck]
     try:
         check = _check_lives if has_rates(model) else _check_readings
-        found, warnings = check(data, model, values_at, thetas, rng)
+        tables, warnings = check(problem.data.select(trees), model, values_at, thetas, rng)
     except InputError as error:
-        found, warnings = {}, [f"There are no predictive checks, as simulating failed. {error}"]
-    if "worst" in found:
-        worst, numbers = found["worst"], pa.array(trees).take(found["worst"]["tree"])
-        found["worst"] = worst.set_column(worst.column_names.index("tree"), "tree", numbers)
-    if effort.route.guide == SOLVED:
-        found["states"] = solved_states(estimator, thetas, rng)
-    elif effort.route.method != "independent-cells":
-        states = smoothed_states(estimator, effort, thetas, rng)
-        found |= {"states": states} if states else {}
-    return found, warnings
+        tables, warnings = {}, [f"There are no predictive checks, as simulating failed. {error}"]
+    if "worst" in tables:
+        worst, numbers = tables["worst"], pa.array(trees).take(tables["worst"]["tree"])
+        tables["worst"] = worst.set_column(worst.column_names.index("tree"), "tree", numbers)
+    if states := hidden_states(likelihood, thetas, rng):
+        tables["states"] = states
+    return tables, warnings
 
 
 def _check_readings(
@@ -67,12 +62,12 @@ def _check_lives(
         fate for fate, role in zip((DIVIDED, DIED), RATES, strict=True) if getattr(model, role)
     ]
     sized = read and model.name == growth.NAME
-    found = LifeChecks(data, Scope(tuple(fates), model.roots == "newborn", read, sized))
+    lives = LifeChecks(data, Scope(tuple(fates), model.roots == "newborn", read, sized))
     grower, movie = Growth(roots_of(data), model, values_at), copied(data, model)
     count = int(np.clip(GROWING_WORK / (len(data.parent) + len(data.time) / 8), 40, 200))
     for _ in range(count):
-        found.add(grower.grow(movie, rng.choice(thetas), rng, 50 * len(data.parent) + 10_000))
-    tables, failed = found.finish()
+        lives.add(grower.grow(movie, rng.choice(thetas), rng, 50 * len(data.parent) + 10_000))
+    tables, failed = lives.finish()
     if read:
         simulation = Simulation(data, model, values_at)
         values = checks.replicates(data, lambda: simulation.readings(rng.choice(thetas), rng), 50)

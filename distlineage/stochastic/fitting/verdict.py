@@ -7,26 +7,31 @@ import numpy as np
 
 from distlineage.errors import listed
 from distlineage.lineages.fates import DIVIDED
-from distlineage.stochastic.likelihoods.estimator import Estimator
+from distlineage.stochastic.likelihoods.noisy import NOISY_SD
+from distlineage.stochastic.likelihoods.problem import Problem
 from distlineage.stochastic.parameters.space import ParameterSpace
 from distlineage.stochastic.samplers.convergence import GOOD_ESS, GOOD_R_HAT
 
-NOISY_SD = 1.6
 STUCK_DRAWS, STUCK_SHARE = 100, 0.05
 IMPRECISE_EVIDENCE, COARSE = 0.5, 0.05
 FAR_IN_PRIOR = 3.5  # standard deviations
 
 
 def judge(
-    parameters: Mapping[str, Mapping[str, float]], found: Mapping[str, Any], evidence_sd: float
+    parameters: Mapping[str, Mapping[str, float]],
+    diagnostics: Mapping[str, Any],
+    evidence_sd: float,
 ) -> tuple[bool, list[str]]:
-    more = f"Extend the run with `distlineage resume DIR --set method.draws={4 * found['draws']}`"
+    draws = diagnostics["draws"]
+    more = f"Extend the run with `distlineage resume DIR --set method.draws={4 * draws}`"
     apart = [name for name, p in parameters.items() if not p["r_hat"] <= GOOD_R_HAT]
     few = [n for n, p in parameters.items() if not min(p["ess_bulk"], p["ess_tail"]) >= GOOD_ESS]
     warnings = []
     if apart:
         worst = max(parameters[name]["r_hat"] for name in apart)
-        heat = ', or set `method.temperatures` to "auto"' if found["temperatures"] == 1 else ""
+        heat = (
+            ', or set `method.temperatures` to "auto"' if diagnostics["temperatures"] == 1 else ""
+        )
         warnings.append(
             f"Not converged: the chains disagree on {listed(apart)} (R-hat up to {worst:.3f}, "
             f"above {GOOD_R_HAT}). {more}{heat if worst > 1.1 else ''}."
@@ -35,18 +40,18 @@ def judge(
         warnings.append(
             f"Not converged: fewer than {GOOD_ESS} effective draws of {listed(few)}. {more}."
         )
-    stuck = int(max(found["longest_stuck"]))
-    if stuck > max(STUCK_DRAWS, STUCK_SHARE * found["draws"]):
+    stuck = int(max(diagnostics["longest_stuck"]))
+    if stuck > max(STUCK_DRAWS, STUCK_SHARE * draws):
         warnings.append(
-            f"Chain {np.argmax(found['longest_stuck'])} was stuck for {stuck} draws. A lucky "
+            f"Chain {np.argmax(diagnostics['longest_stuck'])} was stuck for {stuck} draws. A lucky "
             "overestimate of the likelihood does that: raise `likelihood.particles`."
         )
-    if found.get("likelihood_sd", 0) > NOISY_SD:
+    if (noise := diagnostics.get("likelihood_sd", 0)) > NOISY_SD:
         warnings.append(
-            f"The log-likelihood estimate has sd {found['likelihood_sd']:.1f}, and the sampler "
+            f"The log-likelihood estimate has sd {noise:.1f}, and the sampler "
             "needs about 1. Raise `likelihood.particles`, or check that the model suits the data."
         )
-    if found["temperatures"] > 1 and not sum(found["round_trips"]):
+    if diagnostics["temperatures"] > 1 and not sum(diagnostics["round_trips"]):
         warnings.append(
             "No state went from the coldest temperature to the hottest and back, so tempering "
             f"cannot vouch for the weights of separate modes. {more}."
@@ -67,14 +72,12 @@ def prior_conflicts(space: ParameterSpace, z: np.ndarray) -> list[str]:
     ]
 
 
-def coarse_frames(estimator: Estimator) -> list[str]:
+def coarse_frames(problem: Problem) -> list[str]:
     """Times are scored as exact. Rounding both ends of a life adds a sixth of a frame squared."""
-    data = estimator.data
+    data = problem.data
     lives = (data.end - data.birth)[(data.parent >= 0) & (data.fate == DIVIDED)]
     steps = np.diff(np.unique(lives.round(9)))
-    if not (
-        estimator.source.division_rate and len(lives) >= 20 and 0 < len(steps) < len(lives) / 3
-    ):
+    if not (problem.source.division_rate and len(lives) >= 20 and 0 < len(steps) < len(lives) / 3):
         return []
     frame = float(np.median(steps))
     share = frame**2 / 6 / lives.var()
@@ -82,4 +85,4 @@ def coarse_frames(estimator: Estimator) -> list[str]:
         f"Divisions are known only to a frame of {frame:g}, which accounts for {share:.0%} of the "
         "variance of the lifetimes. The fit takes that as real, so its spreads are too wide."
     )
-    return [warning] * bool(share > COARSE)
+    return [warning] if share > COARSE else []

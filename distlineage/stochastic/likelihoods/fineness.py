@@ -15,58 +15,61 @@ from distlineage.compiled.resampling import fill, gather, summarise, systematic
 from distlineage.compiled.streams import subkey
 from distlineage.compiled.tiles import TILE, call_routine, copy
 from distlineage.lineages.forest import Forest, build_forest, extract
-from distlineage.lineages.lineages import Lineages
 from distlineage.lineages.slots import assign_slots
+from distlineage.stochastic.likelihoods.problem import FIRST_PANELS, Problem
 from distlineage.stochastic.models.engine import Engine, engine
-from distlineage.stochastic.models.lives.points import READ, RULE, WEIGHT, life_points
-from distlineage.stochastic.models.lives.timed import Timed
+from distlineage.stochastic.models.lives.points import NODES, READ, RULE, WEIGHT, life_points
 from distlineage.stochastic.models.steps import describe_input, describe_reading, step_size
 
-FIRST_PANELS, MOST_PANELS = 2, 32
+MOST_PANELS = 32
 TRIED_DIVISIONS, REPEATS = 200, 8
 
 
 class Fineness(NamedTuple):
     panels: int  # in a typical life
-    error: float  # of the whole log-likelihood
-    allowed: float
+    warning: str = ""  # if even these are too few
 
 
-def find_fineness(
-    data: Lineages,
-    model: Timed,
-    values_at: np.ndarray | None,
-    theta: np.ndarray,
-    rng: np.random.Generator,
-) -> Fineness:
+def find_fineness(problem: Problem, theta: np.ndarray, rng: np.random.Generator) -> Fineness:
     """An error moves estimates in proportion to its size over the root of the number of cells."""
-    assert model.source is not None
-    allowed, panels = max(0.1, 0.01 * math.sqrt(len(data.parent))), FIRST_PANELS
+    data, model, panels = problem.data, problem.model, FIRST_PANELS
+    allowed = max(0.1, 0.01 * math.sqrt(len(data.parent)))
     trees = np.sort(rng.permutation(len(data.roots))[:TRIED_DIVISIONS])
-    some, own = data.select(trees), None if values_at is None else values_at[trees]
-    blind = engine(model, guided=False)
+    sample = data.select(trees)
+    values_at = None if problem.values_at is None else problem.values_at[trees]
+    bootstrap = engine(model, guided=False)
     while True:
-        points = life_points(some, model.source, (panels, 2 * panels))
-        forest = build_forest(points, values_at=own)
+        points = life_points(sample, problem.source, (panels, 2 * panels))
+        forest = build_forest(points, values_at=values_at)
         forest = extract(forest, np.arange(len(forest.mother))[:TRIED_DIVISIONS])[0]
         values = np.array([forest.value, forest.value])
         for value, other in zip(values, (2 * panels, panels), strict=True):
             value[value[:, RULE] == other, WEIGHT] = 0
             value[value[:, RULE] == READ, RULE] = other
-        given = blind, forest, assign_slots(forest.mother)[0], values, np.array(theta)
-        info = np.zeros(step_size(forest, model.channels))
-        keys = rng.integers(0, 2**64, REPEATS, np.uint64)
-        found = np.array([_difference(*given, info, key) for key in keys])
-        found *= len(data.parent) / (forest.newborn & (forest.cell >= 0)).sum()
-        error = max(abs(found.mean()) - 2 * found.std(ddof=1) / math.sqrt(REPEATS), 0.0)
-        if error <= allowed or panels >= MOST_PANELS:
-            return Fineness(panels, float(error), allowed)
+        slots, info = assign_slots(forest.mother)[0], np.zeros(step_size(forest, model.channels))
+        differences = np.array(
+            [
+                _difference(bootstrap, forest, slots, values, np.array(theta), info, key)
+                for key in rng.integers(0, 2**64, REPEATS, np.uint64)
+            ]
+        )
+        differences *= len(data.parent) / (forest.newborn & (forest.cell >= 0)).sum()
+        error = abs(differences.mean()) - 2 * differences.std(ddof=1) / math.sqrt(REPEATS)
+        if error <= allowed:
+            return Fineness(panels)
+        if panels >= MOST_PANELS:
+            return Fineness(
+                panels,
+                f"Even with {len(NODES) * panels} nodes in a life, integrating the rates leaves an "
+                f"error of about {error:.2g} in the log-likelihood. Smooth any rate that jumps or "
+                "spikes.",
+            )
         panels *= 2
 
 
 @kernel
 def _difference(
-    blind: Engine,
+    bootstrap: Engine,
     forest: Forest,
     slot: np.ndarray,
     values: np.ndarray,
@@ -75,7 +78,7 @@ def _difference(
     key: np.uint64,
 ) -> float:
     """The log-likelihood of the lives under `values[0]`, less that under `values[1]`."""
-    size, total = TILE * blind.width, 0.0
+    size, total = TILE * bootstrap.width, 0.0
     states, spare = np.zeros((slot.max() + 1, size)), np.zeros(size)
     logs, weights, picks = np.zeros((2, TILE)), np.zeros(TILE), np.zeros(TILE + 2, np.uint32)
     for division, mother in enumerate(forest.mother):
@@ -83,31 +86,31 @@ def _difference(
         theta, key = all_values[forest.values_at[division] :], subkey(key, 0)
         if mother < 0:
             info[0] = forest.start[2 * division]
-            call_routine(blind.root, a, a, weights, TILE, theta, info, key)
+            call_routine(bootstrap.root, a, a, weights, TILE, theta, info, key)
         else:
             copy(states[slot[mother]], a, size)
-            call_routine(blind.divide, a, b, weights, TILE, theta, info, key)
+            call_routine(bootstrap.divide, a, b, weights, TILE, theta, info, key)
             if not forest.newborn[2 * division]:
                 copy(b, a, size)
         for segment in range(2 * division, 2 * division + 2):
             x, now, key = states[slot[segment]], forest.start[segment], subkey(key, 0)
-            if blind.born and mother >= 0 and forest.newborn[segment]:
-                call_routine(blind.born, x, x, weights, TILE, theta, info, key)
+            if bootstrap.born and mother >= 0 and forest.newborn[segment]:
+                call_routine(bootstrap.born, x, x, weights, TILE, theta, info, key)
             fill(logs[0], 0.0, TILE)
             fill(logs[1], 0.0, TILE)
             for row in range(forest.first[segment], forest.stop[segment]):
                 while now < forest.time[row]:
                     now = describe_input(info, forest, segment, now, forest.time[row])
                     key = subkey(key, 0)
-                    call_routine(blind.advance, x, x, weights, TILE, theta, info, key)
+                    call_routine(bootstrap.advance, x, x, weights, TILE, theta, info, key)
                 for rule in range(2):
                     describe_reading(info, values[rule], row)
-                    call_routine(blind.weigh, x, x, logs[rule], TILE, theta, info, key)
+                    call_routine(bootstrap.weigh, x, x, logs[rule], TILE, theta, info, key)
             coarse = summarise(logs[0], TILE, weights)[0]
             fine, mass, _ = summarise(logs[1], TILE, weights)
             if math.isfinite(coarse - fine):
                 total += coarse - fine
                 systematic(weights, mass, TILE, TILE, 0.5, picks)
-                gather(x, picks, TILE, blind.width, spare)
+                gather(x, picks, TILE, bootstrap.width, spare)
                 copy(spare, x, size)
     return total

@@ -4,15 +4,24 @@ In every function, `x` is a cell's state and `y` a reading (a float if there is 
 a tuple), `p` has the parameters as attributes, and `rng` is a `Random`.
 """
 
+import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 from distlineage.errors import InputError
 from distlineage.settings import check_choice, check_integer
+from distlineage.stochastic.models.declarations import (
+    Declaration,
+    ExactLikelihood,
+    Feature,
+    Ordering,
+)
 from distlineage.user_code.digest import DIGESTED_IF_SET, NEVER_DIGESTED
 from distlineage.user_code.trial import Function, Trial, check_names
+
+log = logging.getLogger(__name__)
 
 SUPPORTS = {
     "real": (-math.inf, math.inf),
@@ -58,7 +67,7 @@ class Parameter:
 
 
 @dataclass(frozen=True)
-class Guide:
+class Guide(Feature):
     """Proposals that steer particles towards the readings. They change the noise, not the mean.
 
     Each function replaces the model's own and also returns a log weight that corrects for doing
@@ -120,6 +129,9 @@ class Model:
     division_rate(x, age, p) -> float   per unit time, at `age` since her birth
     death_rate(x, age, p) -> float      the same, for death
 
+    `exact` and `guide` belong to the functions that they were written for. A copy that is made by
+    `dataclasses.replace` with other functions loses them, unless it is given new ones.
+
     With either rate, the cells' lives are scored as well as their readings, and `exact` and `guide`
     are set aside, as they know nothing of lives. A root's age is usually unknown, so her life
     counts only if `roots` is "newborn". A model of lives alone leaves out `log_density` and
@@ -149,6 +161,9 @@ class Model:
     death_rate: Function | None = field(default=None, metadata=DIGESTED_IF_SET)
     roots: str = field(default="unscored", metadata=DIGESTED_IF_SET)
     description: str = field(default="", metadata=NEVER_DIGESTED)
+    _declarations: tuple[Declaration, ...] = field(
+        default=(), repr=False, kw_only=True, metadata=NEVER_DIGESTED
+    )
 
     def __post_init__(self) -> None:
         check_choice("roots", self.roots, ("unscored", "newborn"))
@@ -169,7 +184,45 @@ class Model:
                     f"Model {self.name!r}: parameter {name!r} is {parameter!r}. Declare it as "
                     "Parameter(default), or as Parameter() if it has no default."
                 )
+        self._take_up_declarations()
         _try_out(self)
+
+    def _take_up_declarations(self) -> None:
+        """`exact` and `guide` are the public way to make two of them."""
+        declarations = list(self._declarations)
+        for name, kind, feature in (
+            ("exact", ExactLikelihood, self.exact and ExactLikelihood(self.exact)),
+            ("guide", Guide, self.guide),
+        ):
+            inherited = _current(declarations, kind)
+            if inherited and inherited.feature == feature:
+                if inherited.checked_for(self).stale:
+                    log.info("Model %r has changed, so it loses its `%s`.", self.name, name)
+                    object.__setattr__(self, name, None)
+                continue
+            declarations = [other for other in declarations if other is not inherited]
+            if feature:
+                declarations.append(Declaration(feature))
+        checked = tuple(declaration.checked_for(self) for declaration in declarations)
+        object.__setattr__(self, "_declarations", checked)
+
+
+Kind = TypeVar("Kind", bound=Feature)
+
+
+def _current(declarations: Iterable[Declaration], kind: type[Feature]) -> Declaration | None:
+    return next((d for d in declarations if isinstance(d.feature, kind) and not d.stale), None)
+
+
+def declared(model: Model, kind: type[Kind]) -> Kind | None:
+    """The model's feature of that kind, if it has one that still holds."""
+    declaration = _current(model._declarations, kind)
+    return cast(Kind, declaration.feature) if declaration else None
+
+
+def ordered_parameters(model: Model) -> tuple[str, ...]:
+    ordering = declared(model, Ordering)
+    return ordering.names if ordering else ()
 
 
 def has_rates(model: Model) -> bool:
@@ -177,13 +230,14 @@ def has_rates(model: Model) -> bool:
 
 
 def _try_out(model: Model) -> None:
-    trial = Trial(model.name, {name: _trial_value(own) for name, own in model.parameters.items()})
+    values = {name: _trial_value(parameter) for name, parameter in model.parameters.items()}
+    trial = Trial(model.name, values)
     p, rng, channels = trial.p, trial.rng, tuple(f"channel {i + 1}" for i in range(model.channels))
     step = Step(0.0, 1.0, (1.0,) * model.inputs if model.inputs > 1 else 1.0, (math.nan, math.nan))
 
     def state(role: str, **arguments: Any) -> Any:
-        found = trial.call(role, getattr(model, role), **arguments, p=p, rng=rng)
-        return trial.numbers(role, found, model.states, "the state")
+        returned = trial.call(role, getattr(model, role), **arguments, p=p, rng=rng)
+        return trial.numbers(role, returned, model.states, "the state")
 
     x = state("advance", x=state("root", time=0.0), step=step)
     state("born", x=x)

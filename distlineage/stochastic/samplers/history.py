@@ -1,76 +1,84 @@
 """What a stretch of iterations leaves behind: a round of warm-up, or the kept draws."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from distlineage.stochastic.samplers.chains import MOVE_NAMES, Chains, Record
+from distlineage.stochastic.samplers.kernels import Chains, Info
 
-GROWING = ("z", "loglik", "acceptance", "jump_weight")
+PER_ITERATION = ("z", "hot", "loglik", "acceptance", "log_weight")
 
 
-@dataclass
+@dataclass(eq=False)
 class History:
-    """The first four have a row per iteration, of which `length` are filled."""
+    """The first five have a row per iteration, of which `length` are filled."""
 
-    z: np.ndarray  # iteration, chain, rung, dimension
+    z: np.ndarray  # iteration, chain, dimension: at rung 0
+    hot: np.ndarray  # iteration, chain, rung, dimension: at the other rungs, if they are kept
     loglik: np.ndarray  # iteration, chain: at rung 0, like the next two
     acceptance: np.ndarray
-    jump_weight: np.ndarray
-    moves: np.ndarray  # per kind of move: how many were made
-    accepted: np.ndarray  # kind of move, chain: summed probabilities at rung 0
+    log_weight: np.ndarray  # of an independence proposal, or nan
     swaps: np.ndarray  # chain, pair of rungs: summed probabilities
     round_trips: np.ndarray
+    moves: dict[str, int] = field(default_factory=dict)  # by kernel, like the next
+    accepted: dict[str, np.ndarray] = field(default_factory=dict)  # summed, for each chain
     length: int = 0
 
     @classmethod
     def empty(cls, chains: Chains, iterations: int, *, all_rungs: bool) -> "History":
         count, rungs, dimension = chains.z.shape
         return cls(
-            np.zeros((iterations, count, rungs if all_rungs else 1, dimension)),
+            z=np.zeros((iterations, count, dimension)),
+            hot=np.zeros((iterations, count, rungs - 1 if all_rungs else 0, dimension)),
             loglik=np.zeros((iterations, count)),
             acceptance=np.zeros((iterations, count)),
-            jump_weight=np.zeros((iterations, count)),
-            moves=np.zeros(len(MOVE_NAMES), np.int64),
-            accepted=np.zeros((len(MOVE_NAMES), count)),
+            log_weight=np.zeros((iterations, count)),
             swaps=np.zeros((count, rungs - 1)),
             round_trips=np.zeros(count, np.int64),
         )
 
     @property
+    def capacity(self) -> int:
+        return len(self.z)
+
+    @property
     def full(self) -> bool:
-        return self.length == len(self.z)
+        return self.length == self.capacity
 
     def resize(self, iterations: int) -> None:
-        for name in GROWING:
-            old = getattr(self, name)[: self.length]
-            setattr(
-                self, name, np.concatenate([old, np.zeros((iterations - len(old), *old.shape[1:]))])
-            )
+        for name in PER_ITERATION:
+            filled = getattr(self, name)[: self.length]
+            room = np.zeros((iterations - self.length, *filled.shape[1:]))
+            setattr(self, name, np.concatenate([filled, room]))
 
-    def add(self, chains: Chains, record: Record) -> None:
-        row = self.length
-        self.z[row], self.loglik[row] = (
-            chains.z[:, : self.z.shape[2]],
-            chains.terms[:, 0].sum(axis=-1),
-        )
-        self.acceptance[row], self.jump_weight[row] = record.acceptance[:, 0], record.jump_weight
-        self.moves[record.kind] += 1
-        self.accepted[record.kind] += record.acceptance[:, 0]
-        self.swaps += record.swap
-        self.round_trips += record.round_trips
+    def add(self, chains: Chains, info: Info) -> None:
+        row, acceptance = self.length, info.acceptance[:, 0]
+        self.z[row], self.hot[row] = chains.z[:, 0], chains.z[:, 1 : 1 + self.hot.shape[2]]
+        self.loglik[row], self.acceptance[row] = chains.terms[:, 0].sum(axis=-1), acceptance
+        self.log_weight[row] = np.nan if info.log_weight is None else info.log_weight
+        self.moves[info.kernel] = self.moves.get(info.kernel, 0) + 1
+        self.accepted[info.kernel] = self.accepted.get(info.kernel, 0.0) + acceptance
+        if info.swaps is not None and info.round_trips is not None:
+            self.swaps += info.swaps
+            self.round_trips += info.round_trips
         self.length += 1
 
     def cold(self) -> np.ndarray:
         """Rung 0, as (chain, draw, dimension)."""
-        return self.z[: self.length, :, 0].swapaxes(0, 1)
+        return self.z[: self.length].swapaxes(0, 1)
+
+    def points(self, start: int = 0) -> np.ndarray:
+        """Rung 0 from some iteration on, as (draw, dimension)."""
+        return self.cold()[:, start:].reshape(-1, self.z.shape[-1])
 
     def recent(self) -> np.ndarray:
-        """The second half of rung 0, as (draw, dimension)."""
-        return self.cold()[:, self.length // 2 :].reshape(-1, self.z.shape[-1])
+        return self.points(self.length // 2)
 
-    def acceptance_of(self, kind: int) -> np.ndarray:
-        return self.accepted[kind] / max(self.moves[kind], 1)
+    def acceptance_of(self, kernel: str) -> np.ndarray:
+        """For each chain."""
+        if kernel not in self.moves:
+            return np.zeros(self.z.shape[1])
+        return self.accepted[kernel] / self.moves[kernel]
 
     def swap_rates(self) -> np.ndarray:
         return self.swaps / max(self.length, 1)

@@ -28,3 +28,8 @@ class PMMH:
             "method.temperatures", self.temperatures, 1, MOST_TEMPERATURES, otherwise=("auto",)
         )
         check_integer("method.draws", self.draws, 10, 10_000_000, otherwise=(None,))
+
+    @property
+    def rungs(self) -> int | None:
+        """The number of temperatures, if the user has set it."""
+        return None if self.temperatures == "auto" else int(self.temperatures)

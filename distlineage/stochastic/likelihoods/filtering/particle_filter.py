@@ -36,12 +36,13 @@ from distlineage.compiled.streams import subkey
 from distlineage.compiled.tiles import copy
 from distlineage.lineages.forest import Forest
 from distlineage.stochastic.likelihoods.filtering import delayed, populations
-from distlineage.stochastic.likelihoods.filtering.plan import STUB, Plan, Recording, Workspace
+from distlineage.stochastic.likelihoods.filtering.plan import Plan, Recording, Workspace
 from distlineage.stochastic.likelihoods.filtering.populations import add_twist, catch_up, resample
 from distlineage.stochastic.likelihoods.filtering.walk import NO_ROW, Request, Walk, apply
 from distlineage.stochastic.likelihoods.guide.layout import HOLD
 from distlineage.stochastic.likelihoods.guide.moves import Moves
 from distlineage.stochastic.likelihoods.guide.workspace import GuideWorkspace, prepare_tree
+from distlineage.stochastic.likelihoods.workers.placement import STUB
 from distlineage.stochastic.models.engine import Engine
 from distlineage.stochastic.models.steps import (
     NO_KEY,

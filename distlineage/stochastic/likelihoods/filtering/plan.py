@@ -12,9 +12,6 @@ from distlineage.stochastic.models.steps import step_size
 
 # A guide settles after this many readings at the latest, which bounds the memory of its past.
 MOST_REMEMBERED = 64
-# A worker with part of a tree also has the divisions above it, which others count, and a stub for
-# each one that hangs from those: a cell moves on to her division only if she has daughters.
-COUNTED, REPEATED, STUB = 0, 1, 2
 
 
 class Plan(NamedTuple):

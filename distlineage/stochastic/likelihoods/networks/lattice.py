@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distlineage.stochastic.models.reactions.system import Scheme
+from distlineage.stochastic.models.reactions.system import ReactionSystem
 
 MOST_ROWS, MOST_SPLITS = 256, 100_000
 
@@ -29,13 +29,13 @@ class Lattice(NamedTuple):
     any_age: bool
 
 
-def build_lattice(scheme: Scheme, axis: int, start: np.ndarray) -> Lattice:
+def build_lattice(system: ReactionSystem, axis: int, start: np.ndarray) -> Lattice:
     """`start` is a root's counts."""
-    network, others = scheme.network, np.arange(len(scheme.copied)) != axis
+    network, others = system.network, np.arange(len(system.copied)) != axis
     changes = np.array(network.changes, np.int64)
     needs = [[r.reactants.get(name, 0) for name in network.initial] for r in network.reactions]
     steps, needed = changes * others, np.array(needs) * others
-    shared = np.flatnonzero(others & ~np.array(scheme.copied))
+    shared = np.flatnonzero(others & ~np.array(system.copied))
     losses = -np.eye(len(others), dtype=np.int64)[shared]  # by way of which division is reached
     first = tuple((start * others).astype(np.int64).tolist())
     waiting, seen = [(sum(first), first)], {first}
@@ -66,12 +66,12 @@ def build_lattice(scheme: Scheme, axis: int, start: np.ndarray) -> Lattice:
     ]
     return Lattice(
         axis,
-        scheme.copied[axis],
+        system.copied[axis],
         np.array(rows, float)[:count],
         np.array(target, np.int64)[:count],
         np.ascontiguousarray(changes[:, axis]),
         table[kept],
         np.array(chances, float)[kept],
-        scheme.burn_in,
-        scheme.any_age,
+        system.burn_in,
+        system.any_age,
     )

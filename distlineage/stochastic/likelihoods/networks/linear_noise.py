@@ -22,7 +22,7 @@ from distlineage.compiled.tiles import call_routine, offset
 from distlineage.stochastic.likelihoods.guide import layout
 from distlineage.stochastic.likelihoods.guide.workspace import OUTCOME, SETTINGS
 from distlineage.stochastic.likelihoods.networks.tabulating import NO_KEY, Routines, address_of
-from distlineage.stochastic.models.reactions.system import Scheme
+from distlineage.stochastic.models.reactions.system import ReactionSystem
 
 # A move's stretches, as shares of it. They shorten towards its reading, where steering matters
 # most.
@@ -61,7 +61,7 @@ class Network(NamedTuple):
     settings: Any  # a SETTINGS record
 
 
-def constants(system: Scheme, routines: Routines, described: int) -> np.ndarray:
+def constants(system: ReactionSystem, routines: Routines, described: int) -> np.ndarray:
     changes = np.array(system.network.changes, float)
     fields = [("header", HEADER), ("changes", float, changes.shape)]
     record = np.zeros(1, [*fields, ("copied", float, (len(system.copied),))])

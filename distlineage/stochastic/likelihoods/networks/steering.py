@@ -32,7 +32,7 @@ from distlineage.stochastic.likelihoods.networks.tabulating import address_of, l
 from distlineage.stochastic.models.engine import Engine, density_routine
 from distlineage.stochastic.models.protocol import Model
 from distlineage.stochastic.models.reactions.laws import ZERO, compile_laws
-from distlineage.stochastic.models.reactions.system import Scheme
+from distlineage.stochastic.models.reactions.system import ReactionSystem
 
 LOAD: Any = None  # the counts, with the lower and then the upper limits of the summed ones
 LOAD_PARAMETERS: Any = None
@@ -323,25 +323,25 @@ def divide(states: Any, others: Any, weights: Any, count: int, _: Any, info: Any
     _lend(others, weights, count, n, row[layout.TRUST])
 
 
-def network_engine(model: Model, scheme: Scheme, summed: list[int]) -> Engine:
-    n, found, network = len(model.states), split(scheme, summed), scheme.network
+def network_engine(model: Model, system: ReactionSystem, summed: list[int]) -> Engine:
+    n, found, network = len(model.states), split(system, summed), system.network
     changes = np.array(network.changes)[found.slow].reshape(-1, n)
     filled = {
         **loaders(model, 3 * n),
-        "START": compile_laws(scheme.start),
+        "START": compile_laws(system.start),
         "TURNOVER": compile_laws([*found.turnover, ZERO]),
         "BOUNDS": compile_laws([*found.bounds, ZERO]),
-        "RATES": compile_laws([*(scheme.propensities[r] for r in found.slow), ZERO]),
+        "RATES": compile_laws([*(system.propensities[r] for r in found.slow), ZERO]),
         "CHANGES": changes,
         "TOUCHES": np.array(found.touches, bool),
         "SUMMED": np.array(summed, np.int64),
         "ORDER": np.array([*(i for i in range(n) if i not in summed), *summed]),
-        "COPIED": np.array(scheme.copied),
+        "COPIED": np.array(system.copied),
         "SPECIES": n,
         "DESCRIBED": layout.READING + model.channels + 1,
-        "MOST_EVENTS": scheme.most_events,
-        "BURN_IN": scheme.burn_in,
-        "ANY_AGE": scheme.any_age,
+        "MOST_EVENTS": system.most_events,
+        "BURN_IN": system.burn_in,
+        "ANY_AGE": system.any_age,
     }
     filled["LIVE"] = lean(specialised(_live, **filled))
     return Engine(

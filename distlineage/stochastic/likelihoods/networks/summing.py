@@ -23,7 +23,7 @@ from distlineage.stochastic.models.reactions.algebra import (
 )
 from distlineage.stochastic.models.reactions.laws import ZERO, Law, leaves
 from distlineage.stochastic.models.reactions.network import Reaction
-from distlineage.stochastic.models.reactions.system import Scheme
+from distlineage.stochastic.models.reactions.system import ReactionSystem
 
 WORTH_SUMMING = 4.0  # events in a typical move
 LARGEST_BOUND = 3000
@@ -36,9 +36,9 @@ class Summed(NamedTuple):
     touches: list[bool]  # whether it needs the summed counts
 
 
-def split(scheme: Scheme, summed: Sequence[int]) -> Summed:
+def split(system: ReactionSystem, summed: Sequence[int]) -> Summed:
     """Raises `Unbounded` if these species cannot all be summed."""
-    network, found = scheme.network, Summed([], [], [], [])
+    network, found = system.network, Summed([], [], [], [])
     terms: dict[int, tuple[list[Law], list[Law]]] = {species: ([], []) for species in summed}
     for number, (reaction, change) in enumerate(
         zip(network.reactions, network.changes, strict=True)
@@ -72,11 +72,11 @@ def split(scheme: Scheme, summed: Sequence[int]) -> Summed:
     return found
 
 
-def choose_summed(scheme: Scheme, events: np.ndarray, signed: Sequence[str]) -> list[int]:
+def choose_summed(system: ReactionSystem, events: np.ndarray, signed: Sequence[str]) -> list[int]:
     """`events` are each reaction's in a typical move. Parameters in `signed` may be negative."""
 
     def work(summed: list[int]) -> float:
-        found = split(scheme, summed)
+        found = split(system, summed)
         if any(
             leaf[1] in signed
             for law, on in zip(found.bounds, found.touches, strict=True)
@@ -87,7 +87,7 @@ def choose_summed(scheme: Scheme, events: np.ndarray, signed: Sequence[str]) -> 
         return float(events[found.slow] @ tries + WORTH_SUMMING * len(summed))
 
     chosen: list[int] = []
-    for species in np.argsort(-(events @ np.abs(scheme.network.changes)), kind="stable").tolist():
+    for species in np.argsort(-(events @ np.abs(system.network.changes)), kind="stable").tolist():
         with suppress(Unbounded):
             if work([*chosen, species]) < work(chosen):
                 chosen.append(species)

@@ -19,8 +19,9 @@ from distlineage.stochastic.likelihoods.networks.tables import (
     Reduction,
 )
 from distlineage.stochastic.likelihoods.networks.tabulating import NO_KEY, routines
+from distlineage.stochastic.models.declarations import declare
 from distlineage.stochastic.models.protocol import Model
-from distlineage.stochastic.models.reactions.system import NetworkModel, Scheme
+from distlineage.stochastic.models.reactions.system import ReactionSystem
 
 MOST_SPECIES, SURVEYED_DIVISIONS = 16, 48
 WORTH_SUMMING = 2.5e7  # products a cell, which take a few milliseconds
@@ -38,11 +39,11 @@ class Survey(NamedTuple):
     why: str
 
 
-def obstacle(scheme: Scheme) -> str:
+def obstacle(system: ReactionSystem) -> str:
     """Why the network can have blind particles only, if so."""
-    if scheme.network.events:
+    if system.network.events:
         return "the network has events"
-    return f"the network has over {MOST_SPECIES} species" * (len(scheme.copied) > MOST_SPECIES)
+    return f"the network has over {MOST_SPECIES} species" * (len(system.copied) > MOST_SPECIES)
 
 
 @kernel
@@ -60,28 +61,30 @@ def _sample(forest: Forest) -> Forest:
     return extract(forest, np.arange(whole or SURVEYED_DIVISIONS))[0]
 
 
-def survey(model: Model, scheme: Scheme, forest: Forest, thetas: np.ndarray, method: str) -> Survey:
+def survey(
+    model: Model, system: ReactionSystem, forest: Forest, thetas: np.ndarray, method: str
+) -> Survey:
     """The first of `thetas` is the most typical."""
-    forest, n, theta = _sample(forest), len(scheme.copied), np.array(thetas[0])
-    own, start = routines(model, scheme), np.zeros((1, n + 1))
+    forest, n, theta = _sample(forest), len(system.copied), np.array(thetas[0])
+    own, start = routines(model, system), np.zeros((1, n + 1))
     _evaluate(own.start, start.copy(), np.zeros(1), theta, start)
     first = Reduction(0, np.nan_to_num(start[0, :n]).tolist(), [])
     steps, mean, variance = LinearNoiseGuide(model, first, forest).path(theta)
     moving = steps[:, layout.KIND] == layout.ADVANCE
     counts, rates = (
         np.nan_to_num(mean).clip(0, 1e12),
-        np.zeros((len(steps), len(scheme.network.reactions))),
+        np.zeros((len(steps), len(system.network.reactions))),
     )
     _evaluate(own.smooth_rates, counts, steps[:, -1].copy(), theta, rates)
     events = np.nan_to_num(rates * steps[:, [layout.DT]]).clip(0, 1e12)[moving].sum(axis=0) / max(
         moving.sum(), 1
     )
     signed = [name for name, parameter in model.parameters.items() if parameter.support == "real"]
-    summed = choose_summed(scheme, events, signed)
+    summed = choose_summed(system, events, signed)
     guided = GUIDED_EVENT * (
-        events[split(scheme, summed).slow].sum() + STRETCHES
+        events[split(system, summed).slow].sum() + STRETCHES
     ) + GUIDED_DRAW * len(summed)
-    blind = min(events.sum(), LEAP * len(events) if scheme.leaps else np.inf) + 1
+    blind = min(events.sum(), LEAP * len(events) if system.leaps else np.inf) + 1
     axis = int((counts + 3 * np.sqrt(np.nan_to_num(variance).clip(0))).mean(axis=0).argmax())
     reduction = replace(first, axis=axis, summed=summed, saving=float(blind / guided))
     may_sum = method in ("auto", "exact")
@@ -100,14 +103,13 @@ def survey(model: Model, scheme: Scheme, forest: Forest, thetas: np.ndarray, met
 
 
 def unsettled(
-    model: Model, scheme: Scheme, reduction: Reduction, forest: Forest, theta: np.ndarray
+    model: Model, system: ReactionSystem, reduction: Reduction, forest: Forest, theta: np.ndarray
 ) -> str:
     """A warning, if steady roots still depend on where their ancestors started."""
-    if not scheme.burn_in:
+    if not system.burn_in:
         return ""
-    assert isinstance(model, NetworkModel)
     longer, root = (
-        replace(model, scheme=replace(scheme, burn_in=2 * scheme.burn_in)),
+        replace(model, _declarations=declare(replace(system, burn_in=2 * system.burn_in))),
         extract(forest, np.arange(1))[0],
     )
     (_, before, _), (_, after, variance) = (
@@ -115,7 +117,7 @@ def unsettled(
     )
     moved = np.abs(after[0] - before[0]) > UNSETTLED * np.sqrt(np.abs(variance[0])) + 1e-6
     return (
-        f"After {scheme.burn_in} generations, "
+        f"After {system.burn_in} generations, "
         f"{listed(np.array(model.states)[moved].tolist())} still "
         "depend(s) on `initial`, so roots are not at a steady state. Raise `model.burn_in`."
     ) * bool(moved.any())

@@ -20,7 +20,7 @@ from distlineage.stochastic.likelihoods.networks.lattice import build_lattice
 from distlineage.stochastic.likelihoods.networks.steering import network_engine
 from distlineage.stochastic.models.engine import Engine
 from distlineage.stochastic.models.protocol import Model
-from distlineage.stochastic.models.reactions.system import scheme_of
+from distlineage.stochastic.models.reactions.system import system_of
 
 MOST_WORK = 1.5e8  # products in the sum over one cell's life, beyond which particles take over
 TOO_MANY_STATES = 2.0  # as the error of a sum
@@ -40,7 +40,7 @@ class FiniteStateSum:
     """The exact likelihood, by summing over the counts that are at all likely."""
 
     def __init__(self, model: Model, reduction: Reduction, forest: Forest) -> None:
-        system = scheme_of(model)
+        system = system_of(model)
         assert system is not None
         self._routines = tabulating.routines(model, system)
         self._lattice = build_lattice(system, reduction.axis, np.array(reduction.start))
@@ -103,7 +103,7 @@ class LinearNoiseGuide(DerivedGuide):
     """Steers exact paths of the network by the messages of its linear noise approximation."""
 
     def __init__(self, model: Model, reduction: Reduction, forest: Forest) -> None:
-        system = scheme_of(model)
+        system = system_of(model)
         assert system is not None
         self._model, self._system, self._summed = model, system, reduction.summed
         moves = count_moves(forest, False)

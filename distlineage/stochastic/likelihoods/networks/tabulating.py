@@ -11,7 +11,7 @@ from distlineage.compiled.fingerprint import fingerprint
 from distlineage.compiled.jit import specialised
 from distlineage.stochastic.models.protocol import Model, parameter_layout
 from distlineage.stochastic.models.reactions.laws import Law, compile_laws
-from distlineage.stochastic.models.reactions.system import Scheme
+from distlineage.stochastic.models.reactions.system import ReactionSystem
 
 LAWS: Any = None
 LOAD: Any = None
@@ -54,14 +54,14 @@ def address_of(routine: Any) -> int:
     return tiles.LOADED[key].address
 
 
-def routines(model: Model, scheme: Scheme) -> Routines:
+def routines(model: Model, system: ReactionSystem) -> Routines:
     def of(laws: Sequence[Law]) -> int:
         names = {"LAWS": compile_laws(laws), "SPECIES": len(model.states)}
         return address_of(specialised(_tabulate, **names, **loaders(model, len(model.states))))
 
     return Routines(
-        of(scheme.propensities),
-        of([reaction.propensity for reaction in scheme.network.reactions]),
-        of([*scheme.signals, *scheme.noises]),
-        of(scheme.start),
+        of(system.propensities),
+        of([reaction.propensity for reaction in system.network.reactions]),
+        of([*system.signals, *system.noises]),
+        of(system.start),
     )

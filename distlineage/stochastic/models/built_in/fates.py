@@ -16,7 +16,8 @@ from distlineage.lineages.fates import DIED, DIVIDED
 from distlineage.settings import check_flag, check_integer
 from distlineage.stochastic.models.built_in.fates_exact import FatesSolver
 from distlineage.stochastic.models.built_in.lifetimes import gamma_hazard, picker
-from distlineage.stochastic.models.lives.solved import Solution, SolvedModel
+from distlineage.stochastic.models.declarations import Ordering, declare
+from distlineage.stochastic.models.lives.solved import Solution
 from distlineage.stochastic.models.protocol import Model, Parameter, Step
 
 NAME, MOST_TYPES = "cell-fates", 8
@@ -194,19 +195,16 @@ def cell_fates(*, types: int = 2, roots: str = "unscored", phases: bool = False)
     pickers = {key: picker(family) for key, family in names.items()}
     templates = PHASED_FUNCTIONS if phases else FUNCTIONS
     functions = {role: specialised(template, **pickers) for role, template in templates.items()}
-    parameters = _parameters(types, phases)
-    layout = tuple((name, len(parameter.parts)) for name, parameter in parameters.items())
-    solver = partial(FatesSolver, types, phases, layout)
-    why = "the types of all cells can be summed over"
-    return SolvedModel(
+    solver, why = partial(FatesSolver, types, phases), "the types of all cells can be summed over"
+    solution = Solution(solver, True, why, functions.pop("lifetime"), read_at_end=phases)
+    return Model(
         name=NAME,
-        parameters=parameters,
+        parameters=_parameters(types, phases),
         states=("type", "g1", "age") if phases else ("type",),
-        solution=Solution(solver, True, why, functions.pop("lifetime"), read_at_end=phases),
         **functions,
         channels=2,
         roots=roots,
-        ordered=tuple(names["CYCLES"]),
+        _declarations=declare(solution, Ordering(tuple(names["CYCLES"]))),
         description=(
             f"Each cell has one of {types} hidden type(s) for life, which sets when she divides or "
             "dies. Her time to division follows a gamma law, and she dies at a constant rate"

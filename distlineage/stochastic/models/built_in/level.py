@@ -8,14 +8,13 @@ likelihood.
 """
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from distlineage.compiled.streams import Random
 from distlineage.lineages.forest import Forest
-from distlineage.stochastic.models.protocol import Guide, Model, Parameter, Step
+from distlineage.stochastic.models.protocol import Model, Parameter, Step
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -143,14 +142,3 @@ FLUCTUATING_LEVEL = Model(
         "level plus noise."
     ),
 )
-
-
-def had_a_guide(model: Model) -> bool:
-    """Whether the first release gave this model a written guide, which its checkpoints reflect."""
-    return model.guide is None and (model.root, model.advance) == (root, advance)
-
-
-def as_first_released(model: Model) -> Model:
-    """Only for its digest, in which our own functions go by their names."""
-    names: Any = {"root": "guided_root", "advance": "guided_advance"}
-    return replace(model, guide=Guide(**names)) if had_a_guide(model) else model

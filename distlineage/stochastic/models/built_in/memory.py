@@ -23,7 +23,8 @@ from distlineage.stochastic.models.built_in.lifetimes import (
     picker,
 )
 from distlineage.stochastic.models.built_in.memory_solver import MemorySolver, fed_law
-from distlineage.stochastic.models.lives.solved import Solution, SolvedModel
+from distlineage.stochastic.models.declarations import Ordering, declare
+from distlineage.stochastic.models.lives.solved import Solution
 from distlineage.stochastic.models.protocol import Model, Parameter, Step
 
 NAME, MOST_FACTORS = "cycle-memory", 4
@@ -199,14 +200,15 @@ def cycle_memory(*, factors: int = 2, rhythm: bool = False, roots: str = "unscor
     why = "the factors are Gaussian, and a few draws correct for the censored cells"
     states = *(f"factor_{k + 1}" for k in range(factors)), *("rhythm", "rhythm_ahead") * rhythm
     solver = partial(MemorySolver, states, rhythm)
-    return SolvedModel(
+    solution = Solution(solver, False, why, functions.pop("lifetime"))
+    ordering = Ordering(tuple(f"memory_{k + 1}" for k in range(factors)))
+    return Model(
         name=NAME,
         parameters=_parameters(factors, rhythm),
         states=states,
-        solution=Solution(solver, False, why, functions.pop("lifetime")),
         **functions,
         roots=roots,
-        ordered=tuple(f"memory_{k + 1}" for k in range(factors)),
+        _declarations=declare(solution, ordering),
         description=(
             f"A cell's time to division depends on {factors} hidden factor(s)"
             + " and a rhythm" * rhythm

@@ -66,7 +66,7 @@ class Room(NamedTuple):
 
 
 class MemorySolver:
-    def __init__(self, names: Sequence[str], rhythm: bool, forest: Forest) -> None:
+    def __init__(self, names: Sequence[str], rhythm: bool, layout: object, forest: Forest) -> None:
         self._names, self._rhythm, self._kernel = names, rhythm, _compiled(len(names))
         ends = forest.value[np.maximum(forest.stop - 1, 0)]
         age, fate = np.nan_to_num(ends[:, AGE]) * (forest.cell >= 0), ends[:, FATE]

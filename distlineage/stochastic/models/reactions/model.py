@@ -2,19 +2,19 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from distlineage.compiled.jit import specialised
 from distlineage.errors import InputError, listed
 from distlineage.settings import check_choice, check_integer, check_keys
+from distlineage.stochastic.models.declarations import declare
 from distlineage.stochastic.models.protocol import Model, Parameter
 from distlineage.stochastic.models.reactions import dynamics, events
 from distlineage.stochastic.models.reactions.laws import Law, compile_laws, leaves, parse_law
-from distlineage.stochastic.models.reactions.network import Network, from_strings
+from distlineage.stochastic.models.reactions.network import Network, Reaction, from_strings
 from distlineage.stochastic.models.reactions.sbml import from_sbml
-from distlineage.stochastic.models.reactions.system import NetworkModel, Scheme, scheme_of
+from distlineage.stochastic.models.reactions.system import ReactionSystem
 
 MOST_SPECIES, MOST_REACTIONS = 100, 300
 
@@ -45,7 +45,7 @@ def reaction_model(
     species, copied = list(network.initial), [copied] if isinstance(copied, str) else copied
     check_keys(dict.fromkeys(copied), species, "`copied`")
     signals = _signals(network, observe)
-    scheme = Scheme(
+    system = ReactionSystem(
         network,
         signals,
         _noises(network, noise, signals),
@@ -55,14 +55,13 @@ def reaction_model(
         leaps=simulation == "leap",
         most_events=max_events,
     )
-    functions = _functions(scheme)
-    return NetworkModel(
+    return Model(
         name="reactions",
-        parameters=_parameters(scheme),
+        parameters=_parameters(system),
         states=(*species, *(f"event_{i + 1}_holds" for i in range(len(network.events)))),
-        **functions,
+        **_functions(system),
         channels=len(signals),
-        inputs=int(any(leaves(law, "input") for law in scheme.propensities)),
+        inputs=int(any(leaves(law, "input") for law in system.propensities)),
         on_failure=(
             f"The network ran away (over {max_events:,} events between two readings), or a rate "
             'was negative. Check the rates; for large counts set `model.simulation` to "leap", or '
@@ -73,17 +72,8 @@ def reaction_model(
             f"Its species are {listed(species)}. Reactions happen at random times, and at division "
             "each molecule goes to one daughter or the other, unless it is copied."
         ),
-        scheme=replace(scheme, functions=functions),
+        _declarations=declare(system),
     )
-
-
-def as_first_released(model: Model) -> Model:
-    """Only for its digest. The first release had no readings without noise."""
-    if (scheme := scheme_of(model)) is None or model.log_density is None:
-        return model
-    noises = {law[1]: Parameter() for law in scheme.noises if law[0] == "parameter"}
-    gaussian = model.log_density.__globals__["GAUSSIAN"]
-    return replace(model, parameters={**model.parameters, **noises}, log_density=gaussian)
 
 
 def _signals(network: Network, observe: str | Sequence[str]) -> list[Law]:
@@ -123,33 +113,56 @@ def _noises(network: Network, noise: str | Sequence[str] | None, signals: list[L
     return [parsed(*pair) for pair in zip(formulas, signals, strict=True)]
 
 
-def _parameters(scheme: Scheme) -> dict[str, Parameter]:
-    network = scheme.network
+def _parameters(system: ReactionSystem) -> dict[str, Parameter]:
+    network = system.network
     others = [law for laws in events.event_laws(network).values() for law in laws]
-    laws = [*scheme.propensities, *scheme.signals, *others, *scheme.noises]
+    laws = [*system.propensities, *system.signals, *others, *system.noises]
     names = [leaf[1] for law in laws for leaf in leaves(law, "parameter")]
-    if scheme.burn_in and "cycle" in names:
+    if system.burn_in and "cycle" in names:
         raise InputError(
             "With steady roots, `cycle` is the time between divisions. Rename that parameter."
         )
-    found = {name: _parameter(network.defaults.get(name)) for name in names}
-    return found | ({"cycle": Parameter()} if scheme.burn_in else {})
+    meanings = _meanings(system)
+    parameters = {
+        name: _parameter(network.defaults.get(name), meanings.get(name, "")) for name in names
+    }
+    if system.burn_in:
+        text = "The time between divisions before a root"
+        parameters["cycle"] = Parameter(description=text, unit="time")
+    return parameters
 
 
-def _functions(scheme: Scheme) -> dict[str, Any]:
-    network, flags = scheme.network, len(scheme.network.events)
+def _meanings(system: ReactionSystem) -> dict[str, str]:
+    """A parameter with several uses is described by the first."""
+    uses = [(reaction.propensity, _rate_of(reaction)) for reaction in system.network.reactions]
+    uses += [(law, "Turns molecules into a reading") for law in system.signals]
+    uses += [(law, "Sets the error of a reading") for law in system.noises]
+    return {leaf[1]: text for law, text in reversed(uses) for leaf in leaves(law, "parameter")}
+
+
+def _rate_of(reaction: Reaction) -> str:
+    left, right = (
+        " + ".join(f"{count} {name}".removeprefix("1 ") for name, count in side.items())
+        or "nothing"
+        for side in (reaction.reactants, reaction.products)
+    )
+    return f"In the rate of {left} \N{RIGHTWARDS ARROW} {right}"
+
+
+def _functions(system: ReactionSystem) -> dict[str, Any]:
+    network, flags = system.network, len(system.network.events)
     filled = {
-        "PROPENSITIES": compile_laws(scheme.propensities),
-        "SIGNALS": compile_laws(scheme.signals),
-        "NOISES": compile_laws(scheme.noises),
+        "PROPENSITIES": compile_laws(system.propensities),
+        "SIGNALS": compile_laws(system.signals),
+        "NOISES": compile_laws(system.noises),
         "CHANGES": tuple((*row, *[0.0] * flags) for row in network.changes),
         "INITIAL": tuple(map(float, network.initial.values())),
         "START": compile_laws(network.start),
-        "COPIED": (*scheme.copied, *[True] * flags),
-        "MOST_EVENTS": scheme.most_events,
-        "LEAPS": scheme.leaps,
-        "BURN_IN": scheme.burn_in,
-        "ANY_AGE": scheme.any_age,
+        "COPIED": (*system.copied, *[True] * flags),
+        "MOST_EVENTS": system.most_events,
+        "LEAPS": system.leaps,
+        "BURN_IN": system.burn_in,
+        "ANY_AGE": system.any_age,
     }
     filled["ADVANCE"] = specialised(dynamics.advance, **filled)
     filled["DIVIDE"] = specialised(dynamics.divide, **filled)
@@ -161,7 +174,7 @@ def _functions(scheme: Scheme) -> dict[str, Any]:
         "log_density": dynamics.log_density_or_chance,
         "observe": dynamics.observe,
     }
-    if scheme.burn_in:
+    if system.burn_in:
         templates["root"] = dynamics.steady_root
     if network.events:
         filled |= {name: compile_laws(laws) for name, laws in events.event_laws(network).items()}
@@ -170,8 +183,9 @@ def _functions(scheme: Scheme) -> dict[str, Any]:
     return {role: specialised(template, **filled) for role, template in templates.items()}
 
 
-def _parameter(default: float | None) -> Parameter:
-    return Parameter(default, "real" if default is not None and default < 0 else "non-negative")
+def _parameter(default: float | None, description: str) -> Parameter:
+    support = "real" if default is not None and default < 0 else "non-negative"
+    return Parameter(default, support, description=description)
 
 
 def _network(reactions: Any, sbml: Any, initial: Mapping[str, int]) -> Network:

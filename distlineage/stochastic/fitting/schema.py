@@ -1,0 +1,54 @@
+"""What a checkpoint of `pmmh` holds. `docs/formats.md` describes it for readers of the file.
+
+It has two parts. The *record* is what any sampler could take up: the draws, and what they are
+draws of. Its fields are fixed by the format's version. The *workspace* is the sampler's own state.
+Only the very code that wrote it reads it, and then goes on bit for bit. Any other code keeps the
+record's draws, warms up afresh, and adds its own draws after them. So samplers and likelihoods can
+change without a new format, and without knowing their past.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distlineage.stochastic.samplers.sampler import State
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """The arrays have a row for each iteration, of which the first `count` are filled."""
+
+    coordinates: np.ndarray  # iteration, chain, dimension: in which the prior is N(0, I)
+    log_likelihood: np.ndarray  # iteration, chain, like the next
+    acceptance: np.ndarray
+    count: int
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    method: str  # of the likelihood, which decides the posterior that the draws have as their law
+    guided: bool
+    segments: list[Draws]  # one for each sampler that has made draws, in order
+    steps: int  # of the fit so far, by which its tracked metrics are numbered
+
+
+@dataclass(frozen=True, eq=False)
+class Workspace:
+    code: str  # a hash of the source that wrote it
+    inherited: int  # how many of the record's segments are from earlier samplers
+    panels: int  # see `Problem`
+    state: State
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    record: Record
+    workspace: Workspace
+
+
+def joined(segments: list[Draws], most: int | None = None) -> Draws:
+    coordinates, log_likelihood, acceptance = (
+        np.concatenate([getattr(segment, name)[: segment.count] for segment in segments])[:most]
+        for name in ("coordinates", "log_likelihood", "acceptance")
+    )
+    return Draws(coordinates, log_likelihood, acceptance, len(coordinates))

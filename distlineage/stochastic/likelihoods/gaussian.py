@@ -1,0 +1,71 @@
+"""The exact likelihood of a model whose functions prove to be linear and Gaussian."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Self
+
+import numpy as np
+import pyarrow as pa
+
+from distlineage.errors import InputError
+from distlineage.stochastic.likelihoods.base import Builder, TreeLikelihood
+from distlineage.stochastic.likelihoods.bootstrap import BootstrapFilter
+from distlineage.stochastic.likelihoods.checked import CheckedLikelihood
+from distlineage.stochastic.likelihoods.derived import DerivedGuideFilter
+from distlineage.stochastic.likelihoods.filtering.piece_filter import WithFallback
+from distlineage.stochastic.likelihoods.guide.structure import Structure
+from distlineage.stochastic.likelihoods.guide.tables import Tables
+from distlineage.stochastic.likelihoods.request import Request
+
+
+class _VerifiedMessages(WithFallback):
+    def attempt(self, thetas: np.ndarray, hints: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        assert isinstance(self.filter.guide, Tables)
+        value, error = self.filter.guide.verified(thetas)
+        return value, error == 0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinearGaussian(CheckedLikelihood):
+    structure: Structure
+
+    @classmethod
+    def offer(cls, request: Request) -> Self | None:
+        if not request.may_be_exact:
+            return None
+        if not (isinstance(structure := request.structure, Structure) and structure.gaussian):
+            return None
+        why = "the model is linear and Gaussian"
+        return cls(problem=request.problem, why=why, structure=structure)
+
+    @cached_property
+    def fallback(self) -> DerivedGuideFilter:
+        return DerivedGuideFilter.untuned(self.problem, "unbiased", self.structure)
+
+    def evaluator(self) -> Builder:
+        return partial(_VerifiedMessages, options=self.fallback.options)
+
+    def is_exact(self, thetas: np.ndarray) -> bool:
+        return self.fallback.tables().is_exact(np.array(thetas, order="C"))
+
+    def tried(self, thetas: np.ndarray, rng: np.random.Generator) -> TreeLikelihood:
+        """A model that fails the check at likely parameters gets a derived guide like any other."""
+        if self.is_exact(thetas):
+            return self
+        why = "the model is linear and Gaussian only in part"
+        structure = Request(self.problem, thetas).structure
+        if isinstance(structure, str):
+            return BootstrapFilter.untuned(self.problem, "unbiased", f"{why}, and {structure}")
+        if structure.gaussian:  # what the trials missed may be anywhere, so nothing is smooth
+            usages = [replace(usage, ragged=True, rounds=2) for usage in structure.usages]
+            structure = replace(structure, usages=usages, linear=False, quadratic=False)
+        why += ", so a guide was derived from it"
+        guided = DerivedGuideFilter.untuned(self.problem, "unbiased", structure, why)
+        return guided.adapted(thetas, rng).tried(thetas, rng)
+
+    def zero_error(self, theta: np.ndarray, rng: np.random.Generator) -> InputError:
+        watcher = BootstrapFilter.untuned(self.problem, "pairwise")
+        return watcher.blame(self.worst_tree(theta, rng), theta, rng)
+
+    def hidden_states(self, thetas: np.ndarray, rng: np.random.Generator) -> pa.Table | None:
+        return self.fallback.hidden_states(thetas, rng)

@@ -1,0 +1,70 @@
+"""What the filters share whose guides are Gaussian messages from all the readings below."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Self
+
+import numpy as np
+import pyarrow as pa
+
+from distlineage.stochastic.likelihoods.allocation import Policy
+from distlineage.stochastic.likelihoods.base import TreeLikelihood
+from distlineage.stochastic.likelihoods.filtering.piece_filter import FilterOptions, MessagesAlone
+from distlineage.stochastic.likelihoods.guide.workspace import TOLERANCE, DerivedGuide
+from distlineage.stochastic.likelihoods.particle import ParticleLikelihood
+from distlineage.stochastic.likelihoods.smoothing.trajectories import trajectory_states
+
+MOST_SLACK = 50.0
+PILOT_POINTS = 8
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MessageGuidedFilter(ParticleLikelihood):
+    origin = "derived"
+
+    tails: float = 0.0  # how much its proposals' tails are thickened
+    trust: float = 1.0  # the power to which its messages twist the weights
+    slack: float = 1.0  # a factor on the error at which the passes that make the messages stop
+
+    @property
+    @abstractmethod
+    def guide(self) -> Callable[..., DerivedGuide]:
+        """Makes the guide for a `model` and a `forest`."""
+
+    @property
+    def options(self) -> FilterOptions:
+        return FilterOptions(
+            self.method,
+            derived_guide=self.guide,
+            tails=self.tails,
+            trust=self.trust,
+            tolerance=TOLERANCE * self.slack,
+        )
+
+    @property
+    def policy(self) -> Policy:
+        return Policy(looks_ahead=True, mothers_share=0.25)
+
+    @property
+    def has_smooth_messages(self) -> bool:
+        return True
+
+    @cached_property
+    def surrogate(self) -> TreeLikelihood | None:
+        if self.method == "pairwise" or not self.has_smooth_messages:
+            return None
+        return self.evaluated_by(partial(MessagesAlone, options=self.options))
+
+    def adapted(self, thetas: np.ndarray, rng: np.random.Generator, tolerance: float = 1.0) -> Self:
+        return replace(self, slack=float(np.clip(tolerance / 10, 1, MOST_SLACK)))
+
+    def hidden_states(self, thetas: np.ndarray, rng: np.random.Generator) -> pa.Table | None:
+        smoother = self
+        if self.method == "pairwise":  # its guide has not looked beyond each division
+            smoother = replace(self, method="unbiased").adapted(
+                rng.choice(thetas, PILOT_POINTS), rng
+            )
+        particles = self.allotment.particles
+        return trajectory_states(self.problem, smoother.filter_on, particles, thetas, rng)

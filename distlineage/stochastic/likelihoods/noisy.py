@@ -1,0 +1,122 @@
+"""What all estimated likelihoods share: their effort, and how it is tuned."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from distlineage.stochastic.contract import Goal, Tuned, auxiliary_variables
+from distlineage.stochastic.likelihoods import allocation
+from distlineage.stochastic.likelihoods.allocation import Allotment, Noise, Policy
+from distlineage.stochastic.likelihoods.base import Report, TreeLikelihood
+from distlineage.stochastic.likelihoods.workers.placement import Piece
+from distlineage.stochastic.likelihoods.workers.shard import Effort
+
+REPEATS = 64  # of an estimate, in one round of tuning
+NOISY_SD = 1.6  # beyond which the user is warned
+MOST_PROVISIONAL = 2048  # particles, on average; far from the data no count tames the noise
+MORE = 3  # the factor on the particles of a tree that is too noisy
+FEWEST_CORRELATED_TREES = 6
+CORRELATED_COST = 3.0  # a reference doubles the work of an estimate, and renewals take steps
+TREE_NOISE_WEIGHT = 0.5  # a refused renewal holds back one tree, a refused step the whole chain
+SOUND_SD = 2.5  # noise under which a trial of the correlated method need not be repeated
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NoisyLikelihood(TreeLikelihood):
+    allotment: Allotment
+
+    @property
+    @abstractmethod
+    def policy(self) -> Policy: ...
+
+    @property
+    def noisy(self) -> bool:
+        return True
+
+    @property
+    def noise_sd(self) -> float:
+        return self.allotment.sd
+
+    @property
+    def mean_particles(self) -> int:
+        return round(np.average(self.allotment.particles, weights=self.problem.costs))
+
+    def effort_for(self, piece: Piece) -> Effort:
+        return Effort(self.allotment.particles[piece.divisions])
+
+    def with_particles(self, particles: np.ndarray | int) -> Self:
+        counts = np.broadcast_to(particles, self.allotment.particles.shape).copy()
+        return replace(self, allotment=replace(self.allotment, particles=counts))
+
+    def compile(self, theta: np.ndarray) -> None:
+        TreeLikelihood.compile(self.with_particles(1), theta)
+
+    def less_noisy(self, terms: np.ndarray) -> Self:
+        old = self.allotment.particles
+        new = np.where(terms[self.problem.tree], MORE * old, old)
+        too_many = new.max() > allocation.MOST or new @ self.problem.costs > allocation.MOST_WORK
+        if too_many or self.problem.settings.particles != "auto":
+            return self
+        return self.with_particles(new)
+
+    def tuned(
+        self,
+        thetas: np.ndarray,
+        goal: Goal,
+        rng: np.random.Generator,
+        references: Callable[[], np.ndarray] | None = None,
+    ) -> Tuned:
+        """This also decides whether the correlated method pays."""
+        capped = goal.provisional and self.mean_particles >= MOST_PROVISIONAL
+        if capped and not goal.correlated:
+            return Tuned(self, settled=True, correlated=False)
+        rows, repeats = len(thetas), REPEATS // len(thetas)
+        repeated = np.repeat(thetas, repeats, axis=0)
+        terms = self.terms(repeated, auxiliary_variables(rng, len(repeated), 1), "division")
+        noise, correlated = Noise.of(terms.reshape(rows, repeats, -1)), False
+        if references and self._may_correlate(noise, goal):
+            auxiliary = np.tile(auxiliary_variables(rng, repeats, self.size), (rows, 1))
+            terms = self.terms(
+                repeated, auxiliary, "division", references().repeat(repeats, axis=0)
+            )
+            left = self._left_by_correlation(terms.reshape(rows, repeats, -1))
+            correlated = self._pays(left, noise, goal)
+            noise = left if correlated else noise
+        old = self.allotment if correlated == goal.correlated else self.allotment.unmeasured()
+        allotment, settled = old.retuned(self.problem, self.policy, noise, goal)
+        if capped:
+            allotment = replace(allotment, particles=old.particles)
+        return Tuned(replace(self, allotment=allotment), settled, correlated)
+
+    def _may_correlate(self, fresh: Noise, goal: Goal) -> bool:
+        """It saves particles, which is no gain if the fewest would do without it."""
+        at_fewest = fresh.by_division @ self.allotment.particles / self.policy.fewest
+        easy = self.policy.looks_ahead and at_fewest < CORRELATED_COST * goal.sd**2
+        declined = goal.round and self.noise_sd < SOUND_SD and not goal.correlated
+        return self.size >= FEWEST_CORRELATED_TREES and not (easy or declined)
+
+    def _left_by_correlation(self, terms: np.ndarray) -> Noise:
+        """What does not cancel must be small in all, and each tree's noise small for its move."""
+        with np.errstate(invalid="ignore"):
+            uncancelled = (terms - terms.mean(axis=0)) * np.sqrt(len(terms) / (len(terms) - 1))
+        whole, kept, share = Noise.of(terms), Noise.of(uncancelled), TREE_NOISE_WEIGHT / self.size
+        return Noise(kept.by_division + share * whole.by_division, kept.total + share * whole.total)
+
+    def _pays(self, left: Noise, fresh: Noise, goal: Goal) -> bool:
+        variance, reluctance = fresh.by_division.sum(), 0.7 if goal.correlated else 1.0
+        needed = self.problem.settings.particles == "auto" or variance > 2 * goal.sd**2
+        return bool(needed and left.by_division.sum() * CORRELATED_COST * reluctance < variance)
+
+    def report(self, thetas: np.ndarray, rng: np.random.Generator) -> Report:
+        diagnostics, warnings = super().report(thetas, rng)
+        diagnostics |= {
+            "guide": self.origin,
+            "particles": self.mean_particles,
+            "likelihood_sd": self.noise_sd,
+        }
+        if self.noise_sd > NOISY_SD:
+            warnings = self.defeats(thetas[0], rng) + warnings
+        return Report(diagnostics, warnings)

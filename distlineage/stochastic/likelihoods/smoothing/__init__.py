@@ -1,0 +1,1 @@
+"""Hidden states, given all the data."""

@@ -1,0 +1,83 @@
+"""Draws of hidden states, tree by tree and within a budget, summarised as the `states` table."""
+
+import logging
+from collections.abc import Iterable, Sequence
+from typing import Protocol
+
+import numpy as np
+import pyarrow as pa
+
+from distlineage.lineages.lineages import Lineages
+from distlineage.stochastic.likelihoods.problem import Problem
+from distlineage.stochastic.models.lives.points import shown
+from distlineage.stochastic.models.protocol import has_rates
+
+log = logging.getLogger(__name__)
+
+SMOOTHED_READINGS = 200_000
+SMOOTHING_WORK, DIVISION_COST = 1e8, 15  # in particle-readings, and in readings
+MOST_BYTES = 150e6  # that a smoother may record of one run
+
+
+class Smoother(Protocol):
+    """For some whole trees."""
+
+    readings: np.ndarray  # their places in the whole forest
+    divisions: int
+    particles: int  # or 0 if the trees are too large
+
+    def draw(self, theta: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray | None:
+        """States as (reading, draw, variable), or None if the filter fails."""
+
+
+def affordable_runs(problem: Problem, particles: float, fewest: int, most: int) -> int:
+    size = len(problem.forest.time) + DIVISION_COST * len(problem.tree)
+    return int(np.clip(SMOOTHING_WORK / (size * particles), fewest, most))
+
+
+def states_table(
+    problem: Problem,
+    smoothers: Iterable[Smoother],
+    thetas: np.ndarray,
+    runs: int,
+    draws_a_run: int,
+    rng: np.random.Generator,
+) -> pa.Table | None:
+    """Each run is at one of `thetas`."""
+    data, names = problem.lineages, problem.model.states
+    rows, parts, spent = np.flatnonzero(data.observed), [], 0
+    wanted = shown(data) if has_rates(problem.model) else data.observed
+    for smoother in smoothers:
+        if spent > SMOOTHED_READINGS:
+            break
+        if not (smoother.particles and len(smoother.readings)):
+            continue
+        spent += len(smoother.readings) + DIVISION_COST * smoother.divisions
+        attempts = [smoother.draw(rng.choice(thetas), draws_a_run, rng) for _ in range(runs)]
+        if draws := [attempt for attempt in attempts if attempt is not None]:
+            order = np.argsort(smoother.readings)
+            order = order[wanted[rows[smoother.readings[order]]]]
+            places = rows[smoother.readings[order]]
+            parts.append(summarised(data, names, places, np.hstack(draws)[order]))
+    if (done := sum(map(len, parts))) < wanted.sum():
+        log.info(
+            "Hidden states cover %d of the %d readings; the other trees are too many or too large.",
+            done,
+            wanted.sum(),
+        )
+    return pa.concat_tables(parts) if parts else None
+
+
+def summarised(
+    data: Lineages, names: Sequence[str], rows: np.ndarray, draws: np.ndarray
+) -> pa.Table:
+    """From (row, draw, state)."""
+    cell = data.reading_cell[rows]
+    columns = {"tree": data.tree[cell], "group": data.cells["group"].take(cell)}
+    columns |= {"cell": data.cells["cell"].take(cell), "time": data.time[rows]}
+    for number, name in enumerate(names):
+        values = draws[..., number].astype(float)
+        lower, upper = np.quantile(values, [0.025, 0.975], axis=1)
+        columns |= {name: values.mean(axis=1), f"{name}.sd": values.std(axis=1)}
+        columns |= {f"{name}.lower": lower, f"{name}.upper": upper}
+    return pa.table(columns)

@@ -1,0 +1,77 @@
+"""Hidden states under a derived guide: whole trees of them, drawn given all the readings.
+
+The guided filter runs over the whole tree, and one of its final particles, chosen by weight, is
+traced back through every resampling. That is a draw from the posterior, up to an error of the order
+of the variance of the tree's log-likelihood estimate. A run's particles share their early history,
+so draws come from many short runs rather than from one long one.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import pyarrow as pa
+
+from distlineage.compiled.jit import kernel
+from distlineage.compiled.tiles import TILE
+from distlineage.lineages.forest import Forest
+from distlineage.stochastic.likelihoods.filtering.piece_filter import LocalFilter
+from distlineage.stochastic.likelihoods.filtering.plan import Recording
+from distlineage.stochastic.likelihoods.problem import Problem
+from distlineage.stochastic.likelihoods.smoothing.pairwise import DRAWS, retrace
+from distlineage.stochastic.likelihoods.smoothing.table import (
+    MOST_BYTES,
+    affordable_runs,
+    states_table,
+)
+
+RUNS = 32, 256  # the fewest and the most
+
+
+def draws_a_run(runs: int) -> int:
+    return min(DRAWS // runs, 8)
+
+
+def trajectory_states(
+    problem: Problem,
+    filter_on: Callable[[np.ndarray], LocalFilter],
+    particles: np.ndarray,
+    thetas: np.ndarray,
+    rng: np.random.Generator,
+) -> pa.Table | None:
+    """The filters are unbiased ones, and were tuned to these `particles`."""
+    smoothers = (_Trajectories(filter_on(divisions)) for divisions in problem.divisions_by_tree())
+    runs = affordable_runs(problem, max(particles.mean(), TILE), *RUNS)
+    return states_table(problem, smoothers, thetas, runs, draws_a_run(runs), rng)
+
+
+class _Trajectories:
+    def __init__(self, local: LocalFilter) -> None:
+        self.readings, self.divisions = local.readings, len(local.forest.mother)
+        self._states = len(local.filter.model.states)
+        room = MOST_BYTES / ((len(self.readings) + 2 * self.divisions) * (8 * self._states + 24))
+        typical = np.sqrt(np.mean(np.square(local.effort.particles, dtype=float)))
+        self.particles = int(min(typical + TILE - 1, room)) // TILE * TILE
+        self._filter = local.with_particles(self.particles)
+
+    def draw(self, theta: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray | None:
+        forest = self._filter.forest
+        recording = Recording.empty(forest, self.particles, self._states + 1)
+        if not np.isfinite(self._filter.run(theta[None], rng, recording)).all():
+            return None
+        weights = np.cumsum(np.exp(recording.log_weights[-1] - recording.log_weights[-1].max()))
+        last = np.searchsorted(weights, (np.arange(count) + rng.random()) / count * weights[-1])
+        _trace_back(forest, recording.picks, recording.picks_after, last.astype(np.uint32))
+        ancestors = recording.picks[:, :count].astype(np.int64)
+        first, rows = ancestors + ancestors // TILE * TILE * self._states, np.arange(len(ancestors))
+        return np.stack(
+            [recording.states[rows[:, None], first + k * TILE] for k in range(self._states)], -1
+        )
+
+
+@kernel
+def _trace_back(forest: Forest, picks: np.ndarray, after: np.ndarray, line: np.ndarray) -> None:
+    """Make `picks` begin with the particles that the last ones in `line` descend from."""
+    for division in range(len(after) - 1, -1, -1):
+        for i in range(len(line) if division < len(after) - 1 else 0):
+            line[i] = after[division, line[i]]
+        retrace(forest, division, picks, line)

@@ -1,0 +1,56 @@
+"""Comparing particle filters by repeated estimates, each given as (repeat, tree).
+
+A log estimate falls short of the log-likelihood by half its variance, and by more if the particles
+miss a region altogether. So for equal work, the higher one is the better.
+"""
+
+import numpy as np
+from scipy.special import logsumexp
+
+from distlineage.stochastic.likelihoods.problem import Problem
+
+TRIED_READINGS, REPEATS, PARTICLES = 6_000, 32, 64
+EASY = 0.25  # a variance with which nothing else is worth trying
+
+
+def central(thetas: np.ndarray) -> np.ndarray:
+    """The row nearest their median, which unlike a mean cannot lie between modes."""
+    misses = np.abs(thetas - np.median(thetas, axis=0))
+    return thetas[np.argmin((misses / (misses.mean(axis=0) + 1e-300)).sum(axis=1))]
+
+
+def smallest_trees(problem: Problem, most_readings: int, fewest_divisions: int = 1) -> np.ndarray:
+    """Their divisions: of one tree at least, if any is large enough."""
+    readings = problem.readings_per_tree
+    suited = np.flatnonzero((np.bincount(problem.tree) >= fewest_divisions) & (readings > 0))
+    by_size = suited[np.argsort(readings[suited], kind="stable")]
+    chosen = by_size[: max(np.searchsorted(np.cumsum(readings[by_size]), most_readings), 1)]
+    return np.flatnonzero(np.isin(problem.tree, chosen))
+
+
+def log_mean(estimates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Over the first axis: the log of their mean, and its variance."""
+    mean = logsumexp(estimates, axis=0) - np.log(len(estimates))
+    with np.errstate(invalid="ignore"):
+        return mean, np.exp(estimates - mean).var(axis=0, ddof=1) / len(estimates)
+
+
+def variance(estimates: np.ndarray) -> float:
+    with np.errstate(invalid="ignore"):
+        return float(np.nan_to_num(estimates.var(axis=0, ddof=1), nan=1e6).sum())
+
+
+def best(trials: list[np.ndarray]) -> int:
+    """The least noisy of those whose mean is not clearly below another's. Ties go to the first."""
+    means = np.array([np.maximum(trial, -1e12).sum(axis=1).mean() for trial in trials])
+    noise = np.array([variance(trial) for trial in trials])
+    error = np.sqrt((noise + noise[means.argmax()]) / REPEATS)
+    behind = means.max() - means > np.minimum(3 * error + 0.05, 0.5 * np.minimum(noise, 1e3) + 5)
+    return int(np.argmin(np.where(behind, np.inf, noise * [1, *[1.15] * (len(trials) - 1)] + 1e-3)))
+
+
+def excess(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Per tree, by how much the first estimate is higher, beyond the errors."""
+    (high, high_variance), (low, low_variance) = log_mean(first), log_mean(second)
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num(high - low - 4 * np.sqrt(high_variance + low_variance))

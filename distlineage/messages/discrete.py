@@ -40,7 +40,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distlineage.compiled.jit import helper, inline, lean, lean_inline
+from distlineage.compiled.jit import helper, inline, lean_inline, stage
 
 CHANCE = np.dtype([("factor", np.float64), ("log_scale", np.float64)])
 EXTREME = 1e30  # for a factor or its inverse, so that a link can multiply several of them safely
@@ -131,17 +131,14 @@ def on_one_scale(message: np.ndarray, values: np.ndarray) -> float:
 
 
 def upward_pass(send: Compiled) -> Compiled:
-    """The pass up for one kind of link, to be called from a kernel.
+    """The pass up for one kind of link, to be called from a kernel."""
 
-    Its loop counts no references, which would take longer than a small link does. So a `send` that
-    allocates must say so, as `helper(send, _nrt=True)`.
-    """
-
-    @lean
-    def sweep(
-        links: Links, model: Any, messages: np.ndarray, logliks: np.ndarray, room: np.ndarray
-    ) -> None:
-        tree = len(logliks)
+    @stage
+    def pass_up(links: Links, model: Any, messages: np.ndarray, logliks: np.ndarray) -> None:
+        """Turn `messages` from the chances of each node's own readings into those of all the
+        readings at and below it, and fill `logliks` with each tree's log-likelihood.
+        """
+        room, tree = certain(_most_states(links)), len(logliks)
         for link in range(len(links.parent) - 1, -1, -1):
             parent = links.parent[link]
             first = links.first_state[max(parent, 0)]
@@ -153,13 +150,6 @@ def upward_pass(send: Compiled) -> Compiled:
             else:
                 tree -= 1
                 logliks[tree] = log_of(sent, 0)
-
-    @helper
-    def pass_up(links: Links, model: Any, messages: np.ndarray, logliks: np.ndarray) -> None:
-        """Turn `messages` from the chances of each node's own readings into those of all the
-        readings at and below it, and fill `logliks` with each tree's log-likelihood.
-        """
-        sweep(links, model, messages, logliks, certain(_most_states(links)))
 
     return pass_up
 

@@ -1,13 +1,14 @@
 """A network's likelihood as a sum over its states, where few enough of them matter.
 
-A pass down the tree carries the law of each cell's counts given the readings before her, and keeps
-only the patch of states that have more than exp(-depth) of the peak. A pass up carries the chance
-of all later readings, as a function on those patches. At a division it sums over every way to share
-the molecules. At the root that gives the likelihood, less only the paths that left the patches.
+This is finite state projection, on a tree. A walk down the tree carries the law of each cell's
+counts given the readings before her, and keeps only the patch of states that have more than
+exp(-depth) of the peak. Each patch is a node of `messages.discrete`, whose pass up sums over them.
+Its links are waits, readings and divisions. That gives the likelihood, less only the paths that
+left the patches.
 
-The two passes together give the posterior on every patch, which tells how much was lost: if the
-later readings favour states that the first pass all but dropped, the posterior has weight on them.
-When that weight is over BOUND, the sum is made again with twice the depth.
+A patch's law and its message together show how much was lost: if the later readings favour states
+that the walk down all but dropped, their product has weight on them. When that weight is over
+BOUND, the sum is made again with twice the depth.
 """
 
 import math
@@ -15,221 +16,180 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distlineage.compiled.jit import helper, kernel, lean, reduction
+from distlineage.compiled.jit import helper, kernel, stage
 from distlineage.compiled.tiles import call_routine
 from distlineage.lineages.forest import Forest
+from distlineage.messages import discrete
 from distlineage.stochastic.likelihoods.guide import layout
 from distlineage.stochastic.likelihoods.guide.moves import Moves, lay_out
-from distlineage.stochastic.likelihoods.networks.lattice import Lattice
+from distlineage.stochastic.likelihoods.networks.lattice import Lattice, Window
+from distlineage.stochastic.likelihoods.networks.patches import (
+    NOTHING,
+    Patch,
+    add_scaled,
+    daughter_law,
+    mother_message,
+    placed,
+    trimmed,
+    window_of,
+)
 from distlineage.stochastic.likelihoods.networks.tabulating import NO_KEY, Routines
 from distlineage.stochastic.likelihoods.networks.uniformisation import (
+    Carry,
     carry,
     chain_of,
     tabulate,
     terms_needed,
+    with_rim,
 )
 from distlineage.stochastic.models.reactions.dynamics import SAME_COUNT
+from distlineage.stochastic.models.steps import NO_WEIGHTS
 
 BOUND = 1e-4  # on the share of a tree's likelihood that is left out
-DEPTH, ROUGH_DEPTH, DEEPEST, EDGE = 26.0, 14.0, 600.0, 5.0
+DEPTH, SURROGATE_DEPTH, DEEPEST = 26.0, 14.0, 600.0
+EDGE = 5.0  # a state was nearly dropped if its log chance is this close to the depth
 STRIDE = 16  # columns that a vector loop takes at once
-NOTHING = 1e-280
 LONGEST_CARRY = 250.0  # expected steps of the chain, after which the patch is trimmed
+MOST_STEPS, MOST_STATES = 1e9, 1e6  # of the chain in one wait, and in its window
 MOST_NUMBERS = 4e7  # in the laws of one tree
-ROOT, WAIT, READ, FIRST_DAUGHTER, SECOND_DAUGHTER = range(5)
-DONE, IMPOSSIBLE, TOO_LARGE = range(3)
-
-
-class Node(NamedTuple):
-    """The law of a cell's counts at one moment, on a patch whose first column is `low`."""
-
-    kind: int
-    parent: int
-    low: int
-    law: np.ndarray
-    # For a wait: the patch on which it was carried, its length and the input. Else a table's row.
-    wide: tuple[int, int, int]
-    time: float
-    known: float
+ROOT, WAIT, READ, DIVIDE = range(4)  # the kinds of link
+# How a sum ends. UNCERTAIN means that the readings are all but impossible.
+DONE, UNCERTAIN, TOO_MANY_STATES = range(3)
 
 
 class Job(NamedTuple):
+    """A network at some parameters, and how hard to try."""
+
     lattice: Lattice
     routines: Routines
     theta: np.ndarray
     depth: float
-    budget: np.ndarray  # the work allowed per unit time, and the work done
+    most_work: float  # in products per unit time
+    work: np.ndarray  # a counter of the products so far
 
 
-@lean
-def _add_scaled(total: np.ndarray, factor: float, values: np.ndarray) -> None:
-    for i in range(len(values)):
-        total[i] += factor * values[i]
+class Wait(NamedTuple):
+    """A stretch of time through which a law was carried."""
+
+    time: float  # its length, or nan if that was too much work
+    input: float
+    window: Window  # wide enough to hold the law all the while
 
 
-@reduction
-def _dot(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i] * c[i]
-    return total
+class Link(NamedTuple):
+    kind: int
+    parent: int
+    child: int  # a division's second daughter is the node after this one
+    wait: Wait  # for a WAIT
+    reading: np.ndarray  # for a READ
 
 
-@helper
-def _trimmed(law: np.ndarray, low: int, depth: float) -> tuple[int, np.ndarray]:
-    """Scaled to a peak of 1. Empty if nothing is left."""
-    peak, rows, first, last = 0.0, 0, law.shape[1], 0
-    for value in law.flat:
-        peak = max(peak, value)
-    least = max(peak * math.exp(-depth), NOTHING)
-    for row in range(len(law)):
-        for column in range(law.shape[1]):
-            if law[row, column] > least:
-                rows, first, last = row + 1, min(first, column), max(last, column + 1)
-    found = np.empty((rows, max(last - first, 0)))
-    for row in range(rows):
-        for column in range(first, last):
-            found[row, column - first] = law[row, column] * (1 / peak)
-    return low + first, found
+class Projection(NamedTuple):
+    """One tree, cut down to the states that matter."""
+
+    job: Job
+    laws: list[Patch]  # per node
+    links: list[Link]
+
+
+NO_WAIT = Wait(0.0, 0.0, Window(0, 0, 0))
 
 
 @helper
-def _placed(values: np.ndarray, low: int, rows: int, new_low: int, columns: int) -> np.ndarray:
-    """On another patch, with zero where there was nothing."""
-    found = np.zeros((rows, columns))
-    for row in range(min(rows, len(values))):
-        for count in range(max(low, new_low), min(low + values.shape[1], new_low + columns)):
-            found[row, count - new_low] = values[row, count - low]
-    return found
-
-
-@helper
-def _rates(job: Job, rows: int, low: int, high: int, known: float) -> np.ndarray:
+def _rates(job: Job, window: Window, known_input: float) -> np.ndarray:
     reactions = len(job.lattice.shift)
-    return tabulate(job.routines.rates, reactions, job.lattice, rows, low, high, job.theta, known)
+    return tabulate(job.routines.rates, reactions, job.lattice, window, job.theta, known_input)
 
 
 @helper
-def _speeds(job: Job, rows: int, low: int, high: int, known: float) -> tuple[float, ...]:
-    """The highest total rate, drift down and up, and spread, at the two ends of a patch."""
+def _speeds(job: Job, window: Window, known_input: float) -> tuple[float, float, float, float]:
+    """The highest total rate, drift down and up, and spread, at the two ends of a window."""
     top = down = up = spread = 0.0
-    for end in (low, high - 1):
-        rates = _rates(job, rows, end, end + 1, known)
-        for row in range(rows):
+    for end in (window.low, window.high - 1):
+        rates = _rates(job, Window(window.rows, end, end + 1), known_input)
+        for row in range(window.rows):
             total = drift = square = 0.0
             for reaction, shift in enumerate(job.lattice.shift):
                 rate = rates[row, 0, reaction] if 0 < rates[row, 0, reaction] < math.inf else 0.0
                 total, drift, square = total + rate, drift + rate * shift, square + rate * shift**2
             top, spread = max(top, total), max(spread, square)
-            down, up = max(down, -drift * (end == low)), max(up, drift * (end == high - 1))
+            if end == window.low:
+                down = max(down, -drift)
+            if end == window.high - 1:
+                up = max(up, drift)
     return top, down, up, spread
 
 
 @helper
-def _wait(
-    job: Job, node: Node, parent: int, left: float, known: float, averaged: bool
-) -> tuple[Node, np.ndarray, int]:
-    """Carry a law for as much of `left` as is sensible. Its time is nan if that is too much work.
+def _wait(job: Job, law: Patch, left: float, known_input: float) -> tuple[Patch, Wait]:
+    """Carry a law for as much of the time `left` as is sensible.
 
-    With `averaged`, also returns the law's mean over that time, and its first column.
+    The window is a guess from the speeds, and is widened until hardly anything reaches its rim.
     """
-    lattice, (used, columns), depth = job.lattice, node.law.shape, job.depth
-    rows, reach, mass = min(used + 3 + used // 3, len(lattice.rows)), 1.0, node.law.sum()
-    top, down, up, spread = _speeds(job, rows, node.low, node.low + columns, known)
+    lattice, start, depth = job.lattice, window_of(law), job.depth
+    rows, reach = min(start.rows + 3 + start.rows // 3, len(lattice.rows)), 1.0
+    top, down, up, spread = _speeds(job, Window(rows, start.low, start.high), known_input)
     time = left / max(math.ceil(top * left / LONGEST_CARRY), 1)
-    while top * left < 1e9:
+    allowed = law.values.sum() * math.exp(2 - depth)
+    while top * left < MOST_STEPS:
         margin = math.sqrt(2 * depth * spread * time) + depth / 3
-        low = max(int(node.low - reach * (down * time + margin)), 0)
-        high = int(node.low + columns + reach * (up * time + margin))
+        low = max(int(start.low - reach * (down * time + margin)), 0)
+        high = int(start.high + reach * (up * time + margin))
         high += (low - high) % STRIDE
-        if rows * (high - low) * max(top, 1 / time) > job.budget[0] or rows * (high - low) > 1e6:
+        window, states = Window(rows, low, high), rows * (high - low)
+        if states * max(top, 1 / time) > job.most_work or states > MOST_STATES:
             break
-        chain = chain_of(_rates(job, rows, low, high, known), lattice)
-        if chain.rate * chain.flows.size > job.budget[0]:
+        chain = chain_of(_rates(job, window, known_input), lattice)
+        if chain.rate * chain.flows.size > job.most_work:
             break
-        job.budget[1] += terms_needed(chain.rate * time, depth) * (chain.flows.size + chain.in_use)
-        given = _placed(node.law, node.low, rows + 1, low - chain.rim, chain.width)
-        law = carry(chain, given.copy(), time, depth, True, False)
-        sideways = below = 0.0
+        job.work[0] += terms_needed(chain.rate * time, depth) * (chain.flows.size + chain.in_use)
+        given = placed(law, with_rim(chain, window))
+        carried, sideways = carry(chain, given.values, time, depth, Carry.FORWARDS), 0.0
         for row in range(rows):
             for column in range(chain.rim):
-                sideways += law[row, column] + law[row, -1 - column]
-        below, allowed = law[rows].sum(), mass * math.exp(2 - depth)
+                sideways += carried[row, column] + carried[row, -1 - column]
+        below = carried[rows].sum()
         if max(sideways, below) <= allowed:
-            mean = carry(chain, given, time, depth, True, True) if averaged else given
-            first, kept = _trimmed(_placed(law, low - chain.rim, rows, low, high - low), low, depth)
-            found = Node(WAIT, parent, first, kept, (rows, low, high), time, known)
-            return found, _placed(mean, low - chain.rim, rows * averaged, low, high - low), low
-        if below > allowed and rows == len(lattice.rows):
-            break
-        reach *= 1.6 if sideways > allowed else 1.0
-        rows = min(rows + (2 + rows // 2) * (below > allowed), len(lattice.rows))
-    return Node(WAIT, parent, 0, node.law, (0, 0, 0), math.nan, known), node.law, 0
+            after = trimmed(placed(Patch(given.low, carried), window), depth)
+            return after, Wait(time, known_input, window)
+        if below > allowed:
+            if rows == len(lattice.rows):
+                break
+            rows = min(rows + 2 + rows // 2, len(lattice.rows))
+        if sideways > allowed:
+            reach *= 1.6
+    return law, Wait(math.nan, known_input, start)
 
 
 @helper
-def _halves(low: int, count: int, first: int, columns: int, copied: bool) -> np.ndarray:
-    """For mothers' counts from `low`: the chance of each daughter's count from `first`."""
-    found = np.zeros((count, columns))
-    for i in range(count):
-        n = low + i
-        for j in range(columns if i == 0 or copied else 1):  # Pascal's rule gives the rest
-            if copied:
-                found[i, j] = n == first + j
-            elif first + j <= n:
-                ways = (
-                    math.lgamma(n + 1) - math.lgamma(first + j + 1) - math.lgamma(n - first - j + 1)
-                )
-                found[i, j] = math.exp(ways - n * math.log(2))
-        if i and not copied:
-            now, before = found[i], found[i - 1]
-            for j in range(1, columns):
-                now[j] = 0.5 * (before[j] + before[j - 1]) + 1e-300
-    return found
+def _carry_again(job: Job, wait: Wait, patch: Patch, how: Carry) -> Patch:
+    """Carry something through a wait whose window is settled. The result includes the rim."""
+    chain = chain_of(_rates(job, wait.window, wait.input), job.lattice)
+    given = placed(patch, with_rim(chain, wait.window))
+    return Patch(given.low, carry(chain, given.values, wait.time, job.depth, how))
 
 
 @helper
-def _daughter(job: Job, mother: Node, kind: int, parent: int) -> Node:
-    lattice, (rows, count) = job.lattice, mother.law.shape
-    first, last = mother.low, mother.low + count
-    if not lattice.axis_copied:
-        margin = math.sqrt(job.depth * last / 2) + 1
-        first, last = max(int(first / 2 - margin), 0), min(int(last / 2 + margin) + 1, last)
-    halves = _halves(mother.low, count, first, last - first, lattice.axis_copied)
-    shared, law = np.zeros((rows, last - first)), np.zeros((rows, last - first))
-    for row in range(rows):
-        for i in range(count):
-            _add_scaled(shared[row], mother.law[row, i], halves[i])
-    for split in range(len(lattice.splits)):
-        own, daughter, _ = lattice.splits[split]
-        if own < rows:
-            _add_scaled(law[daughter], lattice.chances[split], shared[own])
-            job.budget[1] += halves.size
-    low, kept = _trimmed(law, first, job.depth)
-    return Node(kind, parent, low, kept, (0, 0, 0), 0.0, 0.0)
+def _daughter(job: Job, mother: Patch) -> Patch:
+    law, work = daughter_law(job.lattice, mother, job.depth)
+    job.work[0] += work
+    return law
 
 
 @helper
-def _densities(job: Job, node: Node, reading: np.ndarray) -> tuple[np.ndarray, float]:
-    """Of a reading, on a node's patch, as shares of the highest; and the log of that."""
-    (rows, columns), channels = node.law.shape, len(reading)
-    laws = tabulate(
-        job.routines.readings,
-        2 * channels,
-        job.lattice,
-        rows,
-        node.low,
-        node.low + columns,
-        job.theta,
-        0.0,
+def _densities(job: Job, law: Patch, reading: np.ndarray) -> tuple[np.ndarray, float]:
+    """Of a reading, on a law's patch, as shares of the highest; and the log of that."""
+    (rows, columns), channels = law.values.shape, len(reading)
+    normals = tabulate(
+        job.routines.readings, 2 * channels, job.lattice, window_of(law), job.theta, 0.0
     )
     logs, peak = np.zeros((rows, columns)), -math.inf
     for row in range(rows):
         for column in range(columns):
-            total = 0.0 if node.law[row, column] > NOTHING else -math.inf
+            total = 0.0 if law.values[row, column] > NOTHING else -math.inf
             for channel in range(channels):
-                signal, noise = laws[row, column, channel], laws[row, column, channels + channel]
-                miss = reading[channel] - signal
+                signal = normals[row, column, channel]
+                noise, miss = normals[row, column, channels + channel], reading[channel] - signal
                 if noise == 0:
                     total -= math.inf if abs(miss) > SAME_COUNT * abs(signal) else 0.0
                 elif not math.isnan(reading[channel]):
@@ -239,132 +199,163 @@ def _densities(job: Job, node: Node, reading: np.ndarray) -> tuple[np.ndarray, f
     return np.exp(logs - max(peak, -1e300)), peak
 
 
-@helper
-def _root(job: Job) -> tuple[Node, int]:
+@stage
+def _first_ancestor(job: Job) -> tuple[Patch, float]:
+    """The counts that the network starts from, and the time between divisions before a root."""
     lattice, start = job.lattice, np.zeros(job.lattice.rows.shape[1] + 1)
-    call_routine(job.routines.start, start, start, start, 1, job.theta, np.zeros(1), NO_KEY)
-    low, cycle, law = int(start[lattice.axis]), start[-1], np.zeros((len(lattice.rows), 1))
-    start[lattice.axis] = 0
+    counts = np.zeros(len(start) - 1)
+    call_routine(job.routines.start, counts, start, NO_WEIGHTS, 1, job.theta, np.zeros(1), NO_KEY)
+    law = np.ones((len(lattice.rows), 1))
     for row in range(len(law)):
-        law[row, 0] = 1
-        for species in range(len(start) - 1):
-            law[row, 0] *= lattice.rows[row, species] == start[species]
-    node = Node(ROOT, -1, low, _trimmed(law, low, job.depth)[1], (0, 0, 0), 0.0, 0.0)
-    if not node.law.size or low < 0:
-        return node, TOO_LARGE
-    for generation in range(lattice.burn_in + lattice.any_age):
-        left, last = cycle, generation == lattice.burn_in
-        total, total_low = np.zeros((0, 0)), node.low
-        while left > 1e-12 * cycle:
-            before = node.law.sum()
-            node, mean, low = _wait(job, node, -1, left, 0.0, last)
-            if math.isnan(node.time) or not node.law.size:
-                return node, TOO_LARGE
-            left -= node.time
-            if last:
-                first, rows = min(low, total_low), max(len(mean), len(total))
-                columns = max(low + mean.shape[1], total_low + total.shape[1]) - first
-                total, total_low = _placed(total, total_low, rows, first, columns), first
-                _add_scaled(
-                    total.reshape(-1),
-                    node.time / before,
-                    _placed(mean, low, rows, first, columns).reshape(-1),
-                )
-        if last:
-            low, law = _trimmed(total, total_low, job.depth)
-            node = Node(ROOT, -1, low, law, (0, 0, 0), 0.0, 0.0)
-        else:
-            node = _daughter(job, node, ROOT, -1)
-    return node, DONE
+        for species in range(len(counts)):
+            if species != lattice.axis and lattice.rows[row, species] != start[species]:
+                law[row, 0] = 0
+    return trimmed(Patch(int(start[lattice.axis]), law), job.depth), start[-1]
 
 
 @helper
-def _down(job: Job, root: Node, table: np.ndarray, described: int) -> tuple[list[Node], int]:
-    nodes, at, numbers = [root], np.zeros(len(table), np.int64), 0
+def _root(job: Job) -> Patch:
+    """A root's law, after any generations of burn-in. It is empty if the states are too many.
+
+    If her age is unknown, it is the mean of the law over one more cycle.
+    """
+    lattice, (law, cycle), nothing = job.lattice, _first_ancestor(job), Patch(0, np.zeros((0, 0)))
+    if not law.values.size or law.low < 0:
+        return nothing
+    for generation in range(lattice.burn_in + lattice.any_age):
+        left, averaging = cycle, generation == lattice.burn_in
+        total = Patch(law.low, nothing.values)
+        while left > 1e-12 * cycle:
+            before = law
+            law, wait = _wait(job, before, left, 0.0)
+            if math.isnan(wait.time) or not law.values.size:
+                return nothing
+            left -= wait.time
+            if averaging:
+                old, new = window_of(total), wait.window
+                both = Window(
+                    max(old.rows, new.rows), min(old.low, new.low), max(old.high, new.high)
+                )
+                mean = placed(placed(_carry_again(job, wait, before, Carry.AVERAGED), new), both)
+                total, weight = placed(total, both), wait.time / before.values.sum()
+                add_scaled(total.values.reshape(-1), weight, mean.values.reshape(-1))
+        law = trimmed(total, job.depth) if averaging else _daughter(job, law)
+    return law
+
+
+@stage
+def _project(job: Job, root: Patch, table: np.ndarray) -> tuple[Projection, int]:
+    """Walk down a tree's table of moves. Also returns how that ended."""
+    no_reading, numbers = np.zeros(0), 0
+    laws, links = [root], [Link(ROOT, -1, 0, NO_WAIT, no_reading)]
+    tree, node_after = Projection(job, laws, links), np.zeros(len(table), np.int64)
     for move in range(1, len(table)):
-        row, kind, here = table[move], table[move, layout.KIND], at[int(table[move, layout.SOURCE])]
+        row = table[move]
+        kind, here = row[layout.KIND], node_after[int(row[layout.SOURCE])]
         if kind == layout.DIVIDE:
-            first = _daughter(job, nodes[here], FIRST_DAUGHTER, here)
-            nodes.append(first)
-            nodes.append(Node(SECOND_DAUGHTER, here, first.low, first.law, first.wide, 0.0, 0.0))
-            at[move], at[move + 1] = len(nodes) - 2, len(nodes) - 1
+            links.append(Link(DIVIDE, here, len(laws), NO_WAIT, no_reading))
+            law = _daughter(job, laws[here])
+            for sister in range(2):
+                node_after[move + sister] = len(laws)
+                laws.append(law)
         if kind != layout.ADVANCE:
             continue
-        left = row[layout.DT]
+        left, reading, known_input = row[layout.DT], row[layout.READING : -1], row[-1]
         while left > 1e-12 * row[layout.DT]:
-            node = _wait(job, nodes[here], here, left, row[described - 1], False)[0]
-            numbers += node.law.size
-            if math.isnan(node.time) or numbers > MOST_NUMBERS:
-                return nodes, TOO_LARGE
-            if not node.law.size:
-                return nodes, IMPOSSIBLE
-            nodes.append(node)
-            left, here = left - node.time, len(nodes) - 1
+            law, wait = _wait(job, laws[here], left, known_input)
+            numbers += law.values.size
+            if math.isnan(wait.time) or numbers > MOST_NUMBERS:
+                return tree, TOO_MANY_STATES
+            if not law.values.size:
+                return tree, UNCERTAIN
+            links.append(Link(WAIT, here, len(laws), wait, no_reading))
+            left, here = left - wait.time, len(laws)
+            laws.append(law)
         if row[layout.IS_READ]:
-            density = _densities(job, nodes[here], row[layout.READING : described - 1])[0]
-            low, law = _trimmed(density * nodes[here].law, nodes[here].low, job.depth)
-            if not law.size:
-                return nodes, IMPOSSIBLE
-            nodes.append(Node(READ, here, low, law, (move, 0, 0), 0.0, 0.0))
-            here = len(nodes) - 1
-        at[move] = here
-    return nodes, DONE
+            density = _densities(job, laws[here], reading)[0]
+            law = trimmed(Patch(laws[here].low, density * laws[here].values), job.depth)
+            if not law.values.size:
+                return tree, UNCERTAIN
+            links.append(Link(READ, here, len(laws), NO_WAIT, reading))
+            here = len(laws)
+            laws.append(law)
+        node_after[move] = here
+    return tree, DONE
 
 
 @helper
-def _shared(job: Job, mother: Node, daughter: Node, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The message to a mother from those to her two daughters."""
-    lattice, (rows, count), columns = job.lattice, mother.law.shape, a.shape[1]
-    halves = _halves(mother.low, count, daughter.low, columns, lattice.axis_copied)
-    found, mirrored = np.zeros((rows, count)), b if lattice.axis_copied else b[:, ::-1].copy()
-    for split in range(len(lattice.splits)):
-        row, one, other = lattice.splits[split]
-        for i in range(count if row < rows and max(one, other) < len(a) else 0):
-            # With column j of the first goes column j + offset of the second, mirrored.
-            offset = 0 if lattice.axis_copied else columns - 1 - (mother.low + i - 2 * daughter.low)
-            first, last = max(-offset, 0), min(columns - offset, columns)
-            if first < last:
-                total = _dot(
-                    halves[i, first:last], a[one, first:], mirrored[other, first + offset :]
-                )
-                found[row, i] += lattice.chances[split] * total
-    return found
+def _on_patch(law: Patch, chances: np.ndarray) -> tuple[Patch, float]:
+    """A node's message over its sum against her law, and the log of that sum.
+
+    On that scale the states that matter are near 1, and far from the floor that carrying adds.
+    """
+    message, weight = np.empty(len(chances)), 0.0
+    level = discrete.on_one_scale(chances, message)
+    for state, chance in enumerate(law.values.flat):
+        weight += chance * message[state]
+    for state in range(len(message)):
+        message[state] = min(message[state] / weight, 1 / NOTHING) if weight > 0 else 0.0
+    return Patch(law.low, message.reshape(law.values.shape)), level + math.log(weight)
 
 
 @helper
-def _up(job: Job, nodes: list[Node], table: np.ndarray, described: int) -> tuple[float, float]:
-    """The log-likelihood, and the posterior weight of states that were nearly dropped."""
-    messages, value, edge = [np.ones(node.law.shape) for node in nodes], 0.0, 0.0
-    for number in range(len(nodes) - 1, -1, -1):
-        node, message = nodes[number], messages[number].reshape(-1)
-        weight = outer = 0.0
-        for i, law in enumerate(node.law.flat):
-            weight += law * message[i]
-            outer += law * message[i] * (law < math.exp(EDGE - job.depth))
-        if not weight > NOTHING:
-            return -math.inf, 1.0
-        edge, value = max(edge, outer / weight), value + math.log(weight)
-        for i in range(len(message)):
-            message[i] = min(message[i] / weight, 1e280)
-        if node.kind == ROOT or node.kind == SECOND_DAUGHTER:
-            continue
-        parent, own = nodes[node.parent], messages[number]
-        rows, columns = parent.law.shape
-        if node.kind == FIRST_DAUGHTER:
-            sent = _shared(job, parent, node, own, messages[number + 1])
-        elif node.kind == READ:
-            sent, peak = _densities(
-                job, parent, table[node.wide[0], layout.READING : described - 1]
-            )
-            sent, value = sent * _placed(own, node.low, rows, parent.low, columns), value + peak
-        else:
-            wide, low, high = node.wide
-            chain = chain_of(_rates(job, wide, low, high, node.known), job.lattice)
-            given = _placed(own, node.low, wide + 1, low - chain.rim, chain.width)
-            carried = carry(chain, given, node.time, job.depth, False, False)
-            sent = _placed(carried, low - chain.rim, rows, parent.low, columns)
-        messages[node.parent] = messages[node.parent] * sent
-    return value - math.log(nodes[0].law.sum()), edge
+def _send(tree: Projection, number: int, below: np.ndarray, sent: np.ndarray) -> None:
+    job, link = tree.job, tree.links[number]
+    law = tree.laws[link.child]
+    message, level = _on_patch(law, below[: law.values.size])
+    if link.kind == ROOT:
+        discrete.put(sent, 0, 1 / law.values.sum(), level)
+        return
+    parent = window_of(tree.laws[link.parent])
+    if link.kind == DIVIDE:
+        sister, sister_level = _on_patch(law, below[law.values.size :])
+        values, level = mother_message(job.lattice, parent, message, sister), level + sister_level
+    elif link.kind == READ:
+        density, peak = _densities(job, tree.laws[link.parent], link.reading)
+        values, level = density * placed(message, parent).values, level + peak
+    else:
+        values = placed(_carry_again(job, link.wait, message, Carry.BACKWARDS), parent).values
+    for state, value in enumerate(values.flat):
+        discrete.put(sent, state, value if value > NOTHING else 0.0, level)
+
+
+_pass_up = discrete.upward_pass(_send)
+
+
+@stage
+def _sum(tree: Projection) -> tuple[float, float]:
+    """The log-likelihood, and the most weight that any node has on nearly dropped states."""
+    parent, children = np.empty(len(tree.links), np.int64), np.empty(len(tree.links), np.int64)
+    for number, link in enumerate(tree.links):
+        parent[number], children[number] = link.parent, 2 if link.kind == DIVIDE else 1
+    states = np.empty(len(tree.laws), np.int64)
+    for node, law in enumerate(tree.laws):
+        states[node] = law.values.size
+    links = discrete.links_of(parent, children, states)
+    messages, loglik = discrete.certain(links.first_state[-1]), np.empty(1)
+    _pass_up(links, tree, messages, loglik)
+    if not math.isfinite(loglik[0]):
+        return -math.inf, 1.0
+    edge, rare = 0.0, math.exp(EDGE - tree.job.depth)
+    for node, law in enumerate(tree.laws):
+        message = _on_patch(law, messages[discrete.states_of(links, node)])[0].values.reshape(-1)
+        weight = 0.0
+        for state, chance in enumerate(law.values.flat):
+            weight += chance * message[state] if chance < rare else 0.0
+        edge = max(edge, weight)
+    return loglik[0], edge
+
+
+@stage
+def _attempt(job: Job, root: Patch, table: np.ndarray) -> tuple[float, int]:
+    """A tree's log-likelihood at the job's depth, and how the sum ended."""
+    if not root.values.size:
+        return -math.inf, TOO_MANY_STATES
+    tree, outcome = _project(job, root, table)
+    if outcome != DONE:
+        return -math.inf, outcome
+    loglik, edge = _sum(tree)
+    return loglik, DONE if edge * len(table) * math.exp(-EDGE) <= BOUND else UNCERTAIN
 
 
 @kernel
@@ -374,29 +365,28 @@ def sum_over_states(
     forest: Forest,
     moves: Moves,
     theta: np.ndarray,
-    rough: bool,
-    budget: np.ndarray,
-    table: np.ndarray,
-    found: np.ndarray,
-) -> None:
-    """Fill `found` with each tree's log-likelihood, and with 0 if that is within the bound, 1 if
-    the readings are all but impossible, or 2 if the states are too many.
+    surrogate: bool,
+    most_work: float,
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Each tree's log-likelihood and how its sum ended, and the products that all of that took.
+
+    A `surrogate` starts less deep, and takes the first value that is above zero.
     """
-    nothing = np.zeros((0, 0))
-    usual = Job(lattice, routines, theta, ROUGH_DEPTH if rough else DEPTH, budget)
+    trees, no_hints, work = len(moves.heads) - 1, np.zeros((0, 0)), np.zeros(1)
+    logliks, outcomes = np.empty(trees), np.empty(trees, np.int64)
+    depth = SURROGATE_DEPTH if surrogate else DEPTH
+    usual = Job(lattice, routines, theta, depth, most_work, work)
     usual_root = _root(usual)
-    for tree in range(len(found)):
-        own = table[: lay_out(forest, moves, tree, nothing, table)]
-        job, (root, outcome) = usual, usual_root
+    for tree in range(trees):
+        rows = moves.first[moves.heads[tree + 1]] - moves.first[moves.heads[tree]]
+        table, job, root = np.zeros((rows, moves.described)), usual, usual_root
+        lay_out(forest, moves, tree, no_hints, table)
         while True:
-            value, edge = -math.inf, 1.0
-            if outcome == DONE:
-                nodes, outcome = _down(job, root, own, moves.described)
-                if outcome == DONE:
-                    value, edge = _up(job, nodes, own, moves.described)
-            within = edge * len(own) * math.exp(-EDGE) <= BOUND or (rough and value > -math.inf)
-            if within or outcome == TOO_LARGE or job.depth >= DEEPEST:
+            logliks[tree], outcomes[tree] = _attempt(job, root, table)
+            if surrogate and logliks[tree] > -math.inf:
+                outcomes[tree] = DONE
+            if outcomes[tree] != UNCERTAIN or job.depth >= DEEPEST:
                 break
-            job = Job(lattice, routines, theta, min(2 * job.depth, DEEPEST), budget)
-            root, outcome = _root(job)
-        found[tree, 0], found[tree, 1] = value, (not within) + (outcome == TOO_LARGE)
+            job = Job(lattice, routines, theta, min(2 * job.depth, DEEPEST), most_work, work)
+            root = _root(job)
+    return logliks, outcomes, work[0]

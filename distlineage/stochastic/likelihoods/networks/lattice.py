@@ -25,8 +25,16 @@ class Lattice(NamedTuple):
     shift: np.ndarray  # per reaction, along the axis
     splits: np.ndarray  # the rows of a mother and her two daughters, by mother
     chances: np.ndarray  # of each split
-    burn_in: int
-    any_age: bool
+    burn_in: int  # generations before a root
+    any_age: bool  # whether a root may be anywhere in her cycle
+
+
+class Window(NamedTuple):
+    """A rectangle of states: the first `rows` rows, and counts along the axis from `low`."""
+
+    rows: int
+    low: int
+    high: int  # the first count beyond it
 
 
 def build_lattice(system: ReactionSystem, axis: int, start: np.ndarray) -> Lattice:
@@ -43,9 +51,9 @@ def build_lattice(system: ReactionSystem, axis: int, start: np.ndarray) -> Latti
     while waiting and len(rows) < MOST_ROWS:
         rows.append(row := heapq.heappop(waiting)[1])
         for after in row + np.vstack([steps[(needed <= row).all(axis=1)], losses]):
-            if (after >= 0).all() and (own := tuple(after.tolist())) not in seen:
-                seen.add(own)
-                heapq.heappush(waiting, (sum(own), own))
+            if (after >= 0).all() and (counts := tuple(after.tolist())) not in seen:
+                seen.add(counts)
+                heapq.heappush(waiting, (sum(counts), counts))
     rows.sort(key=sum)
     number, chances = {row: i for i, row in enumerate(rows)}, []
     splits: list[tuple[int, int, int]] = []

@@ -15,7 +15,10 @@ from distlineage.stochastic.likelihoods.guide.workspace import (
     TreeValues,
 )
 from distlineage.stochastic.likelihoods.networks import linear_noise, tabulating
-from distlineage.stochastic.likelihoods.networks.finite_state import sum_over_states
+from distlineage.stochastic.likelihoods.networks.finite_state import (
+    TOO_MANY_STATES,
+    sum_over_states,
+)
 from distlineage.stochastic.likelihoods.networks.lattice import build_lattice
 from distlineage.stochastic.likelihoods.networks.steering import network_engine
 from distlineage.stochastic.models.engine import Engine
@@ -23,7 +26,6 @@ from distlineage.stochastic.models.protocol import Model
 from distlineage.stochastic.models.reactions.system import system_of
 
 MOST_WORK = 1.5e8  # products in the sum over one cell's life, beyond which particles take over
-TOO_MANY_STATES = 2.0  # as the error of a sum
 
 
 @dataclass(frozen=True)
@@ -70,25 +72,22 @@ class FiniteStateSum:
         return np.where((values.error == TOO_MANY_STATES).any(axis=1), np.inf, work)
 
     def _sums(self, thetas: np.ndarray, surrogate: bool) -> tuple[TreeValues, np.ndarray]:
-        sums, work = np.full((len(thetas), self._trees, 2), TOO_MANY_STATES), np.zeros(len(thetas))
+        shape, most_work = (len(thetas), self._trees), MOST_WORK / self._life
+        sums = TreeValues(np.full(shape, -np.inf), np.full(shape, float(TOO_MANY_STATES)))
+        work = np.zeros(len(thetas))
         for row, theta in enumerate(thetas if len(self._lattice.rows) else ()):
-            budget = np.array([MOST_WORK / self._life, 0])
             for start, trees, forest, moves in self._groups:
-                table, part = np.zeros((moves.per_tree.max(), moves.described)), sums[row, trees]
-                sum_over_states(
+                sums.value[row, trees], sums.error[row, trees], products = sum_over_states(
                     self._lattice,
                     self._routines,
                     forest,
                     moves,
                     np.array(theta[start:]),
                     bool(surrogate),
-                    budget,
-                    table,
-                    part,
+                    most_work,
                 )
-                sums[row, trees] = part
-            work[row] = budget[1] / self._cells
-        return TreeValues(sums[..., 0], sums[..., 1]), work
+                work[row] += products / self._cells
+        return sums, work
 
 
 class FilteredPath(NamedTuple):

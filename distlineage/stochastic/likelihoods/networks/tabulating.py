@@ -21,7 +21,7 @@ NO_KEY = np.uint64(0)
 
 
 class Routines(NamedTuple):
-    """Addresses. Each fills a row of values for each row of counts, given the input in `info`."""
+    """Addresses. Each fills a row of values for each row of counts, given the known input."""
 
     rates: int
     smooth_rates: int  # without the test for enough reactants, so also between whole counts
@@ -30,13 +30,13 @@ class Routines(NamedTuple):
 
 
 def _tabulate(
-    states: Any, values: Any, _: Any, count: int, theta: Any, info: Any, key: Any
+    states: Any, values: Any, _: Any, count: int, theta: Any, inputs: Any, key: Any
 ) -> None:
     p = LOAD_PARAMETERS(theta, 0)
     for row in range(count):
-        found = LAWS(LOAD(states, row * SPECIES), p, info[0])
-        for column in range(len(found)):
-            values[row * len(found) + column] = found[column]
+        laws = LAWS(LOAD(states, row * SPECIES), p, inputs[0])
+        for column in range(len(laws)):
+            values[row * len(laws) + column] = laws[column]
 
 
 def loaders(model: Model, width: int) -> dict[str, Any]:

@@ -7,21 +7,29 @@ the patch is held on its rim, where it can be measured.
 """
 
 import math
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 
 from distlineage.compiled.jit import helper
 from distlineage.compiled.tiles import call_routine
-from distlineage.stochastic.likelihoods.networks.lattice import Lattice
+from distlineage.stochastic.likelihoods.networks.lattice import Lattice, Window
 from distlineage.stochastic.likelihoods.networks.tabulating import NO_KEY
+from distlineage.stochastic.models.steps import NO_WEIGHTS
 
 Index = np.uint64
 TINY = 1e-290  # keeps numbers normal, as smaller ones are slow on many processors
 
 
+class Carry(Enum):
+    FORWARDS = 0  # a law, to the end of the time
+    AVERAGED = 1  # a law, to its mean over all the time
+    BACKWARDS = 2  # a message, to the start
+
+
 class Chain(NamedTuple):
-    """One step of it, on a patch. Arrays of states have a rim: a last row, and `rim` columns."""
+    """One step, on a patch. Its arrays of states have a rim: a last row, and `rim` columns."""
 
     rate: float
     stay: np.ndarray  # row after row
@@ -33,28 +41,25 @@ class Chain(NamedTuple):
 
 
 @helper
+def with_rim(chain: Chain, window: Window) -> Window:
+    """The window of the arrays that a chain on this one works with."""
+    return Window(window.rows + 1, window.low - chain.rim, window.high + chain.rim)
+
+
+@helper
 def tabulate(
-    address: int,
-    width: int,
-    lattice: Lattice,
-    rows: int,
-    low: int,
-    high: int,
-    theta: np.ndarray,
-    known: float,
+    address: int, laws: int, lattice: Lattice, window: Window, theta: np.ndarray, known_input: float
 ) -> np.ndarray:
-    """Laws over a patch, as (row, column, law)."""
-    states, values = (
-        np.empty((rows, high - low, lattice.rows.shape[1])),
-        np.empty((rows, high - low, width)),
-    )
+    """The values of one of the network's `Routines` over a window, as (row, column, law)."""
+    rows, columns = window.rows, window.high - window.low
+    states = np.empty((rows, columns, lattice.rows.shape[1]))
     for row in range(rows):
-        for column in range(high - low):
+        for column in range(columns):
             for species in range(states.shape[2]):
                 states[row, column, species] = lattice.rows[row, species]
-            states[row, column, lattice.axis] = low + column
-    info = np.full(1, known)
-    call_routine(address, states, values, info, rows * (high - low), theta, info, NO_KEY)
+            states[row, column, lattice.axis] = window.low + column
+    values, inputs = np.empty((rows, columns, laws)), np.full(1, known_input)
+    call_routine(address, states, values, NO_WEIGHTS, rows * columns, theta, inputs, NO_KEY)
     return values
 
 
@@ -66,11 +71,11 @@ def chain_of(rates: np.ndarray, lattice: Lattice) -> Chain:
     top = 1e-100
     for row in range(rows):
         for column in range(columns):
-            own, sound = 0.0, True
+            leaving, sound = 0.0, True
             for reaction in range(reactions):
-                own += rates[row, column, reaction]
+                leaving += rates[row, column, reaction]
                 sound &= 0 <= rates[row, column, reaction] < math.inf
-            total[row, column], top = (own, max(top, own)) if sound else (math.inf, top)
+            total[row, column], top = (leaving, max(top, leaving)) if sound else (math.inf, top)
             for reaction in range(reactions):
                 rates[row, column, reaction] = rates[row, column, reaction] if sound else 0.0
                 used[row, reaction] |= rates[row, column, reaction] > 0
@@ -120,7 +125,8 @@ def _mix(
             total[i] += weight * now[i]
             after[i] = stay[i] * now[i] + TINY
         for link in range(len(links)):
-            read, write = Index(links[link, 1 - forwards]), Index(links[link, 0 + forwards])
+            source, goal = Index(links[link, 0]), Index(links[link, 1])
+            read, write = (source, goal) if forwards else (goal, source)
             for i in range(Index(flows.shape[1])):
                 after[write + i] += flows[link, i] * now[read + i]
         now, after = after, now
@@ -130,17 +136,17 @@ mix = helper(_mix, fastmath={"contract"}, _nrt=False)
 
 
 @helper
-def carry(
-    chain: Chain, given: np.ndarray, time: float, depth: float, forwards: bool, averaged: bool
-) -> np.ndarray:
-    """`given` is used up. With `averaged`, the mean over all times up to `time`."""
+def carry(chain: Chain, given: np.ndarray, time: float, depth: float, how: Carry) -> np.ndarray:
+    """`given` is laid out `with_rim`, as the result is, and is used up."""
     mean = chain.rate * time
     weights = np.empty(terms_needed(mean, depth))
     for count in range(len(weights)):
         weights[count] = math.exp(count * math.log(mean + 1e-300) - mean - math.lgamma(count + 1))
-    beyond = 0.0
-    for count in range(len(weights) - 1, -1 if averaged else len(weights), -1):
-        weights[count], beyond = beyond / mean, beyond + weights[count]
-    total = np.zeros(given.shape)
+    if how == Carry.AVERAGED:
+        # The time spent after exactly so many steps goes as the Poisson tail beyond them.
+        beyond = 0.0
+        for count in range(len(weights) - 1, -1, -1):
+            weights[count], beyond = beyond / mean, beyond + weights[count]
+    total, forwards = np.zeros(given.shape), how != Carry.BACKWARDS
     mix(chain, weights, given.reshape(-1), np.empty(given.size), total.reshape(-1), forwards)
     return total

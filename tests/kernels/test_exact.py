@@ -23,7 +23,7 @@ from support import (
 )
 
 import distlineage as dl
-from distlineage.stochastic.likelihoods.guide import messages, structure
+from distlineage.stochastic.likelihoods.guide import structure
 from distlineage.stochastic.models.protocol import Step
 
 INPUT = {"time": [-1, 7, 12.5, 30], "value": [1, 3, 0, 2]}
@@ -86,18 +86,6 @@ def test_it_matches_the_written_likelihood_at_extreme_parameters(seed, rate, noi
         estimates(data, m, p, "auto")[0] for m in (PLAIN_LEVEL, "fluctuating-level")
     )
     assert derived == pytest.approx(written, abs=1e-4)
-
-
-@given(st.integers(0, 10_000), st.integers(1, 4), st.integers(0, 6))
-def test_a_triangle_is_the_same_function_as_its_stack(seed, size, count):
-    rng = np.random.default_rng(seed)
-    weights = rng.exponential(size=count) * (rng.random(count) < 0.8)
-    stack, x = (
-        messages.Message(1.5, weights, rng.normal(size=(count, size + 1))),
-        rng.normal(size=size),
-    )
-    triangle = messages.unpacked(messages.product(stack).packed(), size, size)
-    assert triangle.at(x) == pytest.approx(stack.at(x), abs=1e-8)
 
 
 @needs_shared

@@ -25,9 +25,10 @@ import numpy as np
 from distlineage.inheritance.cells import linearise, solve_all
 from distlineage.inheritance.population import NUDGE
 from distlineage.inheritance.problem import Problem
-from distlineage.inheritance.saem.gaussian import Sites, pass_down, pass_up
+from distlineage.inheritance.saem.gaussian import GaussianCells, RateLaws
 from distlineage.inheritance.saem.marginal import Lookahead
 from distlineage.inheritance.saem.metropolis import Conditionals
+from distlineage.messages.gaussian import Transition, factored
 
 NEGLIGIBLE = 3e-4  # of the noise: a change of state that moves no reading by more is not followed
 TIED = 0.35  # a cell carries her descendants if that widens her law by this much, in log volume
@@ -47,16 +48,21 @@ class Approximation:
         self._problem, self._theta, self._d = problem, theta, problem.population.d
         line, solver, self._centre = problem.line, problem.solver(theta), centre.copy()
         solve_all(solver, line, self._centre)
-        self._gradient, self._curvature, link = linearise(solver, line, self._centre)
+        self._gradient, self._curvature, self._link = linearise(solver, line, self._centre)
         self._a, self._mean, self._precision = problem.prior(theta)
         # Coordinates that are sampled; the others are given.
         self._free = np.ones(centre.shape, bool)
         self._free[:, self._d :] = (problem.is_root & problem.free_roots)[:, None]
         self._both_free = self._free[:, :, None] & self._free[:, None, :]
         self._centre = np.nan_to_num(self._centre, posinf=0, neginf=0)
-        born = self._centre[:, self._d :] - _times(link, self._centre[line.parent])
-        pull = self._gradient + _times(self._curvature, self._centre)
-        self._sites = Sites(line.parent, self._curvature, pull, born, link, problem.free_roots)
+        born = self._centre[:, self._d :] - _times(self._link, self._centre[line.parent])
+        sites = factored(self._curvature, self._gradient)
+        sites = sites.through(-self._centre, np.eye(centre.shape[1]))
+        sd = np.diag(self._precision[1])[self._d :] ** -0.5
+        roots = Transition(self._mean[self._d :], np.zeros((len(sd), 0)), np.diag(sd))
+        self._cells = GaussianCells(
+            line.parent, sites, born, self._link, roots if problem.free_roots else None
+        )
 
     def _factor(self, matrices: np.ndarray) -> np.ndarray:
         """The Cholesky factor of each cell's matrix, over her free coordinates."""
@@ -68,7 +74,7 @@ class Approximation:
     def _with_daughters(self) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and curvature of her own readings and her daughters', at their rates."""
         d, line = self._d, self._problem.line
-        link, mothers = self._sites.link[line.daughters], line.parent[line.daughters]
+        link, mothers = self._link[line.daughters], line.parent[line.daughters]
         gradient, curvature = self._gradient.copy(), self._curvature.copy()
         np.add.at(gradient, mothers, _times(link.mT, self._gradient[line.daughters, d:]))
         np.add.at(curvature, mothers, link.mT @ self._curvature[line.daughters, d:, d:] @ link)
@@ -100,33 +106,26 @@ class Approximation:
 
     @cached_property
     def lookahead(self) -> Lookahead:
-        laws = pass_up(self._sites, self._a, self._mean, self._precision)
-        laws.offset[:, self._d :] -= self._mean[self._d :]
-        factor = self._factor(laws.covariance)
+        population = RateLaws(*self._problem.population.unpack(self._theta[None]))
+        law, on_handed = self._cells.subtrees(population)
+        factor, (bend, pull) = self._factor(law.noise @ law.noise.mT), on_handed.information()
         prior = self._factor(self._precision[self._problem.is_root.astype(int)])
         return Lookahead(
             self._a,
             self._mean,
             self._precision,
-            laws.offset,
-            laws.gain,
+            law.offset - self._mean,
+            law.slopes,
             factor,
             _log_volume(factor) + _log_volume(prior),
-            laws.pull,
-            laws.bend,
+            pull.copy(),
+            bend.copy(),
         )
 
     def _expected(self, thetas: np.ndarray) -> np.ndarray:
         """The sufficient statistics that the sites imply, for each row of `thetas`."""
-        a, b, omega, sigma = self._problem.population.unpack(thetas)
-        d, mean, priors, expected = self._d, self._mean.copy(), self._precision.copy(), []
-        for inheritance, log_median, inverses in zip(
-            a, b, np.linalg.inv(np.stack([omega, sigma], 1)), strict=True
-        ):
-            mean[:d], priors[:, :d, :d] = log_median, inverses
-            laws = pass_up(self._sites, inheritance.copy(), mean, priors)
-            expected.append(pass_down(self._sites, mean[:d], laws).ravel())
-        return np.array(expected)
+        populations = RateLaws(*self._problem.population.unpack(thetas))
+        return self._cells.statistics(populations).reshape(len(thetas), -1)
 
     def information(self, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Louis's identity in closed form, from `Population.derivatives`, and the score."""

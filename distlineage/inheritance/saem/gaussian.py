@@ -1,179 +1,242 @@
 """The tree of rates when every cell's kinetics are taken as linear.
 
 A cell's readings are then a Gaussian factor on her coordinates, and her state at birth is a linear
-function of her mother's. All cells are jointly Gaussian, and each is linked only to her mother and
-daughters, so two passes do for a tree what a Kalman smoother does for a series.
+function of her mother's coordinates. All cells are jointly Gaussian, and each is linked only to her
+mother and daughters, so the passes of `messages/gaussian_tree.py` apply.
 
-What a cell is handed is v: her mother's rates, and her own state at birth. The pass up starts from
-the leaves. It multiplies a cell's own factor by those that her daughters sent, and integrates her
-rates out against their law given her mother's. That leaves a Gaussian factor on v, to send to the
-mother, and the cell's law given v and her subtree. The pass down chains those laws from the roots,
-which gives each cell's mean and covariance given everything, and her covariance with her mother.
-The cost is linear in the number of cells.
+Each cell has two nodes. The first is what she is handed, v: her mother's log rates as deviations
+from their mean, and her own state at birth. It follows from her mother without noise. The second is
+her coordinates: her own log rates, which are drawn around her mother's, and the same state.
 
 The states must be carried along. A slow protein ties a daughter's rates to her mother's far more
 closely than inheritance does, and without that tie the data would seem to say more than they do.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from distlineage.compiled.jit import kernel, lean
-from distlineage.inheritance.matrices import invert
+from distlineage.compiled.jit import lean_kernel
+from distlineage.compiled.tiles import call_routine
+from distlineage.compiled.tracing import Memory, Number, Trace
+from distlineage.messages.gaussian import Message, Transition, packed_size, root_of, unpacked
+from distlineage.messages.gaussian_tree import GaussianTree, Link
+from distlineage.messages.records import (
+    Record,
+    Records,
+    compiled_routine,
+    floats,
+    indices,
+    record_type,
+)
 
 
-class Sites(NamedTuple):
-    """Per cell, the factor exp(pull' z - z' precision z / 2) on her coordinates z."""
+class RateLaws(NamedTuple):
+    """Laws of the log rates, along a first axis. Their names are as in `population.py`."""
 
-    parent: np.ndarray
-    precision: np.ndarray
-    pull: np.ndarray
-    # Her state at birth is `born + link z_mother`. That of a known root is just `born`.
-    born: np.ndarray
-    link: np.ndarray
+    a: np.ndarray
+    b: np.ndarray
+    omega: np.ndarray
+    sigma: np.ndarray
+
+
+class _Shape(NamedTuple):
+    rates: int
+    size: int  # the rates, and then the states
     free_roots: bool
 
+    def cell(self) -> np.dtype:
+        """Her state at birth is born + link @ her mother's coordinates, or for a root `born`."""
+        states, site = self.size - self.rates, packed_size(self.size, self.size)
+        return record_type(mother=(), site=(site,), born=(states,), link=(states, self.size))
 
-class Laws(NamedTuple):
-    """Per cell, with log rates as deviations from b. What is sampled of her, given her subtree, is
-    N(offset + gain v, covariance). The subtree's factor on v is exp(pull' v - v' bend v / 2).
-    """
+    def population(self) -> np.dtype:
+        rates, size = self.rates, self.size
+        return record_type(
+            a=(rates,), mean=(size,), daughter_noise=(rates, rates), root_noise=(size, size)
+        )
 
-    offset: np.ndarray
-    gain: np.ndarray
-    covariance: np.ndarray
-    pull: np.ndarray
-    bend: np.ndarray
-
-
-@lean
-def _born(sites: Sites, cell: int, k: int, b: np.ndarray) -> float:
-    """One variable of her state at birth, if her mother's rates were b and her state zero."""
-    total = sites.born[cell, k]
-    for j in range(len(b)):
-        total += sites.link[cell, k, j] * b[j]
-    return total
-
-
-@kernel
-def pass_up(sites: Sites, a: np.ndarray, mean: np.ndarray, priors: np.ndarray) -> Laws:
-    """`mean` and the precisions `priors` are as `Problem.prior` gives them."""
-    (count, size), d = sites.pull.shape, len(a)
-    offset, gain = np.zeros((count, size)), np.zeros((count, size, size))
-    covariance, pull, bend = np.zeros_like(gain), sites.pull.copy(), sites.precision.copy()
-    b, through, half = mean[:d], np.empty((d, size)), np.empty((size, size))
-    rates_only, everything, rest = np.empty((d, d)), np.empty((size, size)), np.empty(size)
-    for cell in range(count - 1, -1, -1):
-        mother = sites.parent[cell]
-        root = int(mother < 0)
-        own = everything if root and sites.free_roots else rates_only
-        free = len(own)
-        for i in range(size):
-            for j in range(d):
-                pull[cell, i] -= sites.precision[cell, i, j] * b[j]
-            for k in range(d, size if root else d):
-                known = -bend[cell, i, k] * sites.born[cell, k - d]
-                pull[cell, i] += priors[1, i, k] * mean[k] if free > d else known
-        for i in range(free):
-            for j in range(free):
-                own[i, j] = bend[cell, i, j] + priors[root, i, j]
-            own[i, i] *= 1 + 1e-12
-        invert(own)
-        for i in range(free):
-            for j in range(free):
-                covariance[cell, i, j] = (own[i, j] + own[j, i]) / 2
-                offset[cell, i] += own[i, j] * pull[cell, j]
-        if root:
-            continue
-
-        for i in range(d):  # how v pulls on her rates; then `pull` and `bend` turn to v
-            pull[cell, i] = 0.0
-            for j in range(size):
-                through[i, j] = priors[0, i, j] * a[j] if j < d else -bend[cell, i, j]
-                bend[cell, i, j] = bend[cell, j, i] = 0.0
-        for i in range(d):
-            for j in range(d):
-                bend[cell, i, j] = a[i] * through[i, j]
-            for k in range(d):
-                for j in range(size):
-                    gain[cell, i, j] += own[i, k] * through[k, j]
-        for k in range(d):
-            for i in range(size):
-                pull[cell, i] += through[k, i] * offset[cell, k]
-                for j in range(size):
-                    bend[cell, i, j] -= through[k, i] * gain[cell, k, j]
-
-        for i in range(size):  # and from v to her mother's coordinates
-            rest[i] = pull[cell, i]
-            for j in range(size):
-                half[i, j] = bend[cell, i, j] if j < d else 0.0
-        for k in range(size - d):
-            born = _born(sites, cell, k, b)
-            for i in range(size):
-                rest[i] -= bend[cell, i, d + k] * born
-                for j in range(size):
-                    half[i, j] += bend[cell, i, d + k] * sites.link[cell, k, j]
-        for i in range(size):
-            pull[mother, i] += rest[i] if i < d else 0.0
-            for j in range(size if i < d else 0):
-                bend[mother, i, j] += half[i, j]
-            for k in range(size - d):
-                pull[mother, i] += sites.link[cell, k, i] * rest[d + k]
-                for j in range(size):
-                    bend[mother, i, j] += sites.link[cell, k, i] * half[d + k, j]
-    return Laws(offset, gain, covariance, pull, bend)
+    def node(self) -> np.dtype:
+        """The last three are those of the posterior transition that leads to the node."""
+        size = self.size
+        return record_type(
+            message=(packed_size(size, size),),
+            law=(max(packed_size(self.rates, self.rates + size), packed_size(size, size)),),
+            state=(size,),
+            covariance=(size, size),
+            offset=(size,),
+            gain=(size, size),
+            noise=(size, size),
+        )
 
 
-@kernel
-def pass_down(sites: Sites, b: np.ndarray, laws: Laws) -> np.ndarray:
-    """The expected sufficient statistics. `offset` and `covariance` become the marginals."""
-    mean, covariance, gain, link = laws.offset, laws.covariance, laws.gain, sites.link
-    (count, size), d = mean.shape, len(b)
-    statistics, row = np.zeros((2, 1 + 2 * d, 1 + 2 * d)), np.ones(1 + 2 * d)
-    v, spread, cross = np.empty(size), np.empty((size, size)), np.empty((size, size))
-    for cell in range(count):
-        mother = sites.parent[cell]
-        if mother >= 0:
-            for i in range(size):  # v's mean, and in `cross` its covariance with the mother
-                v[i] = mean[mother, i] if i < d else _born(sites, cell, i - d, b)
-                for j in range(size):
-                    cross[i, j] = covariance[mother, i, j] if i < d else 0.0
-                for k in range(size if i >= d else 0):
-                    v[i] += link[cell, i - d, k] * mean[mother, k]
-                    for j in range(size):
-                        cross[i, j] += link[cell, i - d, k] * covariance[mother, k, j]
-                for j in range(size):
-                    spread[i, j] = cross[i, j] if j < d else 0.0
-                    for k in range(size if j >= d else 0):
-                        spread[i, j] += cross[i, k] * link[cell, j - d, k]
-            for i in range(d):  # her rates' mean, and in `cross` their covariance with v
-                for j in range(size):
-                    mean[cell, i] += gain[cell, i, j] * v[j]
-                    cross[i, j] = 0.0
-                    for k in range(size):
-                        cross[i, j] += gain[cell, i, k] * spread[k, j]
-                    for k in range(d):
-                        covariance[cell, i, k] += cross[i, j] * gain[cell, k, j]
-                for j in range(d):
-                    statistics[0, 1 + i, 1 + d + j] += cross[i, j]
-                    statistics[0, 1 + d + j, 1 + i] += cross[i, j]
-                    statistics[0, 1 + d + i, 1 + d + j] += spread[i, j]
-            for k in range(d, size):
-                mean[cell, k] = v[k]
-                for j in range(size):
-                    shared = cross[j, k] if j < d else spread[j, k]
-                    covariance[cell, j, k] = covariance[cell, k, j] = shared
-        elif not sites.free_roots:
-            for k in range(d, size):
-                mean[cell, k] = sites.born[cell, k - d]
-        kind = int(mother < 0)
-        for i in range(d):
-            row[1 + i] = b[i] + mean[cell, i]
-            row[1 + d + i] = b[i] + mean[mother, i] if mother >= 0 else 0.0
-            for j in range(d):
-                statistics[kind, 1 + i, 1 + j] += covariance[cell, i, j]
-        for i in range(len(row)):
-            for j in range(len(row)):
-                statistics[kind, i, j] += row[i] * row[j]
-    return statistics
+class Subtrees(NamedTuple):
+    """Per cell, what her subtree's readings say."""
+
+    law: Transition  # from v to her coordinates
+    factor: Message  # on v
+
+
+class GaussianCells:
+    def __init__(
+        self,
+        mother: np.ndarray,
+        sites: Message,
+        born: np.ndarray,
+        link: np.ndarray,
+        free_roots: Transition | None,
+    ) -> None:
+        """`free_roots` is the law of a root's state, unless that is known and given by `born`."""
+        states, size = link.shape[1:]
+        self._shape, self._roots = _Shape(size - states, size, free_roots is not None), free_roots
+        self._cells = np.zeros(len(mother), self._shape.cell())
+        self._cells["mother"], self._cells["site"] = mother, sites.packed()
+        self._cells["born"], self._cells["link"] = born, link
+        self._nodes = np.zeros((len(mother), 2), self._shape.node())
+
+    def statistics(self, populations: RateLaws) -> np.ndarray:
+        """For each population: the expected sufficient statistics, of daughters and of roots.
+
+        They are the summed outer products of 1, a cell's log rates and her mother's.
+        """
+        rates, count = self._shape.rates, len(populations.a)
+        laws = np.zeros(count, self._shape.population())
+        laws["a"], laws["mean"][:, :rates] = populations.a, populations.b
+        noise = root_of(np.stack([populations.omega, populations.sigma]))
+        laws["daughter_noise"], laws["root_noise"][:, :rates, :rates] = noise
+        if self._roots is not None:
+            laws["mean"][:, rates:] = self._roots.offset
+            laws["root_noise"][:, rates:, rates:] = self._roots.noise
+        statistics = np.zeros((count, 2, 1 + 2 * rates, 1 + 2 * rates))
+        _for_each_population(
+            compiled_routine(_write_passes, self._shape),
+            floats(self._nodes),
+            floats(self._cells),
+            len(self._cells),
+            floats(laws).reshape(count, -1),
+            statistics,
+        )
+        return statistics
+
+    def subtrees(self, population: RateLaws) -> Subtrees:
+        """For one population."""
+        self.statistics(population)
+        handed, cells, size = *self._nodes.T, self._shape.size
+        law = Transition(*(cells[name].copy() for name in ("offset", "gain", "noise")))
+        return Subtrees(law, unpacked(handed["message"].copy(), size, size))
+
+
+@lean_kernel
+def _for_each_population(
+    passes: int,
+    nodes: np.ndarray,
+    cells: np.ndarray,
+    count: int,
+    laws: np.ndarray,
+    statistics: np.ndarray,
+) -> None:
+    for row in range(len(laws)):
+        call_routine(passes, nodes, statistics[row], cells, count, laws[row], cells, np.uint64(0))
+
+
+def _write_passes(
+    shape: _Shape,
+    trace: Trace,
+    nodes: Memory,
+    statistics: Memory,
+    cells: Memory,
+    count: Number,
+    population: Memory,
+    *_: Any,
+) -> None:
+    tree = _CellTree(shape, trace, nodes, cells, count, population)
+    tree.pass_up()
+    tree.pass_down(lambda link: tree.add_statistics(link, statistics))
+
+
+class _Node(NamedTuple):
+    cell: Number
+    is_handed: bool
+
+
+@dataclass(frozen=True)
+class _Rows:
+    records: Records
+
+    def __getitem__(self, node: _Node) -> Record:
+        return self.records[2 * node.cell + (0 if node.is_handed else 1)]
+
+
+class _CellTree(GaussianTree):
+    def __init__(
+        self,
+        shape: _Shape,
+        trace: Trace,
+        nodes: Memory,
+        cells: Memory,
+        count: Number,
+        population: Memory,
+    ) -> None:
+        super().__init__(_Rows(Records(nodes, shape.node())), shape.size)
+        self._shape, self._trace, self._count = shape, trace, count
+        self._cells = Records(cells, shape.cell())
+        self._population = Record(population, shape.population())
+
+    def nodes(self, backwards: bool = False) -> Iterator[_Node]:
+        for cell in indices(self._trace, self._count, backwards):
+            yield _Node(cell, is_handed=not backwards)
+            yield _Node(cell, is_handed=backwards)
+
+    def links(self, node: _Node) -> Iterator[Link]:
+        mother = self._cells[node.cell]["mother"]
+        with self._trace.when(mother >= 0):
+            if node.is_handed:
+                yield Link("hand", _Node(mother.whole(), is_handed=False), [node])
+            else:
+                yield Link("inherit", _Node(node.cell, is_handed=True), [node], sole=True)
+        if not node.is_handed:
+            with self._trace.when(mother < 0):
+                yield Link("root", None, [node])
+
+    def first_message(self, node: _Node) -> Any:
+        return 0.0 if node.is_handed else self._cells[node.cell]["site"]
+
+    def transition(self, link: Link) -> Transition:
+        (rates, size, free_roots), population = self._shape, self._population
+        cell, b = self._cells[link.children[0].cell], population["mean"][:rates]
+        if link.kind == "hand":
+            slopes = np.vstack([np.eye(rates, size), cell["link"]])
+            return Transition(np.append(-b, cell["born"]), slopes, np.zeros((size, 0)))
+        if link.kind == "inherit":
+            slopes = np.diag(np.append(population["a"], np.ones(size - rates)))
+            noise = np.eye(size, rates) @ np.tril(population["daughter_noise"])
+            return Transition(np.append(b, np.zeros(size - rates)), slopes, noise)
+        noise = np.tril(population["root_noise"])
+        if free_roots:
+            return Transition(population["mean"], np.zeros((size, 0)), noise)
+        return Transition(np.append(b, cell["born"]), np.zeros((size, 0)), noise[:, :rates])
+
+    def add_statistics(self, link: Link, statistics: Memory) -> None:
+        """The move of the pass down."""
+        posterior = self.spread(link)
+        if link.kind == "hand":
+            return
+        rates, row = self._shape.rates, self.rows[link.children[0]]
+        for name, matrix in (("gain", posterior.slopes), ("noise", posterior.noise)):
+            row[name] = matrix @ np.eye(matrix.shape[1], self.size)
+        row["offset"] = posterior.offset
+        cell, mother = slice(1, 1 + rates), slice(1 + rates, None)
+        mean, covariance = np.zeros(1 + 2 * rates, object), np.zeros((1 + 2 * rates,) * 2, object)
+        mean[0], mean[cell] = 1.0, row["state"][:rates]
+        covariance[cell, cell] = row["covariance"][:rates, :rates]
+        if link.parent is not None:
+            handed = self.rows[link.parent]
+            mean[mother] = handed["state"][:rates] + self._population["mean"][:rates]
+            covariance[mother, mother] = handed["covariance"][:rates, :rates]
+            covariance[cell, mother] = posterior.slopes[:rates] @ handed["covariance"][:, :rates]
+            covariance[mother, cell] = covariance[cell, mother].T
+        first = covariance.size if link.parent is None else 0
+        positions = first + np.arange(covariance.size).reshape(covariance.shape)
+        statistics[positions] += covariance + np.outer(mean, mean)

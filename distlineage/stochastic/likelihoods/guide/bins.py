@@ -50,18 +50,18 @@ def respaced(knots: np.ndarray, won: np.ndarray) -> np.ndarray:
     """Knots at the quantiles of the successful draws, mixed with the model's own."""
     edges = _parted(np.array(knots.reshape(-1, BINS + 1), order="C"))
     edges = edges.reshape(*won.shape[:-1], PARTS + 1)
-    own, total = np.diff(edges), won.sum(axis=-1, keepdims=True)
+    widths, total = np.diff(edges), won.sum(axis=-1, keepdims=True)
     success = np.nan_to_num(won / total)
     # Few particles, or a gain that chance would explain, are no reason to steer.
-    gain = (np.square(success) / own.clip(1e-300)).sum(axis=-1, keepdims=True) - 1
+    gain = (np.square(success) / widths.clip(1e-300)).sum(axis=-1, keepdims=True) - 1
     share = (1 - UNSTEERED) * total / (total + RARE) * gain.clip(0) / (gain.clip(0) + WORTHWHILE)
-    totals = np.cumsum(share * success + (1 - share) * own, axis=-1)
+    totals = np.cumsum(share * success + (1 - share) * widths, axis=-1)
     totals = np.concatenate([np.zeros_like(total), totals / totals[..., -1:]], axis=-1)
     part = (totals[..., None, 1:-1] <= EVEN[1:-1, None]).sum(axis=-1)
     (low, high), (left, right) = (
         [np.take_along_axis(values, part + k, axis=-1) for k in range(2)]
         for values in (totals, edges)
     )
-    found = np.broadcast_to(EVEN, knots.shape).copy()
-    found[..., 1:-1] = left + (right - left) * (EVEN[1:-1] - low) / (high - low)
-    return np.where((np.diff(found) > 1e-14).all(axis=-1, keepdims=True), found, knots)
+    moved = np.broadcast_to(EVEN, knots.shape).copy()
+    moved[..., 1:-1] = left + (right - left) * (EVEN[1:-1] - low) / (high - low)
+    return np.where((np.diff(moved) > 1e-14).all(axis=-1, keepdims=True), moved, knots)

@@ -9,10 +9,10 @@ from numba.core.errors import TypingError
 from distlineage.compiled.plain_python import Compiler
 from distlineage.compiled.tiles import parameters_type
 from distlineage.compiled.tracing import Memory, Number, Trace, where
+from distlineage.messages.gaussian import Message, unpacked
 from distlineage.stochastic.likelihoods.guide import layout
 from distlineage.stochastic.likelihoods.guide.draws import Chosen, chosen, word_at
 from distlineage.stochastic.likelihoods.guide.layout import Columns
-from distlineage.stochastic.likelihoods.guide.messages import Message, unpacked
 from distlineage.stochastic.models.protocol import Model, Step, parameter_layout
 
 
@@ -48,11 +48,11 @@ class Calls:
             row[layout.TIME], row[layout.DT], _one(row[self.columns.inputs]), (math.nan,) * 2
         )
         first = {"root": [step.time], "advance": [_one(x), step]}.get(role, [_one(x)])
-        found = self._call(role, *first, self._p, rng)
+        result = self._call(role, *first, self._p, rng)
         width = len(self.columns.measured) if role == "observe" else len(self.model.states)
-        if len(found) != layout.outputs(role) * width:
+        if len(result) != layout.outputs(role) * width:
             raise TypingError(f"what `{role}` gives must be {width} number(s)")
-        return found.reshape(-1, width), used
+        return result.reshape(-1, width), used
 
     def log_density(self, row: Memory, x: Any) -> Any:
         return self._call("log_density", _one(row[self.columns.reading]), _one(x), self._p)[0]

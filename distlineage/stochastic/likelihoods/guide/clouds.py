@@ -63,7 +63,7 @@ def follow_clouds(
     logs, weights = np.zeros(count), np.zeros(count)
     picks, began = np.zeros(count + 2, np.uint32), np.zeros(count, np.int64)
     for row in range(len(table)):
-        kind, info, own = table[row, layout.KIND], table[row], subkey(key, row)
+        kind, info, row_key = table[row, layout.KIND], table[row], subkey(key, row)
         if kind == layout.IDLE:
             continue
         theta = values[space.values_at[row] :]
@@ -75,16 +75,18 @@ def follow_clouds(
             began[i] = (
                 0 if kind == layout.ROOT else _regime(space, moved[0], place(i, engine.width))
             )
-        call_routine(_routine_of(engine, kind), moved[0], moved[1], logs, count, theta, info, own)
+        call_routine(
+            _routine_of(engine, kind), moved[0], moved[1], logs, count, theta, info, row_key
+        )
         if info[layout.IS_READ]:
             step_info = info[layout.STEP :]
-            call_routine(engine.weigh, moved[0], moved[1], logs, count, theta, step_info, own)
+            call_routine(engine.weigh, moved[0], moved[1], logs, count, theta, step_info, row_key)
         total = summarise(logs, count, weights)[1]
         if not total:  # every particle failed, so the cloud stays where it was
             copy(clouds[slot[max(source[row], 0)]], clouds[slot[row]], size)
             continue
         for number in range(draws.shape[2]):
-            shift, step = slot_lattice(own, np.uint64(number))
+            shift, step = slot_lattice(row_key, np.uint64(number))
             for i in range(count):
                 part = int(lattice_point(shift, step, np.uint64(i)) * parts)
                 draws[row, began[i], number, part] += weights[i] / total
@@ -93,12 +95,12 @@ def follow_clouds(
             states = moved[output]
             for i in range(count):
                 at, share = place(i, engine.width), weights[i] / total
-                own_row, regime = row + output, _regime(space, states, at)
+                output_row, regime = row + output, _regime(space, states, at)
                 for k in range(len(space.free) * (share > 0)):
                     x = states[at + np.uint64(space.free[k] * TILE)]
-                    moments[own_row, regime, 1, k] += share * x
-                    moments[own_row, regime, 2, k] += share * x * x
-                moments[own_row, regime, 0, 0] += share
+                    moments[output_row, regime, 1, k] += share * x
+                    moments[output_row, regime, 2, k] += share * x * x
+                moments[output_row, regime, 0, 0] += share
             gather(states, picks, count, engine.width, clouds[slot[row + output]])
 
 
@@ -130,7 +132,7 @@ def sample_branches(
         for trial in range(0 if kind == layout.IDLE else regimes * CALLS):
             regime, call = divmod(trial, CALLS)
             theta = thetas[call % len(thetas)][space.values_at[row] :]
-            own = subkey(subkey(key, row), call)
+            call_key = subkey(subkey(key, row), call)
             tries = 1 + size * (call < NUDGED_CALLS)
             for j in range(tries):
                 for k in range(engine.width):
@@ -140,8 +142,8 @@ def sample_branches(
                     value = starts[row, regime, k] + nudges[k] * (k == j - 1)
                     fill(made[j, 0, space.free[k] * TILE :], value, SAMPLES)
                 fill(logs[j], 0.0, SAMPLES)
-                given = made[j, 0], made[j, 1], logs[j], SAMPLES, theta, table[row], own
-                call_routine(_routine_of(engine, kind), *given)
+                routine, states, others = _routine_of(engine, kind), made[j, 0], made[j, 1]
+                call_routine(routine, states, others, logs[j], SAMPLES, theta, table[row], call_key)
             for i in range(SAMPLES):
                 for j in range(tries):
                     branches[j] = _regime(space, made[j, 0], np.uint64(i))

@@ -12,7 +12,7 @@ from distlineage.compiled.tiles import LOADED
 from distlineage.compiled.tracing import Trace, traced_routine
 from distlineage.stochastic.likelihoods.guide.calls import Calls
 from distlineage.stochastic.likelihoods.guide.layout import Columns
-from distlineage.stochastic.likelihoods.guide.passes import Passes
+from distlineage.stochastic.likelihoods.guide.passes import write_match, write_prepare
 from distlineage.stochastic.likelihoods.guide.steering import steer
 from distlineage.stochastic.likelihoods.guide.structure import MOVES, Structure
 from distlineage.stochastic.models.engine import Engine, density_routine, uses_rng
@@ -42,21 +42,11 @@ def _address(model: Model, structure: Structure, name: str, write: Callable[...,
 
 
 def preparer(model: Model, structure: Structure) -> int:
-    def write(
-        calls: Calls, table: Any, settings: Any, outcome: Any, count: Any, typical: Any, key: Any
-    ) -> None:
-        Passes(calls, table, typical, count, key).prepare(settings, outcome)
-
-    return _address(model, structure, "prepare", write)
+    return _address(model, structure, "prepare", write_prepare)
 
 
 def matcher(model: Model, structure: Structure) -> int:
-    def write(
-        calls: Calls, table: Any, scratch: Any, _: Any, count: Any, typical: Any, key: Any
-    ) -> None:
-        Passes(calls, table, typical, count, key).match(scratch)
-
-    return _address(model, structure, "match", write)
+    return _address(model, structure, "match", write_match)
 
 
 def derived_engine(model: Model, structure: Structure) -> Engine:
@@ -66,7 +56,7 @@ def derived_engine(model: Model, structure: Structure) -> Engine:
 
         return _address(model, structure, role, write) if getattr(model, role, True) else 0
 
-    width, switch = len(model.states), int(np.argmax([bool(own) for own in structure.levels]))
+    width, switch = len(model.states), int(np.argmax([bool(levels) for levels in structure.levels]))
     return Engine(
         **{role: steered(role) for role in (*MOVES, "hold")},
         weigh=density_routine(model, width + 1),

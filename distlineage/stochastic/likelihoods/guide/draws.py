@@ -82,10 +82,10 @@ def chosen(
 
 
 def _picked(values: np.ndarray, position: Number) -> Any:
-    found = 0.0
+    value_there = 0.0
     for index, value in enumerate(values):
-        found = where(position.equals(index), value, found)
-    return found
+        value_there = where(position.equals(index), value, value_there)
+    return value_there
 
 
 def _method(body: Callable[..., Any], result: Any = types.float64) -> Any:
@@ -93,8 +93,8 @@ def _method(body: Callable[..., Any], result: Any = types.float64) -> Any:
 
     def typed(kind: Any, *extra: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            given = args[0], _numbers(builder, args[0]), *(Number(builder, a) for a in args[1:])
-            return body(Trace(context, builder), kind, *given).value
+            operands = args[0], _numbers(builder, args[0]), *(Number(builder, a) for a in args[1:])
+            return body(Trace(context, builder), kind, *operands).value
 
         return result(kind, *[types.float64] * len(extra)), generate
 
@@ -104,40 +104,40 @@ def _method(body: Callable[..., Any], result: Any = types.float64) -> Any:
 
 
 @_method
-def _next_normal(trace: Trace, kind: Chosen, rng: Any, own: Memory) -> Number:
-    draw, group = own[NORMALS], own[GROUP]
-    own[NORMALS], own[GROUP] = draw + 1, where(group + 1 < kind.groups, group + 1, 0.0)
+def _next_normal(trace: Trace, kind: Chosen, rng: Any, numbers: Memory) -> Number:
+    draw, group = numbers[NORMALS], numbers[GROUP]
+    numbers[NORMALS], numbers[GROUP] = draw + 1, where(group + 1 < kind.groups, group + 1, 0.0)
     key = Number(trace.builder, trace.builder.load(cgutils.gep_inbounds(trace.builder, rng, 0, 1)))
-    shift = _picked(own[kind.shifts], group)
+    shift = _picked(numbers[kind.shifts], group)
     if not kind.pooled:
         return where(draw < kind.groups, shift, trace.call(normal_at, key, 0, draw.whole())[0])
     # Beyond the limit all draws are free, so that a loop which waits for a good one ends.
-    inside, free = draw < own[LIMIT], trace.variables(0.0)
-    with trace.when(~(inside & own[SCATTER].equals(0))):
+    inside, free = draw < numbers[LIMIT], trace.variables(0.0)
+    with trace.when(~(inside & numbers[SCATTER].equals(0))):
         free[0] = trace.call(normal_at, key, 0, draw.whole())[0]
     for index, (total, count) in enumerate(zip(kind.sums, kind.counts, strict=True)):
-        own[total] += where(inside & group.equals(index), free[0], 0.0)
-        own[count] += where(inside & group.equals(index), 1.0, 0.0)
-    nudged = group.equals(own[NUDGED]) & (draw >= own[FROM]) & (draw < own[UNTIL])
-    steered = shift + where(nudged, own[NUDGE], 0.0) + larger(own[SCATTER], 0.0) * free[0]
+        numbers[total] += where(inside & group.equals(index), free[0], 0.0)
+        numbers[count] += where(inside & group.equals(index), 1.0, 0.0)
+    nudged = group.equals(numbers[NUDGED]) & (draw >= numbers[FROM]) & (draw < numbers[UNTIL])
+    steered = shift + where(nudged, numbers[NUDGE], 0.0) + larger(numbers[SCATTER], 0.0) * free[0]
     return where(inside, steered, free[0])
 
 
 @_method
-def _slots_left(trace: Trace, kind: Chosen, rng: Any, own: Memory) -> Number:
-    return kind.slots - own[OTHERS]
+def _slots_left(trace: Trace, kind: Chosen, rng: Any, numbers: Memory) -> Number:
+    return kind.slots - numbers[OTHERS]
 
 
 @_method
-def _next_slot(trace: Trace, kind: Chosen, rng: Any, own: Memory) -> Number:
-    slot = own[OTHERS]
-    own[OTHERS] = slot + 1
-    return _picked(own[kind.uniforms], slot) if kind.slots else slot
+def _next_slot(trace: Trace, kind: Chosen, rng: Any, numbers: Memory) -> Number:
+    slot = numbers[OTHERS]
+    numbers[OTHERS] = slot + 1
+    return _picked(numbers[kind.uniforms], slot) if kind.slots else slot
 
 
 @_method
-def _weigh(trace: Trace, kind: Chosen, rng: Any, own: Memory, log_weight: Number) -> Number:
-    own[WEIGHT] += log_weight
+def _weigh(trace: Trace, kind: Chosen, rng: Any, numbers: Memory, log_weight: Number) -> Number:
+    numbers[WEIGHT] += log_weight
     return log_weight
 
 

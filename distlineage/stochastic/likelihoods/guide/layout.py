@@ -7,12 +7,12 @@ of all the model's switches, and messages are about the other states, a message 
 """
 
 import itertools
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from distlineage.compiled.tracing import where
-from distlineage.stochastic.likelihoods.guide.messages import packed_size
+from distlineage.messages.gaussian import packed_size
 from distlineage.stochastic.likelihoods.guide.structure import MOVES, Structure
 from distlineage.stochastic.models import routines
 from distlineage.stochastic.models.lives.timed import first_measured
@@ -27,19 +27,12 @@ HOLD = 2  # the row of a division that has what its mother still waits for
 BINS = 16  # of the proposal for a uniform draw
 
 
-class Typical(NamedTuple):
-    """Where each state usually lies, and how widely it varies."""
-
-    centre: Any
-    scale: Any
-
-
 class Columns:
     def __init__(self, model: Model, structure: Structure) -> None:
         self.structure, self.width = structure, READING
         self.free = np.flatnonzero([not levels for levels in structure.levels])
         self.regimes = np.array(
-            list(itertools.product(*(own or [0.0] for own in structure.levels)))
+            list(itertools.product(*(levels or [0.0] for levels in structure.levels)))
         )
         size, regimes, smooth = len(self.free), len(self.regimes), structure.smooth
         self.size, message = size, packed_size(size, size)
@@ -47,14 +40,12 @@ class Columns:
         self.reading, self.inputs = self._take(model.channels), self._take(max(model.inputs, 1))
         self.measured = self.reading[first_measured(model) :]
         self.first_hint = self.width
-        self.after = self._take(
-            regimes, size
-        )  # where the move leads: readings are linearised there
-        self.before = self._take(size * smooth)  # where it starts, and its normal draws
-        self.normals = self._take(smooth * max(self.tracked(role) for role in MOVES))
+        self.after = self._take(regimes, size)  # where the move leads, and readings are linearised
+        self.before = self._take(size if smooth else 0)  # where it starts, and its normal draws
+        self.normals = self._take(max(map(self.tracked, MOVES)) if smooth else 0)
         # Per channel: the log of a factor on the site's precision, a shift of its target, and
         # the log-likelihood that the site still leaves out.
-        self.corrections = self._take(3, len(self.measured) * (not structure.quadratic))
+        self.corrections = self._take(3, 0 if structure.quadratic else len(self.measured))
         self.knots = self._take(regimes, self.slots, BINS + 1)
         last_kept = self.width
         self.ahead = self._take(regimes, message)  # what all later readings say
@@ -62,9 +53,12 @@ class Columns:
             0 if structure.gaussian else (last_kept if smooth else self.width) - self.first_hint
         )
         self.aim = self._take(regimes, message)  # the same, with the move's own reading
-        self.path = self._take(size * smooth)
-        halves = (-(-self.stand_in_size(role) // outputs(role)) for role in MOVES)
-        self.stand_in = self._take(smooth * max(halves))
+        self.path = self._take(size if smooth else 0)
+        # Expectation propagation needs the path's covariance, if there are sites to correct.
+        matched = size if smooth and self.corrections.size else 0
+        self.covariance = self._take(matched, matched)
+        halves = (-(-self._link_size(role) // outputs(role)) for role in MOVES)
+        self._link = self._take(max(halves) if smooth else 0)
 
     def _take(self, *shape: int) -> np.ndarray:
         first, self.width = self.width, self.width + int(np.prod(shape))
@@ -76,15 +70,22 @@ class Columns:
         return 0 if usage.pooled else usage.normals
 
     def noises(self, role: str) -> int:
-        """How many normal draws its stand-in has."""
+        """How many normal draws its linear transition has."""
         return (
             outputs(role) * self.size if self.structure.usage(role).pooled else self.tracked(role)
         )
 
-    def stand_in_size(self, role: str) -> int:
-        variables = self.noises(role) + self.size
-        line = outputs(role) * self.size * (1 + variables)
-        return line + packed_size(self.noises(role), variables)
+    def link_shape(self, role: str) -> tuple[int, int, int]:
+        """How many numbers its transition gives, starts from, and draws."""
+        return outputs(role) * self.size, 0 if role == "root" else self.size, self.noises(role)
+
+    def kept_link(self, role: str) -> np.ndarray:
+        """Where its transition and its noise's law are kept, in two rows for a division."""
+        return np.append(self._link, self._link + self.width)[: self._link_size(role)]
+
+    def _link_size(self, role: str) -> int:
+        results, starts, noises = self.link_shape(role)
+        return results * (1 + starts + noises) + packed_size(noises, noises + starts)
 
     def whole_state(self, regime: int, free: Any) -> np.ndarray:
         state = self.regimes[regime].astype(object)

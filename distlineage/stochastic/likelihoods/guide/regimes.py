@@ -15,10 +15,11 @@ import numpy as np
 
 from distlineage.compiled.jit import kernel
 from distlineage.lineages.forest import extract
-from distlineage.stochastic.likelihoods.guide import clouds, layout, switching
+from distlineage.messages.gaussian import Message, Transition, root_of
+from distlineage.stochastic.likelihoods.guide import clouds, layout
 from distlineage.stochastic.likelihoods.guide.bins import EVEN, FOR_RARE_EVENTS, PARTS, respaced
 from distlineage.stochastic.likelihoods.guide.compiling import derived_engine
-from distlineage.stochastic.likelihoods.guide.switching import Branches, Gaussians
+from distlineage.stochastic.likelihoods.guide.switching import Branches, SwitchingTree
 from distlineage.stochastic.likelihoods.guide.tables import Tables
 from distlineage.stochastic.likelihoods.guide.workspace import PassSettings
 
@@ -31,7 +32,7 @@ def learn_regimes(
     tables: Tables, thetas: np.ndarray, old: np.ndarray, rng: np.random.Generator, *, linked: bool
 ) -> np.ndarray:
     """The first of `thetas` should be the most central."""
-    moves, columns, found = tables.moves, tables.columns, []
+    moves, columns, learned = tables.moves, tables.columns, []
     numbers = len(columns.regimes) ** 3 * (1 + 2 * columns.size) ** 2 + columns.knots.size * 4
     group = (moves.first[moves.heads[:-1]] * numbers // MOST_NUMBERS).astype(int)
     for divisions in np.split(
@@ -44,8 +45,8 @@ def learn_regimes(
                 learner.follow()
                 learner.pass_up(linked)
             learner.follow()
-        found.append(learner.hints)
-    return np.concatenate(found)
+        learned.append(learner.hints)
+    return np.concatenate(learned)
 
 
 class _Learner:
@@ -55,7 +56,7 @@ class _Learner:
         self._tables, self._thetas, self._rng = tables, np.array(thetas, order="C"), rng
         columns, structure = tables.columns, tables.structure
         self._after, self._knots, self._ahead = (
-            own - columns.first_hint for own in (columns.after, columns.knots, columns.ahead)
+            part - columns.first_hint for part in (columns.after, columns.knots, columns.ahead)
         )
         self._engine, self._size = derived_engine(tables.model, structure), columns.size
         switches = np.flatnonzero(list(map(len, structure.levels)))
@@ -85,15 +86,18 @@ class _Learner:
             np.zeros((count, regimes, slots, PARTS)),
         )
         for theta in self._thetas[np.arange(CLOUDS) % len(self._thetas)]:
-            given = (
+            clouds.follow_clouds(
+                self._engine,
+                self._space,
                 self._rows(theta, self.hints),
                 self._source,
                 self._slot,
                 theta,
                 PARTICLES,
                 self._key(),
+                moments,
+                draws,
             )
-            clouds.follow_clouds(self._engine, self._space, *given, moments, draws)
         self.hints[:, self._knots] = respaced(self.hints[:, self._knots], draws / CLOUDS)
         # A regime that few particles reached borrows the others' states.
         moments = np.nan_to_num(moments + 1e-6 * moments.sum(axis=1, keepdims=True))
@@ -110,19 +114,18 @@ class _Learner:
     def pass_up(self, linked: bool) -> None:
         self.hints[:, self._ahead] = 0
         rows, after = self._rows(self._thetas[0], self.hints), self.hints[:, self._after]
-        sites = self._local(rows[:, self._tables.columns.aim], after)
-        width = 4 * self._variance / self._scale**2 + LIKELY**2
-        likely = Gaussians(0 * sites.level, 0 * sites.pull, np.eye(self._size) / width[..., None])
+        precision = 1 / (4 * self._variance + np.square(LIKELY * self._scale))
+        identity = np.broadcast_to(np.eye(self._size), (*after.shape, self._size))
+        likely = Message(0.0, precision, np.concatenate([identity, after[..., None]], axis=-1))
+        sites = rows[:, self._tables.columns.aim]
         source = self._source if linked else np.where(self._kind == layout.DIVIDE, -1, self._source)
+        tree = SwitchingTree(self._kind, source, self._branches(rows, after), sites, likely)
         try:
-            ahead = switching.pass_up(
-                self._kind, source, self._branches(rows, after), sites, likely
-            )
-            packed = self._packed(ahead, after)
+            tree.pass_up()
         except np.linalg.LinAlgError:  # at absurd parameters; the readings' own sites still guide
             return
-        sound = np.isfinite(packed).all(axis=(1, 2), keepdims=True)
-        self.hints[:, self._ahead] = np.where(sound, packed, 0)
+        usable = np.isfinite(tree.ahead).all(axis=(1, 2), keepdims=True)
+        self.hints[:, self._ahead] = np.where(usable, tree.ahead, 0)
 
     def _branches(self, rows: np.ndarray, after: np.ndarray) -> Branches:
         columns, size, regimes = self._tables.columns, self._size, len(self._after)
@@ -130,8 +133,18 @@ class _Learner:
         moments = np.zeros((len(rows), regimes, regimes**2, 1 + 2 * size, 1 + 2 * size))
         slopes, nudges = np.zeros((*moments.shape[:-1], size)), NUDGE * self._scale
         ends = np.ascontiguousarray(after)
-        given = rows, ends[self._source], ends, nudges, self._thetas, self._key()
-        clouds.sample_branches(self._engine, self._space, *given, moments, slopes)
+        clouds.sample_branches(
+            self._engine,
+            self._space,
+            rows,
+            ends[self._source],
+            ends,
+            nudges,
+            self._thetas,
+            self._key(),
+            moments,
+            slopes,
+        )
         units = np.concatenate([[1], self._scale, self._scale])
         mass = moments[..., 0, 0]
         moments = np.nan_to_num(
@@ -145,34 +158,14 @@ class _Learner:
         log_chance -= np.nan_to_num(
             np.logaddexp.reduce(log_chance, axis=2, keepdims=True), neginf=0
         )
-        return Branches(log_chance, mean, slopes / (NUDGE * units[1:, None]), covariance + floor)
-
-    def _local(self, packed: np.ndarray, after: np.ndarray) -> Gaussians:
-        """From the form of `messages.py` to that of `switching.py`."""
-        size = self._size
-        weights, rows = (
-            packed[..., 1 : 1 + size],
-            np.tile(np.eye(size, size + 1), (*packed.shape[:2], 1, 1)),
-        )
-        rows[(..., *np.triu_indices(size, 1, size + 1))] = packed[..., 1 + size :]
-        misses, slopes = (
-            rows[..., -1] - (rows[..., :-1] * after[..., None, :]).sum(-1),
-            rows[..., :-1] * self._scale,
-        )
-        weighted = weights[..., None] * slopes
-        level = packed[..., 0] - 0.5 * (weights * misses**2).sum(axis=-1)
-        return Gaussians(level, (weighted * misses[..., None]).sum(axis=-2), weighted.mT @ slopes)
-
-    def _packed(self, found: Gaussians, after: np.ndarray) -> np.ndarray:
-        size, trace = self._size, np.trace(found.precision, axis1=-2, axis2=-1)[..., None, None]
-        root = np.linalg.cholesky(found.precision + (1e-12 * trace + 1e-100) * np.eye(size))
-        targets = np.linalg.solve(root, found.pull[..., None])
-        slopes = root.mT / self._scale
-        rows = np.concatenate([slopes, targets + slopes @ after[..., None]], axis=-1)
-        pivots = np.diagonal(slopes, axis1=-2, axis2=-1)
-        level = found.level + 0.5 * np.square(targets).sum(axis=(-2, -1))
-        above = (rows / pivots[..., None])[(..., *np.triu_indices(size, 1, size + 1))]
-        return np.concatenate([level[..., None], pivots**2, above], axis=-1)
+        # From departures, in units of each state's spread, to the states themselves.
+        slopes, branch = slopes / nudges, np.arange(regimes**2)
+        next_ends = np.roll(ends, -1, axis=0)  # a division's second daughter has the next row
+        end = np.concatenate([ends[:, branch % regimes], next_ends[:, branch // regimes]], axis=-1)
+        from_start = (slopes * ends[self._source][:, :, None, None]).sum(axis=-1)
+        offset = end[:, None] + mean * units[1:] - from_start
+        noise = units[1:, None] * root_of(covariance + floor)
+        return Branches(log_chance, Transition(offset, slopes, noise))
 
 
 @kernel

@@ -19,8 +19,8 @@ import numpy as np
 
 from distlineage.compiled.tracing import Memory, clip, each, exp, finite, larger, log, sqrt, where
 from distlineage.lineages.fates import DIED, DIVIDED
+from distlineage.messages.gaussian import NOTHING, Message, factored, solved
 from distlineage.stochastic.likelihoods.guide.calls import Calls, Stream
-from distlineage.stochastic.likelihoods.guide.messages import NOTHING, Message, factored, solved
 from distlineage.stochastic.models.lives.points import AGE, FATE, WEIGHT
 from distlineage.stochastic.models.protocol import RATES
 
@@ -37,11 +37,11 @@ class Sites:
     def at(self, row: Memory, regime: int, point: np.ndarray) -> Message:
         """Made near `point`."""
         if self._calls.structure.quadratic:
-            rough = self._expanded(row, regime, point, self._scale)
+            first = self._expanded(row, regime, point, self._scale)
             # Again at its peak and on its own scale, where nothing large is subtracted.
-            curvature = rough.weights @ (rough.rows[:, :-1] * rough.rows[:, :-1])
+            curvature = first.weights @ (first.rows[:, :-1] * first.rows[:, :-1])
             steps = each(lambda c, s: where(c * s * s > 1, 1 / sqrt(c), s), curvature, self._scale)
-            return self._expanded(row, regime, solved(rough), steps)
+            return self._expanded(row, regime, solved(first), steps)
         read, lived = (
             self._corrected(row, self._observed(row, regime, point)),
             self._lived(row, regime, point),
@@ -68,8 +68,8 @@ class Sites:
             both = self.density(row, regime, point + moves[i] + moves[j])
             curvature[i, j] = curvature[j, i] = (up[i] - middle) + (up[j] - both)
         inverse = 1 / steps
-        found = factored(curvature * np.outer(inverse, inverse), 0.5 * (up - down) * inverse)
-        return found.through(-point, np.eye(size))._replace(level=found.level + middle)
+        local = factored(curvature * np.outer(inverse, inverse), 0.5 * (up - down) * inverse)
+        return local.through(-point, np.eye(size))._replace(level=local.level + middle)
 
     def _observed(self, row: Memory, regime: int, point: np.ndarray) -> Message:
         """A row for each channel."""
@@ -93,9 +93,12 @@ class Sites:
         weights = np.zeros(len(y), object)
         for c in range(len(y)):
             # An `observe` without noise of this kind leaves the width to the corrections.
-            own = where(variance[c] > 0, variance[c], 1e-2 * y[c] * y[c] + 1e-6)
-            usable = finite([*rows[c], 1 / own])
-            weights[c], rows[c] = where(usable, 1 / own, 0.0), where(usable, rows[c], 0.0)
+            noise_variance = where(variance[c] > 0, variance[c], 1e-2 * y[c] * y[c] + 1e-6)
+            usable = finite([*rows[c], 1 / noise_variance])
+            weights[c], rows[c] = (
+                where(usable, 1 / noise_variance, 0.0),
+                where(usable, rows[c], 0.0),
+            )
         return Message(0.0, weights, rows)
 
     def _lived(self, row: Memory, regime: int, point: np.ndarray) -> Message:
@@ -103,18 +106,18 @@ class Sites:
         calls, steps, weights, rows = self._calls, self.nudges(point), [], []
         for fate, role in zip((DIVIDED, DIED), RATES, strict=True):
             if getattr(calls.model, role):
-                age, weight, own = row[self._columns.reading[[AGE, WEIGHT, FATE]]]
+                age, weight, seen_fate = row[self._columns.reading[[AGE, WEIGHT, FATE]]]
                 rate, *nudged = (
                     calls.rate(role, self._columns.whole_state(regime, x), age)
                     for x in (point, *(point + np.diag(steps)))
                 )
                 slopes = (np.array(nudged, object) * (1 / rate) - 1) * (1 / steps)
-                event = where(own.equals(fate), 1.0, 0.0)
+                event = where(seen_fate.equals(fate), 1.0, 0.0)
                 precision = weight * rate + EVENT_PRECISION * event
-                found = np.append(slopes, sum(slopes * point) + (event - weight * rate) / precision)
-                usable = finite([*found, precision])
+                line = np.append(slopes, sum(slopes * point) + (event - weight * rate) / precision)
+                usable = finite([*line, precision])
                 weights.append(where(usable, precision, 0.0))
-                rows.append(where(usable, found, 0.0))
+                rows.append(where(usable, line, 0.0))
         shape = len(rows), len(point) + 1
         return Message(0.0, np.array(weights, object), np.array(rows, object).reshape(shape))
 
@@ -134,8 +137,11 @@ class Sites:
             towards = covariance @ slope
             variance, centre = sum(towards * slope), sum(mean * slope)
             others = larger(1 / variance - weight, 1e-4 / variance)
-            elsewhere, own = -weight * (target - centre) / others, plain.rows[c, -1] - centre
-            reach = larger(abs(elsewhere) + REACH / sqrt(others), abs(own))
+            elsewhere, plain_target = (
+                -weight * (target - centre) / others,
+                plain.rows[c, -1] - centre,
+            )
+            reach = larger(abs(elsewhere) + REACH / sqrt(others), abs(plain_target))
             width = sqrt(where(variance * plain.weights[c] > 1, 1 / plain.weights[c], variance))
             stretch = log(2 * reach / width)
             sums = trace.variables(-1e300, 0.0, 0.0, 0.0)
@@ -158,10 +164,12 @@ class Sites:
             new = weight + DAMPING * (wanted - weight)
             aim = ((1 - DAMPING) * weight * (target - centre) + DAMPING * pull) / new
             mass = sums[1] * stretch * width / ((NODES - 1) * sqrt(2 * math.pi * variance))
-            shift = (aim - own) * sqrt(plain.weights[c])
-            found = np.array([log(new / plain.weights[c]), shift, clip(sums[0] + log(mass), 10.0)])
-            with trace.when(finite(found) & (sums[0] > -1e299) & (variance > 0)):
-                row[columns.corrections[:, c]] = found
+            shift = (aim - plain_target) * sqrt(plain.weights[c])
+            corrections = np.array(
+                [log(new / plain.weights[c]), shift, clip(sums[0] + log(mass), 10.0)]
+            )
+            with trace.when(finite(corrections) & (sums[0] > -1e299) & (variance > 0)):
+                row[columns.corrections[:, c]] = corrections
 
     def discount(self, row: Memory) -> None:
         """Without covariances: weaken a site until it pulls no harder than the density does."""

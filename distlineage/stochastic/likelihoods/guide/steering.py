@@ -7,8 +7,9 @@ which they are drawn, with tails that may be thickened. The function is called w
 weight is their density under the model over that under the proposal.
 
 Steering towards later readings lowers a particle's weight now, and raises it only when those are
-reached. Resampling would kill it in between. So each particle also holds a loan of weight: the
-message about the later readings, at its new state. It repays that at its next move.
+reached. Resampling would kill it in between. So the filter is twisted: each particle's weight is
+multiplied by the message about the later readings at its new state. The particle carries the log of
+that twist as its last number, and its next move divides it out again.
 """
 
 from typing import Any
@@ -20,7 +21,8 @@ from distlineage.compiled.jit import inline
 from distlineage.compiled.streams import lattice, subkey
 from distlineage.compiled.tiles import TILE
 from distlineage.compiled.tracing import Memory, Number, clip, each, exp, finite, log, sqrt, where
-from distlineage.stochastic.likelihoods.guide import draws, layout, messages
+from distlineage.messages import gaussian
+from distlineage.stochastic.likelihoods.guide import draws, layout
 from distlineage.stochastic.likelihoods.guide.bins import within_bin
 from distlineage.stochastic.likelihoods.guide.calls import Calls, Stream
 
@@ -38,9 +40,9 @@ def _even_steps(rows: int = 48, tried: int = 3000, reach: int = 64) -> np.ndarra
     h, k = np.mgrid[: reach + 1, -reach : reach + 1].reshape(2, -1)
     order = np.maximum(h, 1) * np.maximum(np.abs(k), 1)
     for most, kept in ((reach // 8, 8 * rows), (reach, rows)):
-        own = (order <= most) & ((h > 0) | (k > 0))
-        phases = steps @ np.array([h[own], k[own]])
-        left = 1 / np.square(order[own]) / (np.square(phases - phases.round()) + 1e-6)
+        waves = (order <= most) & ((h > 0) | (k > 0))
+        phases = steps @ np.array([h[waves], k[waves]])
+        left = 1 / np.square(order[waves]) / (np.square(phases - phases.round()) + 1e-6)
         steps = steps[np.argsort(left.sum(axis=1))[:kept]]
     return (steps * 2.0**63).astype(np.uint64) << np.uint64(1)
 
@@ -71,7 +73,7 @@ def steer(
     row: Memory,
     key: Number,
 ) -> None:
-    """The role "hold" makes no move, and only renews the loan."""
+    """The role "hold" makes no move, and only renews the twist."""
     trace, width = calls.trace, len(calls.model.states)
     slots = range(0 if role == "hold" else calls.structure.usage(role).uniforms)
     lattices = [trace.call(slot_lattice, key, slot) for slot in slots]
@@ -79,21 +81,21 @@ def steer(
         left = count - tile * TILE
         with trace.loop(where(left < TILE, left, TILE).whole(), vectorised=True) as lane:
             particle = tile * TILE + lane
-            places = [own.at(tile * (TILE * (width + 1)) + lane) for own in populations]
+            places = [states.at(tile * (TILE * (width + 1)) + lane) for states in populations]
             x = places[0][np.arange(width) * TILE]
-            evens = [trace.call(lattice_point, *own, particle)[0] for own in lattices]
+            evens = [trace.call(lattice_point, *points, particle)[0] for points in lattices]
             states, weight = (
                 (x[None], 0.0)
                 if role == "hold"
                 else _moved(calls, role, row, x, evens, key, particle)
             )
             weight = weight - places[0][width * TILE]
-            for own, place, state in zip(calls.rows(row, role), places, states, strict=False):
-                ahead = calls.message(own, calls.columns.ahead, calls.columns.regime_of(state))
-                loan = row[layout.TRUST] * ahead.at(state[calls.columns.free])
-                loan = where(finite(loan), loan, 0.0)
-                place[np.arange(width + 1) * TILE] = np.append(state, loan)
-                weight = weight + loan
+            for output, place, state in zip(calls.rows(row, role), places, states, strict=False):
+                ahead = calls.message(output, calls.columns.ahead, calls.columns.regime_of(state))
+                twist = row[layout.TRUST] * ahead.at(state[calls.columns.free])
+                twist = where(finite(twist), twist, 0.0)
+                place[np.arange(width + 1) * TILE] = np.append(state, twist)
+                weight = weight + twist
             total = weights[particle] + weight
             weights[particle] = where(total < np.inf, total, -np.inf)  # nan counts as impossible
 
@@ -124,35 +126,37 @@ def _moved(
     return states, 0.5 * squares + log(stretch) + used[draws.WEIGHT]
 
 
-def _thickened(law: messages.Message, noise: np.ndarray, tails: Any) -> tuple[np.ndarray, Any]:
+def _thickened(law: gaussian.Message, noise: np.ndarray, tails: Any) -> tuple[np.ndarray, Any]:
     """A draw, and (a, b) such that its density is exp(-a / 2) / b, less the usual constant."""
     cubic = tails * (1 - 1 / law.weights)  # a law falls short in the tails only where it is narrow
     narrowing = 1 / (1 + 2 * cubic)
-    z = messages.solved(law, noise=narrowing * noise * (1 + cubic * noise * noise))
+    z = gaussian.solved(law, noise=narrowing * noise * (1 + cubic * noise * noise))
     slope = np.prod(narrowing * (1 + 3 * cubic * noise * noise) / each(sqrt, law.weights))
     return z, (sum(noise * noise), slope)
 
 
-def _defended(law: messages.Message, noise: np.ndarray, uniform: Any) -> tuple[np.ndarray, Any]:
+def _defended(law: gaussian.Message, noise: np.ndarray, uniform: Any) -> tuple[np.ndarray, Any]:
     """The same, but some particles are left unsteered, so that no draws are out of reach."""
-    steered = messages.solved(law, noise=noise)
+    steered = gaussian.solved(law, noise=noise)
     z = where(uniform < UNSTEERED, noise, steered)
-    own = sum(z * z)
-    ratio = exp(clip(0.5 * (own - law.squares(law.misses(z))), 600.0)) * sqrt(np.prod(law.weights))
-    return z, (where(finite(steered), own, np.nan), 1 / (UNSTEERED + (1 - UNSTEERED) * ratio))
+    squares = sum(z * z)
+    ratio = exp(clip(0.5 * (squares - law.squares(law.misses(z))), 600.0)) * sqrt(
+        np.prod(law.weights)
+    )
+    return z, (where(finite(steered), squares, np.nan), 1 / (UNSTEERED + (1 - UNSTEERED) * ratio))
 
 
 def _uniforms(calls: Calls, row: Memory, regime: Any, evens: list[Any]) -> tuple[np.ndarray, Any]:
     """As `bins.py` proposes them. Also returns their weight."""
-    columns, found, stretch = calls.columns, [], 1.0
+    columns, uniforms, stretch = calls.columns, [], 1.0
     for slot, even in enumerate(evens):
         bin_ = (even * layout.BINS).whole()
         first = int(columns.knots[0, slot, 0])
         knots = row.at((bin_ + regime * float(columns.knots[0].size)).whole() + first)
         u, slope = calls.trace.call(within_bin, knots[0], knots[1], even * layout.BINS - bin_)
-        found.append(where(u < 1, u, 1 - 2.0**-53))
+        uniforms.append(where(u < 1, u, 1 - 2.0**-53))
         stretch = stretch * slope * layout.BINS
-    return np.array(found, object), stretch
+    return np.array(uniforms, object), stretch
 
 
 class _Move:
@@ -175,7 +179,7 @@ class _Move:
         shifts = (z - self._sums) * self._share
         return self._calls.move(*self._given, shifts, self._stream, self._told)
 
-    def law_of_normals(self) -> messages.Message:
+    def law_of_normals(self) -> gaussian.Message:
         calls, columns, (count, rounds) = (
             self._calls,
             self._calls.columns,
@@ -190,10 +194,10 @@ class _Move:
                 (self.made(z + nudge * move)[0] - base) * (1 / nudge) for move in np.eye(count)
             ]
             aims = []
-            for output, own in enumerate(calls.rows(self._row, self._role)):
+            for output, output_row in enumerate(calls.rows(self._row, self._role)):
                 slopes = np.column_stack([slope[output, columns.free] for slope in nudged])
-                aim = calls.message(own, columns.aim, columns.regime_of(base[output]))
+                aim = calls.message(output_row, columns.aim, columns.regime_of(base[output]))
                 aims.append(aim.through(base[output, columns.free] - slopes @ z, slopes))
-            law = messages.product(messages.standard_normal(count, count), *aims)
-            z = z + each(lambda change: clip(change, LONGEST_STEP), messages.solved(law) - z)
+            law = gaussian.product(gaussian.standard_normal(count, count), *aims)
+            z = z + each(lambda change: clip(change, LONGEST_STEP), gaussian.solved(law) - z)
         return law

@@ -150,7 +150,7 @@ def find_structure(model: Model, data: Lineages | None, thetas: np.ndarray) -> S
             _is_linear(call, scale, rng) for call, _ in made if call.role in MOVES
         )
         levels = [[] for _ in scale] if linear else _levels(states)
-        free = scale * [not own for own in levels]
+        free = scale * [not values for values in levels]
         quadratic = all(_is_quadratic(c, free, rng) for c, _ in made if c.role == "log_density")
     return Structure(usages, levels, linear, quadratic, centre.tolist(), scale.tolist())
 
@@ -195,8 +195,8 @@ def _named(model: Model, theta: np.ndarray) -> SimpleNamespace:
     values = iter(theta.tolist())
     return SimpleNamespace(
         **{
-            name: tuple(next(values) for _ in own.parts) if own.parts else next(values)
-            for name, own in model.parameters.items()
+            name: tuple(next(values) for _ in parameter.parts) if parameter.parts else next(values)
+            for name, parameter in model.parameters.items()
         }
     )
 
@@ -205,7 +205,7 @@ def _sampled_step(
     model: Model, data: Lineages | None, rng: np.random.Generator, longest: bool
 ) -> tuple[Step, Any]:
     """A step that leads up to one of the readings, and that reading."""
-    time, dt, y, given = 0.0, 1.0, np.ones(model.channels), np.ones(max(model.inputs, 1))
+    time, dt, y, inputs = 0.0, 1.0, np.ones(model.channels), np.ones(max(model.inputs, 1))
     if data is not None and data.value.shape[1] == model.channels and len(data.time):
         rows = rng.integers(len(data.time), size=200 if longest else 8)
         cell = np.searchsorted(data.offsets, rows, "right") - 1
@@ -214,8 +214,8 @@ def _sampled_step(
         time, dt = float(since[pick]), float(data.time[rows[pick]] - since[pick])
         y = next((value for value in data.value[rows] if not np.isnan(value).all()), y)
         if data.inputs.value.shape[1] == model.inputs > 0:
-            given = rng.choice(data.inputs.value)
-    one, other = (tuple(a.tolist()) if len(a) > 1 else float(a[0]) for a in (given, y))
+            inputs = rng.choice(data.inputs.value)
+    one, other = (tuple(a.tolist()) if len(a) > 1 else float(a[0]) for a in (inputs, y))
     return Step(time, dt, one, (math.nan, math.nan)), other
 
 
@@ -254,12 +254,12 @@ def _is_ragged(call: _Call) -> bool:
     """Then distant draws can lead to the same place, and a line finds only some of them."""
     for draw in range(min(call.again(call.x, call.normals)[1].normals, 3)):
         nudge = 3.0 * (np.arange(len(call.normals)) == draw)
-        found = [call.again(call.x, 0.1 * call.normals + t * nudge) for t in (-1, 0, 1)]
-        if len({used.normals for _, used in found}) > 1:
+        trials = [call.again(call.x, 0.1 * call.normals + t * nudge) for t in (-1, 0, 1)]
+        if len({used.normals for _, used in trials}) > 1:
             return True
-        if all(np.isfinite(result).all() for result, _ in found):
-            first, second = np.diff([result for result, _ in found], axis=0)
-            moves = np.abs(first) + np.abs(second) > 1e-9 * np.abs(found[1][0])
+        if all(np.isfinite(result).all() for result, _ in trials):
+            first, second = np.diff([result for result, _ in trials], axis=0)
+            moves = np.abs(first) + np.abs(second) > 1e-9 * np.abs(trials[1][0])
             if (moves & (first * second <= 0)).any():
                 return True
     return False
@@ -268,9 +268,12 @@ def _is_ragged(call: _Call) -> bool:
 def _is_linear(call: _Call, scale: np.ndarray, rng: np.random.Generator) -> bool:
     reach = rng.choice(REACHES)
     dx, dz = reach * scale * rng.standard_normal(len(scale)), _NORMALS[: len(call.normals)] * reach
-    found = [call.again(call.x + t * dx, call.normals + t * dz) for t in (0.0, 0.3, -1.0)]
-    (base, near, far), counts = [own for own, _ in found], {used.normals for _, used in found}
-    if len(counts) > 1 or not all(np.isfinite(own).all() for own in (base, near, far)):
+    trials = [call.again(call.x + t * dx, call.normals + t * dz) for t in (0.0, 0.3, -1.0)]
+    (base, near, far), counts = (
+        [result for result, _ in trials],
+        {used.normals for _, used in trials},
+    )
+    if len(counts) > 1 or not all(np.isfinite(result).all() for result in (base, near, far)):
         return False
     size = np.abs(base) + np.abs(far) + np.resize(np.abs(dx), len(base))
     return bool((np.abs(near - base + 0.3 * (far - base)) <= 1e-11 * size).all())
@@ -285,9 +288,9 @@ def _is_quadratic(call: _Call, scale: np.ndarray, rng: np.random.Generator) -> b
 
 def _levels(states: np.ndarray) -> list[list[float]]:
     """A switch takes a few whole values. Those beyond MOST_REGIMES are treated as continuous."""
-    found, regimes = [], 1
+    levels, regimes = [], 1
     for values in map(np.unique, states.T):
         is_switch = len(values) > 1 and regimes * len(values) <= MOST_REGIMES
-        found.append(values.tolist() if is_switch and not (values % 1).any() else [])
-        regimes *= len(found[-1]) or 1
-    return found
+        levels.append(values.tolist() if is_switch and not (values % 1).any() else [])
+        regimes *= len(levels[-1]) or 1
+    return levels

@@ -32,7 +32,7 @@ class Tables(DerivedGuide):
         self.model, self.structure = model, structure
         self.columns = layout.Columns(model, structure)
         moves = count_moves(forest, model.born is not None)
-        typical = np.array(layout.Typical(structure.centre, structure.scale), float)
+        typical = np.array([structure.centre, structure.scale], float)
         super().__init__(forest, moves, self.columns.width, preparer(model, structure), typical)
 
     @cached_property
@@ -73,7 +73,6 @@ class Tables(DerivedGuide):
             np.array(theta),
             self.forest.values_at[heads[:-1]],
             self._constants,
-            np.zeros(self.moves.per_tree.max() * self.columns.size**2 + 1),
         )
         return self.hints_in(rows)
 
@@ -97,8 +96,7 @@ def _match_trees(
     theta: np.ndarray,
     values_at: np.ndarray,
     typical: np.ndarray,
-    scratch: np.ndarray,
 ) -> None:
     for tree in range(len(values_at)):
         table, values = rows[bounds[tree] : bounds[tree + 1]], theta[values_at[tree] :]
-        call_routine(match, table, scratch, scratch, len(table), values, typical, np.uint64(0))
+        call_routine(match, table, typical, typical, len(table), values, typical, np.uint64(0))

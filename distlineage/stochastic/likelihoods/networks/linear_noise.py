@@ -1,12 +1,13 @@
-"""Gaussian messages for a network, from its linear noise approximation.
+"""A network's linear noise approximation, along a likely path through a tree.
 
 Near a likely path the counts drift linearly and gather Gaussian noise. A pass down the tree finds
-that path, as an extended Kalman filter does. A pass up then gives, at several moments of every
-move, the chance of all later readings as exp(c + g x - x H x / 2) of the counts x. Counts are not
-Gaussian, so these messages only steer particles, or stand in for the likelihood in the search.
+that path, as an extended Kalman filter does, and leaves in each row the linear steps of its move
+and a linear form of its reading. `noise_messages.py` then passes Gaussian messages up through
+those. Counts are not Gaussian, so the messages only steer particles, or serve as a surrogate for
+the likelihood before any draws are kept.
 
-A message is one array: H row by row, then g, then c. The small matrices are multiplied by plain
-loops, which for a handful of species are quicker than a call to a library.
+The small matrices are multiplied by plain loops, which for a handful of species are quicker than a
+call to a library.
 """
 
 import math
@@ -15,21 +16,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba import carray
-from numba.extending import register_jitable
 
 from distlineage.compiled.jit import helper, lean
 from distlineage.compiled.tiles import call_routine, offset
+from distlineage.messages.records import compiled_routine
 from distlineage.stochastic.likelihoods.guide import layout
-from distlineage.stochastic.likelihoods.guide.workspace import OUTCOME, SETTINGS
+from distlineage.stochastic.likelihoods.guide.workspace import SETTINGS
+from distlineage.stochastic.likelihoods.networks.noise_messages import write_pass_up
+from distlineage.stochastic.likelihoods.networks.noise_rows import (
+    LEAST_SHARED,
+    MOMENTS,
+    maps_of,
+    row_width,
+    site_of,
+)
 from distlineage.stochastic.likelihoods.networks.tabulating import NO_KEY, Routines, address_of
 from distlineage.stochastic.models.reactions.system import ReactionSystem
 
-# A move's stretches, as shares of it. They shorten towards its reading, where steering matters
-# most.
-EDGES = np.array([0, 0.3, 0.55, 0.75, 0.9, 1.0])
-STRETCHES = len(EDGES) - 1
-MOMENTS = np.concatenate([[0], (EDGES[1:] + EDGES[:-1]) / 2, [1]])
-AIM, AHEAD = STRETCHES, STRETCHES + 1  # messages at a move's end: with its reading, and without
 BURN_IN_STEPS = 12
 COUNTED = 0.1  # the least variance of a reading, in molecules squared
 
@@ -46,16 +49,19 @@ HEADER = np.dtype(
             "start",
             "burn_in",
             "any_age",
+            "pass_up",
         )
     ]
 )
-HEADER_WORDS, SETTINGS_WORDS, OUTCOME_WORDS = len(HEADER), len(SETTINGS), len(OUTCOME)
+HEADER_WORDS, SETTINGS_WORDS = len(HEADER), len(SETTINGS)
 
 
 class Network(NamedTuple):
     """All that the passes know of a network, and of the guide's settings."""
 
-    header: Any  # a HEADER record; `rates`, `readings` and `start` are addresses of `Routines`
+    header: (
+        Any  # a HEADER record, in which `rates`, `readings`, `start` and `pass_up` are addresses
+    )
     changes: np.ndarray  # reaction, species
     copied: np.ndarray  # per species: 1 if both daughters get it whole, or 0 if they share it
     settings: Any  # a SETTINGS record
@@ -70,25 +76,8 @@ def constants(system: ReactionSystem, routines: Routines, described: int) -> np.
     header["rates"], header["readings"] = routines.smooth_rates, routines.readings
     header["start"], header["described"] = routines.start, described
     header["burn_in"], header["any_age"] = system.burn_in, system.any_age
+    header["pass_up"] = compiled_routine(write_pass_up, len(system.copied), described)
     return record
-
-
-@register_jitable
-def message_size(species: int) -> int:
-    return species * species + species + 1
-
-
-@register_jitable
-def message_at(described: int, species: int, number: int) -> int:
-    """The column where one of a row's messages begins."""
-    return described + number * message_size(species)
-
-
-@register_jitable
-def row_width(described: int, species: int) -> int:
-    """The messages; each piece's linear map; and the filter's law at the end."""
-    maps = len(MOMENTS) * (2 * species * species + species)
-    return message_at(described, species, AHEAD + 1) + maps
 
 
 @lean
@@ -122,20 +111,20 @@ def _push(step: np.ndarray, law: np.ndarray, spare: np.ndarray) -> None:
 def _differenced(address: int, x: np.ndarray, width: int, theta: Any, known: float) -> np.ndarray:
     """Rows: the laws' slopes by each species, and then their values at x."""
     n, info = len(x), np.full(1, known)
-    points, found = np.empty((n + 1, n)), np.empty((n + 1, width))
+    points, laws = np.empty((n + 1, n)), np.empty((n + 1, width))
     for i in range(n + 1):
         for j in range(n):
             points[i, j] = max(x[j], 0.0) + (i == j) * 1e-5 * (1 + abs(x[j]))
-    call_routine(address, points, found, info, n + 1, theta, info, NO_KEY)
+    call_routine(address, points, laws, info, n + 1, theta, info, NO_KEY)
     for k in range(width):
-        value = found[n, k] if abs(found[n, k]) < math.inf else 0.0
+        value = laws[n, k] if abs(laws[n, k]) < math.inf else 0.0
         for i in range(n):
-            slope = (found[i, k] - value) / (points[i, i] - points[n, i])
-            found[i, k] = slope if abs(slope) < math.inf else 0.0
-        found[n, k] = value
+            slope = (laws[i, k] - value) / (points[i, i] - points[n, i])
+            laws[i, k] = slope if abs(slope) < math.inf else 0.0
+        laws[n, k] = value
         for i in range(n):  # carried on in a line where the mean is negative
-            found[n, k] += found[i, k] * min(x[i], 0.0)
-    return found
+            laws[n, k] += laws[i, k] * min(x[i], 0.0)
+    return laws
 
 
 @helper
@@ -191,7 +180,7 @@ def _halve(law: np.ndarray, copied: np.ndarray) -> None:
         for j in range(n):
             law[i, j] *= (1 + copied[i]) * (1 + copied[j]) / 4
     for i in range(n):
-        law[i, i] += (1 - copied[i]) * max(law[n, i], 0.2) / 4
+        law[i, i] += (1 - copied[i]) * max(law[n, i], LEAST_SHARED) / 4
         law[n, i] *= (1 + copied[i]) / 2
 
 
@@ -220,7 +209,7 @@ def root_law(network: Network, theta: Any, generations: int) -> np.ndarray:
 
 @helper
 def _read(network: Network, row: np.ndarray, theta: Any, law: np.ndarray, site: np.ndarray) -> None:
-    """Update the law by a row's reading, and put what that says in `site`."""
+    """Update the law by a row's reading, and put its linear form in `site`."""
     n, channels = law.shape[1], network.header.described - 1 - layout.READING
     for channel in range(channels):
         y, centre = row[layout.READING + channel], law[n].copy()
@@ -243,107 +232,25 @@ def _read(network: Network, row: np.ndarray, theta: Any, law: np.ndarray, site: 
                 centre[i] = law[n, i] + gain[i] * (target + miss) / total
         for i in range(n):
             law[n, i] = centre[i]
-            site[n * n + i] += slope[i] * target / variance
+            site[channel, 1 + i] = slope[i]
             for j in range(n):
                 law[i, j] -= gain[i] * gain[j] / total
-                site[i * n + j] += slope[i] * slope[j] / variance
         if not math.isnan(y):
-            site[n * n + n] -= 0.5 * (target * target / variance + math.log(2 * math.pi * variance))
-
-
-@lean
-def _solve(system: np.ndarray) -> float:
-    """Reduce the square on the left to the identity. Returns the log of its determinant."""
-    n, volume = len(system), 0.0
-    for k in range(n):
-        best = k
-        for i in range(k, n):
-            best = i if abs(system[i, k]) > abs(system[best, k]) else best
-        pivot = system[best, k]
-        volume += math.log(abs(pivot))
-        for j in range(system.shape[1]):
-            system[best, j], system[k, j] = system[k, j], system[best, j] / pivot
-        for i in range(n):
-            factor = system[i, k] * (i != k)
-            for j in range(k, system.shape[1]):
-                system[i, j] -= factor * system[k, j]
-    return volume
+            site[channel, 0], site[channel, 1 + n] = 1 / variance, target
 
 
 @helper
-def pull(step: np.ndarray, after: np.ndarray, before: np.ndarray) -> None:
-    """Add to `before` what the message `after` says of the state a step earlier."""
-    n = step.shape[1]
-    system, slopes, shift = np.zeros((n, 2 * n + 1)), step[n + 1 :], step[n]
-    for i in range(n):
-        system[i, i], system[i, 2 * n] = 1, after[n * n + i]
-        for j in range(n):
-            system[i, n + j] = after[i * n + j]
-            for k in range(n):
-                system[i, j] += after[i * n + k] * step[k, j]
-    level = after[n * n + n] - 0.5 * _solve(system)
-    for i in range(n):
-        left = system[i, 2 * n]
-        for j in range(n):
-            level += 0.5 * after[n * n + j] * step[j, i] * system[i, 2 * n]
-            left -= system[i, n + j] * shift[j]
-        level += 0.5 * shift[i] * (left + system[i, 2 * n])
-        for j in range(n):
-            before[n * n + j] += slopes[i, j] * left
-            bent = 0.0
-            for k in range(n):
-                bent += system[i, n + k] * slopes[k, j]
-            for k in range(n):
-                before[k * n + j] += slopes[i, k] * bent
-    before[n * n + n] += level
-
-
-@helper
-def _pull_division(
-    first: np.ndarray, second: np.ndarray, mean: np.ndarray, copied: np.ndarray, before: np.ndarray
-) -> None:
-    """Both daughters as one state: half the mother's each, plus and minus the same excess."""
-    n = len(mean)
-    m = 2 * n
-    both, step, found = (
-        np.zeros(message_size(m)),
-        np.zeros((2 * m + 1, m)),
-        np.zeros(message_size(m)),
-    )
-    both[-1] = first[n * n + n] + second[n * n + n]
-    for i in range(n):
-        both[m * m + i], both[m * m + n + i] = first[n * n + i], second[n * n + i]
-        step[i, i] = step[n + i, n + i] = (1 - copied[i]) * max(mean[i], 0.2) / 4
-        step[i, n + i] = step[n + i, i] = -step[i, i]
-        step[m + 1 + i, i] = step[m + 1 + n + i, i] = (1 + copied[i]) / 2
-        for j in range(n):
-            both[i * m + j], both[(n + i) * m + n + j] = first[i * n + j], second[i * n + j]
-    pull(step, both, found)
-    before[n * n + n] += found[-1]
-    for i in range(n):
-        before[n * n + i] += found[m * m + i]
-        for j in range(n):
-            before[i * n + j] += found[i * m + j]
-
-
-@helper
-def _maps(row: np.ndarray, described: int, n: int) -> np.ndarray:
-    """The steps between a row's moments. The last holds the law at its end."""
-    return row[message_at(described, n, AHEAD + 1) :].reshape(len(MOMENTS), 2 * n + 1, n)
-
-
-@helper
-def _down(table: np.ndarray, network: Network, theta: Any) -> np.ndarray:
+def _filter_down(table: np.ndarray, network: Network, theta: Any) -> None:
     n, described = network.header.species, network.header.described
     root, spare = root_law(network, theta, network.header.burn_in), np.zeros((n, n))
     for move in range(len(table)):
         row, source = table[move], int(table[move, layout.SOURCE])
         for column in range(described, len(row)):
             row[column] = 0
-        maps = _maps(row, described, n)
+        maps = maps_of(row, described, n)
         law, kind = maps[-1, : n + 1], row[layout.KIND]
         source = move - 1 if kind == layout.IDLE else source
-        origin = _maps(table[source], described, n)[-1] if source >= 0 else root
+        origin = maps_of(table[source], described, n)[-1] if source >= 0 else root
         for i in range(n + 1):
             for j in range(n):
                 law[i, j] = origin[i, j]
@@ -354,35 +261,7 @@ def _down(table: np.ndarray, network: Network, theta: Any) -> np.ndarray:
             _linearise(network, law[n], theta, row[described - 1], time, maps[piece])
             _push(maps[piece], law, spare)
         if row[layout.IS_READ]:
-            _read(network, row, theta, law, row[message_at(described, n, AIM) :])
-    return root
-
-
-@helper
-def _up(table: np.ndarray, network: Network, root: np.ndarray) -> float:
-    n, described = network.header.species, network.header.described
-    aim, ahead = message_at(described, n, AIM), message_at(described, n, AHEAD)
-    for move in range(len(table) - 1, 0, -1):
-        row, source = table[move], int(table[move, layout.SOURCE])
-        if row[layout.KIND] == layout.DIVIDE and network.settings.linked:
-            mean, mother = _maps(table[source], described, n)[-1, n], table[source, ahead:]
-            _pull_division(row[ahead:], table[move + 1, ahead:], mean, network.copied, mother)
-        if row[layout.KIND] == layout.ADVANCE:
-            for k in range(message_size(n)):
-                row[aim + k] += row[ahead + k]
-            maps = _maps(row, described, n)
-            for piece in range(STRETCHES, -1, -1):
-                after = row[message_at(described, n, piece) :]
-                before = (
-                    row[message_at(described, n, piece - 1) :] if piece else table[source, ahead:]
-                )
-                pull(maps[piece], after, before)
-    step, found = np.zeros((2 * n + 1, n)), np.zeros(message_size(n))
-    for i in range(n + 1):
-        for j in range(n):
-            step[i, j] = root[i, j]
-    pull(step, table[0, ahead:], found)
-    return found[-1]
+            _read(network, row, theta, law, site_of(row, described, n))
 
 
 def _prepare(
@@ -393,8 +272,8 @@ def _prepare(
     copied = carray(offset(constants, HEADER_WORDS + changes.size), header.species)
     network = Network(header, changes, copied, carray(settings, SETTINGS_WORDS).view(SETTINGS)[0])
     rows = carray(table, (count, row_width(header.described, header.species)))
-    result = carray(outcome, OUTCOME_WORDS).view(OUTCOME)[0]
-    result.value, result.error = _up(rows, network, _down(rows, network, theta)), 0.0
+    _filter_down(rows, network, theta)
+    call_routine(header.pass_up, table, outcome, settings, count, copied, copied, key)
 
 
 @cache

@@ -1,10 +1,10 @@
-"""Templates that move a network's particles under the messages of `linear_noise.py`.
+"""Templates that move a network's particles under the messages of `noise_messages.py`.
 
 Each reaction's rate is multiplied by how much it would raise the message, within limits: these
 are the conditioned hazards of Golightly and Wilkinson. The weight is the exact ratio of the path's
 density under the network to that under those rates, so poor messages cost time and nothing else.
 Summed species (`summing.py`) and the shares at a division are drawn towards the message too. As in
-any derived guide, a particle's last number is a loan of weight from the readings still to come.
+any derived guide, a particle's last number is the log of its twist by the readings to come.
 """
 
 import math
@@ -18,7 +18,7 @@ from distlineage.compiled.jit import helper, lean, lean_inline, specialised
 from distlineage.compiled.streams import lattice, stream
 from distlineage.compiled.tiles import TILE
 from distlineage.stochastic.likelihoods.guide import layout
-from distlineage.stochastic.likelihoods.networks.linear_noise import (
+from distlineage.stochastic.likelihoods.networks.noise_rows import (
     AHEAD,
     AIM,
     EDGES,
@@ -50,7 +50,7 @@ SPECIES = DESCRIBED = MOST_EVENTS = BURN_IN = 0
 ANY_AGE = False
 
 LEAST_BOOST, MOST_BOOST = -2.5, 4.0  # logs of the factor on a rate
-TAIL = 8.0  # a fall in the log of a message, beyond which loans fall only as its log
+TAIL = 8.0  # a fall in the log of a message, beyond which a twist falls only as its log
 STALE = 0.03  # how far events may bend the message before the factors are worked out again
 REACH = 8.0  # sds within which a summed count keeps, but for a chance of 1e-15
 NARROW = 3.0  # a count's variance over its message's, above which it is aimed at, not tilted
@@ -214,16 +214,16 @@ def _live(work: Scratch, row: np.ndarray, p: Any, rng: Any) -> float:
         x[SUMMED[j]] = pools[j, 0] * pools[j, 1] + pools[j, 2]
     for j in range(len(SUMMED)):
         i = SUMMED[j]
-        x[i], own = _towards(
+        x[i], log_ratio = _towards(
             pools[j, 0], pools[j, 1], pools[j, 2], _slope(aim, x, n, i), aim[i * n + i], rng
         )
-        weight += own
+        weight += log_ratio
     return weight
 
 
 @lean_inline
 def _load(states: Any, particle: int, n: int, x: np.ndarray) -> float:
-    """Returns its loan."""
+    """Returns its twist."""
     first = particle + particle // TILE * TILE * n
     for i in range(n):
         x[i] = states[first + i * TILE]
@@ -232,7 +232,7 @@ def _load(states: Any, particle: int, n: int, x: np.ndarray) -> float:
 
 @lean_inline
 def _store(states: Any, particle: int, n: int, x: np.ndarray, ahead: np.ndarray) -> None:
-    """With the message's log in place of the loan, until `_lend`."""
+    """With the message's log in place of the twist, until `_twist`."""
     first, height = particle + particle // TILE * TILE * n, _height(ahead, x, n)
     for i in range(n):
         states[first + i * TILE] = x[i]
@@ -240,7 +240,7 @@ def _store(states: Any, particle: int, n: int, x: np.ndarray, ahead: np.ndarray)
 
 
 @lean
-def _lend(states: Any, weights: Any, count: int, n: int, trust: float) -> None:
+def _twist(states: Any, weights: Any, count: int, n: int, trust: float) -> None:
     """Counts have longer tails than a Gaussian, so what is far behind the best is forgiven much."""
     best = -1e15
     for particle in range(count):
@@ -263,11 +263,11 @@ def advance(states: Any, _: Any, weights: Any, count: int, theta: Any, info: Any
     row = carray(info, row_width(DESCRIBED, SPECIES))
     work = _scratch(row, SPECIES, DESCRIBED, CHANGES, len(SUMMED))
     for particle in range(count):
-        loan = _load(states, particle, SPECIES, work.x)
+        twist = _load(states, particle, SPECIES, work.x)
         change = LIVE(work, row, p, stream(key, shift, step, particle))
-        _weigh(weights, particle, change - loan)
+        _weigh(weights, particle, change - twist)
         _store(states, particle, SPECIES, work.x, row[message_at(DESCRIBED, SPECIES, AHEAD) :])
-    _lend(states, weights, count, SPECIES, row[layout.TRUST])
+    _twist(states, weights, count, SPECIES, row[layout.TRUST])
 
 
 def root(states: Any, _: Any, weights: Any, count: int, theta: Any, info: Any, key: Any) -> None:
@@ -288,7 +288,7 @@ def root(states: Any, _: Any, weights: Any, count: int, theta: Any, info: Any, k
                 x[i] = x[i] if COPIED[i] else rng.binomial(x[i], 0.5)
         _weigh(weights, particle, change)
         _store(states, particle, SPECIES, x, row[message_at(DESCRIBED, SPECIES, AHEAD) :])
-    _lend(states, weights, count, SPECIES, row[layout.TRUST])
+    _twist(states, weights, count, SPECIES, row[layout.TRUST])
 
 
 def divide(states: Any, others: Any, weights: Any, count: int, _: Any, info: Any, key: Any) -> None:
@@ -311,29 +311,29 @@ def divide(states: Any, others: Any, weights: Any, count: int, _: Any, info: Any
                 for j in ORDER[k + 1 :]:
                     slack += (first[j * n + j] + second[j * n + j]) * x[j] / 4 * (not COPIED[j])
                 slope = _slope(first, a, n, i) - _slope(second, b, n, i)
-                a[i], own = _towards(
+                a[i], log_ratio = _towards(
                     x[i], 0.5, 0.0, slope / (1 + slack), precision / (1 + slack), rng
                 )
-                a[i], change = min(a[i], x[i]), change + own if a[i] <= x[i] else -math.inf
+                a[i], change = min(a[i], x[i]), change + log_ratio if a[i] <= x[i] else -math.inf
                 b[i] = x[i] - a[i]
         _weigh(weights, particle, change)
         _store(states, particle, n, a, first)
         _store(others, particle, n, b, second)
-    _lend(states, weights, count, n, row[layout.TRUST])
-    _lend(others, weights, count, n, row[layout.TRUST])
+    _twist(states, weights, count, n, row[layout.TRUST])
+    _twist(others, weights, count, n, row[layout.TRUST])
 
 
 def network_engine(model: Model, system: ReactionSystem, summed: list[int]) -> Engine:
-    n, found, network = len(model.states), split(system, summed), system.network
-    changes = np.array(network.changes)[found.slow].reshape(-1, n)
+    n, parts, network = len(model.states), split(system, summed), system.network
+    changes = np.array(network.changes)[parts.slow].reshape(-1, n)
     filled = {
         **loaders(model, 3 * n),
         "START": compile_laws(system.start),
-        "TURNOVER": compile_laws([*found.turnover, ZERO]),
-        "BOUNDS": compile_laws([*found.bounds, ZERO]),
-        "RATES": compile_laws([*(system.propensities[r] for r in found.slow), ZERO]),
+        "TURNOVER": compile_laws([*parts.turnover, ZERO]),
+        "BOUNDS": compile_laws([*parts.bounds, ZERO]),
+        "RATES": compile_laws([*(system.propensities[r] for r in parts.slow), ZERO]),
         "CHANGES": changes,
-        "TOUCHES": np.array(found.touches, bool),
+        "TOUCHES": np.array(parts.touches, bool),
         "SUMMED": np.array(summed, np.int64),
         "ORDER": np.array([*(i for i in range(n) if i not in summed), *summed]),
         "COPIED": np.array(system.copied),
@@ -345,7 +345,10 @@ def network_engine(model: Model, system: ReactionSystem, summed: list[int]) -> E
     }
     filled["LIVE"] = lean(specialised(_live, **filled))
     return Engine(
-        **{own.__name__: address_of(specialised(own, **filled)) for own in (root, divide, advance)},
+        **{
+            move.__name__: address_of(specialised(move, **filled))
+            for move in (root, divide, advance)
+        },
         born=0,
         weigh=density_routine(model, n + 1),
         settle=0,

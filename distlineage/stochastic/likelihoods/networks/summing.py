@@ -38,53 +38,56 @@ class Summed(NamedTuple):
 
 def split(system: ReactionSystem, summed: Sequence[int]) -> Summed:
     """Raises `Unbounded` if these species cannot all be summed."""
-    network, found = system.network, Summed([], [], [], [])
+    network, parts = system.network, Summed([], [], [], [])
     terms: dict[int, tuple[list[Law], list[Law]]] = {species: ([], []) for species in summed}
     for number, (reaction, change) in enumerate(
         zip(network.reactions, network.changes, strict=True)
     ):
         changed, law = np.flatnonzero(change).tolist(), network.guarded(reaction)
-        if len(changed) == 1 and (own := changed[0]) in summed:
-            name = list(network.initial)[own]
-            if change[own] == 1 and species_in(law).isdisjoint(summed):
-                terms[own][0].append(law)
+        if len(changed) == 1 and (species := changed[0]) in summed:
+            name = list(network.initial)[species]
+            if change[species] == 1 and species_in(law).isdisjoint(summed):
+                terms[species][0].append(law)
                 continue
             each = (
-                change[own] == -1
+                change[species] == -1
                 and reaction.reactants[name] == 1
-                and per_molecule(reaction.propensity, own)
+                and per_molecule(reaction.propensity, species)
             )
             others = {key: count for key, count in reaction.reactants.items() if key != name}
             if each and species_in(each := network.guarded(Reaction(others, {}, each))).isdisjoint(
                 summed
             ):
-                terms[own][1].append(each)
+                terms[species][1].append(each)
                 continue
         if not species_in(law).isdisjoint(summed) and size(law, 60) >= 60:
             raise Unbounded
-        found.slow.append(number)
-        found.bounds.append(bound(law, summed, len(change)))
-        found.touches.append(not (species_in(law) | set(changed)).isdisjoint(summed))
-    for parts in terms.values():
-        found.turnover.extend(reduce(lambda a, b: ("fadd", a, b), own, ZERO) for own in parts)
-    if any(size(law, LARGEST_BOUND) >= LARGEST_BOUND for law in found.bounds):
+        parts.slow.append(number)
+        parts.bounds.append(bound(law, summed, len(change)))
+        parts.touches.append(not (species_in(law) | set(changed)).isdisjoint(summed))
+    for births_and_deaths in terms.values():
+        parts.turnover.extend(
+            reduce(lambda a, b: ("fadd", a, b), laws, ZERO) for laws in births_and_deaths
+        )
+    if any(size(law, LARGEST_BOUND) >= LARGEST_BOUND for law in parts.bounds):
         raise Unbounded
-    return found
+    return parts
 
 
 def choose_summed(system: ReactionSystem, events: np.ndarray, signed: Sequence[str]) -> list[int]:
     """`events` are each reaction's in a typical move. Parameters in `signed` may be negative."""
 
     def work(summed: list[int]) -> float:
-        found = split(system, summed)
+        parts = split(system, summed)
         if any(
             leaf[1] in signed
-            for law, on in zip(found.bounds, found.touches, strict=True)
-            for leaf in leaves(law, "parameter") * on
+            for law, touches in zip(parts.bounds, parts.touches, strict=True)
+            if touches
+            for leaf in leaves(law, "parameter")
         ):
             raise Unbounded
-        tries = 1 + 2 * len(summed) * np.array(found.touches)
-        return float(events[found.slow] @ tries + WORTH_SUMMING * len(summed))
+        tries = 1 + 2 * len(summed) * np.array(parts.touches)
+        return float(events[parts.slow] @ tries + WORTH_SUMMING * len(summed))
 
     chosen: list[int] = []
     for species in np.argsort(-(events @ np.abs(system.network.changes)), kind="stable").tolist():

@@ -11,7 +11,7 @@ from distlineage.errors import listed
 from distlineage.lineages.forest import Forest, extract
 from distlineage.stochastic.likelihoods.guide import layout
 from distlineage.stochastic.likelihoods.networks.finite_state import BOUND
-from distlineage.stochastic.likelihoods.networks.linear_noise import STRETCHES
+from distlineage.stochastic.likelihoods.networks.noise_rows import STRETCHES
 from distlineage.stochastic.likelihoods.networks.summing import choose_summed, split
 from distlineage.stochastic.likelihoods.networks.tables import (
     FiniteStateSum,
@@ -40,7 +40,7 @@ class Survey(NamedTuple):
 
 
 def obstacle(system: ReactionSystem) -> str:
-    """Why the network can have blind particles only, if so."""
+    """Why the network can have bootstrap particles only, if so."""
     if system.network.events:
         return "the network has events"
     return f"the network has over {MOST_SPECIES} species" * (len(system.copied) > MOST_SPECIES)
@@ -66,8 +66,8 @@ def survey(
 ) -> Survey:
     """The first of `thetas` is the most typical."""
     forest, n, theta = _sample(forest), len(system.copied), np.array(thetas[0])
-    own, start = routines(model, system), np.zeros((1, n + 1))
-    _evaluate(own.start, start.copy(), np.zeros(1), theta, start)
+    laws, start = routines(model, system), np.zeros((1, n + 1))
+    _evaluate(laws.start, start.copy(), np.zeros(1), theta, start)
     first = Reduction(0, np.nan_to_num(start[0, :n]).tolist(), [])
     steps, mean, variance = LinearNoiseGuide(model, first, forest).path(theta)
     moving = steps[:, layout.KIND] == layout.ADVANCE
@@ -75,7 +75,7 @@ def survey(
         np.nan_to_num(mean).clip(0, 1e12),
         np.zeros((len(steps), len(system.network.reactions))),
     )
-    _evaluate(own.smooth_rates, counts, steps[:, -1].copy(), theta, rates)
+    _evaluate(laws.smooth_rates, counts, steps[:, -1].copy(), theta, rates)
     events = np.nan_to_num(rates * steps[:, [layout.DT]]).clip(0, 1e12)[moving].sum(axis=0) / max(
         moving.sum(), 1
     )
@@ -84,9 +84,9 @@ def survey(
     guided = GUIDED_EVENT * (
         events[split(system, summed).slow].sum() + STRETCHES
     ) + GUIDED_DRAW * len(summed)
-    blind = min(events.sum(), LEAP * len(events) if system.leaps else np.inf) + 1
+    bootstrap = min(events.sum(), LEAP * len(events) if system.leaps else np.inf) + 1
     axis = int((counts + 3 * np.sqrt(np.nan_to_num(variance).clip(0))).mean(axis=0).argmax())
-    reduction = replace(first, axis=axis, summed=summed, saving=float(blind / guided))
+    reduction = replace(first, axis=axis, summed=summed, saving=float(bootstrap / guided))
     may_sum = method in ("auto", "exact")
     most_work = WORTH_SUMMING if method == "auto" else np.inf
     if may_sum and np.median(FiniteStateSum(model, reduction, forest).work(thetas[:4])) < most_work:
@@ -113,7 +113,7 @@ def unsettled(
         extract(forest, np.arange(1))[0],
     )
     (_, before, _), (_, after, variance) = (
-        LinearNoiseGuide(own, reduction, root).path(theta) for own in (model, longer)
+        LinearNoiseGuide(version, reduction, root).path(theta) for version in (model, longer)
     )
     moved = np.abs(after[0] - before[0]) > UNSETTLED * np.sqrt(np.abs(variance[0])) + 1e-6
     return (

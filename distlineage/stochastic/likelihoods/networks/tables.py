@@ -14,7 +14,7 @@ from distlineage.stochastic.likelihoods.guide.workspace import (
     PassSettings,
     TreeValues,
 )
-from distlineage.stochastic.likelihoods.networks import linear_noise, tabulating
+from distlineage.stochastic.likelihoods.networks import linear_noise, noise_rows, tabulating
 from distlineage.stochastic.likelihoods.networks.finite_state import (
     TOO_MANY_STATES,
     sum_over_states,
@@ -109,7 +109,7 @@ class LinearNoiseGuide(DerivedGuide):
         super().__init__(
             forest,
             moves,
-            linear_noise.row_width(moves.described, len(model.states)),
+            noise_rows.row_width(moves.described, len(model.states)),
             linear_noise.preparer(),
             linear_noise.constants(system, tabulating.routines(model, system), moves.described),
         )
@@ -120,6 +120,8 @@ class LinearNoiseGuide(DerivedGuide):
 
     def path(self, theta: np.ndarray) -> FilteredPath:
         rows, species = self.whole(theta, NO_ROWS, PassSettings())[0], len(self._model.states)
-        laws = rows[:, -(2 * species + 1) * species :].reshape(len(rows), -1, species)
+        laws = np.array(
+            [noise_rows.maps_of(row, self.moves.described, species)[-1] for row in rows]
+        )
         variance = np.diagonal(laws, axis1=1, axis2=2)
         return FilteredPath(rows[:, : self.moves.described], laws[:, species], variance)

@@ -22,6 +22,7 @@ from distlineage.stochastic.models.built_in.lifetimes import (
     log_normal_below,
     picker,
 )
+from distlineage.stochastic.models.built_in.memory_passes import Shape
 from distlineage.stochastic.models.built_in.memory_solver import MemorySolver, fed_law
 from distlineage.stochastic.models.declarations import Ordering, declare
 from distlineage.stochastic.models.lives.solved import Solution
@@ -149,11 +150,11 @@ def _functions(factors: int, rhythm: bool) -> dict[str, Any]:
     total: Any = _no_total
     for place in range(factors + rhythm):
         turning, kinds = place == factors, ("memory", "sd", "sisters")
-        own = picker([f"rhythm_{kind}" if turning else f"{kind}_{place + 1}" for kind in kinds])
+        picked = picker([f"rhythm_{kind}" if turning else f"{kind}_{place + 1}" for kind in kinds])
         for _ in range(1 + turning):
-            at_root = specialised(_factor_at_root, EARLIER=at_root, OWN=own)
+            at_root = specialised(_factor_at_root, EARLIER=at_root, OWN=picked)
         template = _rhythm_passed if turning else _factor_passed
-        passed = specialised(template, EARLIER=passed, OWN=own, PLACE=place)
+        passed = specialised(template, EARLIER=passed, OWN=picked, PLACE=place)
         total = specialised(_total, EARLIER=total, PLACE=place)
     if factors > 1:
         at_root = specialised(_fed_at_root, EARLIER=at_root)
@@ -161,16 +162,14 @@ def _functions(factors: int, rhythm: bool) -> dict[str, Any]:
     names = {"ROOT": at_root, "DIVIDE": passed, "TOTAL": total}
     names |= {"AS_TUPLE": _as_tuple, "AS_STATE": _as_state} if factors + 2 * rhythm == 1 else {}
     templates = root, advance, divide, division_rate, death_rate, lifetime
-    return {own.__name__: specialised(own, **names) for own in templates}
+    return {template.__name__: specialised(template, **names) for template in templates}
 
 
 def _parameters(factors: int, rhythm: bool) -> dict[str, Parameter]:
-    """In the order that the solver expects."""
-
     def described(text: str, support: str = "positive", unit: str = "") -> Parameter:
         return Parameter(support=support, description=text, unit=unit)
 
-    found = {
+    parameters = {
         "median": described("The median time from birth to division", unit="time"),
         "noise": described("The sd of the part of a log lifetime that no relative shares"),
         "death": Parameter(0.0, "non-negative", description="The rate of death", unit="1/time"),
@@ -178,7 +177,7 @@ def _parameters(factors: int, rhythm: bool) -> dict[str, Parameter]:
     owners = {f"{{}}_{k + 1}": f"factor {k + 1}" for k in range(factors)}
     for form, owner in (owners | ({"rhythm_{}": "the rhythm"} if rhythm else {})).items():
         memory = "probability" if owner == "the rhythm" else "correlation"
-        found |= {
+        parameters |= {
             form.format("memory"): described(f"How much of {owner} a daughter keeps", memory),
             form.format("sd"): described(
                 f"The sd that {owner} gives a log lifetime", "non-negative"
@@ -189,8 +188,8 @@ def _parameters(factors: int, rhythm: bool) -> dict[str, Parameter]:
         }
     turn = described("The rhythm's cycles per generation, of which 0.5 is the most that shows")
     feed = "How much of a mother's factor 2 is added to her daughters' factor 1"
-    found |= {"rhythm_turn": turn} if rhythm else {}
-    return found | ({"feed": Parameter(0.0, "real", description=feed)} if factors > 1 else {})
+    parameters |= {"rhythm_turn": turn} if rhythm else {}
+    return parameters | ({"feed": Parameter(0.0, "real", description=feed)} if factors > 1 else {})
 
 
 def cycle_memory(*, factors: int = 2, rhythm: bool = False, roots: str = "unscored") -> Model:
@@ -199,7 +198,7 @@ def cycle_memory(*, factors: int = 2, rhythm: bool = False, roots: str = "unscor
     functions = _functions(factors, rhythm)
     why = "the factors are Gaussian, and a few draws correct for the censored cells"
     states = *(f"factor_{k + 1}" for k in range(factors)), *("rhythm", "rhythm_ahead") * rhythm
-    solver = partial(MemorySolver, states, rhythm)
+    solver = partial(MemorySolver, states, Shape(factors, rhythm))
     solution = Solution(solver, False, why, functions.pop("lifetime"))
     ordering = Ordering(tuple(f"memory_{k + 1}" for k in range(factors)))
     return Model(

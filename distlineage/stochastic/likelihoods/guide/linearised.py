@@ -1,0 +1,156 @@
+"""A model whose draws are all normal, as a linear and Gaussian tree.
+
+Each row of a tree's table of moves is a node, and each call of one of the model's functions is a
+link. Its transition is the function's result as a linear function of the state and the draws, found
+by nudging each in turn around a likely path. A row keeps two messages: `ahead` is what all later
+readings say, and `aim` is that with the row's own reading too.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distlineage.compiled.tracing import Memory, Number, clip, finite, where
+from distlineage.messages import gaussian
+from distlineage.messages.gaussian import Message, Transition
+from distlineage.messages.gaussian_tree import Fields, GaussianTree, Link
+from distlineage.messages.records import indices, variables
+from distlineage.stochastic.likelihoods.guide import draws, layout
+from distlineage.stochastic.likelihoods.guide.calls import Calls
+from distlineage.stochastic.likelihoods.guide.sites import Sites
+from distlineage.stochastic.likelihoods.guide.structure import MOST_DRAWS, MOVES
+
+BLOCKS = 4  # of pooled draws that are nudged together, unless the model is linear
+
+
+@dataclass(frozen=True)
+class _Rows:
+    table: Memory
+    width: int
+
+    def __getitem__(self, index: Number) -> Memory:
+        return self.table.at(index * self.width)
+
+
+class LinearisedTree(GaussianTree):
+    """A link's kind is the name of the model's function."""
+
+    def __init__(
+        self, calls: Calls, table: Memory, count: Number, typical: Memory, key: Any, linked: Any
+    ) -> None:
+        """`typical` holds each state's centre, and then each one's scale."""
+        columns = calls.columns
+        fields = Fields(columns.ahead[0], None, columns.path, columns.covariance)
+        super().__init__(_Rows(table, columns.width), columns.size, fields)
+        self._calls, self._trace, self._columns = calls, calls.trace, columns
+        self._linear, self._linked, self.count = calls.structure.linear, linked, count
+        self.centre = typical[columns.free]
+        self._scale = typical[len(calls.model.states) + columns.free]
+        self.stream = calls.stream(key, -1)
+        self.sites = Sites(calls, self._scale, self.stream)
+        self.totals = variables(self._trace, loglik=0.0)
+
+    def nodes(self, backwards: bool = False) -> Iterator[Number]:
+        return indices(self._trace, self.count, backwards)
+
+    def links(self, node: Number) -> Iterator[Link]:
+        row = self.rows[node]
+        for kind, role in enumerate(MOVES):
+            if getattr(self._calls.model, role) is not None:
+                with self._trace.when(row[layout.KIND].equals(kind)):
+                    parent = None if role == "root" else row[layout.SOURCE].whole()
+                    children = [node + k for k in range(layout.outputs(role))]
+                    yield Link(role, parent, children, sole=role != "divide")
+
+    def result(self, link: Link, x: Any, normals: Any = 0.0, told: Any = None) -> np.ndarray:
+        """What the model's own function gives."""
+        row = self.rows[link.children[0]]
+        return self._calls.move(link.kind, row, x, normals, self.stream, told)[0].ravel()
+
+    def transition(self, link: Link) -> Transition:
+        columns, usage = self._columns, self._calls.structure.usage(link.kind)
+        row, tracked = self.rows[link.children[0]], not (self._linear or usage.pooled)
+        x = self.centre if self._linear else row[columns.before]
+        z = row[columns.normals[: usage.normals]] if tracked else np.zeros(usage.normals, object)
+        base, nudge = self.result(link, x, z), 1.0 if self._linear else 1e-4
+        start = x[:0] if link.parent is None else x
+        steps = self._scale if self._linear else self.sites.nudges(x)
+        slopes = np.zeros((len(base), len(start)), object)
+        for j, move in enumerate(np.diag(steps)[: len(start)]):
+            slopes[:, j] = (self.result(link, x + move, z) - base) * (1 / steps[j])
+        if usage.pooled:
+            return Transition(base - slopes @ start, slopes, self._pooled(link, x, base, nudge))
+        noise = np.zeros((len(base), len(z)), object)
+        for j, move in enumerate(np.eye(len(z))):
+            noise[:, j] = (self.result(link, x, z + nudge * move) - base) * (1 / nudge)
+        return Transition(base - slopes @ start - noise @ z, slopes, noise)
+
+    def _pooled(self, link: Link, x: Any, base: Any, nudge: float) -> np.ndarray:
+        """Noise that has the covariance which all of a function's many draws give its result."""
+        groups, size = self._calls.structure.usage(link.kind).normals, len(base)
+        used = self._calls.move(link.kind, self.rows[link.children[0]], x, 0.0, self.stream)[1]
+        each_group = ((clip(used[draws.NORMALS], MOST_DRAWS) + groups - 1) / groups).whole()
+        length = 1 if self._linear else ((each_group + BLOCKS - 1) / BLOCKS).whole()
+        covariance = self._trace.variables(*[0.0] * size * size)
+        square = np.arange(size * size).reshape(size, size)
+        blocks = each_group if self._linear else BLOCKS
+        with self._trace.loop(blocks) as block, self._trace.loop(groups) as group:
+            first, left = block * length, each_group - block * length
+            told = {draws.NUDGED: group, draws.NUDGE: nudge, draws.FROM: first * groups}
+            told[draws.UNTIL] = (first + length) * groups
+            slope = (self.result(link, x, 0.0, told) - base) * (1 / nudge)
+            inside = where(left < length, where(left > 0, left, 1.0), length)
+            covariance[square] += np.outer(slope, slope) * (1 / inside)
+        return gaussian.root_of(covariance[square])
+
+    def pass_up(self) -> None:
+        self.totals["loglik"] = 0.0
+        super().pass_up()
+
+    def complete(self, node: Number) -> None:
+        """Add the row's own reading to what lies ahead, in each regime."""
+        columns, row = self._columns, self.rows[node]
+        row[columns.aim] = row[columns.ahead]
+        with self._trace.when(row[layout.IS_READ] > 0):
+            for regime, after in enumerate(columns.after):
+                point = self.centre if self._calls.structure.gaussian else row[after]
+                ahead = self._calls.message(row, columns.ahead, regime)
+                aim = gaussian.product(ahead, self.sites.at(row, regime, point))
+                row[columns.aim[regime]] = self._if_finite(aim.packed(), ahead.packed())
+
+    def message(self, node: Number) -> Message:
+        return self._calls.message(self.rows[node], self._columns.aim)
+
+    def receive(self, link: Link, sent: Message) -> None:
+        parent, ahead = self.rows[link.parent], self.fields.message
+        if link.sole:
+            parent[ahead] = self._if_finite(sent.packed(), 0.0)
+            return
+        with self._trace.when(self._linked > 0):
+            self.rows[link.children[0] + layout.HOLD][ahead] = parent[ahead]
+            super().receive(link, sent)
+            parent[ahead] = self._if_finite(parent[ahead], 0.0)
+
+    def conclude(self, link: Link, loglik: Any) -> None:
+        self.totals["loglik"] += loglik
+
+    def _if_finite(self, numbers: np.ndarray, otherwise: Any) -> np.ndarray:
+        """A message that is not finite is dropped, and the log-likelihood with it."""
+        usable = finite(numbers)
+        self.totals["loglik"] = where(usable, self.totals["loglik"], math.nan)
+        return where(usable, numbers, otherwise)
+
+    def keep(self, link: Link, transition: Transition, law: Message) -> None:
+        """The transition is kept too, since finding it took calls of the model's function."""
+        numbers = np.concatenate([*(part.ravel() for part in transition), law.packed()])
+        self.rows[link.children[0]][self._columns.kept_link(link.kind)] = numbers
+
+    def kept(self, link: Link) -> tuple[Transition, Message]:
+        numbers = self.rows[link.children[0]][self._columns.kept_link(link.kind)]
+        results, starts, noises = self._columns.link_shape(link.kind)
+        offset, slopes, noise, law = np.split(numbers, results * np.cumsum([1, starts, noises]))
+        transition = Transition(offset, slopes.reshape(results, -1), noise.reshape(results, -1))
+        return transition, gaussian.unpacked(law, noises, noises + starts)

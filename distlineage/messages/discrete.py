@@ -119,13 +119,16 @@ def multiply(chances: np.ndarray, state: int, factor: float, log_scale: float) -
 
 
 @lean_inline
-def on_one_scale(message: np.ndarray, values: np.ndarray) -> float:
-    """Fill `values` so that the message is values * exp(the result). Its least states may be 0."""
+def on_one_scale(chances: np.ndarray, first: int, count: int, values: np.ndarray) -> float:
+    """Write one message, the `count` chances from `first`, as `values` times exp(the result).
+
+    States that are too unlikely for that scale become 0.
+    """
     top = -math.inf
-    for state in range(len(message)):
-        top = max(top, message[state]["log_scale"])
-    for state in range(len(message)):
-        factor, log_scale = message[state]["factor"], message[state]["log_scale"]
+    for state in range(count):
+        top = max(top, chances[first + state]["log_scale"])
+    for state in range(count):
+        factor, log_scale = chances[first + state]["factor"], chances[first + state]["log_scale"]
         values[state] = factor if log_scale == top else factor * math.exp(log_scale - top)
     return top
 
@@ -159,7 +162,7 @@ def _normalised(weights: np.ndarray) -> np.ndarray:
     shares = np.empty(len(weights))
     for state in range(len(weights)):
         put(weights, state, 1.0, log_of(weights, state))
-    on_one_scale(weights, shares)
+    on_one_scale(weights, 0, len(weights), shares)
     total = 0.0
     for share in shares:
         total += share

@@ -33,7 +33,7 @@ from distlineage.stochastic.likelihoods.networks.patches import (
     trimmed,
     window_of,
 )
-from distlineage.stochastic.likelihoods.networks.tabulating import NO_KEY, Routines
+from distlineage.stochastic.likelihoods.networks.tabulating import Routines
 from distlineage.stochastic.likelihoods.networks.uniformisation import (
     Carry,
     carry,
@@ -43,7 +43,7 @@ from distlineage.stochastic.likelihoods.networks.uniformisation import (
     with_rim,
 )
 from distlineage.stochastic.models.reactions.dynamics import SAME_COUNT
-from distlineage.stochastic.models.steps import NO_WEIGHTS
+from distlineage.stochastic.models.steps import NO_KEY, NO_WEIGHTS
 
 BOUND = 1e-4  # on the share of a tree's likelihood that is left out
 DEPTH, SURROGATE_DEPTH, DEEPEST = 26.0, 14.0, 600.0
@@ -290,7 +290,7 @@ def _on_patch(law: Patch, chances: np.ndarray) -> tuple[Patch, float]:
     On that scale the states that matter are near 1, and far from the floor that carrying adds.
     """
     message, weight = np.empty(len(chances)), 0.0
-    level = discrete.on_one_scale(chances, message)
+    level = discrete.on_one_scale(chances, 0, len(chances), message)
     for state, chance in enumerate(law.values.flat):
         weight += chance * message[state]
     for state in range(len(message)):

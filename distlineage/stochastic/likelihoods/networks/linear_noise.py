@@ -30,8 +30,9 @@ from distlineage.stochastic.likelihoods.networks.noise_rows import (
     row_width,
     site_of,
 )
-from distlineage.stochastic.likelihoods.networks.tabulating import NO_KEY, Routines, address_of
+from distlineage.stochastic.likelihoods.networks.tabulating import Routines, address_of
 from distlineage.stochastic.models.reactions.system import ReactionSystem
+from distlineage.stochastic.models.steps import NO_KEY
 
 BURN_IN_STEPS = 12
 COUNTED = 0.1  # the least variance of a reading, in molecules squared

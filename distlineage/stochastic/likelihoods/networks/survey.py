@@ -18,10 +18,11 @@ from distlineage.stochastic.likelihoods.networks.tables import (
     LinearNoiseGuide,
     Reduction,
 )
-from distlineage.stochastic.likelihoods.networks.tabulating import NO_KEY, routines
+from distlineage.stochastic.likelihoods.networks.tabulating import routines
 from distlineage.stochastic.models.declarations import declare
 from distlineage.stochastic.models.protocol import Model
 from distlineage.stochastic.models.reactions.system import ReactionSystem
+from distlineage.stochastic.models.steps import NO_KEY
 
 MOST_SPECIES, SURVEYED_DIVISIONS = 16, 48
 WORTH_SUMMING = 2.5e7  # products a cell, which take a few milliseconds

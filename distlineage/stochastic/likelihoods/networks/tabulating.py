@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 from numba import cfunc, types
 
 from distlineage.compiled import tiles
@@ -17,7 +16,6 @@ LAWS: Any = None
 LOAD: Any = None
 LOAD_PARAMETERS: Any = None
 SPECIES = 0
-NO_KEY = np.uint64(0)
 
 
 class Routines(NamedTuple):

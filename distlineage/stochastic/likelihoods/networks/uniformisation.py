@@ -15,8 +15,7 @@ import numpy as np
 from distlineage.compiled.jit import helper
 from distlineage.compiled.tiles import call_routine
 from distlineage.stochastic.likelihoods.networks.lattice import Lattice, Window
-from distlineage.stochastic.likelihoods.networks.tabulating import NO_KEY
-from distlineage.stochastic.models.steps import NO_WEIGHTS
+from distlineage.stochastic.models.steps import NO_KEY, NO_WEIGHTS
 
 Index = np.uint64
 TINY = 1e-290  # keeps numbers normal, as smaller ones are slow on many processors

@@ -34,7 +34,9 @@ class Positions(NamedTuple):
     g1: np.ndarray  # with the next two, only for `phases`
     late_cv: np.ndarray
     late_death: np.ndarray
-    daughter: np.ndarray  # the first of the chances of her daughters' types
+    # The first of the chances of her daughters' types. As a tuple, it makes the number of types
+    # a constant of the compiled code, whose short loops are then much faster.
+    daughter: tuple[int, ...]
     start: int
     together: int
 
@@ -100,7 +102,7 @@ def _positions(layout: Sequence[tuple[str, int]], types: int, phases: bool) -> P
         g1=each("g1", phased_types),
         late_cv=each("late_cv", phased_types),
         late_death=each("late_death", phased_types),
-        daughter=each("from"),
+        daughter=tuple(each("from").tolist()),
         start=position["start"],
         together=position["together"],
     )
@@ -160,24 +162,24 @@ def _log_chance(lives: Lives, stretch: int, kind: int, at: Positions, theta: np.
 @helper
 def _score_lives(lives: Lives, positions: Positions, theta: np.ndarray) -> np.ndarray:
     """The chance of each cell's life for each of her types, laid out as messages are."""
-    types, stretches = len(positions.cycle), len(lives.length)
-    logs, factors, levels = (
-        discrete.certain(types),
-        np.empty((stretches, types)),
-        np.empty(stretches),
-    )
+    types, stretches = len(positions.daughter), len(lives.length)
+    scores = discrete.certain((stretches + 1) * types).reshape(-1, types)  # the last is for -1
+    logs, factors = discrete.certain(types), np.empty(types)
     for stretch in range(stretches):
         for kind in range(types):
             discrete.put(logs, kind, 1.0, _log_chance(lives, stretch, kind, positions, theta))
-        levels[stretch] = discrete.on_one_scale(logs, factors[stretch])
-    messages = discrete.certain(len(lives.of_segment) * types)
+        # Types that share a scale spare the pass its exponentials.
+        level = discrete.on_one_scale(logs, 0, types, factors)
+        for kind in range(types):
+            discrete.multiply(scores[stretch], kind, factors[kind], level)
+    messages = np.empty(len(lives.of_segment) * types, discrete.CHANCE)
     for segment in range(len(lives.of_segment)):
-        for phase in range(lives.of_segment.shape[1]):
-            stretch = lives.of_segment[segment, phase]
-            if stretch >= 0:
-                for kind in range(types):
-                    state = segment * types + kind
-                    discrete.multiply(messages, state, factors[stretch, kind], levels[stretch])
+        for kind in range(types):
+            state = segment * types + kind
+            messages[state] = scores[lives.of_segment[segment, 0], kind]
+            for phase in range(1, lives.of_segment.shape[1]):
+                later = scores[lives.of_segment[segment, phase], kind]
+                discrete.multiply(messages, state, later["factor"], later["log_scale"])
     return messages
 
 
@@ -194,9 +196,9 @@ def _chances(model: Inheritance, division: int, kind: int) -> tuple[int, float]:
 @lean_inline
 def _send(model: Inheritance, division: int, below: np.ndarray, sent: np.ndarray) -> None:
     first, second = model.sisters[0], model.sisters[1]
-    types = len(first)
-    level = discrete.on_one_scale(below[:types], first)
-    level += discrete.on_one_scale(below[types:], second)
+    types = len(model.positions.daughter)
+    level = discrete.on_one_scale(below, 0, types, first)
+    level += discrete.on_one_scale(below, types, types, second)
     for mother_kind in range(len(sent)):
         row, together = _chances(model, division, mother_kind)
         first_alone = second_alone = both = 0.0
@@ -219,7 +221,7 @@ def _weigh(
     weights: np.ndarray,
 ) -> None:
     types, sister = len(weights), model.sisters[0]
-    discrete.on_one_scale(below[(1 - child) * types : (2 - child) * types], sister)
+    discrete.on_one_scale(below, (1 - child) * types, types, sister)
     row, together = _chances(model, division, mother_kind)
     sister_alone = 0.0
     for kind in range(types):

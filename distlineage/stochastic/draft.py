@@ -66,8 +66,8 @@ def typical_cycle(data: Lineages) -> float | None:
     daughters, divided = np.flatnonzero(data.parent >= 0), np.full(len(data.parent), np.inf)
     np.minimum.at(divided, data.parent[daughters], data.birth[daughters])
     lives = divided - data.birth
-    for own in (lives[daughters], lives):
-        if len(known := own[np.isfinite(own) & (own > 0)]):
+    for candidates in (lives[daughters], lives):
+        if len(known := candidates[np.isfinite(candidates) & (candidates > 0)]):
             return float(np.median(known))
     return None
 

@@ -36,7 +36,7 @@ def life_priors(model: Model, data: Lineages) -> dict[str, Any]:
         by_family |= {"together": 0.0, "from": [1.0], "start": [1.0]}
     families = {name: name.rstrip("0123456789").rstrip("_") for name in model.parameters}
     families |= {name: name for name in model.parameters if name in by_family}
-    return {name: by_family[own] for name, own in families.items() if own in by_family}
+    return {name: by_family[stem] for name, stem in families.items() if stem in by_family}
 
 
 def _growing(model: Model, data: Lineages, life: float) -> dict[str, Any]:
@@ -46,7 +46,7 @@ def _growing(model: Model, data: Lineages, life: float) -> dict[str, Any]:
         raise InputError(
             "The first value column must be a size, above zero. Name it with --column value=HEADER."
         )
-    found = {
+    priors = {
         **{
             "growth": _around(rate, 0.5),
             "growth_cv": _around(0.25, 0.7),
@@ -60,12 +60,12 @@ def _growing(model: Model, data: Lineages, life: float) -> dict[str, Any]:
         **{"split": _around(0.05, 0.7), "noise": _around(0.02, 1), "root_sd": 0.5},
     }
     if model.channels == 1:
-        return found
+        return priors
     signal = data.value[:, 1]
     total = model.observe is not None and model.observe.__globals__["TOTAL"]
     level = abs(np.nanmedian(signal / data.value[:, 0] if total else signal))
     steps = np.nanmedian(np.abs(np.diff(signal))[np.diff(data.reading_cell) == 0])
-    return found | {
+    return priors | {
         **{"production": _around(level * rate, 0.7), "production_cv": _around(0.4, 0.7)},
         **{"production_time": _around(life / 3, 1), "bleaching": 0.0},
         **{"reporter_split": _around(0.03, 1), "reporter_noise": _around(steps or 1.0, 1)},

@@ -31,7 +31,7 @@ def panels(result: Result) -> list[Panel]:
 def _worst_mixed(result: Result) -> dict[str, np.ndarray]:
     """If there are too many to show, in their usual order."""
     ranked = sorted(result.draws, key=lambda name: result.parameters[name]["ess_bulk"] or 0)
-    return {name: own for name, own in result.draws.items() if name in ranked[:MOST_PARAMETERS]}
+    return {name: draws for name, draws in result.draws.items() if name in ranked[:MOST_PARAMETERS]}
 
 
 def _against_priors(draws: Mapping[str, np.ndarray], prior: pa.Table) -> Panel:
@@ -87,13 +87,13 @@ def _hidden_states(states: pa.Table, data: Lineages) -> Panel:
     """On the largest tree that the table has. A row's colour leads up to its time."""
     names = [name.removesuffix(".sd") for name in states.column_names if name.endswith(".sd")]
     number = max(np.unique(states["tree"]), key=np.bincount(data.tree).__getitem__)
-    own, tree = states.filter(pc.field("tree") == number), data.select([number])
-    cell = pc.index_in(own["cell"], tree.cells["cell"]).to_numpy()
-    own = own.take(order := np.lexsort((own["time"], cell)))
-    points = cell[order], own["time"].to_numpy()
+    rows, tree = states.filter(pc.field("tree") == number), data.select([number])
+    cell = pc.index_in(rows["cell"], tree.cells["cell"]).to_numpy()
+    rows = rows.take(order := np.lexsort((rows["time"], cell)))
+    points = cell[order], rows["time"].to_numpy()
     figure, axes = grid(2 * len(names := names[:MOST_STATES]), 2, height=2.4)
     for row, name in enumerate(names):
-        mean, sd = own[name].to_numpy(), own[f"{name}.sd"].to_numpy()
+        mean, sd = rows[name].to_numpy(), rows[f"{name}.sd"].to_numpy()
         draw_tree(axes[2 * row], tree, mean, name, points)
         # The floor keeps the rounding error of a state that is certain from filling the scale.
         top = max(np.nanquantile(sd, 0.99), 0.05 * np.nanstd(mean), 1e-9)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distlineage.checks import readings as checks
+from distlineage.checks.readings import Checks, predictive, replicates, sampled_trees
 from distlineage.checks import surprises
 from distlineage.checks.lives import LifeChecks, Scope
 from distlineage.errors import FailedCheck, InputError
@@ -30,7 +30,7 @@ def examine(
 ) -> Examination:
     """`thetas` are posterior draws."""
     problem = likelihood.problem
-    trees, model = checks.sampled_trees(problem.data), problem.source
+    trees, model = sampled_trees(problem.data), problem.source
     values_at = None if problem.values_at is None else problem.values_at[trees]
     warnings: Sequence[str | FailedCheck]
     try:
@@ -48,14 +48,14 @@ def examine(
 
 def _check_readings(
     data: Lineages, model: Model, values_at: Any, thetas: np.ndarray, rng: np.random.Generator
-) -> checks.Checks:
+) -> Checks:
     simulation = Simulation(data, model, values_at)
-    return checks.predictive(data, lambda: simulation.readings(rng.choice(thetas), rng))
+    return predictive(data, lambda: simulation.readings(rng.choice(thetas), rng))
 
 
 def _check_lives(
     data: Lineages, model: Model, values_at: Any, thetas: np.ndarray, rng: np.random.Generator
-) -> checks.Checks:
+) -> Checks:
     solution = solution_of(model)
     read = bool(model.channels and data.channels) and not (solution and solution.read_at_end)
     fates = [
@@ -70,6 +70,6 @@ def _check_lives(
     tables, failed = lives.finish()
     if read:
         simulation = Simulation(data, model, values_at)
-        values = checks.replicates(data, lambda: simulation.readings(rng.choice(thetas), rng), 50)
+        values = replicates(data, lambda: simulation.readings(rng.choice(thetas), rng), 50)
         tables["worst"] = pa.concat_tables([surprises.worst(data, values), tables["worst"]])
     return tables, failed

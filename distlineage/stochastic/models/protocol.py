@@ -85,8 +85,8 @@ class Guide(Feature):
     reveal(past, settled) -> x               the model's state at a reading, from NumPy arrays
                                              of the states then and once settled
 
-    `loan` names a working state that holds log weight lent to a particle, to carry it through
-    resampling until readings can judge it. The filter takes back whatever is left of it.
+    `loan` names a working state that holds a twist: log weight that is lent to a particle, to carry
+    it through resampling until readings can judge it. The filter takes back whatever is left.
     `learns` names a state whose smoothed mean is found during tuning and passed as `step.hint`.
     """
 

@@ -41,8 +41,8 @@ class Law:
             log_above += np.log(self.above(floor))
         above, below = np.exp(log_above), -np.expm1(log_above)
         low, high = np.asarray(self.from_below(below)), np.asarray(self.from_above(above))
-        found = np.where(below < 0.5, low, high)
-        return found if floor is None else np.maximum(found, floor)
+        values = np.where(below < 0.5, low, high)
+        return values if floor is None else np.maximum(values, floor)
 
     def within(self, low: float, high: float) -> "Law | None":
         cut_below = float(self.below(low)) if low > -math.inf else 0.0

@@ -81,7 +81,7 @@ class ParameterSpace:
             sources.append(self.coordinates[name])
             targets += self.places[name]
             floors += self.places[run[turn - 1]] * bool(turn)
-        return [(*own[:2], *map(np.array, own[2:])) for _, own in sorted(batches.items())]
+        return [(*batch[:2], *map(np.array, batch[2:])) for _, batch in sorted(batches.items())]
 
     def examples(self) -> np.ndarray:
         """The typical values, and a few from the heart of the priors, which are always the same."""
@@ -113,13 +113,13 @@ class ParameterSpace:
         theta = np.tile(self.typical, (len(z), 1))
         with np.errstate(all="ignore"):
             for prior, rivals, sources, targets, floors in self._batches:
-                own = z[:, sources].reshape(-1, sources.shape[1])
+                normals = z[:, sources].reshape(-1, sources.shape[1])
                 if rivals > 1 or len(floors):
                     floor = theta[:, floors].ravel() if len(floors) else None
-                    found = prior.laws[0].least_of(rivals, own[:, 0], floor)
+                    values = prior.laws[0].least_of(rivals, normals[:, 0], floor)
                 else:
-                    found = prior.values(own)
-                theta[:, targets] = found.reshape(len(z), -1)
+                    values = prior.values(normals)
+                theta[:, targets] = values.reshape(len(z), -1)
         return theta.reshape(*coordinates.shape[:-1], len(self.names))
 
 

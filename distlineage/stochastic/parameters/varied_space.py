@@ -66,7 +66,7 @@ class VariedSpace(ParameterSpace):
         ordered: Sequence[str],
         variation: Variation,
     ) -> None:
-        self.variation, (usual, own) = variation, split_choices(declared, chosen, variation)
+        self.variation, (usual, specific) = variation, split_choices(declared, chosen, variation)
         conditions = variation.conditions or ("",)
 
         def key(name: str, condition: str) -> str:
@@ -79,7 +79,7 @@ class VariedSpace(ParameterSpace):
             given[f"{name}.between"] = _usual_between(name, declared[name], usual)
         alike = len({name in variation.by_condition for name in ordered}) == 1
         runs = dict.fromkeys(tuple(key(name, c) for name in ordered) for c in conditions)
-        inner = self._inner = ParameterSpace(spread, {**given, **own}, list(runs) * alike)
+        inner = self._inner = ParameterSpace(spread, {**given, **specific}, list(runs) * alike)
         self.declared, self.names, self.free_names = spread, inner.names, inner.free_names
         kinds, of_tree = np.unique(
             [variation.condition_of_tree, variation.group_of_tree], axis=1, return_inverse=True
@@ -127,19 +127,19 @@ class VariedSpace(ParameterSpace):
     def _lay_out_blocks(self, key: Callable[[str, str], str]) -> None:
         """Coordinates by condition and by movie, as (block, coordinate), and the rest."""
         inner, variation = self._inner, self.variation
-        own = [
+        estimated = [
             n
             for n in variation.by_condition
             if any(key(n, c) in inner.priors for c in variation.conditions)
         ]
         rows: list[list[int]] = [[] for _ in variation.conditions]
-        for name in own:
-            found = [inner.coordinates.get(key(name, c)) for c in variation.conditions]
-            size = max(len(each or ()) for each in found)
-            for row, each in zip(rows, found, strict=True):
+        for name in estimated:
+            by_condition = [inner.coordinates.get(key(name, c)) for c in variation.conditions]
+            size = max(len(places or ()) for places in by_condition)
+            for row, places in zip(rows, by_condition, strict=True):
                 # A condition whose value is fixed gets idle coordinates, so that all blocks match.
-                row += each or range(self.dimension, self.dimension + size)
-                self.coordinate_names += [name] * (0 if each else size)
+                row += places or range(self.dimension, self.dimension + size)
+                self.coordinate_names += [name] * (0 if places else size)
                 self.dimension = len(self.coordinate_names)
         self.of_conditions = np.array(rows, np.int64).reshape(
             len(rows), len(rows[0]) if rows else 0
@@ -156,8 +156,8 @@ class VariedSpace(ParameterSpace):
         return self._spread(self._reported(z), z).reshape(*coordinates.shape[:-1], -1)
 
     def reported(self, coordinates: np.ndarray) -> np.ndarray:
-        found = self._reported(coordinates.reshape(-1, self.dimension))[:, self._inner.free]
-        return found.reshape(*coordinates.shape[:-1], -1)
+        values = self._reported(coordinates.reshape(-1, self.dimension))[:, self._inner.free]
+        return values.reshape(*coordinates.shape[:-1], -1)
 
     def _reported(self, z: np.ndarray) -> np.ndarray:
         inner = self._inner
@@ -201,8 +201,8 @@ class VariedSpace(ParameterSpace):
                 names = [f"{effect.name}.{part}" for part in effect.parts] or [effect.name]
                 for name, draws in zip(names, thetas[:, columns].T, strict=True):
                     lower, upper = np.quantile(draws, [0.025, 0.975])
-                    found = {"estimate": draws.mean(), "lower": lower, "upper": upper}
-                    rows.append({"group": self.variation.groups[movie], "parameter": name, **found})
+                    summary = {"estimate": draws.mean(), "lower": lower, "upper": upper}
+                    rows.append({"group": self.variation.groups[movie], "parameter": name, **summary})
         return rows
 
 

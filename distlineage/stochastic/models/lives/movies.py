@@ -65,8 +65,8 @@ def copied(data: Lineages, model: Model) -> Movie:
     until = np.where(open_end, last, np.maximum(last, start + span))
     time_bin = (until - start).max() / TIME_BINS * (1 + 1e-9) or 1.0
     born_in, ended_in = (
-        ((own - start[data.tree]) // time_bin).astype(int).clip(0, TIME_BINS - 1)
-        for own in (data.birth, data.end)
+        ((times - start[data.tree]) // time_bin).astype(int).clip(0, TIME_BINS - 1)
+        for times in (data.birth, data.end)
     )
     budding, interval = buds(data), frame_interval(data)
     unmodelled = (data.fate == CENSORED) | ((data.fate == DIED) & (model.death_rate is None))

@@ -69,12 +69,12 @@ def _lives(
     for rule in rules:
         panels = np.ceil((end - start) * rule / typical_life(data) - 0.25).clip(1).astype(np.int64)
         panels *= scored & (end > start)
-        own = np.repeat(np.arange(len(cell)), panels)
-        place = np.arange(len(own)) - (np.cumsum(panels) - panels)[own]
-        width = ((end - start)[own] / panels[own])[:, None]
-        time = start[own, None] + width * (place[:, None] + (NODES + 1) / 2)
+        stretch = np.repeat(np.arange(len(cell)), panels)
+        place = np.arange(len(stretch)) - (np.cumsum(panels) - panels)[stretch]
+        width = ((end - start)[stretch] / panels[stretch])[:, None]
+        time = start[stretch, None] + width * (place[:, None] + (NODES + 1) / 2)
         weight = (width * WEIGHTS / 2).ravel()
-        parts.append((cell[own].repeat(len(NODES)), rule, time.ravel(), weight, CENSORED))
+        parts.append((cell[stretch].repeat(len(NODES)), rule, time.ravel(), weight, CENSORED))
     whose, rule_of, when, weights, fates = (
         np.concatenate(column)
         for column in zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)

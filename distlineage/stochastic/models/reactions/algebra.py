@@ -34,9 +34,9 @@ def per_molecule(law: Law, species: int) -> Law | None:
         case ("fsub", inner, ("number", 0.0)):
             return per_molecule(inner, species)
         case ("fmul", other, inner) if species not in species_in(other):
-            return (found := per_molecule(inner, species)) and ("fmul", other, found)
+            return (rate := per_molecule(inner, species)) and ("fmul", other, rate)
         case ("fmul" | "fdiv" as operation, inner, other) if species not in species_in(other):
-            return (found := per_molecule(inner, species)) and (operation, found, other)
+            return (rate := per_molecule(inner, species)) and (operation, rate, other)
     return None
 
 

@@ -43,13 +43,13 @@ def event_laws(network: Network) -> dict[str, list[Law]]:
 
     events = network.events
     return {
-        "START": [*network.start, *(ONE if own.true_before_start else ZERO for own in events)],
-        "TRIGGERS": [own.trigger for own in events],
+        "START": [*network.start, *(ONE if event.true_before_start else ZERO for event in events)],
+        "TRIGGERS": [event.trigger for event in events],
         "DEADLINES": [
             ("number", math.inf),
-            *(at for own in events for at in deadlines(own.trigger)),
+            *(at for event in events for at in deadlines(event.trigger)),
         ],
-        "OUTCOMES": [outcome(n, own.assignments.get(n)) for own in events for n in network.initial],
+        "OUTCOMES": [outcome(n, event.assignments.get(n)) for event in events for n in network.initial],
     }
 
 

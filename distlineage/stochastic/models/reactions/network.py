@@ -98,11 +98,11 @@ def _split(line: str) -> tuple[Counter[str], Counter[str], str]:
     sides: list[Counter[str]] = [Counter(), Counter()]
     for side, text in zip(sides, equation.split("->"), strict=True):
         for term in [] if text.strip() in NOTHING else text.split("+"):
-            if not (found := TERM.fullmatch(term)):
+            if not (match := TERM.fullmatch(term)):
                 raise InputError(
                     f"Cannot read {term.strip()!r} in the reaction {line!r}. {EXAMPLE}"
                 )
-            side[found[2]] += int(found[1] or 1)
+            side[match[2]] += int(match[1] or 1)
     return sides[0], sides[1], rate
 
 

@@ -87,15 +87,15 @@ class _Reader:
     def __init__(self, libsbml: Any, model: Any, path: Path) -> None:
         self._libsbml, self._model, self._path = libsbml, model, path
         self._rules = {rule.getVariable(): rule.getMath() for rule in model.rules}
-        self._assigned = {own.getSymbol(): own.getMath() for own in model.initial_assignments}
-        targets = [own.getVariable() for event in model.events for own in event.event_assignments]
+        self._assigned = {start.getSymbol(): start.getMath() for start in model.initial_assignments}
+        targets = [assignment.getVariable() for event in model.events for assignment in event.event_assignments]
         variables = [name for name in dict.fromkeys(targets) if model.getSpecies(name) is None]
         for name in [*variables, *self._rules, *self._assigned]:
             known = [model.getParameter(name), model.getSpecies(name)]
             known += [model.getCompartment(name)] * (name not in variables)
             if all(element is None for element in known):
                 _refuse(path, f"an assignment to the compartment or stoichiometry {name!r}")
-        species = [own.getId() for own in model.species if own.getId() not in self._rules]
+        species = [entry.getId() for entry in model.species if entry.getId() not in self._rules]
         self._network = Network(dict.fromkeys([*species, *variables], 0.0), variables=variables)
         self._open: list[tuple[str, bool]] = []
 
@@ -109,8 +109,8 @@ class _Reader:
             else:
                 is_formula = name in self._assigned and name not in network.variables
                 network.initial[name] = round(number) if is_formula else number
-        network.reactions = [one for own in self._model.reactions for one in self._directions(own)]
-        network.events = [self._event(own) for own in self._model.events if own.isSetTrigger()]
+        network.reactions = [one for reaction in self._model.reactions for one in self._directions(reaction)]
+        network.events = [self._event(event) for event in self._model.events if event.isSetTrigger()]
         for name in self._rules:
             with suppress(InputError):  # a rule that nothing uses need not be readable
                 network.definitions[name] = self._as_count(name, self._value(name, "`observe`"))
@@ -151,8 +151,8 @@ class _Reader:
         if len(leaves(condition, "input")) != len(deadlines(condition)):
             _refuse(self._path, f"a trigger that does more with time than compare it ({where})")
         assignments = {
-            own.getVariable(): self._as_count(own.getVariable(), law(own.getMath()))
-            for own in event.event_assignments
+            assignment.getVariable(): self._as_count(assignment.getVariable(), law(assignment.getMath()))
+            for assignment in event.event_assignments
         }
         plain = event.getUseValuesFromTriggerTime() and trigger.getPersistent()
         if not plain and self._interferes(event):
@@ -163,7 +163,7 @@ class _Reader:
         """Whether another event, with the same trigger, would fire at the same moment."""
         text = self._libsbml.formulaToL3String
         triggers = [
-            text(own.getTrigger().getMath()) for own in self._model.events if own.isSetTrigger()
+            text(event.getTrigger().getMath()) for event in self._model.events if event.isSetTrigger()
         ]
         return triggers.count(text(event.getTrigger().getMath())) > 1
 

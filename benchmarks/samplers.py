@@ -34,7 +34,7 @@ def cost(result):
 
 def switching_fit():
     """Kuzmanovska's second example, with six free parameters, from default settings on two
-    threads. The time includes the search, tuning and warm-up. Its unit is one baseline estimate
+    threads. The time includes exploration, tuning and warm-up. Its unit is one baseline estimate
     with 1,000 particles, timed before and after the fit."""
     from trees_or_cells import PRIORS, TRUTH
 
@@ -70,7 +70,7 @@ def tempering():
 
 def many_trees():
     """Time per effective draw of the slowest parameter, for 40 simulated trees against 4, with
-    search, tuning and warm-up included. Plain PMMH would grow 100-fold. `fluctuating-level` has
+    tuning and warm-up included. Plain PMMH would grow 100-fold. `fluctuating-level` has
     five free parameters and trees of 15 cells, and runs on the `unbiased` filter so that the exact
     posterior checks it. `switching-reporter` has six, and trees of 7 cells."""
     from trees_or_cells import PRIORS

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distlineage.checks.readings import Checks, predictive, replicates, sampled_trees
 from distlineage.checks import surprises
 from distlineage.checks.lives import LifeChecks, Scope
+from distlineage.checks.readings import Checks, predictive, replicates, sampled_trees
 from distlineage.errors import FailedCheck, InputError
 from distlineage.family.fitting import Examination
 from distlineage.lineages.fates import DIED, DIVIDED

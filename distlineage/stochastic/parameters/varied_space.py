@@ -202,7 +202,9 @@ class VariedSpace(ParameterSpace):
                 for name, draws in zip(names, thetas[:, columns].T, strict=True):
                     lower, upper = np.quantile(draws, [0.025, 0.975])
                     summary = {"estimate": draws.mean(), "lower": lower, "upper": upper}
-                    rows.append({"group": self.variation.groups[movie], "parameter": name, **summary})
+                    rows.append(
+                        {"group": self.variation.groups[movie], "parameter": name, **summary}
+                    )
         return rows
 
 

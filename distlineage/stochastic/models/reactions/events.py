@@ -49,7 +49,9 @@ def event_laws(network: Network) -> dict[str, list[Law]]:
             ("number", math.inf),
             *(at for event in events for at in deadlines(event.trigger)),
         ],
-        "OUTCOMES": [outcome(n, event.assignments.get(n)) for event in events for n in network.initial],
+        "OUTCOMES": [
+            outcome(n, event.assignments.get(n)) for event in events for n in network.initial
+        ],
     }
 
 

@@ -88,7 +88,11 @@ class _Reader:
         self._libsbml, self._model, self._path = libsbml, model, path
         self._rules = {rule.getVariable(): rule.getMath() for rule in model.rules}
         self._assigned = {start.getSymbol(): start.getMath() for start in model.initial_assignments}
-        targets = [assignment.getVariable() for event in model.events for assignment in event.event_assignments]
+        targets = [
+            assignment.getVariable()
+            for event in model.events
+            for assignment in event.event_assignments
+        ]
         variables = [name for name in dict.fromkeys(targets) if model.getSpecies(name) is None]
         for name in [*variables, *self._rules, *self._assigned]:
             known = [model.getParameter(name), model.getSpecies(name)]
@@ -109,8 +113,12 @@ class _Reader:
             else:
                 is_formula = name in self._assigned and name not in network.variables
                 network.initial[name] = round(number) if is_formula else number
-        network.reactions = [one for reaction in self._model.reactions for one in self._directions(reaction)]
-        network.events = [self._event(event) for event in self._model.events if event.isSetTrigger()]
+        network.reactions = [
+            one for reaction in self._model.reactions for one in self._directions(reaction)
+        ]
+        network.events = [
+            self._event(event) for event in self._model.events if event.isSetTrigger()
+        ]
         for name in self._rules:
             with suppress(InputError):  # a rule that nothing uses need not be readable
                 network.definitions[name] = self._as_count(name, self._value(name, "`observe`"))
@@ -151,7 +159,9 @@ class _Reader:
         if len(leaves(condition, "input")) != len(deadlines(condition)):
             _refuse(self._path, f"a trigger that does more with time than compare it ({where})")
         assignments = {
-            assignment.getVariable(): self._as_count(assignment.getVariable(), law(assignment.getMath()))
+            assignment.getVariable(): self._as_count(
+                assignment.getVariable(), law(assignment.getMath())
+            )
             for assignment in event.event_assignments
         }
         plain = event.getUseValuesFromTriggerTime() and trigger.getPersistent()
@@ -163,7 +173,9 @@ class _Reader:
         """Whether another event, with the same trigger, would fire at the same moment."""
         text = self._libsbml.formulaToL3String
         triggers = [
-            text(event.getTrigger().getMath()) for event in self._model.events if event.isSetTrigger()
+            text(event.getTrigger().getMath())
+            for event in self._model.events
+            if event.isSetTrigger()
         ]
         return triggers.count(text(event.getTrigger().getMath())) > 1
 

@@ -5,7 +5,8 @@ is noisy: the exponential of each term is then an unbiased estimate, and a funct
 parameters and of a 64-bit auxiliary variable, from which all its random draws follow.
 
 A likelihood never changes. Each method that tunes one returns another, or the same object if there
-is nothing to do. An exact likelihood needs only `size` and `evaluate`.
+is nothing to do. An exact likelihood needs only `size` and `evaluate`. One for lineage trees
+should subclass `TreeLikelihood`, which has those: see `likelihoods/__init__.py`.
 """
 
 from abc import ABC, abstractmethod
@@ -82,7 +83,10 @@ class Likelihood(ABC):
 
     @property
     def surrogate(self) -> "Likelihood | None":
-        """A cheap, smooth approximation, which may serve until draws are kept."""
+        """A cheap, smooth approximation, which may serve until draws are kept.
+
+        Exploration starts on it, and measures its error only when `adapted` gives a new likelihood.
+        """
         return None
 
     def adapted(

@@ -61,9 +61,10 @@ def test_a_copy_can_be_given_its_own_or_the_old_one_or_none():
     assert replace(replace(model, divide=divide, exact=exact), divide=model.divide).exact is None
 
 
-def test_types_stay_in_order_when_a_function_changes():
+def test_types_stay_in_order_when_functions_and_other_parameters_change():
     model = dl.built_in("cell-fates")
-    changed = replace(model, divide=CHANGES["divide"])
+    fewer = {name: kept for name, kept in model.parameters.items() if name != "together"}
+    changed = replace(model, divide=CHANGES["divide"], parameters=fewer)
     assert ordered_parameters(changed) == ("cycle_1", "cycle_2")
 
 

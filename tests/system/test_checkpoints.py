@@ -110,6 +110,18 @@ def test_other_code_keeps_the_draws_and_needs_nothing_of_the_workspace(name, mon
     assert abs(first["estimate"] - last["estimate"]) < 4 * np.hypot(first["sd"], last["sd"])
 
 
+def test_later_segments_share_no_random_numbers_and_fewer_draws_take_none_away(monkeypatch):
+    def fit(draws):
+        run = replace(level_run(), method=dl.PMMH(2, 1, draws))
+        return dl.fit(run, "out", resume=True, **QUIET).draws["mean"]
+
+    fit(500)
+    monkeypatch.setattr(sampling, "source_hash", lambda: "second")
+    first, second = np.split(fit(1000), 2, axis=1)
+    assert abs(np.corrcoef(first.ravel(), second.ravel())[0, 1]) < 0.2
+    assert np.array_equal(fit(700), np.hstack([first, second]))
+
+
 def test_the_record_has_the_keys_that_its_format_promises():
     dl.fit(level_run(), "out", **QUIET)
     saved = checkpoint.load(Path("out"))

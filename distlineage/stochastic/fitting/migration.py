@@ -54,7 +54,7 @@ def released_forms(model: Model) -> list[dict[str, Any]]:
     """The model's fields as those releases may have digested them."""
     second = digested_fields(model) | _harmless_leftovers(model)
     for declaration in model._declarations:
-        if isinstance(declaration.feature, Ordering):
+        if isinstance(declaration.feature, Ordering) and not declaration.stale:
             second["ordered"] = declaration.feature.names
     first = dict(second)
     if _had_a_guide(model):  # in a digest, our own functions go by their names

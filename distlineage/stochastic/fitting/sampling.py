@@ -2,6 +2,7 @@
 
 import logging
 import math
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -15,7 +16,14 @@ from distlineage.runners.base import Runner
 from distlineage.stochastic.fitting.findings import findings, likelihood_of
 from distlineage.stochastic.fitting.forecast import announce
 from distlineage.stochastic.fitting.migration import read_record
-from distlineage.stochastic.fitting.schema import Draws, Record, Stored, Workspace, joined
+from distlineage.stochastic.fitting.schema import (
+    Draws,
+    Record,
+    Stored,
+    Workspace,
+    joined,
+    total_count,
+)
 from distlineage.stochastic.likelihoods.base import TreeLikelihood
 from distlineage.stochastic.likelihoods.choose import choose, open_likelihood
 from distlineage.stochastic.likelihoods.problem import FIRST_PANELS, Problem
@@ -55,6 +63,7 @@ class Sampling:
         setup = Setup(run.method, Streams(run.seed), hierarchy_of(space, first.problem))
         self._sampler, self._announced = Sampler(setup), False
         self._inherited: list[Draws] = []  # from a checkpoint that other code wrote
+        self._most_kept = sys.maxsize  # of this sampler's draws
 
     def start(self) -> State:
         state = self._sampler.start(self._space, self._first)
@@ -71,7 +80,8 @@ class Sampling:
     def _segments(self, state: State) -> list[Draws]:
         if not (draws := state.known.draws):
             return self._inherited
-        return [*self._inherited, Draws(draws.z, draws.loglik, draws.acceptance, draws.length)]
+        count = min(draws.length, self._most_kept)
+        return [*self._inherited, Draws(draws.z, draws.loglik, draws.acceptance, count)]
 
     def restore(self, checkpoint: Checkpoint) -> State:
         record = read_record(checkpoint, self._run.model)
@@ -80,7 +90,7 @@ class Sampling:
             log.info(
                 "Another version of distlineage began this fit. Its %d draws are kept, and the "
                 "sampler warms up again before it adds to them.",
-                sum(segment.count for segment in self._inherited),
+                total_count(self._inherited),
             )
             return replace(self.start(), steps=record.steps)
         self._inherit(record, record.segments[: checkpoint.read(int, "workspace", "inherited")])
@@ -98,7 +108,7 @@ class Sampling:
         return state
 
     def _inherit(self, record: Record, segments: list[Draws]) -> None:
-        """The sampler makes only the draws that are lacking, and of the same posterior."""
+        """The sampler adds to these draws, from the same posterior and with fresh streams."""
         self._inherited = [segment for segment in segments if segment.count]
         if not self._inherited:
             return
@@ -107,11 +117,16 @@ class Sampling:
             guided = record.guided and problem.settings.guided
             pinned = replace(problem.settings, method=record.method, guided=guided)
             problem = replace(problem, settings=pinned, panels=FIRST_PANELS)
-            self._first = choose(problem, self._space.examples())
-        if settings.draws:  # the evidence comes from the new draws alone, so they must be enough
-            lacking = settings.draws - sum(segment.count for segment in self._inherited)
-            settings = replace(settings, draws=max(lacking, min(settings.draws, FIRST_CHECK)))
-        self._sampler = Sampler(self._sampler.setup._replace(settings=settings))
+            chosen = choose(problem, self._space.examples())
+            self._first = replace(chosen, why="the fit began with it")
+        if settings.draws:
+            # Asking for fewer than there were takes none away. The evidence comes from the new
+            # draws alone, so enough are made for it even if they are not all kept.
+            wanted = max(settings.draws, total_count(record.segments))
+            self._most_kept = wanted - total_count(self._inherited)
+            settings = replace(settings, draws=max(self._most_kept, min(wanted, FIRST_CHECK)))
+        streams = Streams(self._run.seed, segment=len(self._inherited))
+        self._sampler = Sampler(Setup(settings, streams, self._sampler.setup.hierarchy))
 
     def step(self, state: State) -> None:
         if state.known.chains and not (state.known.draws or self._announced):
@@ -147,13 +162,5 @@ class Sampling:
         return metrics
 
     def finish(self, state: State) -> Findings:
-        draws = joined(self._segments(state), self._draws_wanted())
         rng = self._sampler.setup.streams.generator("findings")
-        return findings(self._space, state.known, draws, rng)
-
-    def _draws_wanted(self) -> int | None:
-        """Asking for fewer than there were already takes none away."""
-        wanted = self._run.method.draws
-        if not (wanted and self._inherited):
-            return None
-        return max(wanted, sum(segment.count for segment in self._inherited))
+        return findings(self._space, state.known, joined(self._segments(state)), rng)

@@ -46,9 +46,13 @@ class Stored:
     workspace: Workspace
 
 
-def joined(segments: list[Draws], most: int | None = None) -> Draws:
+def total_count(segments: list[Draws]) -> int:
+    return sum(segment.count for segment in segments)
+
+
+def joined(segments: list[Draws]) -> Draws:
     coordinates, log_likelihood, acceptance = (
-        np.concatenate([getattr(segment, name)[: segment.count] for segment in segments])[:most]
+        np.concatenate([getattr(segment, name)[: segment.count] for segment in segments])
         for name in ("coordinates", "log_likelihood", "acceptance")
     )
     return Draws(coordinates, log_likelihood, acceptance, len(coordinates))

@@ -29,7 +29,11 @@ class Report(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TreeLikelihood(Likelihood):
-    """A subclass needs only `evaluator`. Its fields are what a checkpoint keeps of it."""
+    """A subclass needs only `evaluator`.
+
+    Its fields are what a checkpoint keeps of it, so each is a number, a string, an array, or a
+    list, dict or dataclass of those, and its type hint says which. It may also allow None.
+    """
 
     origin: ClassVar[str] = "own"  # whose formula or guide it is: also "derived", "solved", "none"
     smooths: ClassVar[bool] = False  # whether it has `hidden_states`
@@ -41,7 +45,10 @@ class TreeLikelihood(Likelihood):
 
     @abstractmethod
     def evaluator(self) -> Builder:
-        """Makes what does the work on a worker. Equal ones must have the same `repr`."""
+        """Makes what does the work on a worker, such as a class or a `partial` of one.
+
+        A worker keeps its evaluator until this has another `repr`. So put arrays in the `Effort`.
+        """
 
     def effort_for(self, piece: Piece) -> Effort:
         return Effort()

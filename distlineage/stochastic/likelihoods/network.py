@@ -42,17 +42,17 @@ def offer(request: Request) -> TreeLikelihood | None:
     if (system := system_of(problem.model)) is None or request.objection or problem.model.guide:
         return None
     if why := obstacle(system):
-        likelihood: TreeLikelihood = BootstrapFilter.untuned(
-            problem, request.method("pairwise"), why
-        )
-    else:
-        likelihood = _surveyed(request)
-    if problem.settings.method == "exact" and likelihood.noisy:
+        _refuse_exact(problem, why)
+        return BootstrapFilter.untuned(problem, request.method("pairwise"), why)
+    return _surveyed(request)
+
+
+def _refuse_exact(problem: Problem, why: str) -> None:
+    if problem.settings.method == "exact":
         raise InputError(
-            f"There is no exact likelihood, since {likelihood.why.partition(', so')[0]}. Set "
+            f"There is no exact likelihood, since {why.partition(', so')[0]}. Set "
             '`likelihood.method` to "auto".'
         )
-    return likelihood
 
 
 def _surveyed(request: Request) -> "FiniteState | LinearNoiseFilter":
@@ -62,6 +62,7 @@ def _surveyed(request: Request) -> "FiniteState | LinearNoiseFilter":
     reduction, exact, why = survey(problem.model, system, problem.forest, thetas, method)
     if exact:
         return FiniteState(problem=problem, why=why, reduction=reduction)
+    _refuse_exact(problem, why)
     return LinearNoiseFilter.untuned(problem, request.method("unbiased"), reduction, why)
 
 

@@ -21,6 +21,9 @@ class Feature:
 
     depends_on: ClassVar[tuple[str, ...]] = ROLES
 
+    def needs(self, parameter: str) -> bool:
+        return True
+
 
 @dataclass(frozen=True)
 class ExactLikelihood(Feature):
@@ -33,6 +36,9 @@ class Ordering(Feature):
 
     depends_on = ()
     names: tuple[str, ...]
+
+    def needs(self, parameter: str) -> bool:
+        return parameter in self.names
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +55,9 @@ class Declaration:
 
     def checked_for(self, model: Any) -> "Declaration":
         """A copy may have further parameters, and other defaults."""
-        parameters = frozenset((name, p.parts) for name, p in model.parameters.items())
+        parameters = frozenset(
+            (name, p.parts) for name, p in model.parameters.items() if self.feature.needs(name)
+        )
         if self.functions is None:
             functions = {role: getattr(model, role) for role in self.feature.depends_on}
             return Declaration(self.feature, functions, parameters)

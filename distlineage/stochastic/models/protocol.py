@@ -32,6 +32,10 @@ SUPPORTS = {
 }
 
 
+STALE = (
+    "This copy of model %r has other functions, so it loses the `%s` that was written for the old "
+    "ones. If that still holds, put it back with a second `replace`."
+)
 RATES = ("division_rate", "death_rate")
 
 
@@ -197,7 +201,7 @@ class Model:
             inherited = _current(declarations, kind)
             if inherited and inherited.feature == feature:
                 if inherited.checked_for(self).stale:
-                    log.info("Model %r has changed, so it loses its `%s`.", self.name, name)
+                    log.info(STALE, self.name, name)
                     object.__setattr__(self, name, None)
                 continue
             declarations = [other for other in declarations if other is not inherited]

@@ -4,7 +4,8 @@ Arrays are (chain, rung, ...), and a kernel must leave prior * estimate ** beta 
 rung. An estimate stays with its state and is never drawn again, which keeps rung 0 exact however
 noisy the estimates are.
 
-To add a kernel, write such a function and list it in `LOCAL_KERNELS`.
+To add a kernel, write such a function and list it in `LOCAL_KERNELS`. It then takes its turn in
+every fit that moves all coordinates at once. Fits of many conditions or movies use `blocks.py`.
 """
 
 from collections.abc import Callable
@@ -62,7 +63,7 @@ class Info(NamedTuple):
     """What happened in one iteration."""
 
     acceptance: np.ndarray  # chain, rung: the probability
-    log_weight: np.ndarray | None = None  # per chain: of an independent proposal at rung 0
+    log_weight: np.ndarray | None = None  # per chain, for the evidence; only `independence` sets it
     swaps: np.ndarray | None = None  # chain, pair of rungs: the probability, in or out of turn
     round_trips: np.ndarray | None = None  # per chain
     kernel: str = ""

@@ -8,8 +8,10 @@ import numpy as np
 
 class Streams(NamedTuple):
     seed: int
+    segment: int = 0  # how many samplers made draws of this fit before, which must not be repeated
 
     def generator(self, name: str, index: int = 0) -> np.random.Generator:
-        # Philox counts up from the first word, so an index in the last one is never reached.
+        # Philox counts up from the first word, and never reaches the last two.
         key = np.array([self.seed, zlib.crc32(name.encode())], np.uint64)
-        return np.random.Generator(np.random.Philox(key=key, counter=[0, 0, 0, index]))
+        counter = [0, 0, self.segment, index]
+        return np.random.Generator(np.random.Philox(key=key, counter=counter))

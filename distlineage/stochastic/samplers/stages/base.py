@@ -39,6 +39,7 @@ class Known:
     points: np.ndarray | None = None  # the best draws from the posterior that there are yet
     chains: Chains | None = None
     moves: Moves | None = None
+    tried_adaptive_importance: bool = False
     warm: bool = False
     warm_up: int = 0  # iterations
     restarts: int = 0  # how often draws were given up

@@ -98,7 +98,6 @@ class JointWarmUp(WarmUp):
     """
 
     adaptive: AdaptiveImportance | None = None  # while it runs, and while the chains try its result
-    may_adapt: bool = True
 
     @classmethod
     def begin(cls, setup: Setup, known: Known, rng: np.random.Generator) -> Self | None:
@@ -165,7 +164,7 @@ class JointWarmUp(WarmUp):
         elif self._is_worth_adapting():
             noise = self.known.target.in_use.noise_sd
             self.adaptive = AdaptiveImportance.around(self.history.recent(), noise)
-            self.may_adapt = False
+            self.learn(tried_adaptive_importance=True)
             self.next_round(FIRST_ROUND)
         else:
             self.adaptive = None
@@ -202,7 +201,7 @@ class JointWarmUp(WarmUp):
 
     def _is_worth_adapting(self) -> bool:
         return (
-            self.may_adapt
+            not self.known.tried_adaptive_importance
             and len(self._moves.betas) == 1
             and FEWEST_DIMENSIONS <= self.known.target.dimension <= MOST_DIMENSIONS
             and self._acceptance.mean() < GOOD_PROPOSAL

@@ -6,6 +6,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 from support import ROOT
 
@@ -123,6 +124,14 @@ def test_the_draws_of_an_old_checkpoint_come_first_in_the_extended_fit(folder, m
     for name, draws in before.items():
         assert after[name].shape == (2, 170) and count >= 20
         assert after[name][:, :count] == pytest.approx(draws[:, :count], rel=1e-9)
+
+
+def test_draws_that_importance_sampling_made_are_kept_too():
+    stored = checkpoint.load(Path("2/weighted-stopped"))
+    count, z = stored.read(int, "history", "length"), stored.read(np.ndarray, "history", "z")
+    result = dl.resume("2/weighted-stopped", progress=False)
+    assert count > 100 and result.converged
+    assert result.draws["mean"][:, :count] == pytest.approx(8 + 3 * z[:count, :, 0, 0].T)
 
 
 @pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="a digest covers Python's bytecode")

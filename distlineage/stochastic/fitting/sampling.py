@@ -87,10 +87,10 @@ class Sampling:
         record = read_record(checkpoint, self._run.model)
         if checkpoint.format == 1 or checkpoint.read(str, "workspace", "code") != source_hash():
             self._inherit(record, record.segments)
+            kept = total_count(self._inherited)
             log.info(
-                "Another version of distlineage began this fit. Its %d draws are kept, and the "
-                "sampler warms up again before it adds to them.",
-                total_count(self._inherited),
+                "Another version of distlineage began this fit, so warm-up starts again.%s",
+                f" The {kept} draws of each chain are kept." if kept else "",
             )
             return replace(self.start(), steps=record.steps)
         self._inherit(record, record.segments[: checkpoint.read(int, "workspace", "inherited")])

@@ -5,7 +5,17 @@ import pytest
 import seeds
 from scipy import stats
 from scipy.special import logsumexp
-from support import DATA, LEVEL, SHARED, estimates, needs_shared, opened, same_draws, simulated
+from support import (
+    DATA,
+    LEVEL,
+    SHARED,
+    SPARSE,
+    estimates,
+    needs_shared,
+    opened,
+    same_draws,
+    simulated,
+)
 from written_guide import GUIDED_LEVEL
 
 import distlineage as dl
@@ -311,3 +321,15 @@ def test_adaptive_importance_covers_most_of_a_curved_ridge_and_without_scouts_do
 @pytest.mark.parametrize(("width", "most"), [(0.03, 0.05), (0.01, 0.02)])
 def test_adaptive_importance_follows_a_curved_ridge_to_its_far_end(width, most):
     assert all(share_of_a_ridge_missed(width, seed) < most for seed in range(4))
+
+
+def test_pairwise_by_name_does_not_count_as_converged_where_it_moves_the_answer():
+    sparse, priors = (
+        dl.read_lineages(DATA / "level-sparse.csv"),
+        {**SPARSE, "mean": "normal(100, 30)"},
+    )
+    result = fit(sparse, priors, likelihood=("pairwise", "auto", False))
+    diagnostics, mean = result.summary["diagnostics"], result.parameters["mean"]
+    assert mean["r_hat"] < 1.01 and diagnostics["sampler"].startswith("pseudo-marginal")
+    assert diagnostics["approximation_gap"]["estimate"] < -1 and not result.converged
+    assert any('`likelihood.method` set to "unbiased"' in text for text in result.warnings)

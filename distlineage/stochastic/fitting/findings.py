@@ -17,6 +17,7 @@ from distlineage.stochastic.models.protocol import RATES, has_rates
 from distlineage.stochastic.parameters.space import ParameterSpace
 from distlineage.stochastic.parameters.varied_space import VariedSpace
 from distlineage.stochastic.samplers.convergence import longest_stuck, mixing
+from distlineage.stochastic.samplers.moves import Moves
 from distlineage.stochastic.samplers.stages.base import Known
 
 PRIOR_QUANTILES, DRAWS_PER_QUANTILE = 250, 80
@@ -39,10 +40,11 @@ def findings(
     # First a good draw rather than the mean, which may lie between modes.
     good = np.argsort(draws.log_likelihood.T, axis=None)[len(flat) * 3 // 4]
     checked = np.append(good, np.arange(0, len(flat), max(len(flat) // CHECKED_DRAWS, 1)))
-    diagnostics, warnings = likelihood.report(space.theta(flat[checked]), rng)
+    diagnostics, warnings, doubts = likelihood.report(space.theta(flat[checked]), rng)
     diagnostics |= _sampler_diagnostics(known, draws)
     parameters = _summaries(space.free_names, reported)
-    converged, doubts = verdict.judge(parameters, diagnostics, known.evidence.sd)
+    objections = verdict.objections(parameters, diagnostics) + doubts
+    warnings = verdict.cautions(diagnostics, known.evidence.sd) + warnings
     by_name = {name: reported[..., i] for i, name in enumerate(space.free_names)}
     summary: dict[str, Any] = {
         "log_evidence": vars(known.evidence),
@@ -56,9 +58,9 @@ def findings(
         if movies := space.movie_values(thetas):
             tables["groups"] = pa.Table.from_pylist(movies)
     return Findings(
-        converged=converged,
+        converged=not objections,
         parameters=parameters,
-        warnings=doubts + warnings,
+        warnings=objections + warnings,
         summary={**summary, "diagnostics": diagnostics},
         draws=by_name,
         draw_statistics={
@@ -105,10 +107,17 @@ def _summaries(names: list[str], theta: np.ndarray) -> dict[str, dict[str, float
     }
 
 
+def _described(known: Known, moves: Moves) -> str:
+    method = "importance sampling" if known.weighted else moves.description
+    if not known.target.likelihood.noisy:
+        return method
+    return f"{'correlated ' if known.target.correlated else ''}pseudo-marginal {method}"
+
+
 def _sampler_diagnostics(known: Known, draws: Draws) -> dict[str, Any]:
     history, moves = known.draws, known.moves
     assert history is not None and moves is not None
-    diagnostics: dict[str, Any] = {}
+    diagnostics: dict[str, Any] = {"sampler": _described(known, moves)}
     if known.target.likelihood.noisy:
         diagnostics["anchored"] = known.target.correlated
     diagnostics |= {

@@ -17,48 +17,55 @@ IMPRECISE_EVIDENCE, COARSE = 0.5, 0.05
 FAR_IN_PRIOR = 3.5  # standard deviations
 
 
-def judge(
-    parameters: Mapping[str, Mapping[str, float]],
-    diagnostics: Mapping[str, Any],
-    evidence_sd: float,
-) -> tuple[bool, list[str]]:
-    draws = diagnostics["draws"]
-    more = f"Extend the run with `distlineage resume DIR --set method.draws={4 * draws}`"
-    apart = [name for name, p in parameters.items() if not p["r_hat"] <= GOOD_R_HAT]
-    few = [n for n, p in parameters.items() if not min(p["ess_bulk"], p["ess_tail"]) >= GOOD_ESS]
-    warnings = []
-    if apart:
+def _extend(diagnostics: Mapping[str, Any]) -> str:
+    draws = 4 * diagnostics["draws"]
+    return f"Extend the run with `distlineage resume DIR --set method.draws={draws}`"
+
+
+def objections(
+    parameters: Mapping[str, Mapping[str, float]], diagnostics: Mapping[str, Any]
+) -> list[str]:
+    """Why the draws cannot be trusted. A sampler has converged only if there is no such reason."""
+    more, reasons = _extend(diagnostics), []
+    if apart := [name for name, p in parameters.items() if not p["r_hat"] <= GOOD_R_HAT]:
         worst = max(parameters[name]["r_hat"] for name in apart)
-        heat = (
-            ', or set `method.temperatures` to "auto"' if diagnostics["temperatures"] == 1 else ""
+        may_heat = diagnostics["temperatures"] == 1 and worst > 1.1
+        heat = ', or set `method.temperatures` to "auto"' if may_heat else ""
+        reasons.append(
+            f"the chains disagree on {listed(apart)} (R-hat up to {worst:.3f}, above "
+            f"{GOOD_R_HAT}). {more}{heat}."
         )
-        warnings.append(
-            f"Not converged: the chains disagree on {listed(apart)} (R-hat up to {worst:.3f}, "
-            f"above {GOOD_R_HAT}). {more}{heat if worst > 1.1 else ''}."
-        )
+    few = [n for n, p in parameters.items() if not min(p["ess_bulk"], p["ess_tail"]) >= GOOD_ESS]
     if few:
-        warnings.append(
-            f"Not converged: fewer than {GOOD_ESS} effective draws of {listed(few)}. {more}."
-        )
+        reasons.append(f"fewer than {GOOD_ESS} effective draws of {listed(few)}. {more}.")
     stuck = int(max(diagnostics["longest_stuck"]))
-    if stuck > max(STUCK_DRAWS, STUCK_SHARE * draws):
-        warnings.append(
-            f"Chain {np.argmax(diagnostics['longest_stuck'])} was stuck for {stuck} draws. A lucky "
-            "overestimate of the likelihood does that: raise `likelihood.particles`."
-        )
-    if (noise := diagnostics.get("likelihood_sd", 0)) > NOISY_SD:
-        warnings.append(
-            f"The log-likelihood estimate has sd {noise:.1f}, and the sampler "
-            "needs about 1. Raise `likelihood.particles`, or check that the model suits the data."
+    if stuck > max(STUCK_DRAWS, STUCK_SHARE * diagnostics["draws"]):
+        lucky = "A lucky overestimate of the likelihood does that: raise `likelihood.particles`"
+        reasons.append(
+            f"chain {np.argmax(diagnostics['longest_stuck'])} was stuck for {stuck} draws. "
+            f"{lucky if 'particles' in diagnostics else more}."
         )
     if diagnostics["temperatures"] > 1 and not sum(diagnostics["round_trips"]):
-        warnings.append(
-            "No state went from the coldest temperature to the hottest and back, so tempering "
+        reasons.append(
+            "no state went from the coldest temperature to the hottest and back, so tempering "
             f"cannot vouch for the weights of separate modes. {more}."
         )
+    return [f"Not converged: {reason}" for reason in reasons]
+
+
+def cautions(diagnostics: Mapping[str, Any], evidence_sd: float) -> list[str]:
+    """What makes a fit slow or its evidence imprecise, and leaves the posterior right."""
+    warnings = []
+    if (noise := diagnostics.get("likelihood_sd", 0)) > NOISY_SD:
+        warnings.append(
+            f"The log-likelihood estimate has sd {noise:.1f}, and the sampler needs about 1. "
+            "Raise `likelihood.particles`, or check that the model suits the data."
+        )
     if not evidence_sd < IMPRECISE_EVIDENCE:
-        warnings.append(f"The log evidence is imprecise (sd {evidence_sd:.2g}). {more}.")
-    return not (apart or few), warnings
+        warnings.append(
+            f"The log evidence is imprecise (sd {evidence_sd:.2g}). {_extend(diagnostics)}."
+        )
+    return warnings
 
 
 def prior_conflicts(space: ParameterSpace, z: np.ndarray) -> list[str]:

@@ -25,6 +25,7 @@ Builder = Callable[[Model, Piece], Evaluator]
 class Report(NamedTuple):
     diagnostics: dict[str, Any]
     warnings: list[str]
+    doubts: list[str]  # warnings that it may be wrong, with which no fit counts as converged
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,7 +42,7 @@ class TreeLikelihood(Likelihood):
     problem: Problem = field(metadata=SUPPLIED)
     why: str  # it was chosen, as a clause that follows "since"
     method: str = "exact"  # as in the [likelihood] table, but never "auto"
-    doubt: str = ""  # a warning that must go with its results
+    doubt: str = ""  # a warning that it may be wrong, which must go with its results
 
     @abstractmethod
     def evaluator(self) -> Builder:
@@ -155,7 +156,7 @@ class TreeLikelihood(Likelihood):
         diagnostics: dict[str, Any] = {"likelihood": self.method, "reason": self.why}
         if self.problem.integrates_rates:
             diagnostics["nodes_in_a_life"] = len(NODES) * self.problem.panels
-        return Report(diagnostics, [self.doubt] if self.doubt else [])
+        return Report(diagnostics, [], [self.doubt] if self.doubt else [])
 
     def hidden_states(self, thetas: np.ndarray, rng: np.random.Generator) -> pa.Table | None:
         """Each state's mean, sd and 95% interval at every reading, over these posterior draws."""

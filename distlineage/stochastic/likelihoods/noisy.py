@@ -111,12 +111,10 @@ class NoisyLikelihood(TreeLikelihood):
         return bool(needed and left.by_division.sum() * CORRELATED_COST * reluctance < variance)
 
     def report(self, thetas: np.ndarray, rng: np.random.Generator) -> Report:
-        diagnostics, warnings = super().report(thetas, rng)
-        diagnostics |= {
-            "guide": self.origin,
-            "particles": self.mean_particles,
-            "likelihood_sd": self.noise_sd,
-        }
+        report = super().report(thetas, rng)
+        report.diagnostics.update(
+            guide=self.origin, particles=self.mean_particles, likelihood_sd=self.noise_sd
+        )
         if self.noise_sd > NOISY_SD:
-            warnings = self.defeats(thetas[0], rng) + warnings
-        return Report(diagnostics, warnings)
+            report.warnings.extend(self.defeats(thetas[0], rng))
+        return report

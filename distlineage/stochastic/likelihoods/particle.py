@@ -111,7 +111,7 @@ class ParticleLikelihood(NoisyLikelihood):
             measured = vars(gap) if gap.trees else "could not be measured"
             report.diagnostics["approximation_gap"] = measured
             if gap.is_notable(self.size):
-                report.warnings.append(
+                report.doubts.append(
                     f'The {gap}. Fit afresh with `likelihood.method` set to "unbiased".'
                 )
         return report

@@ -71,6 +71,10 @@ class BlockMoves(Moves):
     hierarchy: Hierarchy = field(metadata=SUPPLIED)
     views: list[View] = field(default_factory=list)
 
+    @property
+    def description(self) -> str:
+        return "Metropolis within Gibbs"
+
     def _seen(self, z: np.ndarray, centred: bool) -> tuple[np.ndarray, np.ndarray]:
         """Rows of z in a view, and the log prior density there of each coordinate."""
         if not centred:

@@ -14,6 +14,11 @@ class Moves(ABC):
     def betas(self) -> np.ndarray:
         return np.ones(1)
 
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """The method's name, for a result."""
+
     @abstractmethod
     def step(
         self, rng: np.random.Generator, chains: Chains, target: Density, iteration: int

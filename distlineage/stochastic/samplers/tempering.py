@@ -102,6 +102,10 @@ class TemperedMoves(Moves):
     def betas(self) -> np.ndarray:
         return self.ladder.betas
 
+    @property
+    def description(self) -> str:
+        return "parallel tempering" if len(self.betas) > 1 else "Metropolis-Hastings"
+
     @cached_property
     def proposal(self) -> Mixture:
         """The independence proposal of the coldest rung."""

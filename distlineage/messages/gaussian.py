@@ -19,10 +19,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distlineage.compiled.tracing import each, log, sqrt, where
+from distlineage.compiled.tracing import Number, Trace, each, log, sqrt, where
 
 NOTHING = 1e-200  # a weight that counts as none
 ROUNDING = 1e-9  # the share of a diagonal entry below which its pivot counts as none
+# Products in Gram-Schmidt, above which traced code loops over a stack's rows. Writing them all out
+# is faster to run, but compiling it takes a minute for sixteen states.
+MOST_UNROLLED = 8000
 
 
 class Message(NamedTuple):
@@ -106,14 +109,54 @@ def product(*messages: Message) -> Message:
     batch = np.broadcast_shapes(weights.shape[:-1], rows.shape[:-2])
     size, kind = rows.shape[-1] - 1, np.result_type(weights, rows)
     rows = np.broadcast_to(rows, (*batch, *rows.shape[-2:])).astype(kind)
+    is_large = kind.hasobject and len(rows) * size * size > MOST_UNROLLED
+    traced = [item for item in rows.flat if isinstance(item, Number)] if is_large else []
+    stack = _LoopedStack(weights, rows, traced[0].builder) if traced else _Stack(weights, rows)
     pivots, triangle = np.zeros((*batch, size), kind), _unit_triangle(batch, size, size, kind)
     for j in range(size):
-        sums = ((weights * rows[..., j])[..., None, :] @ rows[..., j:])[..., 0, :]
+        sums = stack.inner_products(j)
         pivots[..., j : j + 1] = sums[..., :1]
         triangle[..., j, j + 1 :] = sums[..., 1:] * _each(_inverse, sums[..., :1])
-        rows[..., j + 1 :] -= rows[..., j, None] * triangle[..., None, j, j + 1 :]
-    misfit = (weights * rows[..., -1] * rows[..., -1]).sum(axis=-1)
+        stack.subtract(j, triangle[..., j, j + 1 :])
+    misfit = stack.inner_products(size).sum(axis=-1)
     return Message(sum(message.level for message in messages) - 0.5 * misfit, pivots, triangle)
+
+
+class _Stack:
+    """Weighted rows, whose columns Gram-Schmidt makes orthogonal one by one."""
+
+    def __init__(self, weights: np.ndarray, rows: np.ndarray) -> None:
+        self._weights, self._rows = weights, rows
+
+    def inner_products(self, j: int) -> np.ndarray:
+        """Of column j with itself and with each later one."""
+        return _times(self._rows[..., j:].mT, self._weights * self._rows[..., j])
+
+    def subtract(self, j: int, multiples: np.ndarray) -> None:
+        """Take these multiples of column j from the later ones."""
+        self._rows[..., j + 1 :] -= self._rows[..., j, None] * multiples[..., None, :]
+
+
+class _LoopedStack:
+    """The same for traced numbers, with the rows in memory and a loop over them."""
+
+    def __init__(self, weights: np.ndarray, rows: np.ndarray, builder: Any) -> None:
+        self._trace, (self._count, self._width) = Trace(None, builder), rows.shape
+        self._weights = self._trace.variables(*weights)
+        self._rows = self._trace.variables(*rows.flat)
+
+    def inner_products(self, j: int) -> np.ndarray:
+        later = np.arange(self._width - j)
+        sums = self._trace.variables(*np.zeros(len(later)))
+        with self._trace.loop(self._count) as i:
+            row = self._rows.at(i * self._width + j)
+            sums[later] += row[later] * (self._weights[i] * row[0])
+        return sums[later]
+
+    def subtract(self, j: int, multiples: np.ndarray) -> None:
+        with self._trace.loop(self._count) as i:
+            row = self._rows.at(i * self._width + j)
+            row[1 + np.arange(len(multiples))] -= multiples * row[0]
 
 
 def pull_back(transition: Transition, below: Sequence[Message]) -> tuple[Message, Message]:

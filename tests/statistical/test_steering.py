@@ -57,7 +57,6 @@ def test_the_mean_is_that_of_blind_particles(model, monkeypatch):
 
 def test_a_guide_that_forgets_its_proposals_density_fails_that_check(monkeypatch):
     monkeypatch.setattr(steering, "log", lambda stretch: 0.0)
-    monkeypatch.setattr(compiling, "SOURCES", "without the stretch")
     monkeypatch.setattr(DerivedGuideFilter, "tried", lambda guided, *_: guided)
     monkeypatch.setattr(compiling, "LOADED", dict(tiles.LOADED))
     data = simulated(zoo.floored, seed=3, data=as_lineages(irregular_cells(3, 9)))

@@ -96,7 +96,7 @@ def follow_clouds(
             for i in range(count):
                 at, share = place(i, engine.width), weights[i] / total
                 output_row, regime = row + output, _regime(space, states, at)
-                for k in range(len(space.free) * (share > 0)):
+                for k in range(len(space.free) if share > 0 else 0):
                     x = states[at + np.uint64(space.free[k] * TILE)]
                     moments[output_row, regime, 1, k] += share * x
                     moments[output_row, regime, 2, k] += share * x * x

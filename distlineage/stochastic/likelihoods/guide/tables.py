@@ -26,7 +26,7 @@ VERIFYING = PassSettings(scatter=3.0, verify=True)
 
 
 class Tables(DerivedGuide):
-    """A forest's tables of moves, with their messages."""
+    """A forest's tables of moves, with their messages. `layout.py` describes the columns."""
 
     def __init__(self, model: Model, structure: Structure, forest: Forest) -> None:
         self.model, self.structure = model, structure

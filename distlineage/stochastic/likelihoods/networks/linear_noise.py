@@ -37,7 +37,8 @@ from distlineage.stochastic.models.steps import NO_KEY
 BURN_IN_STEPS = 12
 COUNTED = 0.1  # the least variance of a reading, in molecules squared
 
-# How a network's constants begin. Its arrays follow, since their sizes vary.
+# How a network's constants begin. Its arrays follow, since their sizes vary. `rates`, `readings`,
+# `start` and `pass_up` are the addresses of routines.
 HEADER = np.dtype(
     [
         (name, np.int64)
@@ -60,9 +61,7 @@ HEADER_WORDS, SETTINGS_WORDS = len(HEADER), len(SETTINGS)
 class Network(NamedTuple):
     """All that the passes know of a network, and of the guide's settings."""
 
-    header: (
-        Any  # a HEADER record, in which `rates`, `readings`, `start` and `pass_up` are addresses
-    )
+    header: Any  # a HEADER record
     changes: np.ndarray  # reaction, species
     copied: np.ndarray  # per species: 1 if both daughters get it whole, or 0 if they share it
     settings: Any  # a SETTINGS record

@@ -207,7 +207,7 @@ def _live(work: Scratch, row: np.ndarray, p: Any, rng: Any) -> float:
                 accepted = True
             for i in range(n):
                 x[i] += CHANGES[chosen, i] * accepted
-            for j in range(len(SUMMED) * TOUCHES[chosen]):
+            for j in range(len(SUMMED) if TOUCHES[chosen] else 0):
                 pools[j, 0], pools[j, 1], pools[j, 2] = x[SUMMED[j]], 1.0, 0.0
     aim = row[message_at(DESCRIBED, n, AIM) :]
     for j in range(len(SUMMED)):
@@ -284,7 +284,7 @@ def root(states: Any, _: Any, weights: Any, count: int, theta: Any, info: Any, k
         for generation in range(BURN_IN + ANY_AGE):
             blank[layout.DT] = start[SPECIES] if generation < BURN_IN else age
             change += LIVE(work, blank, p, rng)
-            for i in range(SPECIES * (generation < BURN_IN)):
+            for i in range(SPECIES if generation < BURN_IN else 0):
                 x[i] = x[i] if COPIED[i] else rng.binomial(x[i], 0.5)
         _weigh(weights, particle, change)
         _store(states, particle, SPECIES, x, row[message_at(DESCRIBED, SPECIES, AHEAD) :])

@@ -44,7 +44,9 @@ def obstacle(system: ReactionSystem) -> str:
     """Why the network can have bootstrap particles only, if so."""
     if system.network.events:
         return "the network has events"
-    return f"the network has over {MOST_SPECIES} species" * (len(system.copied) > MOST_SPECIES)
+    if len(system.copied) > MOST_SPECIES:
+        return f"the network has over {MOST_SPECIES} species"
+    return ""
 
 
 @kernel
@@ -96,7 +98,7 @@ def survey(
             "of a tree's likelihood"
         )
         return Survey(reduction, True, why)
-    bulk = f", with {listed(model.states[i] for i in summed)} drawn in bulk" * bool(summed)
+    bulk = f", with {listed(model.states[i] for i in summed)} drawn in bulk" if summed else ""
     cause = "has too many states to sum over" if may_sum else "is to have particles"
     return Survey(
         reduction, False, f"the network {cause}, so linear noise steers exact paths{bulk}"
@@ -117,8 +119,10 @@ def unsettled(
         LinearNoiseGuide(version, reduction, root).path(theta) for version in (model, longer)
     )
     moved = np.abs(after[0] - before[0]) > UNSETTLED * np.sqrt(np.abs(variance[0])) + 1e-6
+    if not moved.any():
+        return ""
     return (
         f"After {system.burn_in} generations, "
         f"{listed(np.array(model.states)[moved].tolist())} still "
         "depend(s) on `initial`, so roots are not at a steady state. Raise `model.burn_in`."
-    ) * bool(moved.any())
+    )

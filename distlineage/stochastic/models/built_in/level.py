@@ -5,6 +5,10 @@ point say about the level there is a Gaussian function of that level, called a m
 in time blurs a message, a reading multiplies it by another, and at a division the sisters' two are
 joined into one about their mother. At the root, the message averaged over her law is the
 likelihood.
+
+`messages/gaussian_tree.py` would give the same value, and does for any other linear model. This
+scalar pass is kept because a whole fit is 2.3 times as fast with it: 9.6 s of CPU against 21.7 s,
+on the rpoS lineages in glucose.
 """
 
 import math

@@ -197,7 +197,9 @@ def cycle_memory(*, factors: int = 2, rhythm: bool = False, roots: str = "unscor
     check_integer("model.factors", factors, 1 - rhythm, MOST_FACTORS)
     functions = _functions(factors, rhythm)
     why = "the factors are Gaussian, and a few draws correct for the censored cells"
-    states = *(f"factor_{k + 1}" for k in range(factors)), *("rhythm", "rhythm_ahead") * rhythm
+    states = tuple(f"factor_{k + 1}" for k in range(factors))
+    if rhythm:
+        states += "rhythm", "rhythm_ahead"
     solver = partial(MemorySolver, states, Shape(factors, rhythm))
     solution = Solution(solver, False, why, functions.pop("lifetime"))
     ordering = Ordering(tuple(f"memory_{k + 1}" for k in range(factors)))
@@ -210,7 +212,7 @@ def cycle_memory(*, factors: int = 2, rhythm: bool = False, roots: str = "unscor
         _declarations=declare(solution, ordering),
         description=(
             f"A cell's time to division depends on {factors} hidden factor(s)"
-            + " and a rhythm" * rhythm
+            + (" and a rhythm" if rhythm else "")
             + ", which she inherits in part. Its log is their sum, plus noise of her own. A factor "
             "with a high memory makes whole families alike, and one with a negative memory makes "
             "a short life follow a long one."

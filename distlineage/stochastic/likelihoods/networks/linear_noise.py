@@ -55,7 +55,7 @@ HEADER = np.dtype(
         )
     ]
 )
-HEADER_WORDS, SETTINGS_WORDS = len(HEADER), len(SETTINGS)
+HEADER_WORDS, SETTINGS_WORDS = HEADER.itemsize // 8, SETTINGS.itemsize // 8
 
 
 class Network(NamedTuple):

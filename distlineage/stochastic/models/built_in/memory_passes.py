@@ -122,12 +122,12 @@ def _times_tail(log_part: float, factor: float, z: float) -> tuple[float, float]
 
 
 @inline
-def _subkey(key: np.uint64, label: np.uint64) -> np.uint64:
+def _subkey(key: np.uint64, label: int) -> np.uint64:
     return subkey(key, label)
 
 
 @inline
-def _antithetic_normal(key: np.uint64, coordinate: np.uint64, draw: np.uint64) -> float:
+def _antithetic_normal(key: np.uint64, coordinate: Any, draw: Any) -> float:
     normal = normal_from_word(subkey(key, coordinate * np.uint64(DRAWS) + (draw >> np.uint64(1))))
     return -normal if draw & np.uint64(1) else normal
 

@@ -100,9 +100,14 @@ FAULTS = (
 )
 
 
-def write_faulty(fault, seed):
-    """Writes sample.fcs and its undivided control.fcs. Returns the true shares."""
+def write_faulty(fault, seed, strength=None):
+    """Writes sample.fcs and its undivided control.fcs. Returns the true shares.
+
+    The fault's `strength` runs from 0 to 1, and is random unless it is given.
+    """
     well = Well(np.random.default_rng([FAULTS.index(fault), seed]))
+    if strength is not None:
+        well.strength = strength
     for name, shares in (("sample", well.shares), ("control", [1.0])):
         events = getattr(well, fault)(well.cells(shares))
         Path(f"{name}.fcs").write_bytes(fcs_bytes(events, names=("dye", "FSC-A")))

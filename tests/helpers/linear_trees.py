@@ -46,9 +46,15 @@ def log_normal(misses, covariance):
     return -white @ white / 2 - np.log(np.diag(factor) * np.sqrt(2 * np.pi)).sum()
 
 
+def largest(name):
+    if name.endswith(".between"):
+        return 3  # a spread of logs; far beyond it, covariances are no longer positive definite
+    return 0.95 if "inheritance" in name else 20
+
+
 def maximum(loglik, start):
     """By name, the estimate and its standard error; their covariance; and the log-likelihood."""
-    bounds = [(0.01, 0.95 if "inheritance" in name else 20) for name in start]
+    bounds = [(0.01, largest(name)) for name in start]
     best = optimize.minimize(lambda v: -loglik(*v), list(start.values()), bounds=bounds).x
     nudges, signs = 1e-3 * np.eye(len(best)), [(s, t) for s in (1, -1) for t in (1, -1)]
     bends = np.zeros(nudges.shape)

@@ -62,18 +62,33 @@ def test_intervals_allow_for_noise_and_for_a_measured_start():
     assert naive.parameters["death.median"]["sd"] < 0.7 * honest.parameters["death.median"]["sd"]
 
 
+UNEVEN_WELLS = {**TRUTH, "noise.ratio": 0.1, "noise.total": 0.1}
+
+
+def test_wells_are_resampled_when_there_are_replicates():
+    result = fit(counts_from(UNEVEN_WELLS), cyton(), measurement_noise="additive", resamples=30)
+    assert result.converged and (column(result, "resampled_sd") > 0).all()
+
+
+@pytest.mark.slow
 def test_resampled_wells_give_the_spread_of_repeated_experiments():
-    noisy = {**TRUTH, "noise.ratio": 0.1, "noise.total": 0.1}
-    sets = [counts_from(noisy, seed) for seed in range(30)]
+    """Sds from three replicates scatter by half, so fifty are averaged. The ratio's error is 9%."""
+    sets = [counts_from(UNEVEN_WELLS, seed) for seed in range(200)]
     plain = [fit(data, cyton(), measurement_noise="additive", starts=2) for data in sets]
-    spread = np.std([column(own, "estimate") for own in plain], axis=0)
     resampled = [
-        fit(data, cyton(), measurement_noise="additive", resamples=50) for data in sets[:3]
+        fit(data, cyton(), measurement_noise="additive", resamples=30) for data in sets[:50]
     ]
-    ratio = np.mean([column(own, "sd") for own in resampled], axis=0) / spread
-    np.testing.assert_allclose(ratio, 1, atol=0.35)
+    # By quantiles, since a rare experiment has a wild estimate of the time to death.
+    estimates = [column(result, "estimate") for result in plain]
+    spread = stats.iqr(estimates, axis=0, rng=(10, 90)) / (2 * stats.norm.ppf(0.9))
+    honest, naive = (
+        np.mean([column(result, "sd") for result in results], axis=0) / spread
+        for results in (resampled, plain)
+    )
+    print(honest, naive)
+    np.testing.assert_allclose(honest, 1, atol=0.35)
     # Additive noise is the wrong model for these counts, and its own intervals show it.
-    assert np.abs(np.log(column(plain[0], "sd") / spread)).max() > 0.4
+    assert np.abs(np.log(naive)).max() > 0.4
 
 
 def test_a_miscounted_start_does_not_pass_for_a_difference_in_death(monkeypatch):

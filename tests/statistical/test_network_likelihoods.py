@@ -19,9 +19,9 @@ from support import (
 import distlineage as dl
 
 
-def agree(data, model, p, exact, particles=1000):
+def agree(data, model, p, exact, repeats=60):
     assert evaluated(data, model, p, "exact").estimates[0] == pytest.approx(exact, abs=2e-4)
-    mean, error = log_mean(estimates(data, model, p, "unbiased", particles, 60))
+    mean, error = log_mean(estimates(data, model, p, "unbiased", 1000, repeats))
     assert error < 0.1 and mean == pytest.approx(exact, abs=4 * error + 0.01)
 
 
@@ -36,7 +36,8 @@ def last_cells_only(model, p, generations):
 def test_noisy_and_exact_counts_in_all_cells_or_the_last(noise, last_only):
     p = {**RATES, "noise": noise}
     data = last_cells_only(gene(), p, 3) if last_only else simulated(gene(), p, generations=3)
-    agree(data, gene(), p, telegraph_loglik(data, p, 12, 130))
+    # With only the last cells read, a rare estimate is large, and few repeats understate the error.
+    agree(data, gene(), p, telegraph_loglik(data, p, 12, 130), repeats=400 if last_only else 60)
 
 
 @pytest.mark.slow
@@ -73,30 +74,45 @@ def test_noise_that_grows_and_an_unknown_scale():
     agree(data, model, p, exact)
 
 
+SATURATING = "On -> Off : r * On * P^2 / (100 + P^2)"
+FEEDBACK = {"r": 0.3, "noise": 1}
+
+
+def self_repressing(repression, seed):
+    """The model and its data, which no shift of the seeds moves: on some the guide does badly."""
+    written = ["Off -> On : 0.1", repression, "On -> On + M : 0.25", "M -> : 0.2"]
+    model = gene(reactions=[*written, "M -> M + P : 2", "P -> : 0.12"], initial={"On": 1, "P": 8})
+    shape = dl.Design(generations=2).lineages()
+    return model, dl.simulate(dl.Run(model=model, parameters=FEEDBACK, data=shape, seed=seed))
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(
+    reason="On some data the guide for a protein that acts on its promoter has heavy-tailed "
+    "weights, and an sd of 0.7 where the bootstrap filter has 0.45.",
+    raises=AssertionError,
+)
+def test_the_guide_of_a_protein_that_acts_on_its_promoter_beats_the_bootstrap_filter():
+    model, data = self_repressing(SATURATING, seed=1_000_003)
+    guided = estimates(data, model, FEEDBACK, "unbiased", 1000, 100)
+    assert (
+        guided.std() < estimates(data, model, FEEDBACK, "unbiased", 1000, 400, guided=False).std()
+    )
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("repression", "change", "rate"),
     [
-        (
-            "On -> Off : r * On * P^2 / (100 + P^2)",
-            (-1, 0, 0),
-            lambda on, m, n: 0.3 * on * n**2 / (100 + n**2),
-        ),
+        (SATURATING, (-1, 0, 0), lambda on, m, n: 0.3 * on * n**2 / (100 + n**2)),
         ("On + P -> Off : r / 20", (-1, 0, -1), lambda on, m, n: 0.015 * on * n),
     ],
+    ids=["saturating", "binding"],
 )
 def test_a_protein_that_acts_on_its_promoter_is_drawn_in_bulk_without_bias(
     repression, change, rate
 ):
-    written = [
-        "Off -> On : 0.1",
-        repression,
-        "On -> On + M : 0.25",
-        "M -> : 0.2",
-        "M -> M + P : 2",
-        "P -> : 0.12",
-    ]
-    model, p = gene(reactions=written, initial={"On": 1, "P": 8}), {"r": 0.3, "noise": 1}
+    model, data = self_repressing(repression, seed=0)
     reactions = [
         ((1, 0, 0), lambda on, m, n: 0.1 * (1 - on)),
         (change, rate),
@@ -106,9 +122,8 @@ def test_a_protein_that_acts_on_its_promoter_is_drawn_in_bulk_without_bias(
         ((0, 0, -1), lambda on, m, n: 0.12 * n),
     ]
     dense = Dense(list(np.ndindex(2, 10, 62)), reactions, (True, False, False))
-    data = simulated(model, p, generations=2)
     exact = dense.loglik(data, dense.at((1, 0, 8)), lambda y, x: stats.norm.pdf(y[0], x[2], 1))
-    agree(data, model, p, exact)
+    agree(data, model, FEEDBACK, exact)
 
 
 @pytest.mark.slow

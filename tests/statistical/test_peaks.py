@@ -96,17 +96,34 @@ def shares_of(found):
     return found.counts.count / found.counts.count.sum()
 
 
+LOG_SCALES = {"log10": "log10", "channel_numbers": 256}
+
+
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_fault_in_the_events_is_corrected(fault):
+    """A well on a log scale may have too few peaks to show which, and must then ask for it."""
     for seed in (4, 11, 12):
         truth = write_faulty(fault, seeds.shifted(seed))
-        found = dl.peaks("sample.fcs", "dye", control="control.fcs")
-        np.testing.assert_allclose(shares_of(found), truth, atol=0.03)
-        assert bool(found.warnings) == (fault != "none") or fault == "baseline"
+        try:
+            split = dl.peaks("sample.fcs", "dye", control="control.fcs")
+            assert bool(split.warnings) == (fault != "none") or fault == "baseline"
+        except dl.InputError as error:
+            assert "Set --scale" in str(error)
+            split = dl.peaks("sample.fcs", "dye", control="control.fcs", scale=LOG_SCALES[fault])
+        np.testing.assert_allclose(shares_of(split), truth, atol=0.03)
+
+
+@pytest.mark.parametrize("fault", LOG_SCALES)
+def test_a_log_scale_is_found_unaided_where_the_peaks_show_it(fault):
+    for seed in (4, 11, 12):  # not shifted: these wells have enough peaks
+        truth = write_faulty(fault, seed)
+        split = dl.peaks("sample.fcs", "dye", control="control.fcs")
+        np.testing.assert_allclose(shares_of(split), truth, atol=0.03)
 
 
 def test_dead_cells_with_no_control_get_a_proposed_gate_that_mends_the_counts():
-    truth, found = write_faulty("dead_cells", seeds.shifted(1)), dl.peaks("sample.fcs", "dye")
+    truth = write_faulty("dead_cells", seeds.shifted(1), strength=1)
+    found = dl.peaks("sample.fcs", "dye")
     assert np.abs(shares_of(found) - truth).max() > 0.1
     cut = float(re.search(r"add --gate FSC-A=([\d.]+):", found.warnings[0])[1])
     assert "Proposed" in found.plot().axes[1].get_title()

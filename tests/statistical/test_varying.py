@@ -57,14 +57,29 @@ def test_conditions_match_the_exact_answer_and_a_pooled_fit_does_not(two_conditi
     ratio = found["ratio"]
     width = np.log(ratio["upper"] / ratio["lower"]) / 3.92 / np.sqrt(slopes @ covariance @ slopes)
     assert found["reference"] == "control" and 1 < width < 1.35
-    assert 1 < ratio["lower"] < 2.5 < ratio["upper"]
+    middle = np.sqrt(ratio["lower"] * ratio["upper"])
+    assert middle == pytest.approx(
+        exact["drug.median.k"][0] / exact["control.median.k"][0], rel=0.1
+    )
 
+    def half_chi_square(*fits):
+        """The gain in log-likelihood that the p-value of `compare` stands for."""
+        (p_value,) = dl.compare(*fits)["p_if_nested"].drop_null().to_pylist()
+        return stats.chi2.isf(p_value, abs(len(fits[0].parameters) - len(fits[1].parameters))) / 2
+
+    shared_start = {"inheritance.k": 0.6, "median.k": 3, "omega.k.k": 0.2, "noise": 0.4}
+    *_, best_pooled = maximum(lambda a, m, *rest: loglik(a, a, m, m, *rest), shared_start)
     pooled = dl.fit(replace(run, vary={}), **QUIET)
-    first, second = dl.compare(pooled, result).to_pylist()
-    assert first["fit"] == "fit 2" and second["p_if_nested"] < 0.01
+    assert half_chi_square(pooled, result) == pytest.approx(best - best_pooled, abs=0.6)
+    assert dl.compare(pooled, result)["fit"][0].as_py() == "fit 2"
+    assert not matches(pooled, {"median.k": exact["control.median.k"]})
+
+    def loglik_with_two_noises(*values):
+        return loglik(*values[:5], np.array(values[5:])[drug])
+
+    *_, best_needless = maximum(loglik_with_two_noises, start | {"drug.noise": 0.4})
     needless = dl.fit(replace(run, vary=BY_CONDITION | {"noise": "condition"}), **QUIET)
-    rows = {row["fit"]: row for row in dl.compare(needless, result).to_pylist()}
-    assert rows["fit 2"]["p_if_nested"] > 0.05
+    assert half_chi_square(needless, result) == pytest.approx(best_needless - best, abs=0.6)
 
 
 def test_a_fit_simulates_again_in_any_one_of_its_conditions(two_conditions):

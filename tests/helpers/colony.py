@@ -36,12 +36,12 @@ def read(rows, header="cell,parent,time,value", **options):
 def family(data, start=0):
     """Each cell's readings, mapped to her mother's first. It does not depend on names or order."""
     pairs = list(zip((data.time - start).tolist(), data.value[:, 0].tolist(), strict=True))
-    own = [
+    spots = [
         tuple(p for p, c in zip(pairs, data.reading_cell, strict=True) if c == cell)
         for cell in range(len(data.parent))
     ]
     return {
-        own[cell]: own[mother][0] if mother >= 0 else None
+        spots[cell]: spots[mother][0] if mother >= 0 else None
         for cell, mother in enumerate(data.parent)
     }
 

@@ -73,18 +73,18 @@ def importance_sampled(data, draws, count=4000):
     z = proposal.rvs(count)
     priors = {"mean": (10, 4), "noise": (np.log(2), 0.5), "sd": (np.log(3), 0.5)}
     logs = -proposal.logpdf(z)
-    for name, own in zip(names, z.T, strict=True):
-        logs += stats.norm.logpdf(own, *priors[name.rpartition(".")[2]])
+    for name, sample in zip(names, z.T, strict=True):
+        logs += stats.norm.logpdf(sample, *priors[name.rpartition(".")[2]])
     values = dict(zip(names, np.where(logged, np.exp(z), z).T, strict=True))
     for condition, cells in list(subsets(data))[1:]:
-        own = data.select(np.unique(data.tree[cells]))
+        trees = data.select(np.unique(data.tree[cells]))
         logs += dense_loglik(
-            own, values[f"{condition}.mean"], values["sd"], values[f"{condition}.noise"]
+            trees, values[f"{condition}.mean"], values["sd"], values[f"{condition}.noise"]
         )
     weights = np.exp(logs - logsumexp(logs))
     moments = {
-        name: (weights @ own, np.sqrt(weights @ (own - weights @ own) ** 2))
-        for name, own in values.items()
+        name: (weights @ sample, np.sqrt(weights @ (sample - weights @ sample) ** 2))
+        for name, sample in values.items()
     }
     return moments, logsumexp(logs) - np.log(count)
 
@@ -92,9 +92,9 @@ def importance_sampled(data, draws, count=4000):
 def misses(result):
     """From importance sampling: the worst mean in sds, the worst sd, and the evidence."""
     moments, evidence = importance_sampled(result.data, result.draws)
-    found = [(result.parameters[name], *own) for name, own in moments.items()]
+    compared = [(result.parameters[name], *reported) for name, reported in moments.items()]
     return (
-        max(abs(own["estimate"] - mean) / sd for own, mean, sd in found),
-        max(abs(own["sd"] / sd - 1) for own, _, sd in found),
+        max(abs(reported["estimate"] - mean) / sd for reported, mean, sd in compared),
+        max(abs(reported["sd"] / sd - 1) for reported, _, sd in compared),
         abs(result.summary["log_evidence"]["estimate"] - evidence),
     )

@@ -24,7 +24,10 @@ class Dense:
     def _splits(self, state):
         fits = np.where(self.copied, self.states == state, self.states <= state).all(axis=1)
         ones = self.states[fits]
-        others = [self.number[tuple(own)] for own in np.where(self.copied, state, state - ones)]
+        others = [
+            self.number[tuple(remainder)]
+            for remainder in np.where(self.copied, state, state - ones)
+        ]
         chances = stats.binom.pmf(ones, state, 0.5)[:, ~self.copied].prod(axis=1)
         return np.flatnonzero(fits), others, chances
 
@@ -49,20 +52,24 @@ class Dense:
                 np.flatnonzero(data.parent == cell),
                 range(*data.offsets[cell : cell + 2]),
             )
-            found, level = np.ones(len(self.states)), 0.0
+            product, level = np.ones(len(self.states)), 0.0
             now = data.birth[daughters[0]] if len(daughters) else data.time[rows[-1]]
             if len(daughters):
-                (a, first), (b, second) = [*map(message, daughters), (found, 0.0)][:2]
-                found = np.array([c @ (a[i] * b[j]) for i, j, c in self.splits])
+                (a, first), (b, second) = [*map(message, daughters), (product, 0.0)][:2]
+                product = np.array([c @ (a[i] * b[j]) for i, j, c in self.splits])
                 level = first + second
             for row in (row for row in rows[::-1] if not np.isnan(data.value[row]).all()):
-                found = (
+                product = (
                     self.moved(now - data.time[row])
-                    @ found
+                    @ product
                     * density(data.value[row], self.states.T)
                 )
-                now, level, found = data.time[row], level + np.log(found.max()), found / found.max()
-            return self.moved(now - data.birth[cell]) @ found, level
+                now, level, product = (
+                    data.time[row],
+                    level + np.log(product.max()),
+                    product / product.max(),
+                )
+            return self.moved(now - data.birth[cell]) @ product, level
 
         return sum(
             np.log(root @ m) + level for m, level in map(message, np.flatnonzero(data.parent < 0))

@@ -20,4 +20,4 @@ def fit(data, model, parameters=None, out=None, **method):
 
 
 def column(result, key):
-    return np.array([own[key] for own in result.parameters.values()])
+    return np.array([entry[key] for entry in result.parameters.values()])

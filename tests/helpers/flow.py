@@ -11,7 +11,7 @@ TYPES = {"F": "f4", "D": "f8", "I": "u2"}
 def fcs_bytes(events, kind="F", order="<", names=("dye", "size"), more="", **keywords):
     """`kind` has one letter, or one for each channel. `more` is a supplemental text."""
     kinds = kind * len(names) if len(kind) == 1 else kind
-    types = [(name, order + TYPES[own]) for name, own in zip(names, kinds, strict=True)]
+    types = [(name, order + TYPES[letter]) for name, letter in zip(names, kinds, strict=True)]
     data = np.rec.fromarrays(np.transpose(events), types)
     text = {"DATATYPE": kinds[0], "MODE": "L", "PAR": len(names), "TOT": len(events), "NEXTDATA": 0}
     text |= {
@@ -19,10 +19,10 @@ def fcs_bytes(events, kind="F", order="<", names=("dye", "size"), more="", **key
         "BEGINDATA": 1024,
         "ENDDATA": 1023 + data.nbytes,
     }
-    for n, (name, own) in enumerate(zip(names, kinds, strict=True), 1):
+    for n, (name, letter) in enumerate(zip(names, kinds, strict=True), 1):
         bits = 8 * data[name].itemsize
         text |= {f"P{n}N": name, f"P{n}B": bits, f"P{n}R": 1024, f"P{n}E": "0,0"}
-        text |= {f"P{n}DATATYPE": own} if own != kinds[0] else {}
+        text |= {f"P{n}DATATYPE": letter} if letter != kinds[0] else {}
     if more:
         text |= {"BEGINSTEXT": 1024 + data.nbytes, "ENDSTEXT": 1023 + data.nbytes + len(more)}
     segment = "/" + "".join(f"${key}/{value}/" for key, value in (text | keywords).items())

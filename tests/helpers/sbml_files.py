@@ -30,7 +30,7 @@ def write(species, parameters, reactions, rules=(), starts=(), events=(), volume
 
     made(model.createCompartment(), Id="cell", Size=volume or 1, Constant=True)
     for name, amount in species.items():
-        own = made(
+        entry = made(
             model.createSpecies(),
             Id=name,
             Compartment="cell",
@@ -38,7 +38,7 @@ def write(species, parameters, reactions, rules=(), starts=(), events=(), volume
             BoundaryCondition=False,
             Constant=False,
         )
-        (own.setInitialConcentration if volume else own.setInitialAmount)(amount)
+        (entry.setInitialConcentration if volume else entry.setInitialAmount)(amount)
     for name, value in parameters.items():
         made(model.createParameter(), Id=name, Value=value, Constant=False)
     for number, (left, right, law, *both) in enumerate(reactions):

@@ -12,10 +12,10 @@ POINTS = 4096
 
 @njit
 def filled(low, high, shares):
-    found = np.empty((2, len(shares)))
+    points = np.empty((2, len(shares)))
     for i, share in enumerate(shares):
-        found[0, i], found[1, i] = bins.within_bin(low, high, share)
-    return found
+        points[0, i], points[1, i] = bins.within_bin(low, high, share)
+    return points
 
 
 def evenly(low, high, shares):

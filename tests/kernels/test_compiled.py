@@ -43,9 +43,9 @@ def test_exp_and_log_match_libm(x, y):
 
 
 def test_exp_and_log_at_their_edges():
-    found = np.array([both(x) for x in (-np.inf, -1e9, 0.0, 1e9, np.inf, np.nan)])
-    np.testing.assert_array_equal(found[:, 0], [0, 0, 1, np.inf, np.inf, np.nan])
-    np.testing.assert_allclose(found[:, 1], [np.nan, np.nan, -np.inf, np.log(1e9), np.inf, np.nan])
+    pairs = np.array([both(x) for x in (-np.inf, -1e9, 0.0, 1e9, np.inf, np.nan)])
+    np.testing.assert_array_equal(pairs[:, 0], [0, 0, 1, np.inf, np.inf, np.nan])
+    np.testing.assert_allclose(pairs[:, 1], [np.nan, np.nan, -np.inf, np.log(1e9), np.inf, np.nan])
 
 
 def test_draws_have_their_laws_and_are_independent():

@@ -45,7 +45,7 @@ def test_columns_of_mixed_types_come_back(kinds, order, count):
     st.booleans(),
 )
 def test_keywords_survive_empty_values_and_escaped_or_missing_delimiters(text, mark, cut):
-    pairs = (f"${key}{mark}{own.replace(mark, 2 * mark)}{mark}" for key, own in text.items())
+    pairs = (f"${key}{mark}{entry.replace(mark, 2 * mark)}{mark}" for key, entry in text.items())
     segment = mark + "".join(pairs)
     assert parse(segment[:-1] if cut else segment) == text
 
@@ -114,6 +114,6 @@ def test_a_gate_is_in_the_units_that_the_user_sees_and_says_what_it_kept():
     rng = np.random.default_rng(0)
     events = np.vstack([stained(SHARES, 4e4, rng), stained([1], 4e4, rng, 2000) * [1, 5]])
     opened(fcs_bytes(events, "FI", P2G=4))
-    found = dl.peaks("a.fcs", "dye", gates={"size": (0, 300)})
-    assert "kept 6,000 of 8,000" in " ".join(found.notes)
-    np.testing.assert_allclose(found.counts.count[:4] / 6000, SHARES, atol=0.02)
+    split = dl.peaks("a.fcs", "dye", gates={"size": (0, 300)})
+    assert "kept 6,000 of 8,000" in " ".join(split.notes)
+    np.testing.assert_allclose(split.counts.count[:4] / 6000, SHARES, atol=0.02)

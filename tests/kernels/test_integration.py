@@ -87,10 +87,13 @@ def test_a_stiff_fit_gives_the_estimates_of_the_closed_form():
     )
     given = {"model": "osmotic-response", "parameters": YEAST | constants | {"noise": 20}}
     data = dl.simulate(dl.Run(data=shape, **given))
-    found, exact = (
+    integrated, exact = (
         fit(data, model, constants | {"inheritance": 0.6, "omega": 0.1})
         for model in (OSMOTIC_BY_HAND, "osmotic-response")
     )
-    assert found.converged
-    for name, own in exact.parameters.items():
-        assert abs(found.parameters[name]["estimate"] - own["estimate"]) < 0.4 * own["sd"]
+    assert integrated.converged
+    for name, reference in exact.parameters.items():
+        assert (
+            abs(integrated.parameters[name]["estimate"] - reference["estimate"])
+            < 0.4 * reference["sd"]
+        )

@@ -56,18 +56,18 @@ def test_closed_forms_match_the_matrix_exponential_also_when_rates_coincide(seed
         if osmotic
         else problem_of(data, "gene-expression")
     )
-    found = problem.predict(problem.population.typical, problem.uniform_cells(np.log(rates)))
+    predicted = problem.predict(problem.population.typical, problem.uniform_cells(np.log(rates)))
     expected = by_matrix_exponential(data, rates, osmotic, 4 * osmotic)
-    np.testing.assert_allclose(found[:, 0], expected, rtol=2e-6, atol=1e-12)
+    np.testing.assert_allclose(predicted[:, 0], expected, rtol=2e-6, atol=1e-12)
 
 
 def test_each_group_gets_its_own_input():
     table = {"group": [1, 2, 2], "time": [0, 0, 10], "value": [0, 0, 1]}
     data = dl.Design(trees=2, generations=2).lineages().with_input(table)
     problem = problem_of(data, "gene-expression")
-    found = problem.predict(problem.population.typical, problem.uniform_cells(np.zeros(3)))
+    predicted = problem.predict(problem.population.typical, problem.uniform_cells(np.zeros(3)))
     np.testing.assert_array_equal(
-        found[:, 0] > 0, (data.tree[data.reading_cell] == 1) & (data.time > 10)
+        predicted[:, 0] > 0, (data.tree[data.reading_cell] == 1) & (data.time > 10)
     )
 
 
@@ -97,8 +97,8 @@ def test_simulated_rates_have_the_stationary_covariance_and_inheritance():
     omega, a = np.array([[0.1, 0.05, 0], [0.05, 0.2, 0], [0, 0, 0.1]]), np.array([0.8, 0.3, 0])
     problem = problem_of(data, "gene-expression", inheritance=list(a), omega=omega.tolist())
     rates = simulate_cells(problem, problem.population.typical, np.random.default_rng(0))[0]
-    sigma, found = (
+    sigma, sampled = (
         linalg.solve_discrete_lyapunov(np.diag(a), omega),
         np.cov(rates[1::3].T, rates[::3].T),
     )
-    np.testing.assert_allclose(found[:3], np.hstack([sigma, a[:, None] * sigma]), atol=0.015)
+    np.testing.assert_allclose(sampled[:3], np.hstack([sigma, a[:, None] * sigma]), atol=0.015)

@@ -88,11 +88,11 @@ def test_any_layout_gives_the_same_trees(seed, layout, cell, parent, time, value
     for movie in range(2 if group and layout != "row numbers" else 1):
         table = spots(forest(rng), rng)
         expected |= truth(table)
-        own = dict(zip(LAYOUTS[layout], (cell, parent, "spot id"), strict=False))
-        own = {column: header for column, header in own.items() if column}
-        own["name"] = "cell" if layout == "names" else None
-        written = table[[*filter(own.get, own), "frame", "value"]].rename(
-            columns={**own, "frame": time, "value": value}
+        headers = dict(zip(LAYOUTS[layout], (cell, parent, "spot id"), strict=False))
+        headers = {column: header for column, header in headers.items() if column}
+        headers["name"] = "cell" if layout == "names" else None
+        written = table[[*filter(headers.get, headers), "frame", "value"]].rename(
+            columns={**headers, "frame": time, "value": value}
         )
         written = written.assign(
             **{
@@ -131,10 +131,12 @@ def test_any_pair_of_tables_and_newick_give_the_same_trees(seed, ids, naming):
     assert family(dl.read_lineages(source, **options)) == truth(table)
 
     def nested(cell):
-        inner = ",".join(nested(own) for own in cells if own.mother == cell.number)
+        inner = ",".join(nested(member) for member in cells if member.mother == cell.number)
         return f"({inner})" * bool(inner) + f"'cell {cell.name}'[a remark]:{len(cell.frames)}"
 
-    Path("trees.nwk").write_text("".join(f"{nested(own)};\n" for own in cells if not own.mother))
+    Path("trees.nwk").write_text(
+        "".join(f"{nested(member)};\n" for member in cells if not member.mother)
+    )
     table.assign(name="cell " + table["name"])[["name", "frame", "value"]].to_csv(
         "values.csv", index=False
     )
@@ -169,7 +171,7 @@ def test_a_large_table_is_judged_by_its_earliest_rows_and_again_whole_if_those_m
 
 def test_two_meanings_that_both_make_sense_are_both_shown_with_their_flags(capsys):
     table = spots(forest(rng := np.random.default_rng(2)), rng)
-    sister = table["mother"].map(lambda own: {1: 2, 2: 1}.get(own, own))
+    sister = table["mother"].map(lambda mother: {1: 2, 2: 1}.get(mother, mother))
     table = table.assign(parent_auto=table["mother"], parent_manual=sister)
     table[["cell", "parent_auto", "parent_manual", "frame", "value"]].to_csv(
         "cells.csv", index=False
@@ -219,17 +221,17 @@ def test_the_decision_is_shown_by_inspect_init_and_the_store(capsys):
 )
 def test_awkward_tables_are_read_rightly_or_refused_for_the_right_reason(case):
     try:
-        found = dl.read_lineages(AWKWARD / case["file"])
+        lineages = dl.read_lineages(AWKWARD / case["file"])
     except dl.InputError as error:
         assert case["may_refuse"] and (
             "units differ" in str(error) or "--column value=" in str(error)
         )
         return
-    assert found.counts() == {key: case[key] for key in ("trees", "cells", "readings")}
-    assert case["value_sum"] in (None, pytest.approx(found.value.sum()))
-    assert np.ptp(found.time) == case["time_span"] and case.get("birth_sum") in (
+    assert lineages.counts() == {key: case[key] for key in ("trees", "cells", "readings")}
+    assert case["value_sum"] in (None, pytest.approx(lineages.value.sum()))
+    assert np.ptp(lineages.time) == case["time_span"] and case.get("birth_sum") in (
         None,
-        found.birth.sum(),
+        lineages.birth.sum(),
     )
 
 

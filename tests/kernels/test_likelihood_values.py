@@ -36,15 +36,15 @@ import distlineage as dl
     ],
 )
 def test_exact_matches_the_references(path, model, parameters, reference):
-    (found,) = estimates(dl.read_lineages(path), model, parameters, "auto")
-    assert found == pytest.approx(reference, abs=1e-3)
+    (loglik,) = estimates(dl.read_lineages(path), model, parameters, "auto")
+    assert loglik == pytest.approx(reference, abs=1e-3)
 
 
 @given(st.integers(0, 10_000), st.sampled_from([0, 1e-4, 0.05, 80.0]), st.sampled_from([0, 2.0]))
 def test_gaussian_messages_match_the_dense_gaussian_on_irregular_trees(seed, rate, split):
     data, p = as_lineages(irregular_cells(seed)), {**LEVEL, "rate": rate, "split": split}
-    (found,) = estimates(data, LEVEL_MODEL, p, "exact")
-    assert found == pytest.approx(twins.level_loglik(data, **p), abs=1e-6)
+    (loglik,) = estimates(data, LEVEL_MODEL, p, "exact")
+    assert loglik == pytest.approx(twins.level_loglik(data, **p), abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -58,8 +58,8 @@ def test_gaussian_messages_match_the_dense_gaussian_on_irregular_trees(seed, rat
 def test_sum_over_types_matches_full_enumeration_also_when_merging(design, sigma2):
     p = defaults(BRANCHING, sigma2=sigma2)
     data = simulated(BRANCHING, p, **design)
-    (found,) = estimates(data, BRANCHING, p, "exact")
-    assert found == pytest.approx(twins.branching_loglik(data, p), abs=1e-4)
+    (loglik,) = estimates(data, BRANCHING, p, "exact")
+    assert loglik == pytest.approx(twins.branching_loglik(data, p), abs=1e-4)
 
 
 @pytest.mark.parametrize("method", ["exact", "pairwise", "unbiased"])
@@ -77,6 +77,6 @@ def test_a_zero_likelihood_names_the_tree_cell_and_time(method):
 def test_estimates_do_not_depend_on_the_threads_or_the_cuts(model):
     p = LEVEL if model == LEVEL_MODEL else {"sigma2": 1e5}
     data = simulated(model, p, trees=2, generations=9, interval=15)
-    found = [estimates(data, model, p, "pairwise", 48, 3, dl.Threads(n)) for n in (1, 2, 3, 7)]
-    assert np.isfinite(found).all() and len(set(found[0])) == 3
-    assert all(np.array_equal(found[0], other) for other in found)
+    by_threads = [estimates(data, model, p, "pairwise", 48, 3, dl.Threads(n)) for n in (1, 2, 3, 7)]
+    assert np.isfinite(by_threads).all() and len(set(by_threads[0])) == 3
+    assert all(np.array_equal(by_threads[0], other) for other in by_threads)

@@ -25,8 +25,8 @@ def read(text, **options):
 
 @needs_shared
 def test_real_trees_are_counted():
-    found = dl.read_lineages(SHARED / "data/rpos/glucose.csv").counts()
-    assert found == {"trees": 11, "cells": 788, "readings": 12210}
+    counts = dl.read_lineages(SHARED / "data/rpos/glucose.csv").counts()
+    assert counts == {"trees": 11, "cells": 788, "readings": 12210}
 
 
 @given(st.integers(0, 10_000), st.sampled_from(["a.csv", "a.parquet", "a.arrow"]))
@@ -135,13 +135,15 @@ def test_one_wrong_link_never_changes_what_the_ids_mean(births):
         wrong, mother = np.random.default_rng(seed).choice(table["cell"].unique(), 2)
         table.loc[table["cell"] == wrong, "parent"] = mother
         with suppress(dl.InputError):
-            found = dl.read_lineages(
+            lineages = dl.read_lineages(
                 table if births else table.drop(columns="birth").dropna(subset="time")
             )
-            assert found.notes.roles["cell"] == ["cell"] and len(found.parent) <= len(cells), seed
-            assert found.notes.links == "each id is a cell" or len(found.time) < 1.3 * len(cells), (
-                seed
-            )
+            assert lineages.notes.roles["cell"] == ["cell"] and len(lineages.parent) <= len(
+                cells
+            ), seed
+            assert lineages.notes.links == "each id is a cell" or len(lineages.time) < 1.3 * len(
+                cells
+            ), seed
 
 
 def test_a_deep_comb_needs_few_populations():

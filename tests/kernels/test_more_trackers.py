@@ -37,13 +37,13 @@ from distlineage.readers.formats.challenge import MOST_FRAMES
     ],
 )
 def test_real_exports_are_read_as_they_are_and_survive_export(name, counts, total):
-    found = dl.read_lineages(SHARED / "data/exports" / name)
-    assert (len(found.roots), len(found.parent), len(found.time)) == counts
-    assert total is None or found.value.sum() == pytest.approx(total, abs=1e-3)
+    lineages = dl.read_lineages(SHARED / "data/exports" / name)
+    assert (len(lineages.roots), len(lineages.parent), len(lineages.time)) == counts
+    assert total is None or lineages.value.sum() == pytest.approx(total, abs=1e-3)
     for copy in ("a.csv", "a.arrow"):
-        dl.write_data(found, copy)
+        dl.write_data(lineages, copy)
         again = dl.read_lineages(copy)
-        assert again.digest == found.digest and (again.fate == found.fate).all()
+        assert again.digest == lineages.digest and (again.fate == lineages.fate).all()
 
 
 def test_schnitzcells_with_a_division_and_fluorescence_in_some_frames():
@@ -62,12 +62,12 @@ def test_schnitzcells_with_a_division_and_fluorescence_in_some_frames():
         schnitz(1, [4], [4], [8.0]),
     ]
     records = np.array(
-        [tuple(own.values()) for own in cells], [(name, object) for name in cells[0]]
+        [tuple(record.values()) for record in cells], [(name, object) for name in cells[0]]
     )
     savemat("a_lin.mat", {"schnitzcells": records})
-    found = dl.read_lineages("a_lin.mat")
-    assert found.parent.tolist() == [-1, 0, 0] and found.channels == ("Y6_mean",)
-    np.testing.assert_array_equal(found.value[:, 0], [5, np.nan, 6, np.nan, 7, 8])
+    lineages = dl.read_lineages("a_lin.mat")
+    assert lineages.parent.tolist() == [-1, 0, 0] and lineages.channels == ("Y6_mean",)
+    np.testing.assert_array_equal(lineages.value[:, 0], [5, np.nan, 6, np.nan, 7, 8])
 
 
 def test_btracks_properties_and_marks_of_death():
@@ -83,20 +83,20 @@ def test_btracks_properties_and_marks_of_death():
         }
         for name, values in tracks.items():
             file[f"tracks/obj_type_1/{name}"] = list(values)
-    found = dl.read_lineages("a.h5")
-    assert family(found) == family(read(CLEAN)) and found.fate.tolist() == [1, 2, 0]
+    lineages = dl.read_lineages("a.h5")
+    assert family(lineages) == family(read(CLEAN)) and lineages.fate.tolist() == [1, 2, 0]
 
 
 def test_cell_acdc_has_buds_and_keeps_the_dead_only_until_they_die():
     rows = [(t, 1, 2, "mother", 0, 9.5, 1) for t in range(6)]
     rows += [(t, 2, 1, "bud" if t < 3 else "mother", int(t > 3), 4.5, 1) for t in range(1, 6)]
-    found = read(
+    lineages = read(
         rows,
         "frame_i,Cell_ID,relative_ID,relationship,is_cell_dead,GFP_mean,GFP_autoBkgr_bkgrVal_mean",
     )
-    assert found.parent.tolist() == [-1, 0] and found.channels == ("GFP_mean",)
-    assert found.fate.tolist() == [0, 2] and found.end.tolist() == [5, 4]
-    assert found.repairs == ("Dropped 1 of 11 rows, of cells marked as dead",)
+    assert lineages.parent.tolist() == [-1, 0] and lineages.channels == ("GFP_mean",)
+    assert lineages.fate.tolist() == [0, 2] and lineages.end.tolist() == [5, 4]
+    assert lineages.repairs == ("Dropped 1 of 11 rows, of cells marked as dead",)
 
 
 def test_files_that_hold_no_lineages_are_refused_as_what_they_are():

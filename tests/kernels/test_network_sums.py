@@ -26,8 +26,10 @@ def test_the_two_references_are_met():
         ("molecules", {}, -271.5499),
         ("telegraph", {"parameters": telegraph}, -1450.194),
     ]:
-        found = dl.loglik(dl.read_run(ROOT / f"examples/runs/{name}.toml", changes), 1)
-        assert found.method == "exact" and found.estimates[0] == pytest.approx(reference, abs=1e-3)
+        evaluation = dl.loglik(dl.read_run(ROOT / f"examples/runs/{name}.toml", changes), 1)
+        assert evaluation.method == "exact" and evaluation.estimates[0] == pytest.approx(
+            reference, abs=1e-3
+        )
 
 
 @settings(max_examples=10)
@@ -71,11 +73,11 @@ def test_a_count_that_cannot_be_is_named():
 def test_many_states_get_particles_and_loglik_says_so(capsys):
     reactions = ["-> M : 1", "M -> : 0.1", "M -> M + P : 40", "P -> : 0.01"]
     model, p = gene(reactions=reactions, initial={"M": 10, "P": 8000}, copied=[]), {"noise": 200}
-    found = evaluated(data := simulated(model, p, generations=3), model, p)
+    evaluation = evaluated(data := simulated(model, p, generations=3), model, p)
     assert (
-        found.method == "unbiased"
-        and "too many states" in found.reason
-        and "'P' drawn in bulk" in found.reason
+        evaluation.method == "unbiased"
+        and "too many states" in evaluation.reason
+        and "'P' drawn in bulk" in evaluation.reason
     )
     with pytest.raises(dl.InputError, match="no exact likelihood.*too many states"):
         evaluated(data, model, p, "exact")
@@ -94,5 +96,5 @@ def test_a_network_whose_functions_were_replaced_is_not_summed():
 def test_the_chance_of_survivors_and_newcomers(base, left, made, count):
     kept = np.arange(base + 1)
     exact = stats.binom.pmf(kept, base, max(left, 1e-100)) @ stats.poisson.pmf(count - kept, made)
-    found = np.exp(steering.log_chance.py_func(float(count), float(base), left, made))
-    assert found == pytest.approx(exact, rel=1e-6, abs=1e-12)
+    chance = np.exp(steering.log_chance.py_func(float(count), float(base), left, made))
+    assert chance == pytest.approx(exact, rel=1e-6, abs=1e-12)

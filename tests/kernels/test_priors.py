@@ -27,8 +27,8 @@ def draws(prior, parameter):
     ],
 )
 def test_priors_have_their_laws_within_the_parameters_range(prior, support, law):
-    found = draws(prior, dl.Parameter(support=support))[:, 0]
-    np.testing.assert_allclose(found, law.ppf(stats.norm.cdf(Z[:, 0])), rtol=1e-7, atol=1e-9)
+    values = draws(prior, dl.Parameter(support=support))[:, 0]
+    np.testing.assert_allclose(values, law.ppf(stats.norm.cdf(Z[:, 0])), rtol=1e-7, atol=1e-9)
 
 
 def test_dirichlet_has_beta_marginals():

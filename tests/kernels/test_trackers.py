@@ -44,9 +44,9 @@ def test_the_colony_is_what_the_other_tests_take_it_for():
 )
 def test_real_exports_are_read_as_they_are_and_survive_export(name, counts, capsys):
     path = SHARED / "data/trackers" / name
-    found = json.loads(command(capsys, "inspect", path, "--json")[1])
+    overview = json.loads(command(capsys, "inspect", path, "--json")[1])
     assert all(
-        n in (None, found[key])
+        n in (None, overview[key])
         for key, n in zip(("trees", "cells", "readings"), counts, strict=True)
     )
     assert command(capsys, "convert", path, "--out", "tidy.csv")[0] == 0
@@ -85,8 +85,8 @@ def test_ids_that_restart_are_told_apart_by_whichever_column_does_that():
     ],
 )
 def test_faults_with_one_reading_are_repaired_and_listed(rows, repair):
-    found = read(random.Random(1).sample(rows, len(rows)))
-    assert family(found) == EXPECTED and repair in " ".join(found.repairs)
+    lineages = read(random.Random(1).sample(rows, len(rows)))
+    assert family(lineages) == EXPECTED and repair in " ".join(lineages.repairs)
 
 
 def test_a_daughter_who_keeps_the_label_is_pointed_out_and_can_be_relabelled(capsys):
@@ -144,8 +144,8 @@ def test_cellprofiler_links_objects_and_not_labels():
     track = (
         "TrackObjects_Label_50,TrackObjects_ParentImageNumber_50,TrackObjects_ParentObjectNumber_50"
     )
-    found = read(rows, f"ImageNumber,ObjectNumber,{track},Intensity_MeanIntensity_GFP")
-    assert family(found, start=1) == EXPECTED
+    lineages = read(rows, f"ImageNumber,ObjectNumber,{track},Intensity_MeanIntensity_GFP")
+    assert family(lineages, start=1) == EXPECTED
 
 
 def test_challenge_links_join_their_measurements():

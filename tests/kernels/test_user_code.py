@@ -37,26 +37,26 @@ model = dl.Model(
 def test_a_users_copy_gives_the_built_ins_numbers():
     data = simulated("fluctuating-level", LEVEL, 1, as_lineages(irregular_cells(1)))
     for method in ("exact", "pairwise", "unbiased", "independent-cells"):
-        own, built_in = (
+        copied, built_in = (
             estimates(data, m, LEVEL, method, 200, 3, guided=False)
             for m in (drifting, "fluctuating-level")
         )
-        np.testing.assert_allclose(own, built_in, atol=1e-6)
+        np.testing.assert_allclose(copied, built_in, atol=1e-6)
 
 
 def test_a_users_exact_likelihood_with_a_drift_matches_the_dense_gaussian():
     data = as_lineages(irregular_cells(5))
     level = data.with_values(data.value - 0.3 * data.time[:, None], ["value"])
-    (found,) = estimates(data, drifting, {**LEVEL, "drift": 0.3}, "exact")
-    assert found == pytest.approx(twins.level_loglik(level, **LEVEL), abs=1e-6)
+    (loglik,) = estimates(data, drifting, {**LEVEL, "drift": 0.3}, "exact")
+    assert loglik == pytest.approx(twins.level_loglik(level, **LEVEL), abs=1e-6)
 
 
 def test_editing_a_model_or_its_helper_never_runs_stale_code():
     Path("run.toml").write_text('[model]\nname = "own.py:model"')
-    for own, factor in [(1, 2), (3, 2), (3, 5)]:
-        Path("own.py").write_text(MODEL_FILE.format(own=own))
+    for offset, factor in [(1, 2), (3, 2), (3, 5)]:
+        Path("own.py").write_text(MODEL_FILE.format(own=offset))
         Path("shapes.py").write_text(f"FACTOR = {factor}\ndef height(x):\n    return FACTOR * x\n")
-        assert dl.simulate(dl.read_run("run.toml")).value[0, 0] == own + factor
+        assert dl.simulate(dl.read_run("run.toml")).value[0, 0] == offset + factor
 
 
 def test_a_helper_redefined_as_in_a_notebook_is_noticed():

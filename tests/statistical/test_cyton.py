@@ -21,7 +21,7 @@ DYE = SHARED / "data/dye"
 
 
 def column(result, key):
-    return np.array([own[key] for own in result.parameters.values()])
+    return np.array([entry[key] for entry in result.parameters.values()])
 
 
 @pytest.mark.parametrize(("family", "values"), [("lognormal", TRUTH), ("normal", NORMAL)])
@@ -41,7 +41,7 @@ def test_moments_and_draws_match_families_followed_one_by_one(family, values):
 
 @pytest.mark.parametrize("unit", [1 / 24, 60])
 def test_a_fit_needs_no_starting_values_in_any_unit_of_time(unit):
-    truth = {name: own * (1 if "spread" in name else unit) for name, own in TRUTH.items()}
+    truth = {name: value * (1 if "spread" in name else unit) for name, value in TRUTH.items()}
     result = fit(counts_from(truth, times=[time * unit for time in TIMES]), cyton())
     misses = (column(result, "estimate") - list(truth.values())) / column(result, "sd")
     assert result.converged and not result.warnings and np.abs(misses).max() < 3.5
@@ -57,7 +57,8 @@ def test_intervals_allow_for_noise_and_for_a_measured_start():
     assert np.abs(scores.mean(axis=1)).max() < 0.5
     np.testing.assert_allclose(scores.std(axis=1), 1, atol=0.35)
     honest, naive = (
-        fit(run.data, cyton(initial=own), measurement_noise="additive") for own in (None, 10_000)
+        fit(run.data, cyton(initial=initial), measurement_noise="additive")
+        for initial in (None, 10_000)
     )
     assert naive.parameters["death.median"]["sd"] < 0.7 * honest.parameters["death.median"]["sd"]
 
@@ -99,7 +100,7 @@ def test_a_miscounted_start_does_not_pass_for_a_difference_in_death(monkeypatch)
     def p_value():
         noise = {"noise.total": 0.08, "noise.ratio": 0}
         models = [cyton(initial=None, shared=shared + more) for more in ([], ["death"])]
-        fits = [fit(data, own, noise, measurement_noise="proportional") for own in models]
+        fits = [fit(data, model, noise, measurement_noise="proportional") for model in models]
         return dl.compare(*fits)["p_if_nested"].drop_null()[0].as_py()
 
     assert p_value() > 0.1
@@ -158,7 +159,7 @@ def test_the_published_fits():
         if row.condition == "CpG":
             assert row.lower95 < b_cells.parameters[row.parameter]["estimate"] < row.upper95
         else:
-            own = t_cells.parameters[
+            fitted = t_cells.parameters[
                 "cycle" if row.parameter == "cycle" else f"{row.condition}.{row.parameter}"
             ]
-            assert own["lower"] < row.estimate < own["upper"]
+            assert fitted["lower"] < row.estimate < fitted["upper"]

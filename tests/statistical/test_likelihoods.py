@@ -124,8 +124,8 @@ def test_independent_cells_start_afresh():
     orphans = dl.read_lineages(
         data.to_table().drop_columns("parent").append_column("parent", [[""] * 42])
     )
-    found = log_mean(estimates(data, LEVEL_MODEL, LEVEL, "independent-cells", 1000, 100))[0]
-    assert found == pytest.approx(twins.level_loglik(orphans, **LEVEL), abs=0.05)
+    loglik = log_mean(estimates(data, LEVEL_MODEL, LEVEL, "independent-cells", 1000, 100))[0]
+    assert loglik == pytest.approx(twins.level_loglik(orphans, **LEVEL), abs=0.05)
 
 
 def test_reporter_cells_restart_from_their_first_reading():
@@ -136,8 +136,8 @@ def test_reporter_cells_restart_from_their_first_reading():
     )
     start = np.array([dark, np.full(4000, first / p["c"])])
     fits = [twins._reading(second, twins._protein_after(start, a, 5, p)[1], p) for a in (0.2, 1)]
-    found = log_mean(estimates(data, BRANCHING, {}, "independent-cells", 5000, 20))[0]
-    assert found == pytest.approx(log_mean(np.ravel(fits))[0], abs=0.02)
+    loglik = log_mean(estimates(data, BRANCHING, {}, "independent-cells", 5000, 20))[0]
+    assert loglik == pytest.approx(log_mean(np.ravel(fits))[0], abs=0.02)
 
 
 def test_a_branch_thousands_deep_works_with_every_method():
@@ -159,8 +159,8 @@ def test_simulation_has_the_models_covariance():
 
 @needs_shared
 def test_filter_is_accurate_on_real_data_and_names_the_jumps_that_defeat_it():
-    found = estimates(movie("1"), LEVEL_MODEL, RPOS_MEANS, "pairwise", 10_000, 4)
-    assert np.abs(found - estimates(movie("1"), LEVEL_MODEL, RPOS_MEANS, "exact")).max() < 1
+    logs = estimates(movie("1"), LEVEL_MODEL, RPOS_MEANS, "pairwise", 10_000, 4)
+    assert np.abs(logs - estimates(movie("1"), LEVEL_MODEL, RPOS_MEANS, "exact")).max() < 1
     likelihood = dl.Likelihood("pairwise", 4000, guided=False)
     run = seeds.run(
         data=movie("3"), model=LEVEL_MODEL, parameters=RPOS_MEANS, likelihood=likelihood

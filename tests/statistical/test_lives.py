@@ -39,9 +39,9 @@ def enumerated(tree, newborn, together=FATES["together"]):
     for kinds in map(np.array, itertools.product(range(2), repeat=len(age))):
         chance = FATES["start"][kinds[0]] * lives[np.arange(len(age)), kinds].prod()
         for mother in set(tree.parent[1:]):
-            own = kinds[tree.parent == mother]
-            row = np.array(FATES[f"from_{kinds[mother] + 1}"])[own]
-            chance *= together * row[0] * (np.ptp(own) == 0) + (1 - together) * row.prod()
+            daughters = kinds[tree.parent == mother]
+            row = np.array(FATES[f"from_{kinds[mother] + 1}"])[daughters]
+            chance *= together * row[0] * (np.ptp(daughters) == 0) + (1 - together) * row.prod()
         total += chance
     return np.log(total)
 
@@ -62,8 +62,8 @@ def test_cell_fates_sums_over_every_assignment_of_types(roots, shape):
 def test_cell_fates_gives_the_reference_values_on_real_cells():
     data = dl.read_lineages(SHARED / "data/cycles/au565-control.csv")
     for roots, reference in {"unscored": -4219.6265, "newborn": -6618.9345}.items():
-        found = estimates(data, dl.built_in("cell-fates", roots=roots), FATES, "auto")
-        assert found == pytest.approx(reference, abs=1e-4)
+        loglik = estimates(data, dl.built_in("cell-fates", roots=roots), FATES, "auto")
+        assert loglik == pytest.approx(reference, abs=1e-4)
 
 
 @pytest.mark.slow
@@ -154,8 +154,8 @@ def test_cycle_memorys_hidden_factors_are_those_of_the_dense_normal():
     drawn = rng.multivariate_normal(slope @ y[seen], rest, 50_000)
     y[~seen] = drawn[(drawn > y[~seen]).all(axis=1)].mean(axis=0)
     expected = y - MEMORY["noise"] ** 2 * np.linalg.solve(whole, y)
-    found = result.tables["states"].to_pandas().set_index("cell").eval("factor_1 + factor_2")
-    assert found[tree.cells["cell"].to_pylist()].to_numpy() == pytest.approx(expected, abs=0.05)
+    factors = result.tables["states"].to_pandas().set_index("cell").eval("factor_1 + factor_2")
+    assert factors[tree.cells["cell"].to_pylist()].to_numpy() == pytest.approx(expected, abs=0.05)
     assert np.abs(expected).max() > 0.15 and "Hidden states" in result.plots()
 
 
@@ -229,8 +229,8 @@ def test_a_fit_of_growing_cells_finds_their_size_control():
     run = seeds.run(data=data, model="growing-cell", parameters=GROWTH | free, method=SHORT)
     result = dl.fit(run, progress=False)
     for name in free:
-        own = result.parameters[name]
-        assert abs(own["estimate"] - GROWTH[name]) < 3 * own["sd"] < GROWTH[name]
-    own = result.parameters["control"]
-    assert own["estimate"] == pytest.approx(control_from_smoothed_sizes(data), abs=own["sd"])
+        fitted = result.parameters[name]
+        assert abs(fitted["estimate"] - GROWTH[name]) < 3 * fitted["sd"] < GROWTH[name]
+    fitted = result.parameters["control"]
+    assert fitted["estimate"] == pytest.approx(control_from_smoothed_sizes(data), abs=fitted["sd"])
     assert not result.summary["failed_checks"] and "Added size" in result.plots()

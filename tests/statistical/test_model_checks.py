@@ -111,9 +111,9 @@ def test_saem_is_calibrated_at_its_estimates():
         model="gene-expression",
         method=dl.SAEM("full", max_iterations=1),
     )
-    found = dl.calibrate(run, 10, progress=False)
+    calibration = dl.calibrate(run, 10, progress=False)
     assert (
-        len(found.ranks) == 10
-        and found.p_values["median.k_p"] > 0.01
-        and "omega.g_m.k_p" in found.p_values
+        len(calibration.ranks) == 10
+        and calibration.p_values["median.k_p"] > 0.01
+        and "omega.g_m.k_p" in calibration.p_values
     )

@@ -85,15 +85,15 @@ def test_one_file_with_a_gate_and_the_indices():
     pd.DataFrame(
         np.vstack([stained([20, 40, 40], 5e4, rng), debris]), columns=["dye", "size"]
     ).to_csv("events.csv")
-    found = dl.peaks("events.csv", "dye", gates={"size": (50, np.inf)})
-    assert found.counts.count[:3] / 6000 == pytest.approx([0.2, 0.4, 0.4], abs=0.02)
+    split = dl.peaks("events.csv", "dye", gates={"size": (50, np.inf)})
+    assert split.counts.count[:3] / 6000 == pytest.approx([0.2, 0.4, 0.4], abs=0.02)
     # 20, 20 and 10 precursors made these 100 cells.
-    assert found.indices["division_index"][0].as_py() == pytest.approx(40 / 50, abs=0.04)
-    assert "brightest peak" in found.warnings[0]
+    assert split.indices["division_index"][0].as_py() == pytest.approx(40 / 50, abs=0.04)
+    assert "brightest peak" in split.warnings[0]
 
 
-def shares_of(found):
-    return found.counts.count / found.counts.count.sum()
+def shares_of(split):
+    return split.counts.count / split.counts.count.sum()
 
 
 LOG_SCALES = {"log10": "log10", "channel_numbers": 256}
@@ -123,10 +123,10 @@ def test_a_log_scale_is_found_unaided_where_the_peaks_show_it(fault):
 
 def test_dead_cells_with_no_control_get_a_proposed_gate_that_mends_the_counts():
     truth = write_faulty("dead_cells", seeds.shifted(1), strength=1)
-    found = dl.peaks("sample.fcs", "dye")
-    assert np.abs(shares_of(found) - truth).max() > 0.1
-    cut = float(re.search(r"add --gate FSC-A=([\d.]+):", found.warnings[0])[1])
-    assert "Proposed" in found.plot().axes[1].get_title()
+    split = dl.peaks("sample.fcs", "dye")
+    assert np.abs(shares_of(split) - truth).max() > 0.1
+    cut = float(re.search(r"add --gate FSC-A=([\d.]+):", split.warnings[0])[1])
+    assert "Proposed" in split.plot().axes[1].get_title()
     gated = dl.peaks("sample.fcs", "dye", gates={"FSC-A": (cut, np.inf)})
     np.testing.assert_allclose(shares_of(gated), truth, atol=0.03)
 
@@ -140,9 +140,9 @@ def test_a_scale_that_the_peaks_cannot_show_must_be_named():
 
 def test_a_small_undivided_peak_is_kept_and_late_generations_are_pooled():
     flow_file(stained([2, 30, 30, 20, 12, 6], 5e4, seeds.generator()))
-    found = dl.peaks("a.fcs", "dye", generations=3)
-    assert shares_of(found) == pytest.approx([0.02, 0.3, 0.3, 0.38], abs=0.015)
-    assert found.counts.or_more.tolist() == [False, False, False, True]
+    split = dl.peaks("a.fcs", "dye", generations=3)
+    assert shares_of(split) == pytest.approx([0.02, 0.3, 0.3, 0.38], abs=0.015)
+    assert split.counts.or_more.tolist() == [False, False, False, True]
 
 
 def test_cells_cannot_have_divided_faster_than_cells_do():
@@ -152,10 +152,10 @@ def test_cells_cannot_have_divided_faster_than_cells_do():
     flow_file(well.cells([0.99, 0.01]), "24.fcs")
     flow_file(np.vstack([well.cells([0.7, 0.3]), dim]), "30.fcs")
     Path("samples.csv").write_text("file,hours\n0.fcs,0\n24.fcs,24\n30.fcs,30\n")
-    found = dl.peaks("samples.csv", "dye")
-    last = found.counts.count[found.counts.time == 30]
+    split = dl.peaks("samples.csv", "dye")
+    last = split.counts.count[split.counts.time == 30]
     assert last[:2] / last.sum() == pytest.approx([0.7, 0.3], abs=0.04)
-    assert "cannot have passed yet" in " ".join(found.warnings)
+    assert "cannot have passed yet" in " ".join(split.warnings)
 
 
 def test_a_well_that_misses_its_peaks_or_its_replicates_is_named():
@@ -181,27 +181,27 @@ def test_the_simulated_flow_cases(case):
         "too-few-generations-4": [10, 15, 25, 30, 20],
     }
     truth, control = truths.get(case, [10, 15, 25, 30, 15, 5]), FLOW / case / "control.fcs"
-    found = dl.peaks(
+    split = dl.peaks(
         FLOW / case / ("sample.fcs" + "#2" * (case == "several-data-sets")),
         "CFSE-A",
         control=control if control.exists() else None,
         gates={"Dead-A": (0, 1000)} if case == "fcs32-integer-gate" else None,
         generations=4 if case == "too-few-generations-4" else 8,
     )
-    np.testing.assert_allclose(100 * shares_of(found)[: len(truth)], truth, atol=1.5)
+    np.testing.assert_allclose(100 * shares_of(split)[: len(truth)], truth, atol=1.5)
 
 
 @needs_shared
 def test_a_real_course_with_no_control_and_a_negative_baseline():
-    found = dl.peaks(DYE / "mr92/samples.csv", "Comp-CTV-A")
-    apart = gaps(found.counts, dl.read_counts(DYE / "mr92/counts.csv"))
+    split = dl.peaks(DYE / "mr92/samples.csv", "Comp-CTV-A")
+    apart = gaps(split.counts, dl.read_counts(DYE / "mr92/counts.csv"))
     pooled = apart.groupby(["time", "generation"]).mean().abs().groupby("time").max()
     assert pooled[[72, 96, 120]].max() < 5 and pooled[144] < 10
-    assert any("144" in warning for warning in found.warnings)
+    assert any("144" in warning for warning in split.warnings)
     # The files at 48 hours lack the authors' undivided cells, so there the valleys are the judge.
     dye = pd.concat(map(pd.read_csv, DYE.glob("mr92/WT_48_*.csv")))["Comp-CTV-A"]
     gated = np.histogram(dye, [6e4, 1.2e5, 2.5e5, 5e5, 1e6, np.inf])[0][::-1]
-    ours = found.counts.count[found.counts.time == 48].reshape(3, 9).sum(axis=0)
+    ours = split.counts.count[split.counts.time == 48].reshape(3, 9).sum(axis=0)
     np.testing.assert_allclose(ours[:5] / ours.sum(), gated / gated.sum(), atol=0.02)
 
 
@@ -234,8 +234,8 @@ def test_a_real_time_course_matches_its_authors_and_shows_the_knock_out():
     counts = dl.peaks(DYE / "mr70/samples.csv", "Comp-450_50 (V)-A").counts
     apart = gaps(counts, dl.read_counts(DYE / "mr70/counts.csv")).abs().groupby("time").max()
     assert apart[48] < 6 and max(apart[72], apart[96]) < 3 and apart.max() < 7.5
-    found = dl.fit(seeds.run(data=counts, model="dye-dilution"), progress=False).parameters
-    assert found["Bax/Bak KO.die.1"]["upper"] < found["WT.die.1"]["lower"]
+    fitted = dl.fit(seeds.run(data=counts, model="dye-dilution"), progress=False).parameters
+    assert fitted["Bax/Bak KO.die.1"]["upper"] < fitted["WT.die.1"]["lower"]
 
 
 @needs_shared

@@ -50,14 +50,14 @@ def test_another_input_and_a_longer_time_carry_the_parameters_uncertainty():
     run = seeds.run(data=data, model=INDUCED, parameters={"gain": "lognormal(5, 1)"})
     result, pulse = dl.fit(run, progress=False, checks=False), {"time": [0, 30], "value": [0, 4]}
     changes = {"data.input": pulse, "simulate.until": 120, "simulate.trees": 8}
-    found = (
+    predicted = (
         dl.predict(result, "pulse.csv", changes, run=run, draws=600).to_pandas().set_index("time")
     )
     gain, response = result.draws["gain"].ravel(), 4 * (1 - np.exp(-0.05 * 90))
     expected = [gain.mean(), *np.quantile(gain, [0.025, 0.975])]
-    last = found.loc[120, ["mean", "mean_lower", "mean_upper"]].to_numpy(float)
+    last = predicted.loc[120, ["mean", "mean_lower", "mean_upper"]].to_numpy(float)
     assert last / response == pytest.approx(expected, abs=0.4 * gain.std())
-    before = found.loc[30]
+    before = predicted.loc[30]
     assert before["upper"] - before["lower"] == pytest.approx(2 * 1.96 * np.hypot(0.5, 1), rel=0.08)
     assert Path("pulse.png").exists()
     fixed = dl.predict(
@@ -130,5 +130,5 @@ def test_four_times_the_trees_halve_the_planned_interval(capsys):
 )
 def test_a_set_parameter_reaches_all_that_it_names_and_nothing_else(name, changed):
     drawn = {"median": [1, 2], "a.median.k_p": 3, "b.5.median.k_p": 4, "a.inheritance.k_p": 0.5}
-    found = _with_fixed(drawn | {"median.k_p.between": 0.2}, {name: 9}, ["a", "b", "b.5"])
-    assert {key for key, value in found.items() if value == 9} == changed
+    values = _with_fixed(drawn | {"median.k_p.between": 0.2}, {name: 9}, ["a", "b", "b.5"])
+    assert {key for key, value in values.items() if value == 9} == changed

@@ -64,9 +64,9 @@ def test_constant_rates_have_their_closed_form_and_its_posterior():
     result = dl.fit(
         seeds.run(data=data, model=YULE, parameters={"b": "uniform(0, 1)"}), progress=False
     )
-    law, found = stats.gamma(divided + 1, scale=1 / exposure), result.parameters["b"]
-    assert found["estimate"] == pytest.approx(law.mean(), abs=0.12 * law.std())
-    assert found["sd"] == pytest.approx(law.std(), rel=0.1)
+    law, fitted = stats.gamma(divided + 1, scale=1 / exposure), result.parameters["b"]
+    assert fitted["estimate"] == pytest.approx(law.mean(), abs=0.12 * law.std())
+    assert fitted["sd"] == pytest.approx(law.std(), rel=0.1)
     assert result.summary["verdict"] == "good" and "Survival curves" in result.plots()
 
 
@@ -95,8 +95,8 @@ def test_an_exploding_population_stops_with_advice():
 
 @pytest.mark.slow
 def test_ignoring_the_cycle_biases_the_level_and_scoring_it_does_not():
-    found = cycle_bias.main(3, trees=30, draws=100)
-    assert found["level"] > 0.15 and abs(found["level-and-cycle"]) < 0.12
+    biases = cycle_bias.main(3, trees=30, draws=100)
+    assert biases["level"] > 0.15 and abs(biases["level-and-cycle"]) < 0.12
 
 
 def test_hidden_states_learn_from_lifetimes(cells):

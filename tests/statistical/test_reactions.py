@@ -54,10 +54,10 @@ def test_a_fit_recovers_the_rates():
         parameters=priors,
         method=dl.PMMH(draws=300),
     )
-    found = dl.fit(run, progress=False, checks=False).parameters
-    assert all(found[name]["lower"] < RATES[name] < found[name]["upper"] for name in found)
+    fitted = dl.fit(run, progress=False, checks=False).parameters
+    assert all(fitted[name]["lower"] < RATES[name] < fitted[name]["upper"] for name in fitted)
     # The exact posterior's, from a finite-state likelihood on a grid.
-    assert found["k"]["sd"] == pytest.approx(0.201, rel=0.15)
+    assert fitted["k"]["sd"] == pytest.approx(0.201, rel=0.15)
 
 
 @pytest.mark.parametrize(("simulation", "k"), [("exact", 3), ("leap", 3), ("leap", 3000)])

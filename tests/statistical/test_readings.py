@@ -90,9 +90,9 @@ def test_a_censored_readings_slopes_are_those_of_its_likelihood_far_into_the_tai
     def loglik(shift=0.0, log_sd=0.0):
         return special.log_ndtr(side * (mean + shift - side) / (2 * np.exp(log_sd)))
 
-    found, (slope, bend), (by_sd, _) = terms(side * np.inf, mean, np.array([4.0, 0, -1, 1]))
+    log_tail, (slope, bend), (by_sd, _) = terms(side * np.inf, mean, np.array([4.0, 0, -1, 1]))
     close = {"rel": 1e-3, "abs": 1e-6}
-    assert found == pytest.approx(special.log_ndtr(mean), rel=1e-9, abs=1e-10)
+    assert log_tail == pytest.approx(special.log_ndtr(mean), rel=1e-9, abs=1e-10)
     assert slope == pytest.approx((loglik(1e-3) - loglik(-1e-3)) / 2e-3, **close)
     assert bend == pytest.approx((2 * loglik() - loglik(0.01) - loglik(-0.01)) / 1e-4, **close)
     assert by_sd == pytest.approx((loglik(0, 1e-5) - loglik(0, -1e-5)) / 2e-5, **close)
@@ -103,10 +103,10 @@ def test_clipping_the_top_of_the_authors_tree_leaves_the_estimates_in_place():
     run = seeds.read_run(SHARED / "runs/inheritance.toml")
     top = np.quantile(run.data.value, 0.85)
     clipped = run.data.with_values(run.data.value.clip(max=top), run.data.channels)
-    whole, found = (dl.fit(own, **QUIET) for own in (run, replace(run, data=clipped)))
-    assert found.converged
-    for name, own in whole.parameters.items():
-        assert abs(found.parameters[name]["estimate"] - own["estimate"]) < own["sd"], name
+    whole, censored = (dl.fit(given, **QUIET) for given in (run, replace(run, data=clipped)))
+    assert censored.converged
+    for name, entry in whole.parameters.items():
+        assert abs(censored.parameters[name]["estimate"] - entry["estimate"]) < entry["sd"], name
 
 
 def read_as(values):
@@ -117,9 +117,9 @@ def read_as(values):
 def test_inspect_notices_a_pile_up_but_not_rounding_counts_or_labels():
     rng = seeds.generator()
     bright = np.append(rng.normal(3500, 400, 3000).round(), np.nan)
-    found = overview(read_as(bright.clip(2800, 4095)))
-    assert "exactly 4095, which looks like the detector's ceiling" in as_text(found)
-    assert len(found["limits"]) == 2 and "limits" not in overview(read_as(bright))
+    summary = overview(read_as(bright.clip(2800, 4095)))
+    assert "exactly 4095, which looks like the detector's ceiling" in as_text(summary)
+    assert len(summary["limits"]) == 2 and "limits" not in overview(read_as(bright))
     innocent = [rng.poisson(mean, 3000) for mean in (0.1, 0.5, 1, 5)]
     innocent += [rng.integers(2, size=500), rng.integers(50, size=5000), np.ones(50), [np.nan] * 9]
     assert not any(pile_ups(read_as(values)) for values in innocent)

@@ -113,8 +113,8 @@ def test_cells_tied_by_a_slow_state_match_dense_algebra(root_state, monkeypatch)
     exact = [(2 * loglik(0) - loglik(n) - loglik(-n)) / 1e-6 for n in nudges]
     np.testing.assert_allclose(np.diag(information), exact, rtol=0.01)
     np.testing.assert_allclose(score, [(loglik(n) - loglik(-n)) / 2e-3 for n in nudges], atol=0.02)
-    found = worker.loglik(theta, cells.centre, 400, 1).sum() + problem.constant(theta)
-    assert found == pytest.approx(loglik(0), abs=0.5)
+    estimate = worker.loglik(theta, cells.centre, 400, 1).sum() + problem.constant(theta)
+    assert estimate == pytest.approx(loglik(0), abs=0.5)
 
     monkeypatch.setattr("distlineage.inheritance.saem.approximation.TIED", -1)  # all cells carry
     moments = run_round(problem, cells, Order(theta, 3000, 2, False, True), 0)[0].moments / 3000
@@ -160,13 +160,13 @@ def test_the_authors_data_give_the_long_run_estimates():
             result = dl.fit(
                 seeds.read_run(SHARED / "runs/inheritance.toml", path), progress=False, checks=False
             )
-            found = {name: own["estimate"] for name, own in result.parameters.items()}
-            misses += [found[f"inheritance.{r}"] - float(row[f"inheritance.{r}"]) for r in RATES]
-            assert result.converged and found["noise"] == pytest.approx(
+            fitted = {name: entry["estimate"] for name, entry in result.parameters.items()}
+            misses += [fitted[f"inheritance.{r}"] - float(row[f"inheritance.{r}"]) for r in RATES]
+            assert result.converged and fitted["noise"] == pytest.approx(
                 float(row["noise"]), abs=0.1
             )
             assert all(
-                found[f"median.{r}"] == pytest.approx(float(row[f"median.{r}"]), rel=0.03)
+                fitted[f"median.{r}"] == pytest.approx(float(row[f"median.{r}"]), rel=0.03)
                 for r in RATES
             )
     assert len(misses) == 15 and np.sqrt(np.mean(np.square(misses))) < 0.02
@@ -234,7 +234,7 @@ def test_a_step_is_the_best_one_within_reach(seed):
     theta[:3] = rng.choice([0, 0.5, 0.99], 3)
     root, score = rng.normal(size=(20, len(theta))), 5 * rng.normal(size=len(theta))
     step = newton_step(populations, theta, score, root.T @ root, root.T @ root, 0)[0]
-    low, high = (own[free] for own in maximisation._reach(populations, theta))
+    low, high = (limit[free] for limit in maximisation._reach(populations, theta))
     aim = np.linalg.lstsq(root[:, free].T, score[free])[0]
     best = optimize.lsq_linear(root[:, free], aim, (low, high), "bvls").x
     np.testing.assert_allclose(step[free], best, atol=1e-7)

@@ -8,15 +8,15 @@ from support import SHARED, needs_shared
 SUITE = SHARED / "data/sbml"
 
 
-def has_moments(found, mean, sd):
+def has_moments(counts, mean, sd):
     """The suite's own test of means, and its test of variances with their measured error."""
-    root, squares = np.sqrt(len(found)), np.square(found - mean)
+    root, squares = np.sqrt(len(counts)), np.square(counts - mean)
     with np.errstate(invalid="ignore", divide="ignore"):
         scores = [
-            (found.mean(axis=0) - mean) / sd,
+            (counts.mean(axis=0) - mean) / sd,
             (squares.mean(axis=0) - sd**2) / squares.std(axis=0),
         ]
-    fixed = np.broadcast_to(sd == 0, found.shape[1:])
+    fixed = np.broadcast_to(sd == 0, counts.shape[1:])
     return (squares[:, fixed] < 1e-9).all() and np.nanmax(
         np.abs(np.array(scores)[:, ~fixed]), initial=0
     ) * root < 4.5
@@ -36,8 +36,8 @@ def suite_case(number, seed=0):
 @needs_shared
 @pytest.mark.parametrize("number", [19, 28, 32])
 def test_the_suites_models_with_rules_and_events(number):
-    found, mean, sd = suite_case(number)
-    assert has_moments(found, mean, sd) and not has_moments(found, mean, 1.2 * sd)
+    counts, mean, sd = suite_case(number)
+    assert has_moments(counts, mean, sd) and not has_moments(counts, mean, 1.2 * sd)
 
 
 @needs_shared
@@ -52,12 +52,12 @@ def test_an_event_between_readings_resets_a_count():
     time = np.arange(1, 51.0)[:, None]
     left = np.exp(-0.1 * np.where(time < 22.5, time, time - 22.5))
     kept = 20 * left * (time > 22.5)
-    found = courses(write(**ARRIVALS, events={"time >= 22.5": {"X": "20"}}), "X")
-    assert has_moments(found, kept + 10 * (1 - left), np.sqrt(kept * (1 - left) + 10 * (1 - left)))
+    counts = courses(write(**ARRIVALS, events={"time >= 22.5": {"X": "20"}}), "X")
+    assert has_moments(counts, kept + 10 * (1 - left), np.sqrt(kept * (1 - left) + 10 * (1 - left)))
 
 
 def test_an_event_on_a_count_fires_each_time_that_it_is_reached():
-    found = courses(
+    counts = courses(
         write(**DIMERS, reactions=PAIRING, events={"P2 > 30": {"P": "100", "P2": "0"}}), ["P", "P2"]
     )
     pairs, generator = np.arange(31), np.zeros((31, 31))
@@ -67,14 +67,14 @@ def test_an_event_on_a_count_fires_each_time_that_it_is_reached():
         [linalg.expm((generator - np.diag(generator.sum(axis=1))) * t)[0] for t in range(1, 51)]
     )
     mean = laws @ pairs
-    assert has_moments(found[..., 1], mean, np.sqrt(laws @ pairs**2 - mean**2))
+    assert has_moments(counts[..., 1], mean, np.sqrt(laws @ pairs**2 - mean**2))
 
 
 def test_an_event_may_set_a_parameter_and_a_strict_trigger_waits():
     path = write(**ARRIVALS, events={"time > 20 && !(X < 0)": {"k": "0", "X": "3"}})
-    found = courses(path, "X")[..., 0]
-    assert found[:, 19].mean() == pytest.approx(10 * (1 - np.exp(-2)), abs=0.3)
-    assert found[:, 29].mean() == pytest.approx(3 * np.exp(-1), abs=0.08)
+    counts = courses(path, "X")[..., 0]
+    assert counts[:, 19].mean() == pytest.approx(10 * (1 - np.exp(-2)), abs=0.3)
+    assert counts[:, 29].mean() == pytest.approx(3 * np.exp(-1), abs=0.08)
 
 
 def test_rules_and_initial_assignments_follow_the_parameters():
@@ -86,7 +86,7 @@ def test_rules_and_initial_assignments_follow_the_parameters():
         starts={"X": "level", "level": "k * life"},
         volume=2,
     )
-    found = courses(path, ["X", "twice"], k=3)
+    counts = courses(path, ["X", "twice"], k=3)
     left = np.exp(-0.1 * np.arange(1, 51.0))
-    assert (found[..., 1] == 2 * found[..., 0]).all()
-    assert has_moments(found[..., 0], 60, np.sqrt(60 * (1 - left**2)))
+    assert (counts[..., 1] == 2 * counts[..., 0]).all()
+    assert has_moments(counts[..., 0], 60, np.sqrt(60 * (1 - left**2)))

@@ -31,14 +31,14 @@ def expression(x, time, u, p):
 @pytest.mark.slow
 def test_a_users_copy_of_gene_expression_gives_the_built_ins_estimates():
     rates = {"g_m": 0.5, "k_p": 2, "g_p": 0.05}
-    own = dl.Kinetics("own", rates, ("rna", "protein"), lambda x, p: x[1], expression, inputs=1)
+    by_hand = dl.Kinetics("own", rates, ("rna", "protein"), lambda x, p: x[1], expression, inputs=1)
     data = colony(seeds.shifted(2), generations=6, interval=3)
-    found, expected = fit(data, own), fit(data)
+    copied, expected = fit(data, by_hand), fit(data)
     for name, built_in in expected.parameters.items():
-        assert found.parameters[name]["estimate"] == pytest.approx(
+        assert copied.parameters[name]["estimate"] == pytest.approx(
             built_in["estimate"], abs=0.4 * built_in["sd"]
         )
-    assert found.summary["aic"] == pytest.approx(expected.summary["aic"], abs=2)
+    assert copied.summary["aic"] == pytest.approx(expected.summary["aic"], abs=2)
 
 
 def saturating(x, time, u, p):
@@ -94,9 +94,9 @@ def test_smoothed_states_match_the_gaussian_smoother(sparse, guided):
         p["mean"] + gain @ (data.value[:, 0] - p["mean"]),
         np.sqrt(np.diag(prior - gain @ prior)),
     )
-    found = states_at(data, dl.built_in("fluctuating-level"), list(p.values()), guided)
-    assert np.abs((found["level"].to_numpy() - mean) / sd).max() < 0.25
-    np.testing.assert_allclose(found["level.sd"], sd, rtol=0.15)
+    states = states_at(data, dl.built_in("fluctuating-level"), list(p.values()), guided)
+    assert np.abs((states["level"].to_numpy() - mean) / sd).max() < 0.25
+    np.testing.assert_allclose(states["level.sd"], sd, rtol=0.15)
 
 
 @pytest.mark.parametrize("written", [True, False])
@@ -106,7 +106,9 @@ def test_type_probabilities_and_protein_under_a_guide_are_those_of_the_general_f
         simulated("switching-reporter", p, generations=2),
         dl.built_in("switching-reporter"),
     )
-    theta = np.array([[p.get(name, own.default) for name, own in model.parameters.items()]])
+    theta = np.array(
+        [[p.get(name, parameter.default) for name, parameter in model.parameters.items()]]
+    )
     guided = states_at(data, model if written else reporter, theta[0], True)
     blind = states_at(data, model, theta[0], False)
     np.testing.assert_allclose(guided["on"], blind["on"], atol=0.08)

@@ -41,16 +41,16 @@ def exact_for_movies(data):
     at, ones = np.array([8.0, 10, 12]), np.ones(3)
     for tree in range(len(data.roots)):
         a, b, c = np.polyfit(at, dense_loglik(data.select([tree]), at, 3 * ones, 2 * ones), 2)
-        own = stats.norm.logpdf(-b / (2 * a), common, np.sqrt(between**2 - 0.5 / a))
-        logs += own + c - b * b / (4 * a) + 0.5 * np.log(-np.pi / a)
+        movie = stats.norm.logpdf(-b / (2 * a), common, np.sqrt(between**2 - 0.5 / a))
+        logs += movie + c - b * b / (4 * a) + 0.5 * np.log(-np.pi / a)
     weights = np.exp(logs - logsumexp(logs))
     means = {
-        name: ((weights * own).sum(), own)
-        for name, own in {"mean": common, "mean.between": between}.items()
+        name: ((weights * grid).sum(), grid)
+        for name, grid in {"mean": common, "mean.between": between}.items()
     }
     moments = {
-        name: (mean, np.sqrt((weights * (own - mean) ** 2).sum()))
-        for name, (mean, own) in means.items()
+        name: (mean, np.sqrt((weights * (grid - mean) ** 2).sum()))
+        for name, (mean, grid) in means.items()
     }
     return moments, logsumexp(logs) + np.log(0.04 * 0.02)
 

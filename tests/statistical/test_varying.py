@@ -40,23 +40,23 @@ def test_conditions_match_the_exact_answer_and_a_pooled_fit_does_not(two_conditi
         return np.log([m0, m1])[drug], omega / (1 - a * a) * a**distance, noise**2 * np.eye(len(a))
 
     def loglik(*values):
-        mean, shared, own = law(*values)
-        return log_normal(data.value[:, 0] - mean, shared + own)
+        mean, shared, residual = law(*values)
+        return log_normal(data.value[:, 0] - mean, shared + residual)
 
     names = [f"{c}.{kind}.k" for kind in ("inheritance", "median") for c in ("control", "drug")]
     start = dict(zip([*names, "omega.k.k", "noise"], [0.5, 0.7, 2, 5, 0.2, 0.4], strict=True))
     exact, covariance, best = maximum(loglik, start)
     assert result.converged and matches(result, exact)
     assert result.summary["log_likelihood"]["estimate"] == pytest.approx(best, abs=0.4)
-    mean, shared, own = law(*(value for value, _ in exact.values()))
-    cells = mean + shared @ np.linalg.solve(shared + own, data.value[:, 0] - mean)
+    mean, shared, residual = law(*(value for value, _ in exact.values()))
+    cells = mean + shared @ np.linalg.solve(shared + residual, data.value[:, 0] - mean)
     np.testing.assert_allclose(np.log(result.tables["cells"]["k"])[cell], cells, atol=0.08)
 
-    found, slopes = result.summary["contrasts"]["drug.median.k"], np.zeros(6)
+    contrast, slopes = result.summary["contrasts"]["drug.median.k"], np.zeros(6)
     slopes[2:4] = -1 / exact["control.median.k"][0], 1 / exact["drug.median.k"][0]
-    ratio = found["ratio"]
+    ratio = contrast["ratio"]
     width = np.log(ratio["upper"] / ratio["lower"]) / 3.92 / np.sqrt(slopes @ covariance @ slopes)
-    assert found["reference"] == "control" and 1 < width < 1.35
+    assert contrast["reference"] == "control" and 1 < width < 1.35
     middle = np.sqrt(ratio["lower"] * ratio["upper"])
     assert middle == pytest.approx(
         exact["drug.median.k"][0] / exact["control.median.k"][0], rel=0.1
@@ -84,8 +84,8 @@ def test_conditions_match_the_exact_answer_and_a_pooled_fit_does_not(two_conditi
 
 def test_a_fit_simulates_again_in_any_one_of_its_conditions(two_conditions):
     run, result = two_conditions
-    own, rng, means = checked(run), seeds.generator(), []
-    draw = own.family.plausible(own, result)
+    checked_run, rng, means = checked(run), seeds.generator(), []
+    draw = checked_run.family.plausible(checked_run, result)
     design = dl.Design(trees=300, generations=1, interval=30, conditions=["drug"])
     for _ in range(100):
         again = replace(run, data=None, design=design, parameters=draw(rng)[1])
@@ -145,8 +145,8 @@ def test_with_few_movies_the_common_value_has_students_interval():
     design = {"trees": 10, "groups": 6, "generations": 1}
     data = simulated(fixed | {"median.k.between": 0.25}, vary=vary, **design)
     result = dl.fit(seeds.run(data=data, model=LINEAR, parameters=fixed, vary=vary), **QUIET)
-    means, found = data.value.reshape(6, -1).mean(axis=1), result.parameters["median.k"]
-    half = np.log(found["upper"] / found["lower"]) / 2
+    means, fitted = data.value.reshape(6, -1).mean(axis=1), result.parameters["median.k"]
+    half = np.log(fitted["upper"] / fitted["lower"]) / 2
     assert 0.95 < half / (stats.t(5).ppf(0.975) * stats.sem(means)) < 1.25
     assert np.log(result.tables["groups"]["estimate"]) == pytest.approx(means, abs=0.03)
 
@@ -162,15 +162,15 @@ def test_any_parameter_may_differ_between_movies_as_quadrature_finds(name):
     def loglik(common, between):
         terms = []
         for shift in between * nodes:
-            own = {
+            values = {
                 "noise": 0.2,
                 "omega.k.k": 0.2,
                 "inheritance.k": 0.5,
                 name: common * np.exp(shift),
             }
             if name == "inheritance.k":
-                own[name] = 0.99 * special.expit(special.logit(common / 0.99) + shift)
-            noise, omega, a = own.values()
+                values[name] = 0.99 * special.expit(special.logit(common / 0.99) + shift)
+            noise, omega, a = values.values()
             factor = np.linalg.cholesky(
                 omega / (1 - a * a) * a**distance + (noise**2 + 1e-9) * np.eye(62)
             )
@@ -189,8 +189,8 @@ def test_predictions_start_from_the_roots_that_were_estimated():
     model = dl.built_in("osmotic-response", root_state="estimate")
     fixed = {key: YEAST[key] for key in ("inheritance", "omega")}
     run = seeds.run(data=yeast_families(seeds.shifted(0)), model=model, parameters=fixed)
-    own = checked(run)
-    values = own.family.plausible(own, dl.fit(run, **QUIET))(seeds.generator())[1]
+    checked_run = checked(run)
+    values = checked_run.family.plausible(checked_run, dl.fit(run, **QUIET))(seeds.generator())[1]
     first = run.data.time == 150
     again = dl.simulate(replace(run, parameters=values))
     assert again.value[first].mean() == pytest.approx(run.data.value[first].mean(), rel=0.4)

@@ -13,10 +13,10 @@ def test_it_is_exact_on_a_linear_scale_with_normal_noise_and_guided_otherwise(ou
     model = dl.built_in("wandering-level", scale="linear", outliers=outliers)
     p = {**P, "noise": 0.2, "root_sd": 0.3}
     data = simulated(model, p, generations=2)
-    found = dl.loglik(seeds.run(model=model, data=data, parameters=p), 300)
+    evaluation = dl.loglik(seeds.run(model=model, data=data, parameters=p), 300)
     blind = estimates(data, model, p, "unbiased", 20_000, 8, guided=False)
-    assert found.method == ("unbiased" if outliers else "exact")
-    assert np.log(np.exp(found.estimates).mean()) == pytest.approx(blind.mean(), abs=0.15)
+    assert evaluation.method == ("unbiased" if outliers else "exact")
+    assert np.log(np.exp(evaluation.estimates).mean()) == pytest.approx(blind.mean(), abs=0.15)
 
 
 @needs_shared

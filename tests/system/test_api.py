@@ -28,18 +28,22 @@ MEMBERS = {
 
 def arguments(name, function):
     """A line each, with its position and default, so that a new one changes no other's line."""
-    for position, own in enumerate(inspect.signature(function).parameters.values()):
-        place = position if own.kind == own.POSITIONAL_OR_KEYWORD else own.kind.name.lower()
-        default = "" if own.default is own.empty else f"={own.default!r}"
-        if own.name not in ("self", "closed_form", "_declarations"):
-            yield f"{name}({place}: {own.name}{default})"
+    for position, parameter in enumerate(inspect.signature(function).parameters.values()):
+        place = (
+            position
+            if parameter.kind == parameter.POSITIONAL_OR_KEYWORD
+            else parameter.kind.name.lower()
+        )
+        default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
+        if parameter.name not in ("self", "closed_form", "_declarations"):
+            yield f"{name}({place}: {parameter.name}{default})"
 
 
 def python_surface():
     for name in dl.__all__:
         yield name
-        if (found := getattr(dl, name)) not in (*MEMBERS, dl.InputError):
-            yield from arguments(name, found)
+        if (exported := getattr(dl, name)) not in (*MEMBERS, dl.InputError):
+            yield from arguments(name, exported)
     for kind, members in {**MEMBERS, dl.Design: "lineages"}.items():
         for member in members.split():
             assert hasattr(kind, member) or member in kind.__dataclass_fields__
@@ -63,18 +67,18 @@ def run_file_surface():
         if not is_model(model):
             yield from arguments(name, model)
             continue
-        own = model.parameters if isinstance(model, dl.Model) else model.constants
+        declared = model.parameters if isinstance(model, dl.Model) else model.constants
         yield from (
-            f"{name}: {key}={getattr(value, 'default', value)}" for key, value in own.items()
+            f"{name}: {key}={getattr(value, 'default', value)}" for key, value in declared.items()
         )
 
 
 def test_the_public_surface_is_the_pinned_one():
     pinned = set((Path(__file__).parents[1] / "public.txt").read_text().splitlines())
-    found = {*python_surface(), *command_surface(), *run_file_surface()}
-    now_optional = {re.sub(r"=.*\)$", ")", line) for line in found}
-    assert pinned - found - now_optional == set(), "these are promised to users"
-    assert found - pinned == set(), "these would become promises: add them to public.txt if meant"
+    surface = {*python_surface(), *command_surface(), *run_file_surface()}
+    now_optional = {re.sub(r"=.*\)$", ")", line) for line in surface}
+    assert pinned - surface - now_optional == set(), "these are promised to users"
+    assert surface - pinned == set(), "these would become promises: add them to public.txt if meant"
 
 
 def test_the_package_is_typed_and_every_name_has_help():

@@ -83,13 +83,18 @@ def test_simulate_convert_inspect_and_loglik_chain_together(capsys):
     assert command(capsys, "simulate", "run.toml", *design, "--out", "a.csv")[0] == 0
     assert command(capsys, "convert", "a.csv", "--out", "a.arrow")[0] == 0
     assert command(capsys, "convert", "a.csv", "--out", "a.arrow")[0] == 2
-    found = json.loads(command(capsys, "inspect", "a.arrow", "--json")[1])
-    assert [found[key] for key in ("trees", "cells", "readings", "repairs")] == [2, 14, 84, []]
+    printed = json.loads(command(capsys, "inspect", "a.arrow", "--json")[1])
+    assert [printed[key] for key in ("trees", "cells", "readings", "repairs")] == [2, 14, 84, []]
     changes = ["--set", "data.path=a.arrow", "--set", "likelihood.method=unbiased"]
     changes += ["--set", "likelihood.guided=false"]
-    found = json.loads(command(capsys, "loglik", "run.toml", *changes, "--repeats", 3, "--json")[1])
-    assert found["method"] == "unbiased" and len(set(found["estimates"])) == 3
-    assert found["particles"] >= 32 and found["seconds_per_estimate"] > 0 < found["seconds_tuning"]
+    printed = json.loads(
+        command(capsys, "loglik", "run.toml", *changes, "--repeats", 3, "--json")[1]
+    )
+    assert printed["method"] == "unbiased" and len(set(printed["estimates"])) == 3
+    assert (
+        printed["particles"] >= 32
+        and printed["seconds_per_estimate"] > 0 < printed["seconds_tuning"]
+    )
 
 
 @pytest.mark.parametrize(

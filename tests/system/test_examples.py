@@ -18,7 +18,7 @@ def test_a_run_file_reads_with_its_data_and_model(path):
         if "sweep" in path.name
         else [(path,)]
     )
-    assert all((own := dl.read_run(*run)).data is not None or own.design for run in runs)
+    assert all((loaded := dl.read_run(*run)).data is not None or loaded.design for run in runs)
 
 
 @pytest.mark.parametrize(

@@ -56,12 +56,16 @@ def test_a_fourth_kind_is_swept(toy):
 def test_jobs_and_commands_name_no_model_and_no_method():
     """The import rules keep classes out; this keeps their names out too."""
     names = {*catalogue(), *FAMILIES}
-    kinds = (kind for own in FAMILIES.values() for kind in (*np.ravel(own.model_type), own.method))
+    kinds = (
+        kind
+        for family in FAMILIES.values()
+        for kind in (*np.ravel(family.model_type), family.method)
+    )
     names |= {kind.__name__ for kind in kinds}
     named = re.compile(rf"\b({'|'.join(names)})\b(?! \{{)")  # "Model {name}" is prose
     files = [f for part in ("jobs", "cli") for f in (ROOT / "distlineage" / part).glob("*.py")]
-    found = {file.name: named.findall(file.read_text()) for file in files}
-    assert len(found) > 10 and {name: own for name, own in found.items() if own} == {}
+    mentions = {file.name: named.findall(file.read_text()) for file in files}
+    assert len(mentions) > 10 and {name: names for name, names in mentions.items() if names} == {}
 
 
 def test_a_run_is_checked_once(monkeypatch):

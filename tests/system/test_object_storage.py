@@ -27,14 +27,14 @@ def store(monkeypatch):
     settings = {"EC2_METADATA_DISABLED": "true", "REGION": "us-east-1", "ENDPOINT_URL": address}
     for name, value in {**settings, "ACCESS_KEY_ID": "test", "SECRET_ACCESS_KEY": "test"}.items():
         monkeypatch.setenv(f"AWS_{name}", value)
-    found = fs.S3FileSystem(
+    store = fs.S3FileSystem(
         region="us-east-1", endpoint_override=address, allow_bucket_creation=True
     )
-    found.create_dir("cells")
-    with found.open_output_stream("cells/movies/level-1.csv") as file:
+    store.create_dir("cells")
+    with store.open_output_stream("cells/movies/level-1.csv") as file:
         file.write((DATA / "level-sparse.csv").read_bytes())
     Path("run.toml").write_text(RUN)
-    yield found
+    yield store
     server.stop()
 
 

@@ -78,7 +78,9 @@ def test_a_failed_model_has_its_own_verdict_and_still_counts_as_converged(folder
 def test_the_report_explains_parameters_and_finds_the_tracking_error(folder):
     result = dl.load(folder / "right")
     about = result.summary["about"]["parameters"]
-    assert about["control.mean"]["unit"] == "GFP" and all(own["meaning"] for own in about.values())
+    assert about["control.mean"]["unit"] == "GFP" and all(
+        entry["meaning"] for entry in about.values()
+    )
     worst = result.tables["worst"].to_pylist()[0]
     assert worst["time"] in result.data.time[100:102] and abs(worst["surprise"]) > 5
     assert "Pairs of parameters" in result.plots()
@@ -91,7 +93,9 @@ def test_reports_load_alone_fit_a_phone_and_keep_names_as_text(folder):
         page, events = browser.new_page(viewport={"width": 375, "height": 700}), []
         for kind in ("console", "pageerror", "dialog", "requestfailed"):
             page.on(kind, lambda event: events.append(event))
-        page.on("request", lambda own: own.is_navigation_request() or events.append(own.url))
+        page.on(
+            "request", lambda request: request.is_navigation_request() or events.append(request.url)
+        )
         for name in (
             "wrong/report.html",
             "right/report.html",

@@ -172,11 +172,11 @@ def test_a_particle_fit_that_the_first_release_stopped_ends_at_the_exact_posteri
         dl.read_run(f"{case}-stopped/run.toml", {"likelihood.method": "auto"}), progress=False
     )
     assert resumed.summary["diagnostics"]["guide"] == ("none" if case == "no-guide" else "derived")
-    for name, own in exact.parameters.items():
+    for name, reference in exact.parameters.items():
         assert resumed.parameters[name]["estimate"] == pytest.approx(
-            own["estimate"], abs=0.2 * own["sd"]
+            reference["estimate"], abs=0.2 * reference["sd"]
         )
-        assert resumed.parameters[name]["sd"] == pytest.approx(own["sd"], rel=0.15)
+        assert resumed.parameters[name]["sd"] == pytest.approx(reference["sd"], rel=0.15)
 
 
 @pytest.mark.slow

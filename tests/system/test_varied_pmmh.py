@@ -30,7 +30,7 @@ def test_contrasts_reach_the_result_the_report_and_compare(two, capsys):
     assert "over control" in repr(varied) and "By condition" in varied.plots()
     assert same_draws(dl.load("varied"), varied) and not varied.summary["failed_checks"]
     pooled = dl.fit(replace(two, vary={"mean": "condition"}), "pooled", progress=False, track=False)
-    assert any(" in '" in own["finding"] for own in pooled.summary["failed_checks"])
+    assert any(" in '" in check["finding"] for check in pooled.summary["failed_checks"])
     (said,) = conclusions(dl.compare(pooled, varied).to_pylist())
     assert "there is evidence of a difference in noise by condition" in said
     assert command(capsys, "resume", "varied")[0] == 0

@@ -51,7 +51,9 @@ def test_a_varied_fit_is_the_same_in_other_processes(drug_run):
         def host(self, builders, most=0):
             return local_workers(builders, 2)
 
-    here, there = (dl.fit(drug_run, runner=own, **QUIET) for own in (dl.Threads(1), Processes(2)))
+    here, there = (
+        dl.fit(drug_run, runner=runner, **QUIET) for runner in (dl.Threads(1), Processes(2))
+    )
     assert here.parameters == there.parameters and here.tables == there.tables
 
 

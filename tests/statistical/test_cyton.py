@@ -75,7 +75,7 @@ def test_wells_are_resampled_when_there_are_replicates():
 def test_resampled_wells_give_the_spread_of_repeated_experiments():
     """Sds from three replicates scatter by half, so fifty are averaged. The ratio's error is 9%."""
     sets = [counts_from(UNEVEN_WELLS, seed) for seed in range(200)]
-    plain = [fit(data, cyton(), measurement_noise="additive", starts=2) for data in sets]
+    plain = [fit(data, cyton(), measurement_noise="additive") for data in sets]
     resampled = [
         fit(data, cyton(), measurement_noise="additive", resamples=30) for data in sets[:50]
     ]
@@ -86,7 +86,6 @@ def test_resampled_wells_give_the_spread_of_repeated_experiments():
         np.mean([column(result, "sd") for result in results], axis=0) / spread
         for results in (resampled, plain)
     )
-    print(honest, naive)
     np.testing.assert_allclose(honest, 1, atol=0.35)
     # Additive noise is the wrong model for these counts, and its own intervals show it.
     assert np.abs(np.log(naive)).max() > 0.4

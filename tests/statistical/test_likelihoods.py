@@ -36,7 +36,10 @@ def movie(number):
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_unbiased_has_the_exact_mean_with_few_particles(model, p, guided, seed):
     data = simulated(model, p, seed, as_lineages(irregular_cells(seed)))
-    mean, error = log_mean(estimates(data, model, p, "unbiased", 40, 6000, guided=guided))
+    for repeats in (6000, 60_000):  # data with an outlier need the larger number
+        mean, error = log_mean(estimates(data, model, p, "unbiased", 40, repeats, guided=guided))
+        if error < 0.06:
+            break
     assert error < 0.06
     assert mean == pytest.approx(estimates(data, model, p, "exact")[0], abs=4 * error + 1e-3)
 

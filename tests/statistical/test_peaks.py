@@ -124,7 +124,7 @@ def test_a_log_scale_is_found_unaided_where_the_peaks_show_it(fault):
 def test_dead_cells_with_no_control_get_a_proposed_gate_that_mends_the_counts():
     truth = write_faulty("dead_cells", seeds.shifted(1), strength=1)
     split = dl.peaks("sample.fcs", "dye")
-    assert np.abs(shares_of(split) - truth).max() > 0.1
+    assert np.abs(shares_of(split) - truth).max() > 0.06  # twice what the gate must achieve
     cut = float(re.search(r"add --gate FSC-A=([\d.]+):", split.warnings[0])[1])
     assert "Proposed" in split.plot().axes[1].get_title()
     gated = dl.peaks("sample.fcs", "dye", gates={"FSC-A": (cut, np.inf)})

@@ -99,7 +99,8 @@ def test_ignoring_the_cycle_biases_the_level_and_scoring_it_does_not():
     assert biases["level"] > 0.15 and abs(biases["level-and-cycle"]) < 0.12
 
 
-def test_hidden_states_learn_from_lifetimes(cells):
+def test_hidden_states_learn_from_lifetimes():
+    cells = grown(with_rates, 3, trees=10, interval=10, until=100)  # enough for a correlation
     run = seeds.run(
         data=cells,
         model=with_rates,

@@ -62,15 +62,15 @@ def test_conditions_match_the_exact_answer_and_a_pooled_fit_does_not(two_conditi
         exact["drug.median.k"][0] / exact["control.median.k"][0], rel=0.1
     )
 
-    def half_chi_square(*fits):
+    def half_chi_square(degrees, *fits):
         """The gain in log-likelihood that the p-value of `compare` stands for."""
         (p_value,) = dl.compare(*fits)["p_if_nested"].drop_null().to_pylist()
-        return stats.chi2.isf(p_value, abs(len(fits[0].parameters) - len(fits[1].parameters))) / 2
+        return stats.chi2.isf(p_value, degrees) / 2
 
     shared_start = {"inheritance.k": 0.6, "median.k": 3, "omega.k.k": 0.2, "noise": 0.4}
     *_, best_pooled = maximum(lambda a, m, *rest: loglik(a, a, m, m, *rest), shared_start)
     pooled = dl.fit(replace(run, vary={}), **QUIET)
-    assert half_chi_square(pooled, result) == pytest.approx(best - best_pooled, abs=0.6)
+    assert half_chi_square(2, pooled, result) == pytest.approx(best - best_pooled, abs=0.6)
     assert dl.compare(pooled, result)["fit"][0].as_py() == "fit 2"
     assert not matches(pooled, {"median.k": exact["control.median.k"]})
 
@@ -79,7 +79,7 @@ def test_conditions_match_the_exact_answer_and_a_pooled_fit_does_not(two_conditi
 
     *_, best_needless = maximum(loglik_with_two_noises, start | {"drug.noise": 0.4})
     needless = dl.fit(replace(run, vary=BY_CONDITION | {"noise": "condition"}), **QUIET)
-    assert half_chi_square(needless, result) == pytest.approx(best_needless - best, abs=0.6)
+    assert half_chi_square(1, needless, result) == pytest.approx(best_needless - best, abs=0.6)
 
 
 def test_a_fit_simulates_again_in_any_one_of_its_conditions(two_conditions):
@@ -181,6 +181,9 @@ def test_any_parameter_may_differ_between_movies_as_quadrature_finds(name):
     exact, _, best = maximum(loglik, {name: 0.3, f"{name}.between": 0.8})
     fixed = {k: v for k, v in (USUAL | {"noise": 0.2}).items() if not name.startswith(k)}
     result = dl.fit(seeds.run(data=data, model=LINEAR, parameters=fixed, vary=vary), **QUIET)
+    if exact[f"{name}.between"][0] < 0.02:  # a maximum on the boundary has no standard error
+        del exact[f"{name}.between"]
+        assert result.parameters[f"{name}.between"]["estimate"] < 0.1
     assert result.converged and matches(result, exact, 0.35)
     assert result.summary["log_likelihood"]["estimate"] == pytest.approx(best, abs=0.7)
 

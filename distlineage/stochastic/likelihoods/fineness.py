@@ -19,7 +19,13 @@ from distlineage.lineages.slots import assign_slots
 from distlineage.stochastic.likelihoods.problem import FIRST_PANELS, Problem
 from distlineage.stochastic.models.engine import Engine, engine
 from distlineage.stochastic.models.lives.points import NODES, READ, RULE, WEIGHT, life_points
-from distlineage.stochastic.models.steps import describe_input, describe_reading, step_size
+from distlineage.stochastic.models.steps import (
+    NO_WEIGHTS,
+    describe_input,
+    describe_reading,
+    describe_span,
+    step_size,
+)
 
 MOST_PANELS = 32
 TRIED_DIVISIONS, REPEATS = 200, 8
@@ -46,10 +52,10 @@ def find_fineness(problem: Problem, theta: np.ndarray, rng: np.random.Generator)
         for value, other in zip(values, (2 * panels, panels), strict=True):
             value[value[:, RULE] == other, WEIGHT] = 0
             value[value[:, RULE] == READ, RULE] = other
-        slots, info = assign_slots(forest.mother)[0], np.zeros(step_size(forest, model.channels))
+        slots, step = assign_slots(forest.mother)[0], np.zeros(step_size(forest, model.channels))
         differences = np.array(
             [
-                _difference(bootstrap, forest, slots, values, np.array(theta), info, key)
+                _difference(bootstrap, forest, slots, values, np.array(theta), step, key)
                 for key in rng.integers(0, 2**64, REPEATS, np.uint64)
             ]
         )
@@ -74,7 +80,7 @@ def _difference(
     slot: np.ndarray,
     values: np.ndarray,
     all_values: np.ndarray,
-    info: np.ndarray,
+    step: np.ndarray,
     key: np.uint64,
 ) -> float:
     """The log-likelihood of the lives under `values[0]`, less that under `values[1]`."""
@@ -85,27 +91,27 @@ def _difference(
         a, b = states[slot[2 * division]], states[slot[2 * division + 1]]
         theta, key = all_values[forest.values_at[division] :], subkey(key, 0)
         if mother < 0:
-            info[0] = forest.start[2 * division]
-            call_routine(bootstrap.root, a, a, weights, TILE, theta, info, key)
+            describe_span(step, forest.start[2 * division], 0.0)
+            call_routine(bootstrap.root, a, a, NO_WEIGHTS, TILE, theta, step, key)
         else:
             copy(states[slot[mother]], a, size)
-            call_routine(bootstrap.divide, a, b, weights, TILE, theta, info, key)
+            call_routine(bootstrap.divide, a, b, NO_WEIGHTS, TILE, theta, step, key)
             if not forest.newborn[2 * division]:
                 copy(b, a, size)
         for segment in range(2 * division, 2 * division + 2):
             x, now, key = states[slot[segment]], forest.start[segment], subkey(key, 0)
             if bootstrap.born and mother >= 0 and forest.newborn[segment]:
-                call_routine(bootstrap.born, x, x, weights, TILE, theta, info, key)
+                call_routine(bootstrap.born, x, x, NO_WEIGHTS, TILE, theta, step, key)
             fill(logs[0], 0.0, TILE)
             fill(logs[1], 0.0, TILE)
             for row in range(forest.first[segment], forest.stop[segment]):
                 while now < forest.time[row]:
-                    now = describe_input(info, forest, segment, now, forest.time[row])
+                    now = describe_input(step, forest, segment, now, forest.time[row])
                     key = subkey(key, 0)
-                    call_routine(bootstrap.advance, x, x, weights, TILE, theta, info, key)
+                    call_routine(bootstrap.advance, x, x, NO_WEIGHTS, TILE, theta, step, key)
                 for rule in range(2):
-                    describe_reading(info, values[rule], row)
-                    call_routine(bootstrap.weigh, x, x, logs[rule], TILE, theta, info, key)
+                    describe_reading(step, values[rule], row)
+                    call_routine(bootstrap.weigh, x, x, logs[rule], TILE, theta, step, key)
             coarse = summarise(logs[0], TILE, weights)[0]
             fine, mass, _ = summarise(logs[1], TILE, weights)
             if math.isfinite(coarse - fine):

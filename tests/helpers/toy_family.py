@@ -66,9 +66,9 @@ class Resampling:
 
     def finish(self, state):
         lower, upper = np.quantile(state.means, [0.025, 0.975])
-        found = {"estimate": self.values.mean(), "sd": np.std(state.means)}
+        moments = {"estimate": self.values.mean(), "sd": np.std(state.means)}
         return Findings(
-            True, {"mean": {**found, "lower": lower, "upper": upper}}, [], {"diagnostics": {}}
+            True, {"mean": {**moments, "lower": lower, "upper": upper}}, [], {"diagnostics": {}}
         )
 
 

@@ -69,11 +69,14 @@ def test_it_matches_the_dense_gaussian_with_budding_gaps_channels_and_inputs(mod
     gaps = np.random.default_rng(seed).random(data.value.shape) < 0.2
     gaps &= ~gaps.all(axis=1, keepdims=True)  # the twin would stop at a row with no value
     data = data.with_values(np.where(gaps, np.nan, data.value), data.channels)
-    found = dl.loglik(dl.Run(model=model, data=data), 2)
-    assert (found.method, found.particles) == ("exact", None) and "linear" in found.reason
-    assert found.estimates == pytest.approx([dense_loglik(model, data)] * 2, abs=1e-6)
+    evaluation = dl.loglik(dl.Run(model=model, data=data), 2)
+    assert (evaluation.method, evaluation.particles) == (
+        "exact",
+        None,
+    ) and "linear" in evaluation.reason
+    assert evaluation.estimates == pytest.approx([dense_loglik(model, data)] * 2, abs=1e-6)
     assert log_mean(estimates(data, model, {}, "unbiased", 64, 50))[0] == pytest.approx(
-        found.estimates[0], abs=0.1
+        evaluation.estimates[0], abs=0.1
     )
 
 
@@ -92,8 +95,8 @@ def test_it_matches_the_written_likelihood_at_extreme_parameters(seed, rate, noi
 def test_a_users_two_scales_match_the_reference():
     p = {"mean": 330, "slow_sd": 55, "slow_rate": 0.001, "fast_sd": 4, "fast_rate": 0.1}
     given = {"parameters": {**p, "split": 12, "noise": 3}}
-    (found,) = dl.loglik(dl.read_run(SHARED / "runs/two-scales.toml", given)).estimates
-    assert found == pytest.approx(-41219.402, abs=1e-3)
+    (loglik,) = dl.loglik(dl.read_run(SHARED / "runs/two-scales.toml", given)).estimates
+    assert loglik == pytest.approx(-41219.402, abs=1e-3)
 
 
 def test_exact_can_be_asked_for_by_name_only_where_it_holds():
@@ -113,14 +116,16 @@ def test_a_model_that_passed_for_linear_is_caught_when_it_is_evaluated(monkeypat
     monkeypatch.setattr(structure, "_is_linear", lambda *_: True)
     model = zoo.one_state("kinked", advance=kinked)
     data = simulated(model, {"noise": 1}, generations=3)
-    found = dl.loglik(dl.Run(model=model, data=data, parameters={"noise": 1}), 400)
-    blind, error = log_mean(
+    evaluation = dl.loglik(dl.Run(model=model, data=data, parameters={"noise": 1}), 400)
+    bootstrap, error = log_mean(
         estimates(data, model, {"noise": 1}, "unbiased", 4000, 100, guided=False)
     )
-    assert found.method == "unbiased" and "only in part" in found.reason
-    assert log_mean(np.array(found.estimates))[0] == pytest.approx(blind, abs=0.12 + 4 * error)
+    assert evaluation.method == "unbiased" and "only in part" in evaluation.reason
+    assert log_mean(np.array(evaluation.estimates))[0] == pytest.approx(
+        bootstrap, abs=0.12 + 4 * error
+    )
     as_linear = estimates(data, zoo.one_state("plain"), {"noise": 1}, "exact")[0]
-    assert not math.isclose(as_linear, blind, abs_tol=0.25)
+    assert not math.isclose(as_linear, bootstrap, abs_tol=0.25)
 
 
 def test_parameters_at_which_it_is_not_linear_get_particles_in_a_fit():
@@ -132,11 +137,11 @@ def test_parameters_at_which_it_is_not_linear_get_particles_in_a_fit():
     model = replace(model, parameters={**model.parameters, "noise": dl.Parameter(30.0)})
     data = simulated(model, {"noise": 0.2}, generations=3)
     run = dl.Run(model=model, data=data, parameters={"noise": "lognormal(30, 1.2)"})
-    derived, blind = (
-        dl.fit(replace(run, likelihood=own), progress=False, checks=False)
-        for own in (dl.Likelihood(), dl.Likelihood("unbiased", guided=False))
+    derived, bootstrap = (
+        dl.fit(replace(run, likelihood=settings), progress=False, checks=False)
+        for settings in (dl.Likelihood(), dl.Likelihood("unbiased", guided=False))
     )
     assert derived.summary["diagnostics"]["likelihood"] == "unbiased"
-    ours, theirs = derived.parameters["noise"], blind.parameters["noise"]
+    ours, theirs = derived.parameters["noise"], bootstrap.parameters["noise"]
     assert ours["estimate"] == pytest.approx(theirs["estimate"], abs=0.2 * theirs["sd"])
     assert ours["sd"] == pytest.approx(theirs["sd"], rel=0.2)

@@ -62,8 +62,8 @@ def quadrature_reference(data):
 
 
 def matches(result, moments, evidence):
-    found = result.summary["log_evidence"]
-    return abs(found["estimate"] - evidence) < min(0.3, 4 * found["sd"] + 0.03) and all(
+    stated = result.summary["log_evidence"]
+    return abs(stated["estimate"] - evidence) < min(0.3, 4 * stated["sd"] + 0.03) and all(
         abs(result.parameters[name]["estimate"] - mean) < 0.15 * sd
         and abs(result.parameters[name]["sd"] / sd - 1) < 0.15
         for name, (mean, sd) in moments.items()
@@ -81,10 +81,10 @@ def small(seed_shift):
 def test_posterior_and_evidence_match_quadrature(small, likelihood, temperatures):
     result = fit(small[0], likelihood=likelihood, temperatures=temperatures)
     assert result.converged and matches(result, *small[1])
-    found = result.summary["diagnostics"]
-    assert found["temperatures"] == (1 if temperatures == "auto" else 4)
+    diagnostics = result.summary["diagnostics"]
+    assert diagnostics["temperatures"] == (1 if temperatures == "auto" else 4)
     assert temperatures == "auto" or (
-        min(found["round_trips"]) > 5 and np.ptp(found["swap_rates"]) < 0.2
+        min(diagnostics["round_trips"]) > 5 and np.ptp(diagnostics["swap_rates"]) < 0.2
     )
 
 
@@ -106,8 +106,8 @@ def test_the_evidence_error_matches_its_spread(small):
         )
         for s in range(10)
     ]
-    found = [dl.fit(run, progress=False).summary["log_evidence"] for run in runs]
-    scores = [(each["estimate"] - small[1][1]) / each["sd"] for each in found]
+    evidences = [dl.fit(run, progress=False).summary["log_evidence"] for run in runs]
+    scores = [(stated["estimate"] - small[1][1]) / stated["sd"] for stated in evidences]
     assert 0.4 < np.sqrt(np.mean(np.square(scores))) < 2
 
 

@@ -28,12 +28,14 @@ from distlineage.stochastic.likelihoods.derived import DerivedGuideFilter
 from distlineage.stochastic.likelihoods.guide import compiling, steering
 
 
-def agrees_with_blind(model, data, repeats=1000):
-    blind, blind_error = log_mean(estimates(data, model, {}, "unbiased", 6000, 30, guided=False))
+def agrees_with_bootstrap(model, data, repeats=1000):
+    bootstrap, bootstrap_error = log_mean(
+        estimates(data, model, {}, "unbiased", 6000, 30, guided=False)
+    )
     mean, error = log_mean(estimates(data, model, {}, "unbiased", 48, repeats))
     return (
-        abs(mean - blind) < 4 * np.hypot(error, blind_error) + 0.01
-        and np.hypot(error, blind_error) < 0.1
+        abs(mean - bootstrap) < 4 * np.hypot(error, bootstrap_error) + 0.01
+        and np.hypot(error, bootstrap_error) < 0.1
     )
 
 
@@ -45,14 +47,14 @@ QUICK = ("floored", "only-a-switch")  # one continuous state and one discrete on
     [model if model.name in QUICK else slow(model) for model in zoo.OTHERS],
     ids=lambda model: model.name,
 )
-def test_the_mean_is_that_of_blind_particles(model, monkeypatch):
+def test_the_mean_is_that_of_the_bootstrap_filter(model, monkeypatch):
     data = simulated(model, seed=3, data=as_lineages(irregular_cells(3, 9)))
-    assert agrees_with_blind(model, data)
+    assert agrees_with_bootstrap(model, data)
     if model is not zoo.squared:  # also where the guide would have been dropped
         monkeypatch.setattr(
             DerivedGuideFilter, "tried", lambda guided, *_: replace(guided, tails=0.04)
         )
-        assert agrees_with_blind(model, data)
+        assert agrees_with_bootstrap(model, data)
 
 
 def test_a_guide_that_forgets_its_proposals_density_fails_that_check(monkeypatch):
@@ -60,7 +62,7 @@ def test_a_guide_that_forgets_its_proposals_density_fails_that_check(monkeypatch
     monkeypatch.setattr(DerivedGuideFilter, "tried", lambda guided, *_: guided)
     monkeypatch.setattr(compiling, "LOADED", dict(tiles.LOADED))
     data = simulated(zoo.floored, seed=3, data=as_lineages(irregular_cells(3, 9)))
-    assert not agrees_with_blind(zoo.floored, data, 100)
+    assert not agrees_with_bootstrap(zoo.floored, data, 100)
 
 
 @pytest.mark.slow
@@ -68,8 +70,8 @@ def test_a_guide_that_forgets_its_proposals_density_fails_that_check(monkeypatch
 def test_few_particles_do_what_many_blind_ones_cannot(model):
     data = simulated(model, generations=6)
     guided = estimates(data, model, {}, "unbiased", 64, 50)
-    blind = estimates(data, model, {}, "unbiased", 640, 50, guided=False)
-    assert guided.std() < 1 < 3 < blind.std() and guided.mean() > blind.mean()
+    bootstrap = estimates(data, model, {}, "unbiased", 640, 50, guided=False)
+    assert guided.std() < 1 < 3 < bootstrap.std() and guided.mean() > bootstrap.mean()
 
 
 @pytest.mark.slow
@@ -90,9 +92,9 @@ def test_the_switching_reporter_needs_no_written_guide():
 def test_a_users_log_level_matches_the_grid(name, noise, reference):
     p = {"median": 330, "sd": 0.3, "rate": 0.0015, "split": 0.06, "noise": noise}
     given = {"parameters": p, "model.name": f"../models/log_level.py:{name}"}
-    found = dl.loglik(seeds.read_run(SHARED / "runs/log-level.toml", given), 60)
-    assert found.particles < 1000 and not found.warnings
-    assert log_mean(np.array(found.estimates))[0] == pytest.approx(reference, abs=0.4)
+    evaluation = dl.loglik(seeds.read_run(SHARED / "runs/log-level.toml", given), 60)
+    assert evaluation.particles < 1000 and not evaluation.warnings
+    assert log_mean(np.array(evaluation.estimates))[0] == pytest.approx(reference, abs=0.4)
 
 
 def last_cells_only(model, p, trees):
@@ -107,34 +109,38 @@ def test_readings_in_the_last_cells_only_are_looked_ahead_to():
     )
     p = {"rate": 0.002, "split": 0.1, "noise": 0.1}
     data = last_cells_only(model, p, 10)
-    found = dl.loglik(seeds.run(model=model, data=data, parameters=p), 20)
+    evaluation = dl.loglik(seeds.run(model=model, data=data, parameters=p), 20)
     exact = estimates(data, zoo.one_state("plain"), p, "exact")[0]
-    assert found.method == "unbiased" and found.particles <= 32
-    assert found.estimates == pytest.approx([exact] * 20, abs=0.05)
+    assert evaluation.method == "unbiased" and evaluation.particles <= 32
+    assert evaluation.estimates == pytest.approx([exact] * 20, abs=0.05)
 
 
 @pytest.mark.slow
 def test_auto_leaves_pairwise_where_it_is_off_and_says_why():
-    model, blind = (
+    model, bootstrap = (
         replace(dl.built_in("fluctuating-level"), exact=None),
         dl.Likelihood(guided=False),
     )
     sparse = dl.read_lineages(DATA / "level-sparse.csv")
-    found = dl.loglik(seeds.run(data=sparse, model=model, parameters=SPARSE, likelihood=blind), 300)
-    assert found.method == "unbiased" and not found.warnings
-    assert float(found.reason.split("log-likelihood by ")[1][:5]) == pytest.approx(-2.75, abs=0.5)
-    assert log_mean(np.array(found.estimates))[0] == pytest.approx(-269.315, abs=0.25)
+    evaluation = dl.loglik(
+        seeds.run(data=sparse, model=model, parameters=SPARSE, likelihood=bootstrap), 300
+    )
+    assert evaluation.method == "unbiased" and not evaluation.warnings
+    assert float(evaluation.reason.split("log-likelihood by ")[1][:5]) == pytest.approx(
+        -2.75, abs=0.5
+    )
+    assert log_mean(np.array(evaluation.estimates))[0] == pytest.approx(-269.315, abs=0.25)
     dense = simulated(model, SPARSE | {"noise": 1}, generations=3)
-    run = seeds.run(data=dense, model=model, parameters=SPARSE | {"noise": 1}, likelihood=blind)
+    run = seeds.run(data=dense, model=model, parameters=SPARSE | {"noise": 1}, likelihood=bootstrap)
     assert dl.loglik(run).method == "pairwise"
     priors = {**SPARSE, "mean": "normal(100, 30)"}
     fits = [
         dl.fit(
-            seeds.run(data=sparse, model=model, parameters=priors, likelihood=own),
+            seeds.run(data=sparse, model=model, parameters=priors, likelihood=settings),
             progress=False,
             checks=False,
         )
-        for own in (blind, dl.Likelihood())
+        for settings in (bootstrap, dl.Likelihood())
     ]
     assert [fit.summary["diagnostics"]["likelihood"] for fit in fits] == ["unbiased", "exact"]
     ours, exact = (fit.parameters["mean"] for fit in fits)
@@ -151,9 +157,10 @@ def test_where_the_guide_would_mislead_the_fit_falls_back_and_says_so_first(capl
         method=dl.PMMH(draws=50),
     )
     with caplog.at_level(logging.WARNING, "distlineage"):
-        found = dl.fit(run, progress=False).summary["diagnostics"]
+        diagnostics = dl.fit(run, progress=False).summary["diagnostics"]
     assert (
-        found["guide"] == "none" and "`log_density` leaves distant values of 'x'" in found["reason"]
+        diagnostics["guide"] == "none"
+        and "`log_density` leaves distant values of 'x'" in diagnostics["reason"]
     )
     assert (
         "blind particles" in caplog.records[0].message
@@ -166,9 +173,9 @@ def test_where_the_guide_would_mislead_the_fit_falls_back_and_says_so_first(capl
 @pytest.mark.parametrize("model", [small_models.smooth, small_models.switch], ids=lambda m: m.name)
 def test_estimates_do_not_depend_on_the_threads_or_the_cuts(model, method):
     data = simulated(model, trees=2, generations=9, interval=30)
-    found = [estimates(data, model, {}, method, 32, 3, dl.Threads(n)) for n in (1, 3, 7)]
-    assert np.isfinite(found).all() and len(set(found[0])) == 3
-    assert all(np.array_equal(found[0], other) for other in found)
+    by_threads = [estimates(data, model, {}, method, 32, 3, dl.Threads(n)) for n in (1, 3, 7)]
+    assert np.isfinite(by_threads).all() and len(set(by_threads[0])) == 3
+    assert all(np.array_equal(by_threads[0], other) for other in by_threads)
 
 
 @pytest.mark.slow
@@ -195,11 +202,11 @@ def test_a_fit_gives_the_exact_posterior_evidence_and_states():
     assert guided.summary["log_evidence"]["estimate"] == pytest.approx(
         exact.summary["log_evidence"]["estimate"], abs=0.12
     )
-    for name, own in exact.parameters.items():
+    for name, summary in exact.parameters.items():
         assert guided.parameters[name]["estimate"] == pytest.approx(
-            own["estimate"], abs=0.15 * own["sd"]
+            summary["estimate"], abs=0.15 * summary["sd"]
         )
-        assert guided.parameters[name]["sd"] == pytest.approx(own["sd"], rel=0.12)
+        assert guided.parameters[name]["sd"] == pytest.approx(summary["sd"], rel=0.12)
     ours, theirs = (fit.tables["states"].to_pandas() for fit in (guided, exact))
     assert np.abs((np.log(ours["x"]) - theirs["x"]) / theirs["x.sd"]).max() < 0.35
     np.testing.assert_allclose(ours["x.sd"] / ours["x"], theirs["x.sd"], rtol=0.2)
@@ -227,5 +234,5 @@ def test_a_fractional_power_that_some_trials_overstep_keeps_its_guide():
         log_density=lambda y, x, p: zoo.log_normal(y - (x + 9) ** 0.7, 0.1 * p.noise),
         observe=lambda x, p, rng: (x + 9) ** 0.7 + 0.1 * p.noise * rng.normal(),
     )
-    found = dl.loglik(seeds.run(model=model, data=simulated(model, generations=4)))
-    assert found.particles <= 32 and "a guide was derived" in found.reason
+    evaluation = dl.loglik(seeds.run(model=model, data=simulated(model, generations=4)))
+    assert evaluation.particles <= 32 and "a guide was derived" in evaluation.reason

@@ -98,16 +98,23 @@ def test_a_local_run_keeps_to_this_machine_and_gives_the_same_draws(flags):
     assert driver.returncode == 0, Path("errors.txt").read_text()
     assert same_draws(dl.load("out"), expected)
     assert addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
-    found = {"gcs_server" in line: environment for line, environment in filter(None, seen.values())}
-    assert found[False]["MLFLOW_DISABLE_TELEMETRY"] == "true" and (True in found) == bool(flags)
+    environments = {
+        "gcs_server" in line: environment for line, environment in filter(None, seen.values())
+    }
+    assert environments[False]["MLFLOW_DISABLE_TELEMETRY"] == "true" and (
+        True in environments
+    ) == bool(flags)
     if flags:
         assert (
-            found[True]["RAY_USAGE_STATS_ENABLED"]
-            == found[True]["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"]
+            environments[True]["RAY_USAGE_STATS_ENABLED"]
+            == environments[True]["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"]
             == "0"
         )
-        assert found[True]["RAY_USAGE_STATS_REPORT_URL"].startswith("http://127.0.0.1") and homes
-        assert found[True].get("RAY_AUTH_MODE", "token") == "token"
+        assert (
+            environments[True]["RAY_USAGE_STATS_REPORT_URL"].startswith("http://127.0.0.1")
+            and homes
+        )
+        assert environments[True].get("RAY_AUTH_MODE", "token") == "token"
     wait_for(
         lambda: not any(p.is_running() and p.status() != psutil.STATUS_ZOMBIE for p in seen), 30
     )
@@ -151,8 +158,8 @@ def test_placement_balances_cost_and_gives_each_worker_little_more_than_its_part
 
 def test_a_sum_that_misses_a_tree_is_an_error(monkeypatch):
     def short(*given, **options):
-        found = place(*given, **options)
-        return replace(found, pieces=found.pieces[:-1])
+        placed = place(*given, **options)
+        return replace(placed, pieces=placed.pieces[:-1])
 
     monkeypatch.setattr(placement, "place", short)
     with pytest.raises(RuntimeError, match="each tree once"):
@@ -192,7 +199,9 @@ def kill_process(number):
         port = pool.workers[number % len(pool.workers)].link.connection.getpeername()[1]
         for process in psutil.Process().children(recursive=True):
             with suppress(psutil.Error):
-                if any(own.laddr.port == port for own in process.net_connections("tcp")):
+                if any(
+                    connection.laddr.port == port for connection in process.net_connections("tcp")
+                ):
                     process.kill()
 
     return kill
@@ -220,8 +229,8 @@ def test_foremen_give_the_same_bits_and_the_driver_takes_over_from_them(
 
     def watched(pool, arguments):
         mishaps.pop(len(given_up), lambda pool: None)(pool)
-        given_up.append(None in (found := by_foremen(pool, arguments)))
-        return found
+        given_up.append(None in (totals := by_foremen(pool, arguments)))
+        return totals
 
     monkeypatch.setattr(delegating.Delegating, "_by_foremen", watched)
     data = simulated("fluctuating-level", LEVEL, trees=trees, generations=3)
@@ -264,11 +273,11 @@ def test_saem_survives_the_loss_of_actors_that_hold_its_cells(cluster, monkeypat
     )
     expected = dl.fit(run, **QUIET)
     pending = sabotage(monkeypatch, {7: kill_process(0), 16: kill_process(1)})
-    found = dl.fit(run, runner=dl.Ray("auto", 2), **QUIET)
+    result = dl.fit(run, runner=dl.Ray("auto", 2), **QUIET)
     assert (
         not pending
-        and found.parameters == expected.parameters
-        and found.summary["aic"] == expected.summary["aic"]
+        and result.parameters == expected.parameters
+        and result.summary["aic"] == expected.summary["aic"]
     )
 
 
@@ -290,8 +299,8 @@ def test_a_fit_goes_on_while_a_call_to_ray_blocks(cluster, monkeypatch):
 
 def test_a_fit_takes_the_workers_that_there_are_and_reports_those(cluster):
     expected = write_job(Path())
-    found = dl.fit(dl.read_run("run.toml"), runner=dl.Ray("auto", 6), **QUIET)
-    assert same_draws(found, expected) and found.summary["settings"]["runner"] == "4 Ray actor(s)"
+    result = dl.fit(dl.read_run("run.toml"), runner=dl.Ray("auto", 6), **QUIET)
+    assert same_draws(result, expected) and result.summary["settings"]["runner"] == "4 Ray actor(s)"
 
 
 def test_a_full_cluster_is_an_error_after_the_patience_and_not_a_hang(cluster, capsys):
@@ -375,9 +384,9 @@ def test_the_sampler_survives_the_loss_of_a_node(cluster, monkeypatch):
         monkeypatch,
         {300: lambda pool: cluster.remove_node(next(iter(cluster.worker_nodes)), False)},
     )
-    found = dl.fit(run, runner=dl.Ray("auto", 4, patience=20), **QUIET)
+    result = dl.fit(run, runner=dl.Ray("auto", 4, patience=20), **QUIET)
     assert (
         not pending
-        and found.summary["diagnostics"]["anchored"]
-        and same_draws(found, dl.fit(run, **QUIET))
+        and result.summary["diagnostics"]["anchored"]
+        and same_draws(result, dl.fit(run, **QUIET))
     )

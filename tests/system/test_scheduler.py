@@ -53,8 +53,10 @@ def test_a_call_is_made_again_elsewhere(mishap, said, caplog, monkeypatch):
     monkeypatch.setattr(scheduler, "SLOW_AFTER", 0.5 if mishap == "lag" else 100)
     with local_workers([doubler()], 2) as pool:
         pool.run([Call(0, lane, "double", (0,)) for lane in range(2)])
-        found = pool.run([Call(0, n, "double", (n, mishap if n == 1 else None)) for n in range(4)])
-        assert found == [0, 2, 4, 6] and said in caplog.text
+        replies = pool.run(
+            [Call(0, n, "double", (n, mishap if n == 1 else None)) for n in range(4)]
+        )
+        assert replies == [0, 2, 4, 6] and said in caplog.text
         assert mishap != "lag" or any(worker.overtaken for worker in pool.workers)
         assert pool.run([Call(0, n, "double", (pool.share(n),)) for n in range(2)]) == [0, 2]
 
@@ -82,33 +84,33 @@ def test_a_foreman_gives_up_on_any_trouble_and_then_works_again(trouble, monkeyp
         return "127.0.0.1", server.listen("127.0.0.1", b"token")
 
     monkeypatch.setattr(foreman, "GIVES_UP_AFTER", 0.5)
-    good, own = {(0, 0): primed(1), (0, 1): primed(1)}, foreman.Foreman()
+    good, leader = {(0, 0): primed(1), (0, 1): primed(1)}, foreman.Foreman()
     with socket.create_server(("127.0.0.1", 0)) as mute, socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         homes = {"frozen": mute.getsockname(), "gone": closed.getsockname(), "replaced": primed(2)}
         bad = good | {(0, 1): homes.get(trouble)}
-        assert own.total(foreman.Orders(Pair(), bad, 1, b"token"), (100,)) is None
-    assert own.total(foreman.Orders(Pair(), good, 1, b"token"), (1,)) == 6
+        assert leader.total(foreman.Orders(Pair(), bad, 1, b"token"), (100,)) is None
+    assert leader.total(foreman.Orders(Pair(), good, 1, b"token"), (1,)) == 6
 
 
 @given(st.lists(st.binary(max_size=50)), st.integers(1, 40))
 def test_messages_arrive_whole_however_they_are_broken_up(messages, size):
     ours, theirs = socket.socketpair()
     with ours, theirs:
-        link, sent, found = Link(ours), BEAT.join(map(framed, messages)), []
+        link, sent, received = Link(ours), BEAT.join(map(framed, messages)), []
         for start in range(0, len(sent), size):
             theirs.sendall(sent[start : start + size])
-            found += link.receive()
-    assert found == [message for message in messages if message]
+            received += link.receive()
+    assert received == [message for message in messages if message]
 
 
 @given(arrays.arrays(arrays.scalar_dtypes(), arrays.array_shapes(min_dims=0, min_side=0)))
 def test_an_array_arrives_as_it_was_and_can_be_written(array):
     for sent in (array, array.T):
-        found = pickle.loads(packed(sent))
-        assert found.dtype.newbyteorder("=") == sent.dtype.newbyteorder("=")
-        assert found.shape == sent.shape and found.flags.writeable and found.flags.aligned
-        np.testing.assert_array_equal(found, sent)
+        received = pickle.loads(packed(sent))
+        assert received.dtype.newbyteorder("=") == sent.dtype.newbyteorder("=")
+        assert received.shape == sent.shape and received.flags.writeable and received.flags.aligned
+        np.testing.assert_array_equal(received, sent)
 
 
 def test_a_worker_serves_only_who_has_its_token():
@@ -149,17 +151,17 @@ def test_saem_in_blocks_gives_the_same_bits_on_any_threads_and_the_answer_of_one
     monkeypatch.setattr("distlineage.inheritance.saem.blocks.CELLS", 1e6)
     whole = dl.fit(run, **QUIET)
     assert one.parameters == three.parameters != whole.parameters
-    for name, own in whole.parameters.items():
+    for name, summary in whole.parameters.items():
         assert one.parameters[name]["estimate"] == pytest.approx(
-            own["estimate"], abs=0.5 * own["sd"]
+            summary["estimate"], abs=0.5 * summary["sd"]
         )
-        assert one.parameters[name]["sd"] == pytest.approx(own["sd"], rel=0.25)
+        assert one.parameters[name]["sd"] == pytest.approx(summary["sd"], rel=0.25)
     assert one.summary["aic"] == pytest.approx(whole.summary["aic"], abs=6)
 
 
 @pytest.mark.slow
 @pytest.mark.skipif(bool(obstacle()), reason=obstacle())
 def test_on_separate_hosts_a_fit_waits_grows_and_outlives_a_freeze_and_a_cut():
-    found = trial("recovery")
-    assert found["same"] and not found["actors on the head"]
-    assert "not one of its nodes" in found["said to a stranger"]
+    outcome = trial("recovery")
+    assert outcome["same"] and not outcome["actors on the head"]
+    assert "not one of its nodes" in outcome["said to a stranger"]

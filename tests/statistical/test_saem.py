@@ -122,7 +122,7 @@ def test_cells_tied_by_a_slow_state_match_dense_algebra(root_state, monkeypatch)
     ratios = np.sqrt(moments[1, :, 0] - moments[0, :, 0] ** 2) / sd
     assert abs(ratios.mean() - 1) < 0.015 and np.abs(ratios - 1).max() < 0.12
 
-    approximation._sites.link[:] = 0  # a tree that forgets the states is wrong
+    approximation._cells._cells["link"] = 0  # a tree that forgets the states is wrong
     forgetful = approximation.information(*population.derivatives(theta))[0]
     assert not np.allclose(np.diag(forgetful), exact, rtol=0.05)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -67,7 +66,7 @@ def hidden_states(
     if not problem.linked:
         return None
     if not likelihood.smooths:
-        unbiased = replace(problem, settings=replace(problem.settings, method="unbiased"))
+        unbiased = problem.with_method("unbiased")
         likelihood = choose(unbiased, thetas[:1]).adapted(rng.choice(thetas, PILOT_POINTS), rng)
     return likelihood.hidden_states(thetas, rng)
 

@@ -49,7 +49,10 @@ class LinearGaussian(CheckedLikelihood):
         return self.fallback.tables().is_exact(np.array(thetas, order="C"))
 
     def tried(self, thetas: np.ndarray, rng: np.random.Generator) -> TreeLikelihood:
-        """A model that fails the check at likely parameters gets a derived guide like any other."""
+        """A model that fails the check at likely parameters gets a derived guide like any other.
+
+        It set out to be exact, so it stays unbiased even if that guide is dropped in its turn.
+        """
         if self.is_exact(thetas):
             return self
         why = "the model is linear and Gaussian only in part"
@@ -60,7 +63,8 @@ class LinearGaussian(CheckedLikelihood):
             usages = [replace(usage, ragged=True, rounds=2) for usage in structure.usages]
             structure = replace(structure, usages=usages, linear=False, quadratic=False)
         why += ", so a guide was derived from it"
-        guided = DerivedGuideFilter.untuned(self.problem, "unbiased", structure, why)
+        unbiased = self.problem.with_method("unbiased")
+        guided = DerivedGuideFilter.untuned(unbiased, "unbiased", structure, why)
         return guided.adapted(thetas, rng).tried(thetas, rng)
 
     def zero_error(self, theta: np.ndarray, rng: np.random.Generator) -> InputError:

@@ -1,6 +1,6 @@
 """The data and the model of which a likelihood is wanted, laid out for the kernels."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -70,6 +70,9 @@ class Problem:
     @property
     def readings_per_tree(self) -> np.ndarray:
         return np.bincount(self.tree, readings_per_division(self.forest))
+
+    def with_method(self, method: str) -> "Problem":
+        return replace(self, settings=replace(self.settings, method=method))
 
     def divisions_by_tree(self) -> list[np.ndarray]:
         return np.split(np.arange(len(self.tree)), np.flatnonzero(self.forest.mother < 0)[1:])

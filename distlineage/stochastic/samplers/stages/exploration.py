@@ -21,7 +21,7 @@ WORST_SURROGATE = 2.0  # the sd of its error, times beta
 class Exploration(Stage):
     """Heat hides errors. So it starts on any surrogate, and spends more only as it cools."""
 
-    label = "explore"
+    label = "search"
     population: Population | None = None
 
     @classmethod

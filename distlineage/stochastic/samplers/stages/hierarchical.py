@@ -24,7 +24,7 @@ FEWEST_WEIGHTS, MOST_WEIGHTS, WEIGHTS_A_STEP, PRECISE = 160, 1600, 8, 0.1
 class Unpooling(Stage):
     """Each block is scattered a little, as if it had fitted its own share of the data."""
 
-    label = "explore"
+    label = "search"
 
     @classmethod
     def begin(cls, setup: Setup, known: Known, rng: np.random.Generator) -> Self | None:

@@ -4,6 +4,7 @@ import sysconfig
 
 import pytest
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 # Ray jobs call `ray` and `distlineage` by name, and the environment may not be activated.
@@ -21,6 +22,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# Hypothesis also draws literals from whichever of our modules are loaded. Its examples would then
+# change with any edit of the source, and with the order of the tests.
+providers._get_local_constants = lambda: providers._local_constants
 
 
 def pytest_addoption(parser):

@@ -291,7 +291,7 @@ def _cost(pair: tuple[Meaning, Sense]) -> float:
 
 def _forgiving_cost(pair: tuple[Meaning, Sense]) -> float:
     """In a small table even one bad link is a large share."""
-    return _cost(pair) - FAULT * min(pair[1].faults, SLIPS / pair[1].cells)
+    return _cost(pair) - FAULT * min(pair[1].faults, SLIPS / max(pair[1].cells, 1))
 
 
 def _sound(candidates: list[tuple[Meaning, Sense]], suggested: bool) -> list[tuple[Meaning, Sense]]:

@@ -135,6 +135,11 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(seed, edits):
         assert SEEDS[seed]("file") is not None
 
 
+def test_two_rows_that_are_each_others_parent_are_read_with_a_repair():
+    Path("file").write_bytes(b"id;mother;t;1;0;0;1;1;1;2,5\n2;1;1;3,5\n1;2;2;1\n")
+    assert "ran back in time" in dl.read_lineages("file").repairs[0]
+
+
 def test_a_row_of_totals_is_left_out_but_a_condition_of_that_name_is_kept(caplog):
     rows = "condition,time,generation,count\nWT,1,0,5\nWT,1,1,7\n"
     Path("counts.csv").write_text(rows + "Total,2,1,12\n,,,\nMean,1,0.5,6\n")

@@ -26,9 +26,11 @@ def experiment(vary, values, seed=0, **design):
     return dl.simulate(run)
 
 
-def two_conditions():
+def two_conditions(trees=3):
     values = {"drug 1/2.mean": 13, "drug 1/2.noise": 1.2}
-    return experiment(TWO_VARY, values, trees=3, generations=3, conditions=["drug 1/2", "control"])
+    return experiment(
+        TWO_VARY, values, trees=trees, generations=3, conditions=["drug 1/2", "control"]
+    )
 
 
 def dense_loglik(data, mean, sd, noise, rate=LEVEL["rate"], split=LEVEL["split"]):

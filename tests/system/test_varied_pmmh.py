@@ -18,7 +18,7 @@ MOVIES = {**LEVEL, "mean": "normal(10, 4)", "mean.between": "normal(0, 3)"}
 
 @pytest.fixture(scope="module")
 def two():
-    return dl.Run(data=two_conditions(), model=MODEL, parameters=TWO_PRIORS, vary=TWO_VARY)
+    return dl.Run(data=two_conditions(trees=12), model=MODEL, parameters=TWO_PRIORS, vary=TWO_VARY)
 
 
 @pytest.mark.slow

@@ -54,10 +54,6 @@ class TreeLikelihood(Likelihood):
     def effort_for(self, piece: Piece) -> Effort:
         return Effort()
 
-    @property
-    def can_cut_trees(self) -> bool:
-        return self.method == "pairwise"
-
     def order_for(self, piece: Piece) -> Order:
         build = self.evaluator()
         return Order(build, repr(build), self.effort_for(piece))

@@ -24,7 +24,7 @@ class Client(Protocol):
     """The likelihood whose evaluations are wanted."""
 
     @property
-    def can_cut_trees(self) -> bool: ...
+    def method(self) -> str: ...
 
     def order_for(self, piece: Piece) -> Order: ...
 
@@ -55,7 +55,7 @@ class Workers:
         self, model: Model, forest: Forest, client: Client, batch: Batch, grain: Grain
     ) -> np.ndarray:
         """Log-likelihoods as (rows, 1), or with a column for each tree or division."""
-        self._place(model, forest, client.can_cut_trees)
+        self._place(model, forest, client.method)
         if client is not self._client:
             self._brief(client)
         rows, shared = len(batch.thetas), batch.auxiliary.shape[1] == 1
@@ -78,19 +78,19 @@ class Workers:
             )
         return sums if grain == "division" else totals(sums)
 
-    def _place(self, model: Model, forest: Forest, can_cut: bool) -> None:
+    def _place(self, model: Model, forest: Forest, method: str) -> None:
         """Divide the data afresh, if they, the number of workers or the way to cut have changed."""
         if forest is not self._forest:
             sizes = np.bincount(placement.tree_numbers(forest))
             self._forest, self._placed_for, self._trees = forest, None, len(sizes)
             self._has_large_tree = bool(sizes.max() >= placement.SMALLEST_CUT_TREE)
             self._seal = placement.seal(np.arange(len(forest.mother)))
-        can_cut, size = can_cut and self._has_large_tree, self.pool.size()
+        can_cut, size = method == "pairwise" and self._has_large_tree, self.pool.size()
         if (can_cut, size) == self._placed_for:
             return
         placed = placement.place(forest, size, can_cut=can_cut)
         if placed.imbalance > 1.5 and self._has_large_tree and not self._placed_for:
-            reason = "this likelihood cannot be cut into subtrees (pairwise can)"
+            reason = f"the {method} likelihood cannot be cut into subtrees (pairwise can)"
             reason = "it is mostly one long branch" if can_cut else reason
             log.info("The largest tree stays whole, as %s; workers take different chains.", reason)
         self.pool.host([partial(Shard, model, piece) for piece in placed.pieces])

@@ -53,7 +53,7 @@ def by_quadrature(data, model, parameters, axes):
 
 def quadrature_reference(data):
     values, weights, evidence = by_quadrature(
-        data, "fluctuating-level", PRIORS, [np.linspace(-3, 3, 150)] * 2
+        data, "fluctuating-level", PRIORS, [np.linspace(-6, 6, 300)] * 2
     )
     means = {name: weights @ value for name, value in values.items()}
     return {

@@ -68,7 +68,7 @@ def test_compare_picks_the_generating_model_either_way_and_the_checks_agree(caps
 
 def test_compare_tests_for_inheritance():
     run = seeds.run(
-        data=colony(seeds.shifted(0), generations=6, interval=3), model="gene-expression"
+        data=colony(seeds.shifted(0), generations=7, interval=3), model="gene-expression"
     )
     fits = [
         dl.fit(replace(run, parameters=p), progress=False, checks=False)

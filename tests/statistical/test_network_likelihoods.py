@@ -31,15 +31,23 @@ def last_cells_only(model, p, generations):
     return simulated(model, p, data=shape.with_values(last, ["P"]))
 
 
-@pytest.mark.parametrize("noise", [1.5, 0])
-@pytest.mark.parametrize("last_only", [False, True])
+@pytest.mark.parametrize(("noise", "last_only"), [(1.5, False), (0, False), (1.5, True)])
 def test_noisy_and_exact_counts_in_all_cells_or_the_last(noise, last_only):
     p = {**RATES, "noise": noise}
     data = last_cells_only(gene(), p, 3) if last_only else simulated(gene(), p, generations=3)
     # With only the last cells read, a rare estimate is large, and few repeats understate the error.
-    # Exact counts make that so much worse that more repeats do not help; see the next test.
-    repeats = 400 if last_only and noise else 60
+    repeats = 400 if last_only else 60
     agree(data, gene(), p, telegraph_loglik(data, p, 12, 130), repeats)
+
+
+def test_exact_counts_in_the_last_cells_have_their_sum_and_estimates_near_it():
+    """The estimates' own standard error cannot be trusted here; see the next test."""
+    p = {**RATES, "noise": 0}
+    data = last_cells_only(gene(), p, 3)
+    exact = telegraph_loglik(data, p, 12, 130)
+    assert evaluated(data, gene(), p, "exact").estimates[0] == pytest.approx(exact, abs=2e-4)
+    mean, _ = log_mean(estimates(data, gene(), p, "unbiased", 1000, 60))
+    assert mean == pytest.approx(exact, abs=0.4)
 
 
 @pytest.mark.slow

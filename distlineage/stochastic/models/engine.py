@@ -5,6 +5,8 @@ addresses of these routines, which an `Engine` or a `Simulator` holds.
 """
 
 import dis
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -151,9 +153,17 @@ def compile_routine(
         )
         whole.__qualname__ = f"{adapter.__name__}_{key}"
         with compiler_errors(model.name, function):
-            compiled = cfunc(tiles.ROUTINE, cache=True, error_model="numpy")(whole)
+            compiled = _cached(partial(cfunc, tiles.ROUTINE, error_model="numpy"), whole)
         tiles.LOADED.setdefault(key, compiled)
     return tiles.LOADED[key].address
+
+
+def _cached(decorator: Callable[..., Any], function: Function) -> Any:
+    """Loading imports the modules of a user's compiled helpers, which may not be on the path."""
+    try:
+        return decorator(cache=True)(function)
+    except ModuleNotFoundError:
+        return decorator(cache=False)(function)
 
 
 def exact_kernel(model: Model) -> Any:
@@ -169,7 +179,7 @@ def exact_kernel(model: Model) -> Any:
         )
         kernel.__qualname__ = f"exact_{key}"
         with compiler_errors(model.name, model.exact):
-            tiles.LOADED[key] = njit(_exact_signature(), cache=True, **OPTIONS)(kernel)
+            tiles.LOADED[key] = _cached(partial(njit, _exact_signature(), **OPTIONS), kernel)
     return tiles.LOADED[key]
 
 

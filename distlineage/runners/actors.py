@@ -4,7 +4,6 @@ import atexit
 import logging
 import os
 import re
-import secrets
 import shutil
 import socket
 import threading
@@ -17,11 +16,9 @@ from typing import Any
 
 from distlineage.errors import InputError
 from distlineage.runners.base import Builder, usable_cores
-from distlineage.runners.delegating import Delegating
-from distlineage.runners.links import BEAT, BEAT_EVERY, Address, Link, connect, framed, read_message
 from distlineage.runners.local_cluster import QUIET, offline, private_home
 from distlineage.runners.scheduler import LOOK_EVERY, Scheduler, Worker
-from distlineage.runners.serving import identity
+from distlineage.runners.serving import AT_ONCE, identity
 from distlineage.settings import check_integer, check_positive
 
 log = logging.getLogger(__name__)
@@ -65,7 +62,7 @@ class Ray:
         if self.address == "local":
             most = min(most, self.size())
         source = _Actors(ray, self.workers or min(most, MOST_WORKERS), self.patience)
-        with closing(Delegating(source, builders, source.token)) as pool:
+        with closing(Scheduler(source, builders)) as pool:
             vars(self)["used"] = lambda: pool.most_at_once
             pool.start()
             source.started = True
@@ -131,8 +128,8 @@ def _actor_class() -> type:
     class Worker:
         """It travels as code, so that it can say what is wrong on a node without distlineage."""
 
-        def listen(self, token: bytes) -> tuple[str, int, str]:
-            """Its node's address, its port, and what it has installed."""
+        def start(self) -> tuple[str, str]:
+            """Its node's address, and what it has installed."""
             import importlib.util
 
             import ray
@@ -141,31 +138,38 @@ def _actor_class() -> type:
             try:
                 from distlineage.runners import serving
             except ImportError as error:
-                installed = importlib.util.find_spec("distlineage")
-                return (
-                    node,
-                    0,
-                    f"an older or broken distlineage ({error})" if installed else "no distlineage",
-                )
+                if importlib.util.find_spec("distlineage"):
+                    return node, f"an older or broken distlineage ({error})"
+                return node, "no distlineage"
             self._server = serving.Server()
-            return node, self._server.listen(node, token), serving.identity()
+            return node, serving.identity()
 
-        def answer(self, message: bytearray) -> bytes:
+        def answer(self, message: bytes) -> bytes:
             return self._server.answer(message)
+
+        def deliver(self, message: bytes) -> bytes:
+            return self._server.deliver(message)
+
+        def at_once(self, method: str, message: bytes) -> bytes:
+            return getattr(self._server, method)(message)
 
     return Worker
 
 
 class _Actors:
-    """Any call to Ray may block while nodes fail, so a thread makes them and the fit goes on."""
+    """Starting and ending actors may block while nodes fail, so a thread does that."""
 
     def __init__(self, ray: Any, wanted: int, patience: float) -> None:
         self._ray, self._wanted, self.patience = ray, wanted, patience
-        self._class, self.token = ray.remote(_actor_class()), secrets.token_bytes(32)
+        actor_class: Any = _actor_class()
+        ray.method(concurrency_group="at_once")(actor_class.at_once)
+        # Ray's record of each call, for its dashboard, would cost the driver time.
+        options = {"concurrency_groups": {"at_once": 1}, "enable_task_events": False}
+        self._class = ray.remote(num_cpus=1, **options)(actor_class)
         self._starting: dict[Any, Any] = {}
         self._unusable: list[Any] = []  # kept, so that Ray does not offer their CPUs again
         self._free = int(ray.available_resources().get("CPU", 0))
-        self._direct, self.started, self._failure = True, False, ""
+        self.started, self._failure = False, ""
         self._arrived: deque[Worker | Exception] = deque()
         self._ended: deque[Any] = deque()
         self._present, self._closed, self._heard = 0, threading.Event(), time.monotonic()
@@ -196,6 +200,18 @@ class _Actors:
             workers.append(arrival)
         return workers
 
+    def answers(self, requests: list[Any], enough: int, seconds: float) -> dict[Any, bytes | None]:
+        ready, rest = self._ray.wait(requests, num_returns=enough, timeout=seconds)
+        if rest and len(ready) == enough:
+            ready += self._ray.wait(rest, num_returns=len(rest), timeout=0)[0]
+        return dict(zip(ready, self._fetched(ready), strict=True))
+
+    def _fetched(self, ready: list[Any]) -> list[bytes | None]:
+        try:
+            return self._ray.get(ready, timeout=UNANSWERED)
+        except self._ray.exceptions.RayError:
+            return [None] if len(ready) == 1 else [self._fetched([one])[0] for one in ready]
+
     def _keep(self) -> None:
         while not self._closed.is_set():
             try:
@@ -208,7 +224,6 @@ class _Actors:
             self._closed.wait(LOOK_EVERY)
         for arrival in self._arrived:
             if isinstance(arrival, Worker):
-                arrival.link.connection.close()
                 arrival.end()
         self._ended += [*self._unusable, *self._starting.values()]
         self._end_actors()
@@ -221,8 +236,8 @@ class _Actors:
     def _start_actors(self) -> None:
         ahead = max(ASKED_AHEAD, self._present, self._free - self._present)
         for _ in range(min(self._wanted - self._present, ahead) - len(self._starting)):
-            actor = self._class.options(num_cpus=1).remote()
-            self._starting[actor.listen.remote(self.token)] = actor
+            actor = self._class.remote()
+            self._starting[actor.start.remote()] = actor
         if asked := list(self._starting):
             for answer in self._ray.wait(asked, num_returns=len(asked), timeout=0)[0]:
                 if worker := self._taken_on(answer):
@@ -232,7 +247,7 @@ class _Actors:
     def _taken_on(self, answer: Any) -> Worker | None:
         actor = self._starting.pop(answer)
         try:
-            node, port, installed = self._ray.get(answer)
+            node, installed = self._ray.get(answer)
         except self._ray.exceptions.RayError as error:
             self._failure = f"The last one to try ended with: {str(error).strip().splitlines()[-1]}"
             self._ray.kill(actor)
@@ -245,26 +260,10 @@ class _Actors:
                 raise InputError(self._failure)
             log.warning("%s It is not used.", problem)
             return None
-        connection, address = self._connection(actor, (node, port))
-        return Worker(node, Link(connection), lambda: self._ended.append(actor), address)
 
-    def _connection(self, actor: Any, address: Address) -> tuple[socket.socket, Address | None]:
-        if self._direct:
-            try:
-                return connect(address, self.token, CONNECT_WITHIN), address
-            except OSError as error:
-                log.info(
-                    "No direct connection to %s (%s); calls go through Ray.", address[0], error
-                )
-                self._direct = self.started  # at the start, it is a firewall; later, bad luck
-        driver_end, relay_end = socket.socketpair()
-        threading.Thread(target=self._pass_on, args=(actor, relay_end), daemon=True).start()
-        return driver_end, None
+        def ask(method: str, message: bytes) -> Any:
+            if method in AT_ONCE:
+                return actor.at_once.remote(method, message)
+            return getattr(actor, method).remote(message)
 
-    def _pass_on(self, actor: Any, connection: socket.socket) -> None:
-        with suppress(EOFError, OSError, self._ray.exceptions.RayError), connection:
-            while True:
-                answer = actor.answer.remote(read_message(connection))
-                while not self._ray.wait([answer], timeout=BEAT_EVERY)[0]:
-                    connection.sendall(BEAT)
-                connection.sendall(framed(self._ray.get(answer)))
+        return Worker(node, ask, lambda: self._ended.append(actor))

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from itertools import islice
 from typing import Any, NamedTuple, Protocol
 
 
@@ -21,15 +20,7 @@ class Call(NamedTuple):
 
 
 Builder = Callable[[], Any]
-
-
-class Team(Protocol):
-    """Calls on some hosted objects, whose replies add up. A runner may have a worker make them."""
-
-    def calls(self, *arguments: Any) -> list[Call]: ...
-
-    def added(self, replies: list[Any], *arguments: Any) -> Any:
-        """The sum of the replies. It must not be None, which stands for a failure."""
+EVERYWHERE = -1  # the number of the hosted object that has a lane on every worker
 
 
 class Pool(Protocol):
@@ -37,7 +28,13 @@ class Pool(Protocol):
         """The number of workers now. On a cluster it changes."""
 
     def host(self, builders: Sequence[Builder]) -> None:
-        """Replace the hosted objects. Each is built on any worker that is sent a call for it."""
+        """Replace the hosted objects, which divide the workers among them.
+
+        Each is built on any worker that is sent a call for it.
+        """
+
+    def host_everywhere(self, builder: Builder) -> None:
+        """Replace the object `EVERYWHERE`, which `host` leaves alone."""
 
     def lanes(self, host: int) -> int:
         """How many calls on one hosted object are worth making at once."""
@@ -48,9 +45,6 @@ class Pool(Protocol):
     def run(self, calls: Sequence[Call]) -> list[Any]:
         """The replies, in the order of the calls."""
 
-    def totals(self, teams: Sequence[Team], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
-        """Each team's sum, given its own arguments. Pass the same list of teams each time."""
-
 
 class Runner(Protocol):
     def size(self) -> int:
@@ -60,19 +54,6 @@ class Runner(Protocol):
         """Workers that hold these long-lived objects. The work has a use for `most` of them."""
 
     def describe(self) -> str: ...
-
-
-def direct_totals(
-    pool: Pool, teams: Sequence[Team], arguments: Sequence[tuple[Any, ...]]
-) -> list[Any]:
-    calls = [
-        team.calls(*team_arguments) for team, team_arguments in zip(teams, arguments, strict=True)
-    ]
-    replies = iter(pool.run([call for team_calls in calls for call in team_calls]))
-    return [
-        team.added(list(islice(replies, len(team_calls))), *team_arguments)
-        for team, team_calls, team_arguments in zip(teams, calls, arguments, strict=True)
-    ]
 
 
 def usable_cores() -> int:

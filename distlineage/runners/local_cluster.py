@@ -23,7 +23,7 @@ LONGEST_TEMPORARY_PATH = 25  # Ray's socket paths grow from it, and are limited 
 def private_home() -> Path:
     """A directory for the cluster's token, sockets and logs. The caller removes it."""
     parent = tempfile.gettempdir()
-    short = parent if len(parent) <= LONGEST_TEMPORARY_PATH else "/tmp"
+    short = parent if len(parent) <= LONGEST_TEMPORARY_PATH or os.name == "nt" else "/tmp"
     home = Path(tempfile.mkdtemp(prefix="dl", dir=short))
     # Ray asks cloud metadata services where it runs, unless this file exists.
     (home / "ray_bootstrap_config.yaml").write_text("{}\n")
@@ -40,10 +40,11 @@ def offline(home: Path) -> Iterator[None]:
     changes = {
         **QUIET,
         **LOOPBACK,
+        "RAY_AUTH_MODE": "token",  # older versions of Ray leave it off
         "HOME": str(home),
         "RAY_TMPDIR": str(home),
         "PYTHONUSERBASE": site.getuserbase(),
-        "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME", str(Path.home() / ".cache")),
+        "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME", os.path.expanduser("~/.cache")),  # noqa: PTH111
     }
     before = {name: os.environ.get(name) for name in changes}
     os.environ.update(changes)

@@ -1,23 +1,21 @@
 """A worker: it builds the objects that it is sent, and answers calls on them, one at a time."""
 
-import hmac
+import io
 import pickle
-import select
-import socket
-import sys
 import threading
-import time
 import traceback
-from contextlib import suppress
 from functools import cache
 from importlib import metadata
 from typing import Any
 
 import cloudpickle
+import numpy as np
 
 from distlineage.files import source_hash
 from distlineage.runners.base import serial_algebra
-from distlineage.runners.links import BEAT, BEAT_EVERY, framed, packed, read_exactly, read_message
+
+AT_ONCE = ("pulse", "dismiss")  # the methods of a `Server` that do not wait for those before them
+SMALL_ARRAY = 1 << 16  # bytes
 
 # Set when the driver wants no more. A long call may look at it, and hand back what it has.
 dismissed = threading.Event()
@@ -25,6 +23,20 @@ dismissed = threading.Event()
 
 class Kept:
     """In a call's arguments: the value that was last shared with its hosted object."""
+
+
+class _Pickler(pickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        small = type(value) is np.ndarray and 0 < value.nbytes < SMALL_ARRAY
+        if small and value.dtype.kind in "fiub" and value.flags.c_contiguous:
+            return np.ndarray, (value.shape, value.dtype.str, bytearray(value.data))
+        return NotImplemented
+
+
+def packed(value: Any) -> bytes:
+    """A pickle. NumPy's own way with a small array would be much of the cost of a call."""
+    _Pickler(file := io.BytesIO(), 5).dump(value)
+    return file.getvalue()
 
 
 @cache
@@ -38,18 +50,32 @@ def identity() -> str:
 
 
 class Server:
+    """Each method takes bytes and returns bytes, which cost Ray the least to carry."""
+
     def __init__(self) -> None:
         self._hosted: dict[int, Any] = {}
         self._shared: dict[int, Any] = {}
-        self._generation = -1
+        self._delivered: list[bytes] = []
 
-    def answer(self, message: bytes | bytearray) -> bytes:
+    def pulse(self, _: bytes) -> bytes:
+        return b""
+
+    def dismiss(self, _: bytes) -> bytes:
+        dismissed.set()
+        return b""
+
+    def deliver(self, message: bytes) -> bytes:
+        """A large message comes ahead, so that its sender need not hold it during the work."""
+        self._delivered = [message]
+        return b""
+
+    def answer(self, message: bytes) -> bytes:
+        """The replies to the calls in this message or the delivered one, or else an exception."""
         try:
-            generation, builders, shared, calls = pickle.loads(message)
-            if generation < self._generation:
-                raise LookupError("A late foreman called on objects that have been replaced.")
-            if generation > self._generation:
-                self._generation, self._hosted, self._shared = generation, {}, {}
+            hosts, builders, shared, calls = pickle.loads(message or self._delivered.pop())
+            for host in self._hosted.keys() - (hosts - builders.keys()):
+                del self._hosted[host]
+                self._shared.pop(host, None)
             for host in list(builders):
                 self._hosted[host] = pickle.loads(builders.pop(host))()
                 serial_algebra()
@@ -68,67 +94,3 @@ class Server:
             self._shared[host] if type(argument) is Kept else argument for argument in arguments
         ]
         return getattr(self._hosted[host], method)(*resolved)
-
-    def serve(self, connection: socket.socket, ended: threading.Event = dismissed) -> None:
-        """Until the caller closes its end."""
-        sending, busy = threading.Lock(), False
-
-        def beat() -> None:
-            try:
-                while connection.fileno() >= 0:
-                    time.sleep(BEAT_EVERY)
-                    with sending:
-                        if busy:
-                            connection.sendall(BEAT)
-                            if select.select([connection], [], [], 0)[0]:  # the caller has closed
-                                ended.set()
-            except (OSError, ValueError):
-                ended.set()
-
-        threading.Thread(target=beat, daemon=True).start()
-        with suppress(EOFError, OSError), connection:
-            while True:
-                message, busy = read_message(connection), True
-                reply = framed(self.answer(message))
-                with sending:
-                    busy = False
-                    connection.sendall(reply)
-
-    def listen(self, address: str, token: bytes) -> int:
-        """Serve those with this token in the background: the driver first, and then any foremen.
-
-        Returns the port.
-        """
-        family = socket.AF_INET6 if ":" in address else socket.AF_INET
-        listener = socket.create_server((address, 0), family=family)
-
-        def accept() -> None:
-            ended = dismissed
-            while True:
-                connection = listener.accept()[0]
-                if _shows(connection, token):
-                    threading.Thread(
-                        target=self.serve, args=(connection, ended), daemon=True
-                    ).start()
-                    ended = threading.Event()
-                else:
-                    connection.close()
-
-        threading.Thread(target=accept, daemon=True).start()
-        return listener.getsockname()[1]
-
-
-def _shows(connection: socket.socket, token: bytes) -> bool:
-    with suppress(EOFError, OSError):
-        connection.settimeout(5)
-        shown = read_exactly(connection, len(token))
-        connection.settimeout(None)
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        return hmac.compare_digest(shown, token)
-    return False
-
-
-if __name__ == "__main__":
-    from distlineage.runners import serving  # so that `dismissed` and `Kept` are everyone's
-
-    serving.Server().serve(socket.socket(fileno=int(sys.argv[1])))

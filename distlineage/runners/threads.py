@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from distlineage.runners.base import Builder, Call, direct_totals, usable_cores
+from distlineage.runners.base import EVERYWHERE, Builder, Call, usable_cores
 from distlineage.settings import check_integer
 
 WORTH_SHARING = 500e-6  # seconds of work; waking a thread for less is a loss
@@ -39,12 +39,17 @@ class Threads:
 class _ThreadPool:
     def __init__(self, helpers: ThreadPoolExecutor, size: int) -> None:
         self._helpers, self._size, self._last_work = helpers, size, WORTH_SHARING
+        self._hosted: dict[int, Any] = {}
 
     def size(self) -> int:
         return self._size
 
     def host(self, builders: Sequence[Builder]) -> None:
-        self._hosted = [build() for build in builders]
+        self._hosted = {host: kept for host, kept in self._hosted.items() if host == EVERYWHERE}
+        self._hosted |= {host: build() for host, build in enumerate(builders)}
+
+    def host_everywhere(self, builder: Builder) -> None:
+        self._hosted[EVERYWHERE] = builder()
 
     def lanes(self, host: int) -> int:
         return self._size
@@ -59,13 +64,11 @@ class _ThreadPool:
         self._last_work = batch.work() + sum(helper.result() for helper in helping)
         return batch.replies
 
-    totals = direct_totals
-
 
 class _Batch:
     """Calls that threads take in turn."""
 
-    def __init__(self, hosted: list[Any], calls: Sequence[Call]) -> None:
+    def __init__(self, hosted: dict[int, Any], calls: Sequence[Call]) -> None:
         self._hosted, self._waiting, self._failed = hosted, iter(list(enumerate(calls))), False
         self.replies: list[Any] = [None] * len(calls)
 

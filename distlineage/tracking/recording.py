@@ -35,7 +35,7 @@ def uploading(journal: Journal, *, patient: bool = False) -> Iterator[None]:
         yield
         return
     environment = {name: os.environ.get(name, value) for name, value in ENVIRONMENT.items()}
-    uploader = start_module("distlineage.tracking.uploader", str(journal.directory), environment)
+    uploader = start_module("distlineage.tracking.uploader", [str(journal.directory)], environment)
     remote = os.environ.get("MLFLOW_TRACKING_URI", "sqlite").partition(":")[0] != "sqlite"
     patience = STOPPING_PATIENCE
     try:

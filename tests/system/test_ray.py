@@ -1,14 +1,16 @@
 """A real cluster of several nodes, on loopback."""
 
 import os
+import pickle
 import shutil
 import socket
 import subprocess
 import sys
 import threading
 import time
-from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 import cloudpickle
@@ -22,10 +24,12 @@ from support import LEVEL, ROOT, command, estimates, opened, same_draws, simulat
 
 import distlineage as dl
 from distlineage.lineages.forest import build_forest
-from distlineage.runners import actors, delegating
+from distlineage.runners import actors, scheduler
+from distlineage.runners.base import Call
 from distlineage.runners.local_cluster import offline, private_home
 from distlineage.runners.scheduler import Scheduler
-from distlineage.stochastic.likelihoods.workers import placement, teams
+from distlineage.runners.serving import packed
+from distlineage.stochastic.likelihoods.workers import placement
 from distlineage.stochastic.likelihoods.workers.placement import place
 from distlineage.stochastic.parameters.space import ParameterSpace
 
@@ -114,7 +118,7 @@ def test_a_local_run_keeps_to_this_machine_and_gives_the_same_draws(flags):
             environments[True]["RAY_USAGE_STATS_REPORT_URL"].startswith("http://127.0.0.1")
             and homes
         )
-        assert environments[True].get("RAY_AUTH_MODE", "token") == "token"
+        assert environments[True]["RAY_AUTH_MODE"] == "token"
     wait_for(
         lambda: not any(p.is_running() and p.status() != psutil.STATUS_ZOMBIE for p in seen), 30
     )
@@ -195,14 +199,12 @@ def sabotage(monkeypatch, actions):
 
 def kill_process(number):
     def kill(pool):
-        """The actor is found by its end of the connection."""
-        port = pool.workers[number % len(pool.workers)].link.connection.getpeername()[1]
-        for process in psutil.Process().children(recursive=True):
-            with suppress(psutil.Error):
-                if any(
-                    connection.laddr.port == port for connection in process.net_connections("tcp")
-                ):
-                    process.kill()
+        import ray
+
+        worker, call = pool.workers[number % len(pool.workers)], (99, "getpid", ())
+        hosted = {99: pickle.dumps(partial(import_module, "os"))}
+        answer = worker.ask("answer", packed((worker.built, hosted, {}, [call])))
+        psutil.Process(*pickle.loads(ray.get(answer))).kill()
 
     return kill
 
@@ -218,21 +220,9 @@ def test_a_cut_tree_gives_the_same_bits_through_a_lost_actor(cluster, monkeypatc
 
 
 @pytest.mark.parametrize("trees", [2, 9])
-def test_foremen_give_the_same_bits_and_the_driver_takes_over_from_them(
-    cluster, monkeypatch, trees
-):
-    monkeypatch.setattr(teams, "FEWEST_FOR_TEAMS", 1)
-    monkeypatch.setattr(teams, "SMALLEST_TEAM", 1)
-    monkeypatch.setattr(delegating, "PAUSE_FACTOR", 0)
-    by_foremen, given_up = delegating.Delegating._by_foremen, []
-    mishaps = {5: kill_process(1), 15: kill_process(0)} if trees > 2 else {}
-
-    def watched(pool, arguments):
-        mishaps.pop(len(given_up), lambda pool: None)(pool)
-        given_up.append(None in (totals := by_foremen(pool, arguments)))
-        return totals
-
-    monkeypatch.setattr(delegating.Delegating, "_by_foremen", watched)
+def test_any_batch_gives_the_same_bits_while_actors_are_lost(cluster, monkeypatch, trees):
+    monkeypatch.setattr(scheduler, "DELIVERED_AHEAD", 1500)
+    mishaps = sabotage(monkeypatch, {5: kill_process(1), 15: kill_process(0)})
     data = simulated("fluctuating-level", LEVEL, trees=trees, generations=3)
     theta, rng = ParameterSpace(drifting.parameters, LEVEL).typical, np.random.default_rng(0)
     given = data, drifting, dl.Likelihood("unbiased", 8, guided=False)
@@ -246,11 +236,12 @@ def test_foremen_give_the_same_bits_and_the_driver_takes_over_from_them(
                 pool.wait()
             if step % 20 == 0:
                 both = [likelihood.with_particles(8 + step) for likelihood in (spread, alone)]
-            keys = rng.integers(0, 2**64, (rng.integers(1, 5), rng.choice([1, trees])), np.uint64)
+            rows = rng.choice([1, 2, 3, 4, 64, 2000 * (step % 10 == 0) + 5])
+            keys = rng.integers(0, 2**64, (rows, rng.choice([1, trees])), np.uint64)
             asked = np.tile(theta, (len(keys), 1)), keys
             grain = rng.choice(["total", "tree", "division"])
             assert np.array_equal(*(likelihood.terms(*asked, grain) for likelihood in both))
-    assert not mishaps and given_up.count(False) > 20 and (trees == 2 or sum(given_up) >= 2)
+    assert not mishaps
 
 
 @pytest.mark.parametrize("name", ["linear", "switch"])
@@ -325,19 +316,25 @@ def test_a_node_without_distlineage_says_so(cluster, monkeypatch):
     """The actor's class is sent to a Python that cannot find the package."""
     script = "import sys, pickle; sys.modules['distlineage'] = None; import ray; "
     script += "ray._private.worker.Worker.node_ip_address = 'node'; "
-    script += "print(pickle.load(sys.stdin.buffer)().listen(b''))"
+    script += "print(pickle.load(sys.stdin.buffer)().start())"
     sent = cloudpickle.dumps(actors._actor_class())
     said = subprocess.run([sys.executable, "-c", script], input=sent, capture_output=True)
     assert b"'no distlineage'" in said.stdout, said.stderr
 
 
-def test_calls_go_through_ray_where_a_firewall_stops_others(cluster, monkeypatch):
-    def refused(*_):
-        raise ConnectionRefusedError
-
-    given = simulated(drifting, LEVEL, trees=3), drifting, LEVEL, "exact"
-    monkeypatch.setattr(actors.socket, "create_connection", refused)
-    assert estimates(*given, runner=dl.Ray("auto", 2)) == estimates(*given)
+def test_a_frozen_actor_is_passed_over_and_a_busy_one_is_not(cluster, monkeypatch, caplog):
+    monkeypatch.setattr(scheduler, "SILENT", 4.0)
+    monkeypatch.setattr(scheduler, "SLOW_AFTER", 100)
+    with dl.Ray("auto", 2).host([partial(import_module, "os")]) as pool:
+        while pool.size() < 2:
+            pool.wait()
+        frozen, busy = pool.run([Call(0, lane, "getpid", ()) for lane in range(2)])
+        psutil.Process(frozen).suspend()
+        try:
+            calls = [Call(0, 0, "getpid", ()), Call(0, 1, "system", ("sleep 6",))]
+            assert pool.run(calls) == [busy, 0] and caplog.text.count("has been silent") == 1
+        finally:
+            psutil.Process(frozen).resume()
 
 
 def test_submit_sends_what_the_run_names_and_brings_the_result_back(cluster, tmp_path, capsys):

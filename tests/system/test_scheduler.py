@@ -3,27 +3,30 @@
 import os
 import pickle
 import signal
-import socket
+import subprocess
 import time
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
-from cloudpickle import dumps
 from hypothesis import given
-from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 from marguet_setup import colony
-from support import LEVEL, same_draws, simulated
+from support import LEVEL, opened, same_draws, simulated
 
 import distlineage as dl
 from benchmarks.on_hosts.hosts import obstacle, trial
-from distlineage.runners import foreman, scheduler
-from distlineage.runners.base import Call
-from distlineage.runners.links import BEAT, Link, framed, packed
+from distlineage.runners import scheduler
+from distlineage.runners.base import EVERYWHERE, Call
 from distlineage.runners.local_workers import local_workers
-from distlineage.runners.serving import Server
+from distlineage.runners.serving import packed
+from distlineage.stochastic.likelihoods.filtering.piece_filter import PieceFilter
+from distlineage.stochastic.likelihoods.workers import dispatch, shard
 from distlineage.stochastic.likelihoods.workers.dispatch import Workers
+from distlineage.stochastic.parameters.space import ParameterSpace
 
 QUIET = {"progress": False, "checks": False}
 
@@ -70,38 +73,79 @@ def test_errors_come_back_and_work_that_kills_every_worker_is_given_up(monkeypat
         assert pool.run([Call(0, 0, "double", (np.ones(10**6),))])[0].sum() == 2e6
 
 
-@pytest.mark.parametrize("trouble", ["frozen", "gone", "replaced", "unknown"])
-def test_a_foreman_gives_up_on_any_trouble_and_then_works_again(trouble, monkeypatch):
-    class Pair:
-        def calls(self, number):
-            return [Call(0, lane, "double", (number + lane,)) for lane in range(2)]
-
-        def added(self, replies, number):
-            return sum(replies)
-
-    def primed(generation):
-        (server := Server()).answer(pickle.dumps((generation, {0: dumps(doubler())}, {}, [])))
-        return "127.0.0.1", server.listen("127.0.0.1", b"token")
-
-    monkeypatch.setattr(foreman, "GIVES_UP_AFTER", 0.5)
-    good, leader = {(0, 0): primed(1), (0, 1): primed(1)}, foreman.Foreman()
-    with socket.create_server(("127.0.0.1", 0)) as mute, socket.socket() as closed:
-        closed.bind(("127.0.0.1", 0))
-        homes = {"frozen": mute.getsockname(), "gone": closed.getsockname(), "replaced": primed(2)}
-        bad = good | {(0, 1): homes.get(trouble)}
-        assert leader.total(foreman.Orders(Pair(), bad, 1, b"token"), (100,)) is None
-    assert leader.total(foreman.Orders(Pair(), good, 1, b"token"), (1,)) == 6
+def test_workers_that_went_together_count_as_one_loss(monkeypatch):
+    """As when a node is lost while its workers are idle."""
+    monkeypatch.setattr(scheduler, "MOST_LOSSES", 2)
+    with local_workers([doubler()], 3) as pool:
+        for worker in pool.workers:
+            worker.end.__self__._process.kill()
+        assert pool.run([Call(0, -1, "double", (4,))]) == [8]
 
 
-@given(st.lists(st.binary(max_size=50)), st.integers(1, 40))
-def test_messages_arrive_whole_however_they_are_broken_up(messages, size):
-    ours, theirs = socket.socketpair()
-    with ours, theirs:
-        link, sent, received = Link(ours), BEAT.join(map(framed, messages)), []
-        for start in range(0, len(sent), size):
-            theirs.sendall(sent[start : start + size])
-            received += link.receive()
-    assert received == [message for message in messages if message]
+def test_local_workers_need_only_their_standard_pipes_and_printing_does_no_harm(monkeypatch):
+    """Windows hands a child no other descriptors."""
+    start = subprocess.Popen
+    monkeypatch.setattr(
+        subprocess, "Popen", lambda *a, pass_fds=(), **k: pass_fds or start(*a, **k)
+    )
+    with local_workers([partial(import_module, "os")], 1) as pool:
+        calls = [Call(0, 0, "write", (1, b"noise")), Call(0, 0, "getpid", ())]
+        written, pid = pool.run(calls)
+        assert written == 5 and not psutil.Process(pid).net_connections("all")
+
+
+def test_an_object_that_is_everywhere_outlasts_the_others():
+    with local_workers([list], 2) as pool:
+        pool.host_everywhere(list)
+        pool.run([Call(host, lane, "append", (lane,)) for host in (0, EVERYWHERE) for lane in (0, 1)])
+        pool.host([list])
+        copies = [Call(host, lane, "copy", ()) for host in (0, EVERYWHERE) for lane in (0, 1)]
+        assert pool.run(copies) == [[], [], [0], [1]]
+
+
+@pytest.mark.parametrize("trees", [1, 5])
+def test_any_batch_on_any_workers_gives_the_same_bits_within_bounded_memory(trees, monkeypatch):
+    data, rng = simulated("fluctuating-level", LEVEL, trees=trees), np.random.default_rng(0)
+    model, settings = dl.built_in("fluctuating-level"), dl.Likelihood("unbiased", 8, guided=False)
+    theta = ParameterSpace(model.parameters, LEVEL).typical
+    asked = [
+        (
+            theta * rng.uniform(0.9, 1.1, (rows, len(theta))),
+            rng.integers(0, 2**64, (rows, columns), np.uint64),
+            grain,
+        )
+        for rows in (1, 3, 70)
+        for columns in (1, trees)
+        for grain in ("total", "tree", "division")
+    ]
+    with opened(data, model, settings, theta[None], dl.Threads(1)) as alone:
+        expected = [alone.terms(*arguments) for arguments in asked]
+    monkeypatch.setattr(dispatch, "MOST_IN_TRANSIT", 1000)
+    monkeypatch.setattr(shard, "MOST_TERMS", 2 * len(alone.problem.tree))
+    filtered, run_filter = [], PieceFilter.__call__
+    monkeypatch.setattr(
+        PieceFilter, "__call__", lambda *a: filtered.append((terms := run_filter(*a)).size) or terms
+    )
+    for workers, copied in [(2, 1e9), (7, 1e9), (7, 0)]:
+        monkeypatch.setattr(dispatch, "LARGEST_COPIED", copied)
+        with opened(data, model, settings, theta[None], dl.Threads(workers)) as spread:
+            for arguments, terms in zip(asked, expected, strict=True):
+                np.testing.assert_array_equal(spread.terms(*arguments), terms)
+    assert max(filtered) <= shard.MOST_TERMS
+
+
+@pytest.mark.parametrize("trees", [1, 20])
+def test_many_rows_are_spread_evenly_and_each_is_sent_once(trees, monkeypatch):
+    model, data = dl.built_in("fluctuating-level"), simulated("fluctuating-level", LEVEL, trees=trees)
+    thetas = np.tile(ParameterSpace(model.parameters, LEVEL).typical, (640, 1))
+    with opened(data, model, dl.Likelihood("exact"), thetas[:1], dl.Threads(32)) as likelihood:
+        pool, sent = likelihood.problem.workers.pool, []
+        run = pool.run
+        monkeypatch.setattr(pool, "run", lambda calls: sent.extend(calls) or run(calls))
+        likelihood.evaluate(thetas, np.zeros((640, 1), np.uint64))
+    assert [(call.lane, len(call.arguments[0].thetas)) for call in sent] == [
+        (lane, 20) for lane in range(32)
+    ]
 
 
 @given(arrays.arrays(arrays.scalar_dtypes(), arrays.array_shapes(min_dims=0, min_side=0)))
@@ -111,16 +155,6 @@ def test_an_array_arrives_as_it_was_and_can_be_written(array):
         assert received.dtype.newbyteorder("=") == sent.dtype.newbyteorder("=")
         assert received.shape == sent.shape and received.flags.writeable and received.flags.aligned
         np.testing.assert_array_equal(received, sent)
-
-
-def test_a_worker_serves_only_who_has_its_token():
-    port = Server().listen("127.0.0.1", b"right")
-    with socket.create_connection(("127.0.0.1", port)) as stranger:
-        stranger.sendall(b"wrong")
-        assert stranger.recv(1) == b""
-    with socket.create_connection(("127.0.0.1", port)) as driver:
-        driver.sendall(b"right" + framed(b"nonsense"))
-        assert driver.recv(1)
 
 
 @pytest.mark.parametrize("likelihood", [dl.Likelihood("exact"), dl.Likelihood("unbiased", 16)])

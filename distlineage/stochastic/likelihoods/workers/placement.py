@@ -58,6 +58,7 @@ class Piece:
 class Placement:
     pieces: list[Piece]
     imbalance: float  # the largest piece's cost over an even share among all workers
+    shares: list[float]  # of the whole cost, by piece
 
 
 def division_costs(forest: Forest) -> np.ndarray:
@@ -83,12 +84,13 @@ def whole(forest: Forest) -> Piece:
 
 def place(forest: Forest, workers: int, *, can_cut: bool) -> Placement:
     cost, tree = division_costs(forest), tree_numbers(forest)
-    count = workers * int(np.ceil(cost.sum() / workers / LARGEST_PIECE))
+    total = cost.sum()
+    count = workers * int(np.ceil(total / workers / LARGEST_PIECE))
     if count == 1:
-        return Placement([whole(forest)], 1.0)
+        return Placement([whole(forest)], 1.0, [1.0])
     below, in_trunk = subtree_totals(forest.mother, cost), np.zeros(len(cost), bool)
     if can_cut and workers > 1:
-        in_trunk = _trunk(cost, below, tree, cost.sum() / workers)
+        in_trunk = _trunk(cost, below, tree, total / workers)
     heads = np.flatnonzero(~in_trunk & ((forest.mother < 0) | in_trunk[forest.mother // 2]))
     head_owner, loads = _balance(below[heads], count)
     # Depth-first order puts each head's subtree directly after it, and a trunk's first head too.
@@ -99,7 +101,8 @@ def place(forest: Forest, workers: int, *, can_cut: bool) -> Placement:
     shares = np.split(order, np.searchsorted(owner[order], np.arange(1, len(loads))))
     hanging = np.flatnonzero((forest.mother >= 0) & in_trunk[forest.mother // 2])
     pieces = [_piece(forest, tree, divisions, hanging) for divisions in shares]
-    return Placement(pieces, max(loads) * count / cost.sum())
+    fractions = [cost[divisions].sum() / total for divisions in shares]
+    return Placement(pieces, max(loads) * count / total, fractions)
 
 
 def _piece(forest: Forest, tree: np.ndarray, counted: np.ndarray, hanging: np.ndarray) -> Piece:

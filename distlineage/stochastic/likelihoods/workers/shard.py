@@ -13,6 +13,7 @@ from distlineage.stochastic.models.protocol import Model
 
 Grain = Literal["total", "tree", "division"]  # how far terms are added up
 NO_PARTICLES, NO_HINTS = np.zeros(0, np.int64), np.zeros((0, 2))
+MOST_TERMS = 1 << 20  # rows times divisions, in one call of an evaluator
 
 
 class Batch(NamedTuple):
@@ -21,6 +22,9 @@ class Batch(NamedTuple):
     thetas: np.ndarray
     auxiliary: np.ndarray
     references: np.ndarray
+
+    def rows(self, rows: slice) -> "Batch":
+        return Batch(self.thetas[rows], self.auxiliary[rows], self.references[rows])
 
 
 class Effort(NamedTuple):
@@ -61,15 +65,20 @@ class Shard:
             if self._built is None or self._built[0] != order.label:
                 self._built = order.label, order.build(self._model, self._piece)
             evaluator = self._built[1]
-        terms = evaluator(_writable(batch), order.effort)
+        step = max(MOST_TERMS // len(self._tree_of_division), 1)
+        parts = (batch.rows(slice(row, row + step)) for row in range(0, len(batch.thetas), step))
+        sums = [self._added(evaluator(_writable(part), order.effort), grain) for part in parts]
+        return np.concatenate(sums), self._seal
+
+    def _added(self, terms: np.ndarray, grain: Grain) -> np.ndarray:
         by_division = terms.shape[1] == len(self._tree_of_division)
         if grain != "division":
             trees = self._tree_of_division if by_division else self._trees
-            return tally(terms, trees, len(self._trees) if grain == "tree" else 1), self._seal
+            return tally(terms, trees, len(self._trees) if grain == "tree" else 1)
         if not by_division:
             by_tree, terms = terms, np.zeros((len(terms), len(self._tree_of_division)))
             terms[:, self._heads] = by_tree
-        return terms, self._seal
+        return terms
 
 
 def _writable(batch: Batch) -> Batch:

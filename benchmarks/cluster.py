@@ -1,6 +1,5 @@
 """Threads and Ray actors, on a cluster that is started on this machine."""
 
-import os
 import threading
 import time
 from contextlib import ExitStack, contextmanager, suppress
@@ -25,11 +24,10 @@ from benchmarks.measuring import (
 )
 from benchmarks.samplers import LEVEL_PRIORS
 from distlineage.jobs import sweeping
-from distlineage.runners import delegating
-from distlineage.runners.base import Call
-from distlineage.runners.scheduler import Scheduler
 from distlineage.stochastic.likelihoods.choose import open_likelihood
 from distlineage.stochastic.likelihoods.problem import Problem
+from distlineage.stochastic.likelihoods.workers import dispatch
+from distlineage.stochastic.likelihoods.workers.shard import Batch, Shard
 from distlineage.stochastic.parameters.space import ParameterSpace
 
 CHAINS, MANY, WORK = 4, 32, 0.05
@@ -54,10 +52,10 @@ print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
 
 
 @contextmanager
-def stepper(data, method, runner):
+def stepper(data, method, runner, rows=CHAINS):
     """A function that does one step's work, and the pool behind it."""
-    model, keys = dl.built_in("fluctuating-level"), np.arange(CHAINS, dtype=np.uint64)[:, None]
-    thetas = np.tile(ParameterSpace(model.parameters, LEVEL).typical, (CHAINS, 1))
+    model, keys = dl.built_in("fluctuating-level"), np.arange(rows, dtype=np.uint64)[:, None]
+    thetas = np.tile(ParameterSpace(model.parameters, LEVEL).typical, (rows, 1))
     problem = Problem(data, model, dl.Likelihood(method, 256, guided=False))
     with open_likelihood(problem, thetas, runner) as likelihood:
         step = partial(likelihood.evaluate, thetas, keys)
@@ -109,115 +107,101 @@ def _fit_seconds(run, runner):
 
 
 class Waiting:
-    """A shard whose work takes a set time for each evaluation, without using the processor."""
+    """A shard that takes a set time for each row on each tree, without using the processor."""
 
-    def __init__(self, build, seconds_each):
-        self._shard, self._seconds_each = build(), seconds_each
+    def __init__(self, seconds_each, model, piece):
+        self._shard, self._seconds_a_row = Shard(model, piece), seconds_each * len(piece.trees)
 
-    def evaluate(self, thetas, *rest):
-        until = time.perf_counter() + self._seconds_each * len(thetas)
-        terms = self._shard.evaluate(thetas, *rest)
+    def evaluate(self, batch, *rest):
+        until = time.perf_counter() + self._seconds_a_row * len(batch.thetas)
+        terms = self._shard.evaluate(batch, *rest)
         time.sleep(max(until - time.perf_counter(), 0))
         return terms
 
-    def clock(self):
-        """Of the thread that answers the driver, which is the one that a foreman works on."""
-        return time.thread_time()
 
-
-@contextmanager
 def emulated(seconds_each):
-    host = Scheduler.host
-
-    def slowed(pool, builders):
-        host(pool, [partial(Waiting, build, seconds_each) for build in builders])
-
-    with mock.patch.object(Scheduler, "host", slowed):
-        yield
+    return mock.patch.object(dispatch, "Shard", partial(Waiting, seconds_each))
 
 
-def _keep_a_core():
-    """For this thread alone, as a driver on a cluster has."""
-    import psutil
-
-    first_core, *others = os.sched_getaffinity(0)
-    for child in psutil.Process().children(recursive=True):
-        with suppress(psutil.Error, OSError):
-            for thread in child.threads():
-                os.sched_setaffinity(thread.id, others)
-    os.sched_setaffinity(0, [first_core])
+def _until_all_work(step, pool):
+    """The step has work for every actor, so each has then loaded its compiled code."""
+    while pool.size() < MANY:
+        step()
+    step()
+    while pool.busy:
+        pool.wait()
 
 
-def _delegated_step():
-    """The processor time of the driver, and of a foreman, in a step of 1,024 calls."""
-    data = simulated("fluctuating-level", LEVEL, trees=MANY**2, generations=1)
-    clocks, steps = [Call(host, 0, "clock", ()) for host in range(MANY)], 60
-    with (
-        emulated(0),
-        mock.patch.object(Scheduler, "size", lambda _: MANY**2),
-        mock.patch.object(delegating, "PAUSE_FACTOR", 0),  # 1,024 connections open slowly here
-        stepper(data, "exact", dl.Ray("local", MANY)) as (step, pool),
-    ):
-        while len(pool.workers) < MANY:
+def _driver_seconds_a_worker():
+    """On all the driver's threads, Ray's own among them."""
+    data, steps = simulated("fluctuating-level", LEVEL, generations=4), 200
+    with emulated(0.025), stepper(data, "exact", dl.Ray("local", MANY), MANY) as (step, pool):
+        _until_all_work(step, pool)
+        started = time.process_time()
+        for _ in range(steps):
             step()
-        costs, direct = [], mock.Mock(side_effect=delegating.direct_totals)
-        with mock.patch.object(delegating, "direct_totals", direct):
-            for _ in range(10 * steps):  # foremen are not tried while any worker is still loading
-                step()
-                if not direct.called:
-                    break
-                direct.reset_mock()
-            _keep_a_core()
-            for _ in range(steps):
-                before, started = pool.run(clocks), time.thread_time()
-                step()
-                driver = time.thread_time() - started
-                if not direct.called:
-                    costs.append([driver, np.subtract(pool.run(clocks), before).mean()])
-                direct.reset_mock()
-    return *np.median(costs, axis=0), f"{len(costs)} of {steps}"
+        return (time.process_time() - started) / steps / MANY
 
 
 def fan_out():
     """An **emulation** of a cluster: real actors on these two cores, whose evaluations of an exact
     likelihood are stretched to a set time by waiting. Each of 32 actors has one tree, and 50 ms of
-    work a step.
-
-    The row for 1,000 cores is a **projection**: `W / (W + d + f)`. The driver calls 32 foremen,
-    who each call 32 workers, and `d` and `f` are the processor times of the driver and of one
-    foreman. They are measured on those 1,024 calls, with the 32 actors answering 32 each, and the
-    driver on a core of its own. It leaves out the network's latency and uneven work."""
+    work a step."""
     dl.Ray("local", MANY).size()
     data = simulated("fluctuating-level", LEVEL, trees=MANY, generations=1)
-    with (
-        emulated(WORK / CHAINS),
-        stepper(data, "exact", dl.Ray("local", MANY)) as (step, pool),
-    ):
-        while pool.size() < MANY or seconds(step) > 2 * WORK:
-            step()
+    with emulated(WORK / CHAINS), stepper(data, "exact", dl.Ray("local", MANY)) as (step, pool):
+        _until_all_work(step, pool)
         (elapsed,) = in_turn(200, partial(seconds, step))
     yield at_least("32 actors: efficiency", 100 * WORK / elapsed, 85, "%")
-    driver, foreman, finished = _delegated_step()
-    note = f"d = {driver * 1e3:.1f} ms, f = {foreman * 1e3:.1f} ms"
-    yield at_least(
-        "Projected for 1,000 cores", 100 * WORK / (WORK + driver + foreman), 85, "%", note
-    )
-    yield Figure("Steps that foremen finished, which are those measured", finished)
+
+
+def _watched_fit(run):
+    """On many actors, from when all are ready. Returns the result, its seconds, how many of those
+    were outside the likelihood, and the rows of each call."""
+    evaluate, calls, began = dispatch.Workers.evaluate, [], []
+
+    def watched(workers, model, forest, client, batch, grain):
+        call = partial(evaluate, workers, model, forest, client, grain=grain)
+        if not began:
+            wide = Batch(*(np.repeat(array[:1], MANY, axis=0) for array in batch))
+            _until_all_work(partial(call, wide), workers.pool)
+            began.append(time.perf_counter())
+        started, terms = time.perf_counter(), call(batch)
+        calls.append((len(terms), time.perf_counter() - started))
+        return terms
+
+    with mock.patch.object(dispatch.Workers, "evaluate", watched):
+        result = dl.fit(run, runner=dl.Ray("local", MANY), progress=False, checks=False)
+    elapsed, (rows, spent) = time.perf_counter() - began[0], np.transpose(calls)
+    return result, elapsed, elapsed - spent.sum(), rows
 
 
 def spare_workers():
-    """The same **emulation**, of a whole fit of four chains to one small tree that takes 25 ms an
-    evaluation."""
+    """The same **emulation**, of a whole fit to one small tree with the default settings, warm-up
+    included. It is timed from when all actors have started. One worker's time is not run but added
+    up: the waits of all the evaluations, and the driver's time outside the likelihood.
+
+    The row for 1,000 workers is a **projection** from the same calls. A call of `n` rows takes
+    250 ms for each 1,000 rows or part of that, and then the driver's measured processor time for
+    each worker that it reaches. It leaves out the network's latency and uneven work."""
     dl.Ray("local", MANY).size()
-    data, method = simulated("fluctuating-level", LEVEL, generations=4), dl.PMMH(draws=600)
-    run = dl.Run(data=data, model="fluctuating-level", parameters=LEVEL_PRIORS, method=method)
+    data = simulated("fluctuating-level", LEVEL, generations=4)
+    run = dl.Run(data=data, model="fluctuating-level", parameters=LEVEL_PRIORS)
+    alone = dl.fit(run, runner=dl.Threads(1), progress=False, checks=False)
     with emulated(0.025):
-        few, many = (
-            dl.fit(run, runner=dl.Ray("local", n), progress=False, checks=False) for n in (4, MANY)
-        )
-    gain = few.summary["seconds"]["fit"] / many.summary["seconds"]["fit"]
-    yield at_least("One small tree: 32 workers against 4", gain, 4, "x")
-    yield Figure("The same draws", str(same := few.parameters == many.parameters), "True", same)
+        result, elapsed, outside, rows = _watched_fit(run)
+    gain = (outside + 0.025 * rows.sum()) / elapsed
+    note = (
+        f"{rows.sum():,.0f} rows in {len(rows):,} calls; {elapsed:.0f} s, {outside:.1f} s outside"
+    )
+    yield at_least("At 25 ms an evaluation: 32 workers against one", gain, 20, "x", note)
+    cost = _driver_seconds_a_worker()
+    yield Figure("The driver's time for each worker in a call", f"{cost * 1e3:.2f} ms")
+    projected = outside + (0.25 * np.ceil(rows / 1000) + cost * np.minimum(rows, 1000)).sum()
+    gain = (outside + 0.25 * rows.sum()) / projected
+    yield at_least("At 250 ms, projected: 1,000 workers against one", gain, 500, "x")
+    same = alone.parameters == result.parameters
+    yield Figure("The same draws as on one thread", str(same), "True", same)
 
 
 def large_sweep(members=1000):

@@ -97,7 +97,9 @@ def test_local_workers_need_only_their_standard_pipes_and_printing_does_no_harm(
 def test_an_object_that_is_everywhere_outlasts_the_others():
     with local_workers([list], 2) as pool:
         pool.host_everywhere(list)
-        pool.run([Call(host, lane, "append", (lane,)) for host in (0, EVERYWHERE) for lane in (0, 1)])
+        pool.run(
+            [Call(host, lane, "append", (lane,)) for host in (0, EVERYWHERE) for lane in (0, 1)]
+        )
         pool.host([list])
         copies = [Call(host, lane, "copy", ()) for host in (0, EVERYWHERE) for lane in (0, 1)]
         assert pool.run(copies) == [[], [], [0], [1]]
@@ -136,7 +138,10 @@ def test_any_batch_on_any_workers_gives_the_same_bits_within_bounded_memory(tree
 
 @pytest.mark.parametrize("trees", [1, 20])
 def test_many_rows_are_spread_evenly_and_each_is_sent_once(trees, monkeypatch):
-    model, data = dl.built_in("fluctuating-level"), simulated("fluctuating-level", LEVEL, trees=trees)
+    model, data = (
+        dl.built_in("fluctuating-level"),
+        simulated("fluctuating-level", LEVEL, trees=trees),
+    )
     thetas = np.tile(ParameterSpace(model.parameters, LEVEL).typical, (640, 1))
     with opened(data, model, dl.Likelihood("exact"), thetas[:1], dl.Threads(32)) as likelihood:
         pool, sent = likelihood.problem.workers.pool, []

@@ -15,10 +15,11 @@ import numpy as np
 import pyarrow as pa
 
 from distlineage.errors import InputError, listed
-from distlineage.files import check_format, replacing
+from distlineage.files import check_format
 from distlineage.tables.ids import number_ids
 from distlineage.tables.paths import local
 from distlineage.tables.sheet import Sheet, as_sheet, read_source, source_sheet
+from distlineage.tables.stores import write_arrow_file
 
 log = logging.getLogger(__name__)
 
@@ -131,8 +132,7 @@ def read_counts(source: Any, columns: dict[str, str] | None = None) -> Counts:
 def write_counts_store(counts: Counts, path: Path) -> None:
     about = json.dumps({"format": FORMAT, "peak_fit": counts.peak_fit})
     table = counts.to_table().replace_schema_metadata({METADATA_KEY: about})
-    with replacing(path) as scratch, pa.ipc.new_file(str(scratch), table.schema) as writer:
-        writer.write_table(table)
+    write_arrow_file(table, path)
 
 
 def header_for(sheet: Sheet, role: str, spellings: tuple[str, ...], required: bool) -> str | None:

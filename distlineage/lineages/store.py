@@ -7,11 +7,12 @@ import numpy as np
 import pyarrow as pa
 
 from distlineage.errors import InputError
-from distlineage.files import check_format, replacing
+from distlineage.files import check_format
 from distlineage.lineages.inputs import Inputs
 from distlineage.lineages.lineages import Lineages, schema_with
 from distlineage.lineages.notes import Notes
 from distlineage.tables.mapped import release_mapped, stretches
+from distlineage.tables.stores import write_arrow_file
 
 FORMAT = 2  # version 1 has no optional columns, and no notes
 METADATA_KEY = b"distlineage.lineages"
@@ -22,9 +23,8 @@ def write_store(lineages: Lineages, path: Path) -> None:
     about["notes"] = vars(lineages.notes)
     if len(lineages.inputs.time):
         about["input"] = lineages.inputs.as_json()
-    schema = lineages.cells.schema.with_metadata({METADATA_KEY: json.dumps(about)})
-    with replacing(path) as scratch, pa.ipc.new_file(str(scratch), schema) as writer:
-        writer.write_batch(lineages.cells)
+    table = pa.Table.from_batches([lineages.cells])
+    write_arrow_file(table.replace_schema_metadata({METADATA_KEY: json.dumps(about)}), path)
 
 
 def is_store(table: pa.Table) -> bool:

@@ -18,11 +18,13 @@ from typing import Any
 
 import numpy as np
 
+from distlineage import checksums
 from distlineage.errors import InputError
 from distlineage.files import check_format, replacing
 
 FORMAT = 2
 FILE_NAME = "checkpoint.npz"
+REMEDY = "Restore a copy, or fit again in a new directory."
 DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile)
 # For the metadata of a field that is not stored, and whose value is given to `read` by its name.
 SUPPLIED = {"supplied": True}
@@ -48,14 +50,19 @@ def save(directory: Path, about: dict[str, Any], state: Any) -> None:
     arrays: dict[int, tuple[str, np.ndarray]] = {}
     header = {"format": FORMAT, "about": about, "state": _flatten(state, arrays)}
     named: dict[str, Any] = dict(arrays.values())
-    with replacing(directory / FILE_NAME) as scratch, scratch.open("wb") as file:
-        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **named)
+    with replacing(directory / FILE_NAME) as scratch:
+        with scratch.open("wb") as file:
+            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **named)
+        with zipfile.ZipFile(scratch, "a") as archive:
+            archive.comment = checksums.BLANK
+        checksums.seal(scratch)
 
 
 def load(directory: Path) -> Checkpoint:
     path = directory / FILE_NAME
     if not path.exists():
         raise InputError(f"{directory} has no checkpoint. Name the --out directory of a fit.")
+    checksums.verify(path, REMEDY)
     with _opened(path) as arrays:
         header = json.loads(arrays["header"].tobytes())
         check_format(path, header["format"], FORMAT)
@@ -70,9 +77,7 @@ def _opened(path: Path) -> Iterator[Any]:
     except InputError:
         raise
     except DAMAGE as error:
-        raise InputError(
-            f"{path} is damaged ({error}). Restore a copy, or fit again in a new directory."
-        ) from None
+        raise InputError(f"{path} is damaged ({error}). {REMEDY}") from None
 
 
 def _keys(kind: Any) -> dict[str, str]:

@@ -1,6 +1,6 @@
 """The files of a result besides its summary and report. Each carries a format version."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,13 +8,30 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
 
+from distlineage.errors import InputError
 from distlineage.files import check_format, replacing
 from distlineage.tables.writing import write_table
 
 FORMAT = 1
 DATA, POSTERIOR, TABLES = "data.arrow", "posterior.nc", "tables"
+RUN_FILE, MODEL_COPY, SUMMARY, REPORT = "run.toml", "model", "summary.json", "report.html"
 FORMAT_KEY = "distlineage_format"
 SLASH = "\N{DIVISION SLASH}"  # in a condition's name, as netCDF takes "/" for a path
+
+
+def outputs(exported: Iterable[str]) -> list[str]:
+    """The files and folders that present a fit. `exported` are the tables that go out as CSV."""
+    tables = [f"{name}.csv" for name in exported]
+    return [RUN_FILE, MODEL_COPY, SUMMARY, REPORT, POSTERIOR, TABLES, *tables]
+
+
+def refuse_foreign(directory: Path, exported: Iterable[str]) -> None:
+    """A file of the user's own, or of another run, may have the name of one that a fit writes."""
+    for name in (DATA, *outputs(exported)):
+        if name != TABLES and (directory / name).exists():
+            raise InputError(
+                f"{directory} already has a {name}, which a fit would replace. Choose another."
+            )
 
 
 def keep_data(store: Callable[[Any, Path], None], data: Any, directory: Path) -> None:
@@ -37,7 +54,7 @@ def write_tables(tables: dict[str, pa.Table], exported: Sequence[str], directory
 def read_tables(directory: Path) -> dict[str, pa.Table]:
     tables = {}
     for path in sorted((directory / TABLES).glob("[!.]*.parquet")):
-        table = parquet.ParquetFile(path).read()
+        table = parquet.ParquetFile(path, page_checksum_verification=True).read()
         check_format(path, (table.schema.metadata or {})[FORMAT_KEY.encode()].decode(), FORMAT)
         tables[path.stem] = table.replace_schema_metadata()
     return tables
@@ -59,7 +76,8 @@ def write_draws(
             for axis, size in zip(("chain", "draw"), shape, strict=True):
                 group.create_variable(axis, (axis,), data=np.arange(size))
             for variable, values in variables.items():
-                group.create_variable(variable.replace("/", SLASH), ("chain", "draw"), data=values)
+                key = variable.replace("/", SLASH)
+                group.create_variable(key, ("chain", "draw"), data=values, fletcher32=True)
 
 
 def read_draws(directory: Path) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:

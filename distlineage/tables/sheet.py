@@ -22,6 +22,7 @@ from distlineage.tables.delimited import (
     with_row_names,
 )
 from distlineage.tables.mapped import mapped
+from distlineage.tables.stores import read_arrow_file
 from distlineage.tables.workbook import read_workbook
 
 log = logging.getLogger(__name__)
@@ -259,13 +260,13 @@ def read_arrow(path: Path) -> pa.Table | None:
         with path.open("rb") as file:
             magic = file.read(6)
         if magic == b"ARROW1":
-            return pa.ipc.open_file(mapped(path)).read_all()
+            return read_arrow_file(path)
         if magic.startswith(b"\xff\xff\xff\xff"):
             return pa.ipc.open_stream(mapped(path)).read_all()
         if magic.startswith(b"PAR1"):
             from pyarrow import parquet
 
-            return parquet.ParquetFile(path).read()
+            return parquet.ParquetFile(path, page_checksum_verification=True).read()
     except (OSError, pa.ArrowException) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(

@@ -15,7 +15,7 @@ def write_table(table: pa.Table, path: Path) -> None:
         if path.suffix.lower() == ".parquet":
             from pyarrow import parquet
 
-            parquet.write_table(table, scratch)
+            parquet.write_table(table, scratch, write_page_checksum=True)
         else:
             columns = [_as_text(c) if pa.types.is_string(c.type) else c for c in table.columns]
             names = _as_text(pa.array(table.column_names)).to_pylist()

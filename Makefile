@@ -1,11 +1,14 @@
 PYTHON ?= python3
 VENV ?= .venv
+OLDEST_PYTHON ?= python3.11
+NEWEST_PYTHON ?= python3.13
+TESTS ?= tests
 SEEDS ?= 1,2,3,4,5
 BIN := $(VENV)/bin
 # Without bytecode, each worker and command that a test starts would compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-seeds lint docs bench
+.PHONY: demo test test-slow test-seeds test-versions test-lowest test-newest lint docs bench
 
 demo: $(VENV)/installed
 	$(BIN)/distlineage demo
@@ -18,6 +21,21 @@ test-slow: $(VENV)/installed
 
 test-seeds: $(VENV)/installed
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder tests/statistical --seeds $(SEEDS)
+
+test-versions: test-lowest test-newest
+
+# Each version that pyproject.toml gives as a lower bound, on the oldest Python.
+test-lowest:
+	$(OLDEST_PYTHON) -m venv --clear build/lowest
+	grep -oE '"[][a-z0-9-]+>=[0-9.]+"' pyproject.toml | grep -v setuptools \
+		| sed -E 's/"//g; s/(\[.*\])?>=/==/' >build/lowest/constraints.txt
+	build/lowest/bin/pip install --quiet --constraint build/lowest/constraints.txt --editable ".[all,dev]"
+	build/lowest/bin/pytest -n 2 --dist loadfile $(TESTS)
+
+test-newest:
+	$(NEWEST_PYTHON) -m venv --clear build/newest
+	build/newest/bin/pip install --quiet --editable ".[all,dev]"
+	build/newest/bin/pytest -n 2 --dist loadfile $(TESTS)
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

@@ -1,6 +1,6 @@
 # A Ray head, workers and MLflow on one host. Ports are published on its loopback only.
 #
-#   export RAY_AUTH_TOKEN=$(openssl rand -hex 32)
+#   export RAY_AUTH_MODE=token RAY_AUTH_TOKEN=$(openssl rand -hex 32)
 #   docker compose -f deploy/compose.yaml up --build --scale worker=2
 #   distlineage submit fit my/run.toml --out first
 x-node: &node

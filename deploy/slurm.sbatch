@@ -18,15 +18,20 @@ RAY_AUTH_TOKEN=$(python -c 'import secrets; print(secrets.token_hex(32))')
 export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0
 export RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/ MLFLOW_DISABLE_TELEMETRY=true
 
+# Ray's head asks cloud metadata services where it runs, unless its home has this file.
+ray_home=$(mktemp -d)
+echo '{}' >"$ray_home/ray_bootstrap_config.yaml"
+export PYTHONUSERBASE=${PYTHONUSERBASE:-$HOME/.local} XDG_CACHE_HOME=${XDG_CACHE_HOME:-$HOME/.cache}
+
 head=$(hostname --ip-address | cut -d' ' -f1)
 port=$((20000 + SLURM_JOB_ID % 10000))
 
 started=()
 # Slurm does not always end what a job leaves behind, and Ray's own processes end with these.
-trap 'kill "${started[@]}" 2>/dev/null; wait' EXIT
+trap 'kill "${started[@]}" 2>/dev/null || true; wait; rm -rf "$ray_home"' EXIT
 
-ray start --head --node-ip-address "$head" --port "$port" --num-cpus "$SLURM_CPUS_PER_TASK" \
-    --include-dashboard false --block &
+HOME=$ray_home ray start --head --node-ip-address "$head" --port "$port" \
+    --num-cpus "$SLURM_CPUS_PER_TASK" --include-dashboard false --block &
 started+=($!)
 for _ in $(seq 120); do
     (: <>"/dev/tcp/$head/$port") 2>/dev/null && break

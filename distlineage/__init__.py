@@ -6,4 +6,8 @@ once.
 
 import lazy_loader
 
+from distlineage.caches import find_room as _find_room
+
+_find_room()
+
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,8 +1,11 @@
 """Static checks of what cannot be run without Docker, Kubernetes or Slurm."""
 
+import os
 import re
 import shlex
 import subprocess
+import tomllib
+from pathlib import Path
 
 import yaml
 from support import ROOT
@@ -15,6 +18,35 @@ DEPLOY = ROOT / "deploy"
 def test_the_slurm_script_parses_and_never_turns_authentication_off():
     assert subprocess.run(["bash", "-n", DEPLOY / "slurm.sbatch"]).returncode == 0
     assert "disabled" not in (DEPLOY / "slurm.sbatch").read_text()
+
+
+def test_the_slurm_script_starts_rays_head_with_its_cloud_look_ups_off():
+    """Stand-ins for the programs note what Ray would find."""
+    programs = {
+        "ray": '[ "$2" != --head ] || echo "$HOME $(cat "$HOME/ray_bootstrap_config.yaml")" >head',
+        "distlineage": 'until [ -s head ]; do sleep 0.1; done; echo "$HOME" >fit',
+        "hostname": "echo 127.0.0.1",
+        "seq": "true",
+    }
+    for name, line in programs.items():
+        Path(name).write_text(f"#!/bin/sh\n{line}\n")
+        Path(name).chmod(0o755)
+    job = {"SLURM_JOB_ID": "1", "SLURM_CPUS_PER_TASK": "1", "SLURM_JOB_NUM_NODES": "1"}
+    job |= {"HOME": str(Path.cwd()), "PATH": f"{Path.cwd()}:{os.environ['PATH']}"}
+    subprocess.run(["bash", DEPLOY / "slurm.sbatch", "run.toml", "out"], env=job, check=True)
+    home, found = Path("head").read_text().split()
+    assert found == "{}" and not Path(home).exists()
+    assert Path("fit").read_text().strip() == job["HOME"]
+
+
+def test_every_requirement_is_imported_and_has_a_lower_bound():
+    required = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    source = "".join(path.read_text() for path in (ROOT / "distlineage").rglob("*.py"))
+    imported = set(re.findall(r"^\s*(?:from|import) (\w+)", source, re.M))
+    imported |= {"pandas"} if "to_pandas" in source else set()
+    for requirement in required:
+        name = re.fullmatch(r"([\w-]+)(\[\w+\])?>=[\d.]+", requirement)[1]
+        assert {"scikit-learn": "sklearn"}.get(name, name.replace("-", "_")) in imported
 
 
 def test_compose_needs_a_token_and_publishes_only_on_loopback():

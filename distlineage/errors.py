@@ -1,11 +1,15 @@
 """What can go wrong: bad input, or a model that fails. And the phrases that messages share."""
 
 import difflib
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from urllib.parse import quote, unquote
 
 DOES_NOT_REPRODUCE = "The fitted model does not reproduce the data"
+PASSWORD = re.compile(r"(://[^\s:/@]*:)\S+(?=@)")
+SECRET_QUERY = re.compile(r"(?i)[?&;]\w*(?:password|pwd|token|secret)=([^&;]+)")
 
 
 class InputError(ValueError):
@@ -38,6 +42,17 @@ def suggestion(name: str, choices: Iterable[str]) -> str:
     if close:
         return f"Did you mean {by_lower_case[close[0]]!r}?"
     return f"Choose from {listed(by_lower_case.values(), 40)}." if by_lower_case else "Remove it."
+
+
+def without_secrets(text: str, address: str | None) -> str:
+    """Hides an address's password, which other libraries quote whole, recoded or in part."""
+    login = (address or "").partition("://")[2].rpartition("@")[0]
+    given = [login.partition(":")[2] or login, *SECRET_QUERY.findall(address or "")]
+    forms = {form for word in given for form in (word, unquote(word), quote(word, safe=""))}
+    parts = {part for form in forms for part in re.split(r"[/?#@:\s]", form)}
+    for secret in sorted(filter(None, forms | parts), key=len, reverse=True):
+        text = re.sub(rf"(?<![^\W_]){re.escape(secret)}(?![^\W_])", "***", text)
+    return PASSWORD.sub(r"\1***", text)
 
 
 @contextmanager

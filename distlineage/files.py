@@ -11,6 +11,11 @@ from pathlib import Path
 from distlineage.errors import InputError
 
 
+def normal(path: str | os.PathLike[str]) -> Path:
+    """Absolute and without "..", but with its links as they are."""
+    return Path(os.path.abspath(path))  # noqa: PTH100
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a scratch path that becomes `path` only if the block succeeds."""

@@ -90,7 +90,8 @@ def fit(options: Namespace) -> None:
 
 def resume(options: Namespace) -> None:
     overrides, runner = _overrides(options), _runner(options)
-    print(dl.resume(options.directory, overrides, runner=runner, progress=not options.quiet))
+    progress, track = not options.quiet, not options.no_tracking
+    print(dl.resume(options.directory, overrides, runner=runner, progress=progress, track=track))
     print(f"Report: {options.directory}/report.html")
 
 
@@ -209,4 +210,5 @@ def submit(options: Namespace) -> int:
 
     arguments = [options.job, *options.arguments]
     job_options = build_parser().parse_args(arguments)
-    return submitting.submit(options.address, arguments, job_options, _overrides(job_options))
+    overrides = _overrides(job_options)
+    return submitting.submit(options.address, arguments, job_options, overrides, options.include)

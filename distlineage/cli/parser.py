@@ -130,7 +130,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--resume", action="store_true", help="if DIR holds this run already, go on with it"
     )
 
-    resume = add("resume", "Go on from the last checkpoint", _add_overrides, _add_runner)
+    resume = add("resume", "Go on from the last checkpoint", *fitting)
     resume.add_argument("directory", type=_place, metavar="DIR")
 
     loglik = add(
@@ -194,9 +194,20 @@ def build_parser() -> argparse.ArgumentParser:
     submit = add("submit", "Run a command as a Ray job, with its files, and bring the result back")
     submit.add_argument(
         "--address",
-        default=os.environ.get("RAY_ADDRESS", "http://127.0.0.1:8265"),
+        default=os.environ.get("RAY_API_SERVER_ADDRESS")
+        or os.environ.get("RAY_ADDRESS")
+        or "http://127.0.0.1:8265",
         metavar="URL",
-        help="the head's dashboard; default: RAY_ADDRESS, or http://127.0.0.1:8265",
+        help="the head's dashboard; default: RAY_API_SERVER_ADDRESS, RAY_ADDRESS, or "
+        "http://127.0.0.1:8265",
+    )
+    submit.add_argument(
+        "--include",
+        action="append",
+        default=[],
+        type=Path,
+        metavar="PATH",
+        help="send this file or folder too; may be repeated",
     )
     submit.add_argument(
         "job",

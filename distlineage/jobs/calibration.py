@@ -25,7 +25,7 @@ from distlineage.files import check_format, write_text
 from distlineage.jobs.driver import FitOptions, start
 from distlineage.jobs.progress import Progress
 from distlineage.jobs.run import Run, checked
-from distlineage.remote import mirrored
+from distlineage.remote.directories import Contents, claimed
 from distlineage.results.result import Result
 from distlineage.results.text import aligned
 from distlineage.runners.base import Call, Runner, serial_algebra
@@ -36,6 +36,7 @@ from distlineage.tables.writing import write_table
 log = logging.getLogger(__name__)
 
 FORMAT, SUMMARY = 1, "calibration.json"
+CONTENTS = Contents([SUMMARY], [SUMMARY, "ranks.png", "ranks.csv"])
 RANKED_DRAWS = 127  # spread over the chains, so that they are nearly independent
 FALSE_ALARMS = 0.01
 QUIETLY = FitOptions(progress=False, tags=None, checks=False)
@@ -94,7 +95,7 @@ def calibrate(
     check_integer("replicates", replicates, 10)
     if out is None:
         return _calibrate(run, replicates, runner, progress)
-    with mirrored(out) as (directory, _):
+    with claimed(out, CONTENTS) as (directory, _):
         if (directory / SUMMARY).exists():
             raise InputError(f"{out} holds a finished calibration. Choose another directory.")
         _write(calibration := _calibrate(run, replicates, runner, progress), directory)

@@ -1,4 +1,4 @@
-"""A run's directory while a fit is at work in it: its lock, run file, checkpoint and journal."""
+"""A run's directory while a fit is at work in it: its run file, checkpoint and journal."""
 
 import logging
 import os
@@ -12,24 +12,25 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-import filelock
 import tomli_w
 
 from distlineage.errors import InputError
 from distlineage.family.protocol import Checked
 from distlineage.files import replacing, write_text
-from distlineage.jobs.families import path_keys
+from distlineage.jobs.families import FAMILIES, path_keys
 from distlineage.jobs.run import Run
 from distlineage.jobs.runfile import FORMAT, build_run, read_toml
 from distlineage.remote import is_remote, relocated
+from distlineage.remote.directories import Contents
+from distlineage.remote.places import Place
 from distlineage.results import checkpoint, storage
-from distlineage.settings import dotted, overridden, plain
-from distlineage.tracking.journal import Journal
+from distlineage.results.storage import MODEL_COPY, RUN_FILE
+from distlineage.settings import overridden, plain
+from distlineage.tracking.journal import FOLDER, Heading, Journal
 from distlineage.tracking.recording import uploading
 
 log = logging.getLogger(__name__)
 
-RUN_FILE, MODEL_COPY = "run.toml", "model"
 RAY_UNPACKS_INTO = ("runtime_resources", "working_dir_files")
 PACKAGES = ("distlineage", "numpy", "scipy", "numba", "pyarrow", "ray", "mlflow")
 
@@ -43,30 +44,19 @@ def versions() -> dict[str, str]:
     return installed
 
 
-@contextmanager
-def locked(directory: Path) -> Iterator[None]:
-    in_job = "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
-    if in_job and RAY_UNPACKS_INTO in pairwise(directory.resolve().parts):
+def refuse_fleeting(out: Place) -> None:
+    in_job = "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ and not is_remote(out)
+    if in_job and RAY_UNPACKS_INTO in pairwise(Path(out).resolve().parts):
         raise InputError(
-            f"{directory} is inside this Ray job's temporary directory, and would vanish with it. "
+            f"{out} is inside this Ray job's temporary directory, and would vanish with it. "
             "Use `distlineage submit`, or give --out an s3:// address or a path that lasts."
         )
-    lock = filelock.FileLock(directory / ".lock", timeout=0)
-    try:
-        directory.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except filelock.Timeout:
-        raise InputError(
-            f"Another process is working in {directory}. Wait for it, or choose another directory."
-        ) from None
-    except OSError as error:
-        raise InputError(
-            f"Cannot write to {directory}: {error.strerror}. Choose another."
-        ) from None
-    try:
-        yield
-    finally:
-        lock.release()
+
+
+def fit_contents() -> Contents:
+    exported = dict.fromkeys(name for family in FAMILIES.values() for name in family.exported)
+    names = (checkpoint.FILE_NAME, storage.DATA, FOLDER, *storage.outputs(exported))
+    return Contents((checkpoint.FILE_NAME, storage.SUMMARY), names)
 
 
 def clear_false_start(directory: Path) -> None:
@@ -78,15 +68,6 @@ def clear_false_start(directory: Path) -> None:
             shutil.rmtree(folder, ignore_errors=True)
         for name in (RUN_FILE, storage.DATA, checkpoint.FILE_NAME):
             (directory / name).unlink(missing_ok=True)
-
-
-def refuse_foreign(directory: Path) -> None:
-    """The user's own run file or store may have the name of one that a fit writes."""
-    for name in (RUN_FILE, storage.DATA, MODEL_COPY, storage.POSTERIOR, "report.html"):
-        if (directory / name).exists():
-            raise InputError(
-                f"{directory} already has a {name}, which a fit would replace. Choose another."
-            )
 
 
 def write_run_file(run: Checked, directory: Path) -> None:
@@ -126,23 +107,21 @@ def read_own_run(directory: Path, overrides: Mapping[str, Any]) -> Run:
 
 @contextmanager
 def tracked(
-    directory: Path,
-    settings: Mapping[str, Any],
-    tags: Mapping[str, str],
-    *,
-    uploads: bool = True,
-    patient: bool = False,
+    directory: Path, heading: Heading, *, uploads: bool = True, patient: bool = False
 ) -> Iterator[Journal]:
+    """The record ends as finished, unless the block raises or closes the journal itself."""
     journal = Journal(directory)
     described = {f"version.{name}": version for name, version in versions().items()}
-    journal.open(
-        {key: str(value) for key, value in dotted(settings).items()}, {**described, **tags}
-    )
+    journal.open(heading._replace(tags={**described, **heading.tags}))
     with uploading(journal, patient=patient) if uploads else nullcontext():
         try:
             yield journal
         except BaseException as error:
             with suppress(InputError):  # the disk may be what failed
-                journal.close("FAILED" if isinstance(error, Exception) else "KILLED")
+                if isinstance(error, Exception):
+                    journal.close("FAILED", str(error) or repr(error))
+                else:
+                    journal.close("KILLED")
             raise
-        journal.close("FINISHED")
+        if journal.about()["status"] == "RUNNING":
+            journal.close("FINISHED")

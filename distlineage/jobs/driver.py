@@ -9,30 +9,29 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import pyarrow as pa
-
 from distlineage.errors import InputError, listed
 from distlineage.family.fitting import FailedCheck, Findings, Fitting
 from distlineage.family.protocol import Checked
 from distlineage.jobs import directory as run_directory
+from distlineage.jobs import recorded
 from distlineage.jobs.explaining import explained
+from distlineage.jobs.identity import changed_part, identity
 from distlineage.jobs.interrupts import Stopped, deferred_signals
 from distlineage.jobs.progress import Progress
 from distlineage.jobs.run import Run, checked
 from distlineage.jobs.stored import load
-from distlineage.lineages.lineages import OPTIONAL
 from distlineage.lineages.notes import notes_of
-from distlineage.remote import mirrored
-from distlineage.results import checkpoint
+from distlineage.remote import is_remote
+from distlineage.remote.directories import claimed
+from distlineage.results import checkpoint, storage
 from distlineage.results import result as results
 from distlineage.results.result import Result
 from distlineage.results.text import verdict
 from distlineage.runners.base import Runner, serial_algebra
 from distlineage.runners.threads import Threads
 from distlineage.settings import dotted, plain
-from distlineage.tracking.journal import Journal
+from distlineage.tracking.journal import Heading, Journal
 from distlineage.tracking.recording import uploading
-from distlineage.user_code.digest import helpers_digest, model_digest, source_digest
 
 log = logging.getLogger(__name__)
 
@@ -49,6 +48,7 @@ class FitOptions(NamedTuple):
     pause: Callable[[], bool] = lambda: False  # asked after each step: whether to stop there
     # If false, the directory is a copy. The original's owner writes the run file, and uploads.
     at_home: bool = True
+    uploads: bool = True  # if false, the journal is kept for later
 
 
 def fit(
@@ -71,7 +71,8 @@ def fit(
     options = FitOptions(progress, {} if track else None, checks)
     if out is None:
         return _announced(start(checked(run), None, runner, options))
-    with mirrored(out) as (directory, saved):
+    run_directory.refuse_fleeting(out)
+    with claimed(out, run_directory.fit_contents()) as (directory, saved):
         begin = start_or_resume if resume else start
         return _announced(begin(checked(run), directory, runner, options._replace(saved=saved)))
 
@@ -80,8 +81,7 @@ def start_or_resume(
     run: Checked, directory: Path, runner: Runner | None, options: FitOptions
 ) -> Result:
     if (directory / checkpoint.FILE_NAME).exists() and checkpoint.load(directory).about["begun"]:
-        with run_directory.locked(directory):
-            return _go_on(run, directory, runner, options)
+        return _go_on(run, directory, runner, options)
     return start(run, directory, runner, options)
 
 
@@ -92,21 +92,20 @@ def _announced(result: Result) -> Result:
 
 
 def start(
-    run: Checked, out: str | os.PathLike[str] | None, runner: Runner | None, options: FitOptions
+    run: Checked, directory: Path | None, runner: Runner | None, options: FitOptions
 ) -> Result:
-    if out is None:
+    """The caller has claimed the directory."""
+    if directory is None:
         return _Driver(run, None, options).complete(runner or Threads())
-    directory = Path(out)
-    with run_directory.locked(directory):
-        results.refuse_finished(directory)
-        run_directory.clear_false_start(directory)
-        if (directory / checkpoint.FILE_NAME).exists():
-            raise InputError(
-                f"{directory} holds an unfinished run. Choose another directory, or go on with "
-                f"`distlineage resume {directory}`."
-            )
-        run_directory.refuse_foreign(directory)
-        return _Driver(run, directory, options).complete(runner or Threads())
+    results.refuse_finished(directory)
+    run_directory.clear_false_start(directory)
+    if (directory / checkpoint.FILE_NAME).exists():
+        raise InputError(
+            f"{directory} holds an unfinished run. Choose another directory, or go on with "
+            f"`distlineage resume {directory}`."
+        )
+    storage.refuse_foreign(directory, run.family.exported)
+    return _Driver(run, directory, options).complete(runner or Threads())
 
 
 def resume(
@@ -116,30 +115,36 @@ def resume(
     run: Run | None = None,
     runner: Runner | None = None,
     progress: bool = True,
+    track: bool = True,
 ) -> Result:
     """Go on from the last checkpoint, to the same result as a run that was never stopped.
 
     Raising `method.draws` in `overrides` extends a finished run. Pass `run` if its model was
     defined in Python and not in a file. A finished run only has its MLflow record completed.
+    With `track` false, MLflow is left alone, and a later `resume` can complete the record.
     """
-    with mirrored(directory) as (folder, saved):
+    run_directory.refuse_fleeting(directory)
+    if not is_remote(directory):
+        checkpoint.load(Path(directory))  # before a lock is made there
+    with claimed(directory, run_directory.fit_contents()) as (folder, saved):
         checkpoint.load(folder)
-        with run_directory.locked(folder):
-            checked_run = checked(run or run_directory.read_own_run(folder, overrides or {}))
-            return _announced(
-                _go_on(checked_run, folder, runner, FitOptions(progress, {}, True, saved))
-            )
+        checked_run = checked(run or run_directory.read_own_run(folder, overrides or {}))
+        options = FitOptions(progress, {} if track else None, True, saved)
+        return _announced(_go_on(checked_run, folder, runner, options))
 
 
 def _go_on(run: Checked, directory: Path, runner: Runner | None, options: FitOptions) -> Result:
     about, journal = checkpoint.load(directory).about, Journal(directory)
-    options = options._replace(tags={} if about["tracked"] else None, checks=about["checks"])
+    uploads = options.at_home and options.tags is not None
+    tags = (options.tags or {}) if about["tracked"] else None
+    options = options._replace(tags=tags, checks=about["checks"], uploads=uploads)
     driver = _Driver(run, directory, options)
     extended = driver.check_same(about)
     if extended or not (about["finished"] and (directory / results.SUMMARY).exists()):
         return driver.complete(runner or Threads(), about)
-    if options.at_home and journal.exists() and journal.marked("complete") is None:
-        journal.close("FINISHED")
+    if uploads and journal.exists() and journal.marked("complete") is None:
+        if journal.about()["status"] != "FINISHED":
+            journal.close("FINISHED")
         with uploading(journal, patient=True):
             log.info("The run is finished; completing its MLflow record.")
     return load(directory)
@@ -151,25 +156,17 @@ class _Driver:
         self._checks, self._options = options.checks, options
         self._data, self._progress = run.data, Progress(options.progress)
         self._settings = plain(run.tables)
-        self._identity = {
-            "data": self._data.digest,
-            "input": _input_digest(self._data),
-            "model": model_digest(run.model),
-            "code that the model calls": helpers_digest(run.model),
-            "fates or conditions": _labels_digest(self._data),
-        }
+        self._identity = identity(run)
         self._seconds = {"total": 0.0, "fit": 0.0}
         self._last_time = time.perf_counter()
 
     def check_same(self, about: Mapping[str, Any]) -> bool:
         """Refuse anything that would change the past. Returns whether the run is to be extended."""
-        earlier = [model_digest(form) for form in self._run.family.earlier_forms(self._run.model)]
-        for part, digest in self._identity.items():
-            if about.get(part, digest) not in (digest, *earlier):
-                raise InputError(
-                    f"The {part} changed since the run in {self._directory} began, so it cannot go "
-                    f"on. Restore the {part}, or fit afresh in a new directory."
-                )
+        if part := changed_part(self._run, about):
+            raise InputError(
+                f"The {part} changed since the run in {self._directory} began, so it cannot go "
+                f"on. Restore the {part}, or fit afresh in a new directory."
+            )
         old, new = dotted(about["settings"]), dotted(self._settings)
         changed = [key for key in {**old, **new} if old.get(key) != new.get(key)]
         if fixed := [key for key in changed if key not in self._run.family.extending_keys]:
@@ -197,7 +194,9 @@ class _Driver:
             self._clock("total")
             result = self._result(findings, runner, journal)
             if journal:
-                journal.log(fitting.status(state).step + 1, _final_metrics(result.summary))
+                step = fitting.status(state).step + 1
+                journal.log_last(step, recorded.final_metrics(result.summary))
+                journal.tag(recorded.final_tags(result.summary))
             if self._directory:
                 results.write_result(result, self._directory)
                 self._save(fitting.stored(state), finished=True)
@@ -218,10 +217,15 @@ class _Driver:
         if self._tags is None:
             return None
         settings = {**self._settings, "data": {"sha256": self._data.digest, **self._data.counts()}}
-        tags = {**self._tags, "runner": runner.describe()}
-        return stack.enter_context(
-            run_directory.tracked(self._directory, settings, tags, uploads=self._options.at_home)
+        names = {key: self._settings[key]["name"] for key in ("model", "method")}
+        heading = Heading(
+            settings,
+            {**self._tags, **names, "runner": runner.describe()},
+            storage.outputs(self._run.family.exported),
+            recorded.dataset(self._run),
         )
+        uploads = self._options.at_home and self._options.uploads
+        return stack.enter_context(run_directory.tracked(self._directory, heading, uploads=uploads))
 
     def _iterate(self, fitting: Fitting, state: Any, journal: Journal | None) -> None:
         saved = time.perf_counter()
@@ -283,7 +287,7 @@ class _Driver:
             "mlflow_run_id": journal and journal.marked("run_id"),
             "data": {
                 "sha256": data.digest,
-                "files": notes_of(data).files or _file_names(self._run),
+                "files": recorded.file_names(self._run),
                 "counts": data.counts(),
                 "repairs": data.repairs,
                 "columns": notes_of(data).lines(),
@@ -301,34 +305,3 @@ class _Driver:
             findings.tables,
             self._run.family,
         )
-
-
-def _file_names(run: Checked) -> list[str]:
-    paths = run.source.get("data", {}).get("path", [])
-    return [Path(path).name for path in (paths if isinstance(paths, list) else [paths])]
-
-
-def _input_digest(data: Any) -> str:
-    """Not part of the data's digest, so that models with and without an input can be compared."""
-    return source_digest(tuple(getattr(data, "inputs", ())))
-
-
-def _labels_digest(data: Any) -> str:
-    """Fates and conditions have their own digest too, as a model may have no use for them."""
-    names = [name for name in OPTIONAL.names if hasattr(data, "has") and data.has(name)]
-    columns = (data.cells[name] for name in names)
-    return source_digest(
-        [
-            column.to_pylist() if pa.types.is_string(column.type) else column.to_numpy()
-            for column in columns
-        ]
-    )
-
-
-def _final_metrics(summary: Mapping[str, Any]) -> dict[str, Any]:
-    names = ("converged", "log_evidence", "log_likelihood", "aic", "bic", "seconds")
-    scores = {key: summary[key] for key in names if key in summary}
-    flat = dotted(
-        {**scores, "result": summary["parameters"], "diagnostics": summary["diagnostics"]}
-    )
-    return {key: value for key, value in flat.items() if isinstance(value, int | float)}

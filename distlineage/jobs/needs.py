@@ -1,53 +1,35 @@
-"""The files that runs need. Readers open files beside the named ones, so reading is watched."""
+"""The files that runs need. Readers and models open files of their own, so reading is watched."""
 
 import json
-import os
-import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import nullcontext, suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 from distlineage.errors import InputError
+from distlineage.files import normal
 from distlineage.jobs.families import path_keys
 from distlineage.jobs.run import checked
-from distlineage.jobs.runfile import build_run, read_toml
+from distlineage.jobs.runfile import build_run
 from distlineage.remote import is_remote
-from distlineage.settings import overridden
 from distlineage.tables.paths import named_paths
-from distlineage.user_code.places import is_our_file
-
-_WATCHING: list[set[Path]] = []
+from distlineage.user_code.opened import files_opened, is_near
 
 
-@cache
-def _watch() -> None:
-    def hook(event: str, details: tuple[Any, ...]) -> None:
-        if _WATCHING and event == "open" and isinstance(details[0], str | os.PathLike):
-            _WATCHING[-1].add(Path(details[0]).absolute())
-
-    sys.addaudithook(hook)  # which cannot be removed
-
-
-def files_of_runs(runs: Sequence[tuple[Path, Mapping[str, Any]]], *, strict: bool) -> set[Path]:
-    """Each run is a file and its overrides. Unless `strict`, a faulty one is left to fail later."""
-    _watch()
-    named, seen, opened = {path.absolute() for path, _ in runs}, set(), set[Path]()
-    _WATCHING.append(opened)
-    try:
-        for path, overrides in runs:
-            tables = overridden(read_toml(path), overrides)
+def files_of_runs(runs: Sequence[tuple[Path, dict[str, Any]]], *, strict: bool) -> set[Path]:
+    """Each run is a file and its tables. Unless `strict`, a faulty one is left to fail later."""
+    named, seen = {path.absolute() for path, _ in runs}, set()
+    with files_opened() as opened:
+        for path, tables in runs:
             about = json.dumps([str(path), tables.get("data"), tables.get("model")], default=str)
             if about not in seen:
-                seen.add(about)
                 with nullcontext() if strict else suppress(InputError):
                     named |= _named(tables, path)
-    finally:
-        _WATCHING.pop()
+                    seen.add(about)
+    named = {normal(path) for path in named}
     folders = {path.parent for path in named}
-    beside = {path for path in opened if path.parent in folders and path.is_file()}
-    return named | {path for path in beside if not is_our_file(path)}
+    read = {path for path in opened if path.is_file()}
+    return named | {path for path in read if any(is_near(path, folder) for folder in folders)}
 
 
 def _named(tables: dict[str, Any], path: Path) -> set[Path]:

@@ -7,11 +7,10 @@ from pathlib import Path
 from distlineage.errors import InputError
 from distlineage.jobs import calibration
 from distlineage.jobs.directory import tracked
-from distlineage.jobs.runfile import read_run
-from distlineage.jobs.sweeping import Member
+from distlineage.jobs.members import Member
 from distlineage.runners.base import Runner
 from distlineage.settings import dotted
-from distlineage.tracking.journal import Journal
+from distlineage.tracking.journal import Heading, Journal
 
 log = logging.getLogger(__name__)
 
@@ -31,24 +30,24 @@ def calibrate_members(
             continue
         log.info("Calibrating %d of %d: %s", number + 1, len(members), member.label)
         try:
-            run = read_run(member.run_file, member.overrides)
             outcome = calibration.calibrate(
-                run, replicates, directory, runner=runner, progress=False
+                member.read(), replicates, directory, runner=runner, progress=False
             )
         except InputError as error:
             errors[member.name] = str(error)
-            log.warning("%s failed: %s", member.label, error)
-            continue
-        if journal:
-            with tracked(
-                directory, member.varied, member.tags(journal), uploads=False
-            ) as member_journal:
-                metrics = {
-                    "passed": outcome.passed,
-                    "width": outcome.widths,
-                    "coverage": outcome.coverage,
-                }
-                member_journal.log(0, dotted(metrics))
-            journal.add_member(member.name)
+        else:
+            if journal:
+                _record(member, outcome, directory, journal)
+        member.ended(folder, journal, errors.get(member.name, ""))
         saved()
     return errors
+
+
+def _record(
+    member: Member, outcome: calibration.Calibration, directory: Path, sweep: Journal
+) -> None:
+    tags = {**member.tags(sweep), "verdict": "passed" if outcome.passed else "failed"}
+    heading = Heading(member.varied, tags, list(calibration.CONTENTS.names))
+    with tracked(directory, heading, uploads=False) as journal:
+        metrics = {"passed": outcome.passed, "width": outcome.widths, "coverage": outcome.coverage}
+        journal.log(0, dotted(metrics))

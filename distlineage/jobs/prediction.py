@@ -19,13 +19,13 @@ from distlineage.checks.outlook import Outlook, outlook_figure
 from distlineage.checks.readings import sample_of
 from distlineage.errors import InputError, suggestion
 from distlineage.family.protocol import Checked
-from distlineage.jobs.directory import read_own_run
+from distlineage.jobs.directory import fit_contents, read_own_run
 from distlineage.jobs.run import Run, checked
 from distlineage.jobs.stored import load
 from distlineage.lineages.design import Design
 from distlineage.lineages.lineages import Lineages
 from distlineage.lineages.pace import design_like
-from distlineage.remote import mirrored
+from distlineage.remote.directories import readable
 from distlineage.results import storage, text
 from distlineage.results.result import Result
 from distlineage.settings import check_integer, check_keys, dotted, from_table, overridden, to_table
@@ -93,7 +93,7 @@ def _files(out: Path) -> tuple[Path, Path]:
 def _stored_run(fit: Result | str | os.PathLike[str]) -> Run:
     if isinstance(fit, Result):
         raise InputError("A result does not hold its model. Pass the fitted run as `run`.")
-    with mirrored(fit) as (folder, _):
+    with readable(fit, fit_contents()) as folder:
         return read_own_run(folder, {"data": {"path": storage.DATA}})
 
 

@@ -8,15 +8,20 @@ import pyarrow as pa
 
 from distlineage.errors import InputError
 from distlineage.jobs.families import FAMILIES
-from distlineage.remote import mirrored, written
+from distlineage.remote import written
+from distlineage.remote.directories import Contents, readable
 from distlineage.results import storage
 from distlineage.results.result import Result, read_summary
 from distlineage.tables.writing import write_table
 
+READ = Contents(
+    [storage.SUMMARY], [storage.SUMMARY, storage.DATA, storage.POSTERIOR, storage.TABLES]
+)
+
 
 def load(directory: str | os.PathLike[str]) -> Result:
     """Open a result that `fit` or `Result.save` wrote."""
-    with mirrored(directory) as (folder, _):
+    with readable(directory, READ) as folder:
         return _load(folder)
 
 

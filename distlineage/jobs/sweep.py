@@ -1,6 +1,5 @@
 """`sweep`: many variants of a run, each fitted whole on a worker, and one table of them all."""
 
-import hashlib
 import itertools
 import json
 import logging
@@ -14,23 +13,29 @@ from typing import Any
 import pyarrow as pa
 
 from distlineage.errors import InputError
+from distlineage.jobs import calibration, recorded
 from distlineage.jobs import directory as run_directory
-from distlineage.jobs.calibration import read_calibration
 from distlineage.jobs.families import path_keys
+from distlineage.jobs.members import Member, hashed, named_by_content, review_earlier
 from distlineage.jobs.planning import calibrate_members
 from distlineage.jobs.runfile import read_toml
-from distlineage.jobs.sweeping import Member, run_members
-from distlineage.remote import is_remote, mirrored
-from distlineage.results.result import read_summary
+from distlineage.jobs.sweeping import run_members
+from distlineage.remote import is_remote
+from distlineage.remote.directories import Contents, claimed
+from distlineage.results import checkpoint, report, text
+from distlineage.results.result import SUMMARY, read_summary
 from distlineage.results.sweep_table import sweep_row, write_sweep
 from distlineage.runners.base import Runner
 from distlineage.runners.threads import Threads
 from distlineage.settings import check_choice, check_integer, check_keys, dotted, overridden
-from distlineage.tracking.journal import MEMBERS
+from distlineage.tracking.journal import FOLDER, MEMBERS, Heading, Journal
 
 log = logging.getLogger(__name__)
 
 MOST_MEMBERS = 10_000
+OUTPUTS = (report.FILE_NAME, "comparison.csv", "comparison.parquet", "comparison.png")
+OF_OTHERS = (checkpoint.FILE_NAME, SUMMARY, calibration.SUMMARY)
+CONTENTS = Contents([MEMBERS], [MEMBERS, FOLDER, *OF_OTHERS])
 
 
 def sweep(
@@ -44,29 +49,47 @@ def sweep(
     """Fit every member of a sweep file, and return the table that compares them.
 
     A member that fails is listed with its error. Running the sweep again skips the finished
-    members, resumes the stopped ones and retries the rest. If the file has command =
-    "calibrate", each member is calibrated instead, which compares designs of an experiment.
+    members, resumes the stopped ones and retries the rest. A member whose data or model has
+    changed is fitted afresh. If the file has command = "calibrate", each member is calibrated
+    instead, which compares designs of an experiment.
     """
     members = read_members(Path(path), overrides or {})
     replicates = _replicates(read_toml(Path(path)))
     work: Any = partial(calibrate_members, replicates=replicates) if replicates else run_members
-    outcome = read_calibration if replicates else read_summary
-    with mirrored(out) as (directory, saved), run_directory.locked(directory), ExitStack() as stack:
-        journal, settings = None, {"sweep": Path(path).name, "members": len(members)}
+    outcome = calibration.read_calibration if replicates else read_summary
+    run_directory.refuse_fleeting(out)
+    with claimed(out, CONTENTS) as (directory, saved), ExitStack() as stack:
+        if any((directory / name).exists() for name in OF_OTHERS):
+            raise InputError(f"{directory} holds a fit or a calibration. Choose another directory.")
+        folder, journal = directory / MEMBERS, None
+        members = named_by_content(members, folder)
         if track:
-            journal = stack.enter_context(
-                run_directory.tracked(directory, settings, {}, patient=True)
-            )
-        errors = work(members, directory / MEMBERS, runner or Threads(), journal, saved)
+            heading = Heading({"sweep": Path(path).name, "members": len(members)}, {}, OUTPUTS)
+            journal = stack.enter_context(run_directory.tracked(directory, heading, patient=True))
+        review_earlier(members, folder, journal, calibration.SUMMARY if replicates else SUMMARY)
+        errors = work(members, folder, runner or Threads(), journal, saved)
         rows = [
-            sweep_row(
-                member.name,
-                member.varied,
-                errors.get(member.name) or outcome(directory / MEMBERS / member.name),
-            )
-            for member in members
+            sweep_row(m.name, m.varied, errors.get(m.name) or outcome(folder / m.name))
+            for m in members
         ]
-        return write_sweep(rows, [member.label for member in members], directory, MEMBERS)
+        table = write_sweep(rows, [member.label for member in members], directory, MEMBERS)
+        if journal:
+            _conclude(
+                journal,
+                table,
+                [f"{m.label}: {errors[m.name]}" for m in members if m.name in errors],
+            )
+        return table
+
+
+def _conclude(journal: Journal, table: pa.Table, failures: list[str]) -> None:
+    counts = {"members.finished": len(table) - len(failures), "members.failed": len(failures)}
+    heading = f"{len(table) - len(failures):,} of {len(table):,} members finished."
+    rows = text.table_rows(table.drop_columns("error").to_pylist())
+    journal.log_last(0, counts)
+    journal.tag(recorded.description(heading, [text.aligned(rows), *failures]))
+    if failures:
+        journal.close("FAILED", f"{len(failures):,} of {len(table):,} members failed.")
 
 
 def _replicates(tables: Mapping[str, Any]) -> int:
@@ -114,12 +137,13 @@ def read_members(path: Path, shared: Mapping[str, Any]) -> list[Member]:
             [run, overridden(bases[run], {**shared, **settings})], sort_keys=True, default=str
         )
         content += f" {replicates} replicates" if (replicates := _replicates(tables)) else ""
-        name = hashlib.sha256(content.encode()).hexdigest()[:10]
+        name = hashed(content)
         resolved = {
             key: _resolved(key, value, path.absolute().parent) for key, value in settings.items()
         }
         varied = {"run": run, **settings} if len(runs) > 1 else settings
-        members[name] = Member(path.absolute().parent / run, varied, {**shared, **resolved}, name)
+        changed = overridden(bases[run], {**shared, **resolved})
+        members[name] = Member(path.absolute().parent / run, varied, changed, name)
     return list(members.values())
 
 

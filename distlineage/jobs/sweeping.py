@@ -3,7 +3,7 @@
 import logging
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from weakref import WeakValueDictionary
@@ -12,8 +12,9 @@ from distlineage.errors import InputError
 from distlineage.family.protocol import Checked
 from distlineage.jobs import directory as run_directory
 from distlineage.jobs.interrupts import Stopped, deferred_signals
+from distlineage.jobs.members import Member
+from distlineage.jobs.recorded import data_paths
 from distlineage.jobs.run import checked
-from distlineage.jobs.runfile import read_run
 from distlineage.jobs.sweep_member import Fitter, OneActor, Outcome, state_files, write_files
 from distlineage.results.result import SUMMARY
 from distlineage.runners.actors import Ray
@@ -21,26 +22,11 @@ from distlineage.runners.base import Call, Runner
 from distlineage.runners.local_workers import local_workers
 from distlineage.runners.scheduler import Scheduler, Ticket
 from distlineage.runners.threads import Threads
-from distlineage.tracking.journal import PARENT_TAG, Journal
+from distlineage.tracking.journal import Journal
 
 log = logging.getLogger(__name__)
 
 FEWEST_SHARED = 3  # CPUs for each member, from which it gets actors of its own
-
-
-@dataclass(frozen=True)
-class Member:
-    run_file: Path
-    varied: dict[str, Any]  # as the sweep file has them
-    overrides: dict[str, Any]  # with paths made absolute, and any that all members share
-    name: str
-
-    @property
-    def label(self) -> str:
-        return ", ".join(f"{key}={value}" for key, value in self.varied.items()) or self.name
-
-    def tags(self, sweep: Journal) -> dict[str, str]:
-        return {PARENT_TAG: sweep.about()["token"], "mlflow.runName": self.label[:250]}
 
 
 def run_members(
@@ -53,11 +39,6 @@ def run_members(
     """Returns the error of each member that failed."""
     waiting = [member for member in members if not (folder / member.name / SUMMARY).exists()]
     log.info("%d of %d members to run", len(waiting), len(members))
-    for member in members:
-        member_journal = Journal(folder / member.name)
-        owed = member_journal.exists() and member_journal.marked("complete") is None
-        if journal and owed and (member_journal.directory / SUMMARY).exists():
-            journal.add_member(member.name)
     if not waiting:
         return {}
     share = max(runner.size() // len(waiting), 1)
@@ -109,16 +90,15 @@ class _Head:
     def _begin(self, member: Member) -> None:
         directory = self._folder / member.name
         try:
-            run = checked(read_run(member.run_file, member.overrides))
+            run = checked(member.read())
             run_directory.clear_false_start(directory)
             run_directory.write_run_file(run, directory)
         except InputError as error:
             self._end(member, str(error))
             return
-        same = f"{run.data.digest} {run.source.get('data')}"  # members in hand share equal data
-        self._submit(
-            member, replace(run, given_data=self._data.setdefault(same, run.data), source={})
-        )
+        same = f"{member.content} {run.source.get('data')}"  # members in hand share equal data
+        data, source = self._data.setdefault(same, run.data), {"data": {"path": data_paths(run)}}
+        self._submit(member, replace(run, given_data=data, source=source))
 
     def _submit(self, member: Member, run: Checked) -> None:
         tags = member.tags(self._journal) if self._journal else None
@@ -150,8 +130,5 @@ class _Head:
     def _end(self, member: Member, error: str) -> None:
         if error:
             self._errors[member.name] = error
-            log.warning("%s failed: %s", member.label, error)
-        if self._journal and (member_journal := Journal(self._folder / member.name)).exists():
-            member_journal.mark("complete", None)
-            self._journal.add_member(member.name)
+        member.ended(self._folder, self._journal, error)
         log.info("%d member(s) to go", len(self._waiting) + len(self._running))

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from distlineage.errors import InputError
 from distlineage.files import check_format, write_text
-from distlineage.remote import mirrored
+from distlineage.remote.directories import Contents, claimed
 from distlineage.results import report, storage, text
 from distlineage.tables.paths import local
 
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from distlineage.figures import Panel
 
 FORMAT = 1
-SUMMARY = "summary.json"
+SUMMARY = storage.SUMMARY
 
 
 class Presenter(Protocol):
@@ -93,8 +93,12 @@ class Result:
 
     def save(self, directory: str | os.PathLike[str]) -> None:
         """Write the summary, report, draws and tables into a directory that holds no result."""
-        with mirrored(directory) as (folder, _):
+        contents = Contents(
+            marks=(), names=(storage.DATA, *storage.outputs(self._presenter.exported))
+        )
+        with claimed(directory, contents) as (folder, _):
             refuse_finished(folder)
+            storage.refuse_foreign(folder, self._presenter.exported)
             write_result(self, folder)
 
     def __repr__(self) -> str:

@@ -3,12 +3,13 @@
 import asyncio
 import logging
 import os
+import re
 import signal
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from distlineage.errors import InputError
+from distlineage.errors import InputError, without_secrets
 from distlineage.runners.local_cluster import QUIET
 
 log = logging.getLogger(__name__)
@@ -30,7 +31,8 @@ def run_job(
     """
     for key, value in QUIET.items():
         os.environ.setdefault(key, value)
-    os.environ.pop("RAY_ADDRESS", None)  # which Ray would prefer to the address given
+    for key in ("RAY_API_SERVER_ADDRESS", "RAY_ADDRESS"):  # Ray prefers these to the address given
+        os.environ.pop(key, None)
     from ray.job_submission import JobSubmissionClient
 
     logging.getLogger("ray").setLevel(logging.WARNING)
@@ -44,11 +46,8 @@ def run_job(
             runtime_env={"working_dir": str(folder), "env_vars": variables},
         )
     except Exception as error:  # Ray raises many kinds, with no common base
-        raise InputError(
-            f"Cannot submit to {address}: {str(error).strip().splitlines()[0][:300]} Set --address "
-            "to the head's dashboard, as in http://127.0.0.1:8265, and RAY_AUTH_TOKEN to its token."
-        ) from None
-    log.info("Submitted as the Ray job %s.", name)
+        raise _cannot_submit(address, error) from None
+    log.info("Submitted to %s as the Ray job %s.", without_secrets(address, address), name)
 
     async def follow() -> None:
         for number in (signal.SIGINT, signal.SIGTERM):
@@ -65,8 +64,21 @@ def run_job(
         asyncio.run(follow())
         job = client.get_job_info(name)
     except Exception as error:
+        lost = without_secrets(f"Lost touch with {address} ({error}).", address)
         raise InputError(
-            f"Lost touch with {address} ({error}). The job {name} may still be running: see `ray "
+            f"{lost} The job {name} may still be running: see `ray "
             "job status`. With an s3:// --out, its results are kept whatever happens here."
         ) from None
     return f"{job.status}: {(job.message or '').splitlines()[0] if job.message else ''}"
+
+
+def _cannot_submit(address: str, error: Exception) -> InputError:
+    said = without_secrets(f"{address}: {str(error).strip() or repr(error)}", address)
+    if re.search(r"code 413|body size|too large", said, re.I):
+        remedy = "It takes no upload so large. Name the data by an s3:// address."
+    elif re.search(r"code 40[13]|authenticat|unauthori|forbidden|token", said, re.I):
+        remedy = "Set RAY_AUTH_MODE to `token`, and RAY_AUTH_TOKEN to the cluster's token."
+    else:
+        remedy = "Check that --address is the head's dashboard, as in http://127.0.0.1:8265."
+    first_sentence = re.split(r"\.?\n|\. ", said)[0][:300].rstrip(".")
+    return InputError(f"Cannot submit to {first_sentence}. {remedy}")

@@ -47,6 +47,10 @@ def uploading(journal: Journal, *, patient: bool = False) -> Iterator[None]:
         finally:
             uploader.kill()
             uploader.wait()
+    if refused := journal.marked("refused"):
+        log.warning(
+            "MLflow refused part of the record: %s The result's files have it all.", refused
+        )
     if journal.marked("complete") is None:
         log.warning(
             "The MLflow record is incomplete (%s). Nothing is lost: %s goes on with it.",

@@ -7,18 +7,24 @@ import sys
 import threading
 import time
 import zlib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock
 
+from distlineage.errors import without_secrets
 from distlineage.files import replacing, write_text
 from distlineage.processes import when_parent_leaves
 from distlineage.tracking.journal import FOLDER, MEMBERS, PARENT_TAG, Journal
+from distlineage.tracking.keys import Keys
 
 EVERY = 2.0  # seconds
-MOST_METRICS, MOST_PARAMS, LONGEST_VALUE = 900, 90, 6000  # MLflow's limits, with a margin
+LONGEST_VALUE = 6000  # characters, of a param or a tag
+BATCHES = {
+    "metrics": 500,
+    "params": 25,
+    "tags": 25,
+}  # the longest of each stay within MLflow's 1 MB
 STEP_KEY = "progress.step"  # goes up with every step's metrics, and so tells what has arrived
 NOT_UPLOADED = (FOLDER, "checkpoint.npz", "data.arrow", MEMBERS)
 
@@ -49,6 +55,9 @@ class Destination:
             self._noted = time.time()
             self._journal.mark("progress", str(self._noted))
 
+    def refused(self, what: str) -> None:
+        self._journal.mark("refused", what)
+
     def _experiment(self, store: Path | None) -> str:
         """A deleted experiment keeps its name and takes no runs, so the next free name is used."""
         first = os.environ.get("MLFLOW_EXPERIMENT_NAME") or "distlineage"
@@ -65,16 +74,17 @@ class Uploader:
     def __init__(
         self, journal: Journal, destination: Destination, parent: str | None = None
     ) -> None:
-        self._journal = journal
-        self._client = destination.client
-        self._entities = destination.entities
-        self._progressed, self._parent = destination.progressed, parent
+        self._journal, self._destination, self._parent = journal, destination, parent
+        self._client, self._entities = destination.client, destination.entities
+        self._progressed, self._metric_key = destination.progressed, Keys()
         about, experiment = journal.about(), destination.experiment
         self.run_id = self._find_run(about["token"], experiment) or self._create_run(
             about, experiment
         )
         journal.mark("run_id", self.run_id)
         self._log_settings(about)
+        self._log_dataset(about)
+        self._client.update_run(self.run_id, status="RUNNING")
         arrived = self._client.get_metric_history(self.run_id, STEP_KEY)
         self._last_step, self._position = max((metric.step for metric in arrived), default=-1), 0
 
@@ -90,56 +100,77 @@ class Uploader:
         tags = {key: value for key, value in tags.items() if value}
         return self._client.create_run(experiment, about["started"], tags, name).info.run_id
 
-    def _log_settings(self, about: dict[str, Any]) -> None:
-        """A param cannot change, so one that a resumed run changed becomes a tag."""
-        known = self._client.get_run(self.run_id).data.params
-        params = {_key(key): value[:LONGEST_VALUE] for key, value in about["params"].items()}
-        new = [
-            self._entities.Param(key, value) for key, value in params.items() if key not in known
-        ]
-        for start in range(0, len(new), MOST_PARAMS):
-            self._client.log_batch(self.run_id, params=new[start : start + MOST_PARAMS])
-        changed = {
-            f"resumed.{k}": value for k, value in params.items() if known.get(k, value) != value
-        }
-        tags = [self._entities.RunTag(*pair) for pair in {**about["tags"], **changed}.items()]
-        self._client.log_batch(self.run_id, tags=tags)
-        self._client.update_run(self.run_id, status="RUNNING")
-
-    def send_metrics(self) -> None:
-        entries, self._position = self._journal.entries(self._position)
-        for batch in self._batches([entry for entry in entries if entry["step"] > self._last_step]):
-            self._client.log_batch(self.run_id, metrics=batch)
+    def _log(self, kind: str, items: list[Any]) -> None:
+        """In batches. What MLflow refuses is left out, and said, so that the rest still arrives."""
+        for start in range(0, len(items), BATCHES[kind]):
+            batch = items[start : start + BATCHES[kind]]
+            try:
+                self._client.log_batch(self.run_id, **{kind: batch})
+            except Exception as error:
+                if getattr(error, "error_code", None) != "INVALID_PARAMETER_VALUE":
+                    raise
+                if len(batch) > 1:
+                    self._log(kind, batch[: len(batch) // 2])
+                    self._log(kind, batch[len(batch) // 2 :])
+                else:
+                    refusal = f"{batch[0].key!r} ({_in_brief(error)})."
+                    self._client.set_tag(self.run_id, "incomplete", f"MLflow refused {refusal}")
+                    self._destination.refused(refusal)
             self._progressed()
 
-    def _batches(self, entries: list[dict[str, Any]]) -> Iterator[list[Any]]:
-        """Whole steps, so that each arrives completely or not at all."""
-        batch: list[Any] = []
+    def _log_settings(self, about: dict[str, Any]) -> None:
+        """A param cannot change, so one that a resumed run changed becomes a tag."""
+        known, key_of = self._client.get_run(self.run_id).data, Keys()
+        params = {key_of(name): _shortened(value) for name, value in about["params"].items()}
+        new = {key: value for key, value in params.items() if key not in known.params}
+        self._log("params", [self._entities.Param(*pair) for pair in new.items()])
+        tags = {name: _shortened(value) for name, value in about["tags"].items()}
+        for key, value in params.items():
+            if known.params.get(key, value) != value:
+                tags[f"resumed.{key}"] = value
+        if about.get("error"):
+            tags["error"] = _shortened(about["error"])
+        elif "error" in known.tags:
+            self._client.delete_tag(self.run_id, "error")
+        changed = [pair for pair in tags.items() if known.tags.get(pair[0]) != pair[1]]
+        self._log("tags", [self._entities.RunTag(*pair) for pair in changed])
+
+    def _log_dataset(self, about: dict[str, Any]) -> None:
+        if fields := about.get("dataset"):
+            context = self._entities.InputTag("mlflow.data.context", "fit")
+            used = self._entities.DatasetInput(self._entities.Dataset(**fields), [context])
+            self._client.log_inputs(self.run_id, [used])
+
+    def send_metrics(self) -> None:
+        """A step's `STEP_KEY` goes after its values, so one that was cut short is sent again."""
+        entries, self._position = self._journal.entries(self._position)
+        metrics = []
         for entry in entries:
-            values = [*entry["metrics"].items(), (STEP_KEY, entry["step"])][-MOST_METRICS:]
-            if len(batch) + len(values) > MOST_METRICS:
-                yield batch
-                batch = []
-            batch += [
-                self._entities.Metric(_key(k), v, entry["time"], entry["step"]) for k, v in values
-            ]
-        if batch:
-            yield batch
+            values = [(self._metric_key(name), value) for name, value in entry["metrics"].items()]
+            if entry["step"] > self._last_step:
+                metrics += [
+                    self._entities.Metric(key, value, entry["time"], entry["step"])
+                    for key, value in [*values, (STEP_KEY, entry["step"])]
+                ]
+        self._log("metrics", metrics)
 
     def finish(self) -> None:
-        status, directory = self._journal.about()["status"], self._journal.directory
+        about, directory = self._journal.about(), self._journal.directory
+        status = "KILLED" if about["status"] == "RUNNING" else about["status"]
+        self._log_settings(about)
         if status == "FINISHED":
             self._name_in_summary(directory / "summary.json")
-            self._send_files(directory)
-        self._client.set_terminated(self.run_id, "KILLED" if status == "RUNNING" else status)
+        if status != "KILLED":
+            # The journals of earlier releases do not list their outputs.
+            everything = {path.name for path in directory.glob("[!.]*")} - set(NOT_UPLOADED)
+            self._send_files(directory, sorted(about.get("outputs", everything)))
+        self._client.set_terminated(self.run_id, status, about.get("ended"))
         self._journal.mark("complete", "")
 
-    def _send_files(self, directory: Path) -> None:
+    def _send_files(self, directory: Path, names: list[str]) -> None:
         """Each is noted as it arrives, so that an upload which was cut short goes on from there."""
         sent = set((self._journal.marked("sent") or "").splitlines())
-        for path in sorted(directory.glob("[!.]*")):
-            if path.name in NOT_UPLOADED:
-                continue
+        for path in (directory / name for name in names):
             for file in sorted(path.rglob("[!.]*")) if path.is_dir() else [path]:
                 folder = file.parent.relative_to(directory).as_posix()
                 note = (
@@ -178,8 +209,14 @@ def _create_store(mlflow: Any, store: Path) -> None:
         mlflow.MlflowClient(f"sqlite:///{scratch}").search_experiments()
 
 
-def _key(name: str) -> str:
-    return re.sub(r"[^\w .:/-]", "_", name)[:250]
+def _shortened(value: str) -> str:
+    mark = f"... (cut from {len(value):,} characters)"
+    return value if len(value) <= LONGEST_VALUE else value[: LONGEST_VALUE - len(mark)] + mark
+
+
+def _in_brief(error: Exception) -> str:
+    said = without_secrets(str(error).strip() or repr(error), os.environ.get("MLFLOW_TRACKING_URI"))
+    return said.splitlines()[0][:160]
 
 
 def main(directory: Path) -> None:
@@ -210,7 +247,7 @@ def main(directory: Path) -> None:
                     return
             except Exception as error:  # whatever it was, ask the server afresh what it has
                 uploader, attempts_left = None, attempts_left - last
-                journal.mark("problem", (str(error) or repr(error)).splitlines()[0][:160])
+                journal.mark("problem", _in_brief(error))
             closed.wait(EVERY)
 
 

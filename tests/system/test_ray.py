@@ -2,12 +2,15 @@
 
 import os
 import pickle
+import re
 import shutil
 import socket
+import ssl
 import subprocess
 import sys
 import threading
 import time
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
@@ -122,6 +125,71 @@ def test_a_local_run_keeps_to_this_machine_and_gives_the_same_draws(flags):
     wait_for(
         lambda: not any(p.is_running() and p.status() != psutil.STATUS_ZOMBIE for p in seen), 30
     )
+
+
+def listening(processes):
+    """The ports of each that is a driver, an uploader or an actor."""
+    for process in processes:
+        with suppress(psutil.Error):
+            if re.search("ray::Worker|-m distlineage", line := " ".join(process.cmdline())):
+                ports = [c.laddr.port for c in process.net_connections() if c.status == "LISTEN"]
+                yield from (("ray::" in line, port) for port in ports)
+
+
+@pytest.mark.skipif(not shutil.which("openssl"), reason="it needs openssl")
+def test_on_a_cluster_with_tls_and_a_range_of_ports_nothing_of_ours_listens_otherwise():
+    expected, home, port, allowed = (
+        write_job(Path()),
+        private_home(),
+        free_port(),
+        range(21000, 21040),
+    )
+    certificate, key = str(home / "cert.pem"), str(home / "key.pem")
+    making = [
+        "openssl",
+        "req",
+        "-x509",
+        "-newkey",
+        "rsa:2048",
+        "-nodes",
+        "-subj",
+        "/CN=localhost",
+        "-addext",
+    ]
+    making += ["subjectAltName=DNS:localhost,IP:127.0.0.1", "-keyout", key, "-out", certificate]
+    subprocess.run(making, check=True, capture_output=True)
+    client = ssl.create_default_context(cafile=certificate)
+    client.load_cert_chain(certificate, key)
+    client.set_alpn_protocols(["h2"])
+    with offline(home):
+        environment = {**os.environ, "RAY_USE_TLS": "1", "RAY_TLS_SERVER_KEY": key}
+    environment |= dict.fromkeys(("RAY_TLS_SERVER_CERT", "RAY_TLS_CA_CERT"), certificate)
+    starting = f"ray start --head --block --port {port} --num-cpus 2 --include-dashboard false"
+    starting += f" --min-worker-port {allowed[0]} --max-worker-port {allowed[-1]}"
+    with Path("said.txt").open("w") as said:
+        manner = {"env": environment, "stdout": said, "stderr": said}
+        head, seen = psutil.Popen(starting.split(), **manner, start_new_session=True), {}
+        try:
+            wait_for(lambda: list(home.rglob("ray_current_cluster")) or head.poll() is not None)
+            driver = spawn(
+                "fit", "run.toml", "--out", "out", "--ray", f"127.0.0.1:{port}", **manner
+            )
+            while driver.poll() is None:
+                time.sleep(0.2)
+                for is_actor, used in listening(psutil.Process().children(recursive=True)):
+                    with suppress(OSError), socket.create_connection(("127.0.0.1", used), 5) as raw:
+                        seen.setdefault((is_actor, used), None)
+                        with client.wrap_socket(raw, server_hostname="localhost") as secured:
+                            seen[is_actor, used] = secured.version()
+        finally:
+            for process in [*head.children(recursive=True), head]:
+                with suppress(psutil.Error):
+                    process.kill()
+            head.wait()
+            shutil.rmtree(home, ignore_errors=True)
+    assert driver.returncode == 0, Path("said.txt").read_text()
+    assert same_draws(dl.load("out"), expected) and sum(is_actor for is_actor, _ in seen) == 2
+    assert all(used in allowed and protocol for (_, used), protocol in seen.items()), seen
 
 
 @pytest.fixture(scope="module")
@@ -337,13 +405,20 @@ def test_a_frozen_actor_is_passed_over_and_a_busy_one_is_not(cluster, monkeypatc
             psutil.Process(frozen).resume()
 
 
-def test_submit_sends_what_the_run_names_and_brings_the_result_back(cluster, tmp_path, capsys):
+def test_submit_sends_what_the_run_names_and_brings_the_result_back(
+    cluster, tmp_path, capsys, monkeypatch
+):
     expected, out = write_job(tmp_path / "job"), tmp_path / "lasting $place" / "fit"
+    Path("job/tables").mkdir()
+    Path("job/tables/scale.txt").write_text("1")
+    with Path("job/own model.py").open("a") as model:
+        model.write("open(__file__.replace('own model.py', 'tables/scale.txt')).close()\n")
     Path("venv").mkdir()
     Path("job/cells.csv").rename("venv/cells.csv")
     Path("job/.gitignore").write_text("*")
     given = "--set", f"data.path={tmp_path}/venv/*.csv", "--workers", 2
     line = "submit", "--address", cluster.jobs
+    monkeypatch.setenv("RAY_API_SERVER_ADDRESS", f"http://127.0.0.1:{free_port()}")
     status, printed, errors = command(capsys, *line, "fit", "job/run.toml", "--out", out, *given)
     assert status == 0 and f"Report: {out}/report.html" in printed, errors
     assert same_draws(dl.load(out), expected) and dl.load(out).summary["mlflow_run_id"]
@@ -351,10 +426,13 @@ def test_submit_sends_what_the_run_names_and_brings_the_result_back(cluster, tmp
         Path("mlflow.db").exists()
         and f"{tmp_path}/venv/cells.csv" in (out / "run.toml").read_text()
     )
+    shutil.rmtree("job/tables")
+    Path("job/own model.py").rename("own model.py")
     assert (
         command(capsys, *line, "resume", out, "--set", "method.draws=150", "--workers", 1)[0] == 0
     )
     assert dl.load(out).draws["mean"].shape == (4, 150)
+    shutil.copytree(out / "model", "job", dirs_exist_ok=True)
     status, _, errors = command(capsys, *line, "fit", "job/run.toml", "--out", out, *given)
     assert status == 2 and f"{out} holds a finished run" in errors
 

@@ -1,12 +1,16 @@
 import json
+import shutil
 from pathlib import Path
 
 import pytest
 from pyarrow import parquet
-from support import DATA, command, same_draws
+from support import DATA, ROOT, command, same_draws
 
 import distlineage as dl
+from distlineage.jobs.members import named_by_content
 from distlineage.jobs.sweep import read_members
+from distlineage.tracking import recording
+from distlineage.tracking.journal import Journal
 
 RUN = """
 [model]
@@ -57,6 +61,11 @@ def test_a_sweep_nests_its_runs_survives_failures_and_skips_what_is_finished(cap
     client = mlflow.MlflowClient(f"sqlite:///{Path('mlflow.db').absolute()}")
     parent = client.get_run(member.summary["mlflow_run_id"]).data.tags["mlflow.parentRunId"]
     assert "comparison.csv" in {artifact.path for artifact in client.list_artifacts(parent)}
+    children = client.search_runs(["1"], f"tags.mlflow.parentRunId = '{parent}'")
+    failed = [child for child in children if child.info.status == "FAILED"]
+    assert len(children) == 4 and ["no file" in run.data.tags["error"] for run in failed] == [1, 1]
+    assert client.get_run(parent).info.status == "FAILED"
+    assert client.get_run(parent).data.metrics["members.failed"] == 2
 
     status, _, errors = command(capsys, "sweep", "sweep.toml", "--out", "out", "--no-tracking")
     assert "2 of 4 members to run" in errors
@@ -76,3 +85,77 @@ def test_bad_sweep_files_are_refused(text, message):
     Path("sweep.toml").write_text(text)
     with pytest.raises(dl.InputError, match=message):
         read_members(Path("sweep.toml"), {})
+
+
+def edit(path, old, new):
+    Path(path).write_text(Path(path).read_text().replace(old, new))
+
+
+@pytest.mark.slow
+def test_a_sweep_on_changed_data_fits_afresh_and_keeps_the_old_out_of_its_table(
+    caplog, monkeypatch
+):
+    def swept():
+        (row,) = dl.sweep("sweep.toml", "out", runner=dl.Threads(1)).to_pylist()
+        return row, Journal(Path("out/members", row["member"]))
+
+    monkeypatch.setenv(recording.SUBMITTER_UPLOADS, "1")
+    Path("sweep.toml").write_text('run = "base/run.toml"\ngrid."data.path" = ["cells.csv"]')
+    table = dl.read_lineages(DATA / "level-sparse.csv").to_table().to_pandas()
+    table.to_csv("cells.csv", index=False)
+    first, record = swept()
+    table.assign(value=table["value"] + 50).to_csv("cells.csv", index=False)
+    second = swept()[0]
+    assert second["mean.estimate"] - first["mean.estimate"] > 30
+    assert "1 earlier result(s)" in caplog.text and record.about()["tags"]["superseded"] == "true"
+    table.to_csv("cells.csv", index=False)
+    assert swept()[0] == first and record.about()["tags"]["superseded"] == "false"
+
+    (member,) = read_members(Path("sweep.toml"), {})  # under the name that release 0.2 gave it
+    earlier = record.directory.rename(Path("out/members", member.name))
+    assert swept()[0] == {**first, "member": earlier.name}
+    table.assign(value=table["value"] + 50).to_csv("cells.csv", index=False)
+    assert swept()[0] == second
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new"),
+    [
+        ("base/own.py", "SCALE * rng", "2 * SCALE * rng"),
+        ("base/tables/scale.txt", "1.5", "2.5"),
+        ("base/cells.csv", "\n1,1,", "\n2,1,"),
+    ],
+)
+def test_a_member_is_named_by_its_content_and_notices_a_change_under_way(file, old, new):
+    source = (
+        (ROOT / "examples/drifting_level.py").read_text().replace("p.split * rng", "SCALE * rng")
+    )
+    reads = "SCALE = float(open(__file__.replace('own.py', 'tables/scale.txt')).read())"
+    Path("base/own.py").write_text(f"{reads}\n{source}")
+    Path("base/tables").mkdir()
+    Path("base/tables/scale.txt").write_text("1.5")
+    Path("base/cells.csv").write_text("group,cell,parent,time,value\n1,1,,0,5\n3,1,,0,6\n")
+    Path("base/run.toml").write_text(
+        f'data.path = "cells.csv"\n{RUN}'.replace("fluctuating-level", "own.py:model")
+    )
+    Path("sweep.toml").write_text('run = "base/run.toml"')
+
+    def named():
+        return named_by_content(read_members(Path("sweep.toml"), {}), Path("out"))[0]
+
+    before = named()
+    assert before.read() and named().name == before.name
+    edit(file, old, new)
+    assert named().name != before.name
+    with pytest.raises(dl.InputError, match="changed while the sweep was running"):
+        before.read()
+
+
+def test_a_sweep_and_a_saved_result_keep_out_of_a_fits_directory():
+    shutil.copytree(ROOT / "tests/stored/1/pmmh", "fit")
+    with pytest.raises(dl.InputError, match="holds a fit"):
+        dl.sweep("sweep.toml", "fit")
+    result = dl.load("fit")
+    Path("fit/summary.json").unlink()
+    with pytest.raises(dl.InputError, match="already has a data.arrow"):
+        result.save("fit")

@@ -27,7 +27,7 @@ def final_metrics(summary: Mapping[str, Any]) -> dict[str, Any]:
 def final_tags(summary: Mapping[str, Any]) -> dict[str, str]:
     verdict = text.VERDICTS[summary["verdict"]]
     tables = filter(None, [text.parameter_rows(summary["parameters"]), text.contrast_rows(summary)])
-    warnings = [textwrap.fill(f"warning: {warning}", 100) for warning in summary["warnings"]]
+    warnings = [textwrap.fill(f"warning: {warning}", 72) for warning in summary["warnings"]]
     parts = [*map(text.aligned, tables), "\n".join(text.scores(summary)), *warnings]
     return {"verdict": summary["verdict"], **description(verdict, parts)}
 

@@ -74,22 +74,24 @@ def sweep(
         ]
         table = write_sweep(rows, [member.label for member in members], directory, MEMBERS)
         if journal:
-            _conclude(
-                journal,
-                table,
-                [f"{m.label}: {errors[m.name]}" for m in members if m.name in errors],
-            )
+            _conclude(journal, members, rows)
         return table
 
 
-def _conclude(journal: Journal, table: pa.Table, failures: list[str]) -> None:
-    counts = {"members.finished": len(table) - len(failures), "members.failed": len(failures)}
-    heading = f"{len(table) - len(failures):,} of {len(table):,} members finished."
-    rows = text.table_rows(table.drop_columns("error").to_pylist())
-    journal.log_last(0, counts)
-    journal.tag(recorded.description(heading, [text.aligned(rows), *failures]))
-    if failures:
-        journal.close("FAILED", f"{len(failures):,} of {len(table):,} members failed.")
+def _conclude(journal: Journal, members: list[Member], rows: list[dict[str, Any]]) -> None:
+    """The description is kept narrow, as a wide one pushes the rest off MLflow's page."""
+    failed = sum(row["status"] == "failed" for row in rows)
+    shown = ("status", "verdict", "passed", "log_evidence.estimate", "aic")
+    keys = [key for key in shown if any(key in row for row in rows)]
+    brief = [
+        {"member": member.label[-60:], **{key: row.get(key) for key in keys}}
+        for member, row in zip(members, rows, strict=True)
+    ]
+    heading = f"{len(rows) - failed:,} of {len(rows):,} members finished."
+    journal.log_last(0, {"members.finished": len(rows) - failed, "members.failed": failed})
+    journal.tag(recorded.description(heading, [text.aligned(text.table_rows(brief))]))
+    if failed:
+        journal.close("FAILED", f"{failed:,} of {len(rows):,} members failed.")
 
 
 def _replicates(tables: Mapping[str, Any]) -> int:

@@ -107,8 +107,9 @@ def table_rows(rows: Sequence[Mapping[str, Any]]) -> list[list[str]]:
         sd = row.get(key.removesuffix(".estimate") + ".sd") if key.endswith(".estimate") else None
         return rounded(row[key], sd) if sd and "log_" not in key else number(row[key], key)
 
-    hidden = (".sd", ".lower", ".upper")
-    keys = [key for key in rows[0] if not key.endswith(hidden)]
+    estimated = [key.removesuffix(".estimate") for key in rows[0] if key.endswith(".estimate")]
+    hidden = {f"{name}.{part}" for name in estimated for part in ("sd", "lower", "upper")}
+    keys = [key for key in rows[0] if key not in hidden]
     return [keys, *([shown(row, key) for key in keys] for row in rows)]
 
 

@@ -102,6 +102,13 @@ def _cannot_join(address: str, error: Exception) -> InputError:
     )
 
 
+def reread_switches(ray: Any) -> None:
+    """Ray fixes these when first imported, which may have been before they were set."""
+    ray._private.ray_constants.ENABLE_RAY_CLUSTER = False
+    ray._raylet.Config.initialize("")
+    ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
+
+
 def _start_local(cpus: int) -> Any:
     home = private_home()
     atexit.register(shutil.rmtree, home, ignore_errors=True)
@@ -110,8 +117,7 @@ def _start_local(cpus: int) -> Any:
 
         if not ray.is_initialized():
             log.info("Starting Ray on this machine")
-            # Ray fixed this when first imported, which may have been before the switch was set.
-            ray._private.ray_constants.ENABLE_RAY_CLUSTER = False
+            reread_switches(ray)
             ray.init(
                 address="local",
                 num_cpus=cpus,

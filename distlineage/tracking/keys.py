@@ -2,12 +2,13 @@
 
 import hashlib
 import os
-import posixpath
 import re
 import unicodedata
 
 LONGEST = 240  # characters; MLflow takes 250
 REFUSED = re.compile(r"[^\w ./-]" if os.name == "nt" else r"[^\w .:/-]")
+# A key must also be a plain, relative path, with no part that is empty, "." or "..".
+ODD_IN_A_PATH = re.compile(r"(?<![^/])/|/\Z|\A\.(?=\.)|(?<![^/])\.(?=\.?(/|\Z))")
 
 
 def _spelled(match: re.Match[str]) -> str:
@@ -27,9 +28,7 @@ class Keys:
 
     def __call__(self, name: str) -> str:
         if name not in self._keys:
-            key = REFUSED.sub(_spelled, name)
-            if posixpath.normpath(key) != key or key.startswith(("/", "..")) or key == ".":
-                key = re.sub(r"/|^\.", _spelled, key)  # a key must also be a plain path
+            key = ODD_IN_A_PATH.sub(_spelled, REFUSED.sub(_spelled, name))
             if key in self._taken or not 0 < len(key) <= LONGEST:
                 mark = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()[:10]
                 end = re.search(r"(\.\w{1,20}){0,2}\Z", key)  # such as ".mean.estimate"

@@ -67,7 +67,8 @@ class Destination:
                 return experiment.experiment_id
             name = f"{first}-{(number := number + 1)}"
         artifacts = (store.parent / "mlruns").as_uri() if store else None
-        return self.client.create_experiment(name, artifact_location=artifacts)
+        kind = {"mlflow.experimentKind": "custom_model_development"}  # its pages open on the runs
+        return self.client.create_experiment(name, artifacts, kind)
 
 
 class Uploader:

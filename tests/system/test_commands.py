@@ -159,7 +159,8 @@ def _python(code):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys, distlineage.cli.main as m; m.build_parser(); print('numpy' in sys.modules)"
+    code = "import sys, distlineage.cli.main, distlineage.cli.parser as p; p.build_parser(); "
+    code += "print('numpy' in sys.modules)"
     assert _python(code).strip() == "False"
 
 

@@ -199,6 +199,7 @@ def cluster():
         import ray
         from ray.cluster_utils import Cluster
 
+        actors.reread_switches(ray)
         port = free_port()
         dashboard = {
             "include_dashboard": True,

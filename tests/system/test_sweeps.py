@@ -9,6 +9,7 @@ from support import DATA, ROOT, command, same_draws
 import distlineage as dl
 from distlineage.jobs.members import named_by_content
 from distlineage.jobs.sweep import read_members
+from distlineage.results.text import table_rows
 from distlineage.tracking import recording
 from distlineage.tracking.journal import Journal
 
@@ -85,6 +86,11 @@ def test_bad_sweep_files_are_refused(text, message):
     Path("sweep.toml").write_text(text)
     with pytest.raises(dl.InputError, match=message):
         read_members(Path("sweep.toml"), {})
+
+
+def test_a_varied_setting_is_shown_whatever_it_is_called():
+    row = {"parameters.sd": 3, "mean.estimate": 8.123, "mean.sd": 1.0, "mean.lower": 6.0}
+    assert table_rows([row]) == [["parameters.sd", "mean.estimate"], ["3", "8.1"]]
 
 
 def edit(path, old, new):

@@ -27,6 +27,7 @@ KEYS = {
     "reactions": {
         "reactions": 'a list, such as ["-> P : k", "P -> : gamma"]',
         "sbml": "a file, in place of `reactions`",
+        "molecules_per_unit": "in one unit of that file's amounts, if they are no counts",
         "initial": "a root's counts",
         "observe": "the formula that is read",
     },

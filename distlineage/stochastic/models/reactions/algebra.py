@@ -1,10 +1,35 @@
-"""What can be read off a law without evaluating it."""
+"""What can be read off a law without compiling it."""
 
-from collections.abc import Callable, Collection
+import operator
+from collections.abc import Callable, Collection, Mapping, Sequence
+
+import numpy as np
 
 from distlineage.stochastic.models.reactions.laws import ZERO, Law, leaves
 
 RISING = ("exp", "log", "log10", "sqrt", "floor", "ceil", "fadd", "minnum", "maxnum")
+OPERATIONS: dict[str, Callable] = {
+    **{"fadd": np.add, "fsub": np.subtract, "fmul": np.multiply, "fdiv": np.divide},
+    **{"pow": np.power, "minnum": np.fmin, "maxnum": np.fmax, "choose": np.where},
+    **{"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge},
+    **{"==": operator.eq, "!=": operator.ne},
+}
+
+
+def value_of(law: Law, counts: Sequence[float], parameters: Mapping[str, float]) -> float:
+    """Slowly, and at time 0, to look a model over. A parameter that is not given is 1."""
+    match law:
+        case ("number", value):
+            return value
+        case ("species", index):
+            return counts[index]
+        case ("parameter", name):
+            return parameters.get(name, 1.0)
+        case ("input",):
+            return 0.0
+    operation = OPERATIONS.get(law[0]) or getattr(np, law[0])
+    with np.errstate(all="ignore"):
+        return float(operation(*(value_of(part, counts, parameters) for part in law[1:])))
 
 
 def replaced(law: Law, kind: str, by: Callable[[Law], Law]) -> Law:

@@ -7,7 +7,7 @@ from typing import Any
 
 from distlineage.compiled.jit import specialised
 from distlineage.errors import InputError, listed
-from distlineage.settings import check_choice, check_integer, check_keys
+from distlineage.settings import check_choice, check_integer, check_keys, check_positive
 from distlineage.stochastic.models.declarations import declare
 from distlineage.stochastic.models.protocol import Model, Parameter
 from distlineage.stochastic.models.reactions import dynamics, events
@@ -31,12 +31,17 @@ def reaction_model(
     noise: str | Sequence[str] | None = None,
     roots: str = "initial",
     burn_in: int = 20,
+    molecules_per_unit: float | None = None,
 ) -> Model:
     check_choice("model.simulation", simulation, ("exact", "leap"))
     check_choice("model.roots", roots, ("initial", "steady", "steady-newborn"))
     check_integer("model.max_events", max_events, 1)
     check_integer("model.burn_in", burn_in, 1, 10_000)
-    network = _network(reactions, sbml, {} if initial is None else initial)
+    if molecules_per_unit is not None:
+        check_positive("model.molecules_per_unit", molecules_per_unit)
+        if sbml is None:
+            raise InputError("`model.molecules_per_unit` is for a model in SBML. Remove it.")
+    network = _network(reactions, sbml, {} if initial is None else initial, molecules_per_unit)
     if network.events and (roots != "initial" or simulation == "leap"):
         raise InputError(
             "A network with events has no steady state, and cannot leap. Remove `model.roots` and "
@@ -188,14 +193,20 @@ def _parameter(default: float | None, description: str) -> Parameter:
     return Parameter(default, support, description=description)
 
 
-def _network(reactions: Any, sbml: Any, initial: Mapping[str, int]) -> Network:
+def _network(
+    reactions: Any, sbml: Any, initial: Mapping[str, int], molecules: float | None
+) -> Network:
     if (reactions is None) == (sbml is None):
         raise InputError(
             'The model needs either `reactions`, such as ["-> P : k", "P -> : gamma"], or `sbml`, '
             "a file."
         )
     check_keys(initial, initial, "`initial`")
-    network = from_sbml(Path(sbml)) if reactions is None else from_strings(reactions, list(initial))
+    network = (
+        from_sbml(Path(sbml), molecules)
+        if reactions is None
+        else from_strings(reactions, list(initial))
+    )
     used = {leaf[1] for r in network.reactions for leaf in leaves(network.guarded(r), "species")}
     in_use = {name for r in network.reactions for name in r.products} | {
         list(network.initial)[i] for i in used
@@ -205,6 +216,12 @@ def _network(reactions: Any, sbml: Any, initial: Mapping[str, int]) -> Network:
         whole = (
             round(count) if isinstance(count, float) and abs(count - round(count)) < 1e-6 else count
         )
+        if name not in initial and whole % 1:
+            raise InputError(
+                f"{sbml}: {name!r} starts at {count:g}, which is no whole number of molecules. Say "
+                "how many molecules one unit of amount is, with `model.molecules_per_unit`, or "
+                "give the count in `model.initial`."
+            )
         check_integer(f"initial.{name}", whole, 0)
         network.initial[name] = whole
     network.starts = {name: law for name, law in network.starts.items() if name not in initial}

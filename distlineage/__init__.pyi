@@ -1,6 +1,6 @@
 from .dye.counts import Counts as Counts
-from .dye.counts import read_counts as read_counts
 from .dye.flow.peaks import peaks as peaks
+from .dye.reading import read_counts as read_counts
 from .dye.scoring.settings import QuasiLikelihood as QuasiLikelihood
 from .errors import InputError as InputError
 from .family.likelihood import Likelihood as Likelihood

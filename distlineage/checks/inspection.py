@@ -47,14 +47,18 @@ def overview(lineages: Lineages) -> dict[str, Any]:
 
 
 def as_text(report: dict[str, Any]) -> str:
-    shown = {
-        **report,
-        "channels": ", ".join(report["channels"]) or "none (name one with --column value=HEADER)",
-        "time_span": " to ".join(f"{time:g}" for time in report["time_span"]),
-        "cells_by_daughters": ", ".join(
-            f"{k} with {n}" for n, k in report["cells_by_daughters"].items()
-        ),
-    }
+    shown = dict(report)
+    if "channels" in report:
+        shown |= {
+            "channels": ", ".join(report["channels"])
+            or "none (name one with --column value=HEADER)",
+            "time_span": " to ".join(f"{time:g}" for time in report["time_span"]),
+            "cells_by_daughters": ", ".join(
+                f"{k} with {n}" for n, k in report["cells_by_daughters"].items()
+            ),
+        }
+    if "times" in report:
+        shown["times"] = ", ".join(f"{time:g}" for time in report["times"])
     if "fates" in report:
         shown["fates"] = ", ".join(f"{count} {fate}" for fate, count in report["fates"].items())
     lines = []

@@ -156,7 +156,9 @@ def survival(age: np.ndarray, happened: np.ndarray, ages: np.ndarray) -> np.ndar
 def sizes(data: Lineages) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Of cells seen from birth to division: the first reading, what she added, and her row."""
     cells = np.flatnonzero(
-        (data.parent >= 0) & (data.fate == DIVIDED) & (np.diff(data.offsets) > 1)
+        ((data.parent >= 0) | data.are_cycles)
+        & (data.fate == DIVIDED)
+        & (np.diff(data.offsets) > 1)
     )
     values = data.value[:, 0] if data.channels else np.zeros(0)
     born, last = values[data.offsets[cells]], values[data.offsets[cells + 1] - 1]

@@ -30,10 +30,9 @@ def _overrides(options: Namespace) -> dict[str, Any]:
 
 
 def _say_how_read(data: Any) -> None:
-    from distlineage.lineages.notes import notes_of
+    from distlineage.lineages.notes import warn_of_reading
 
-    for remark in [*data.repairs, *notes_of(data).questions]:
-        log.warning("%s", remark)
+    warn_of_reading(data)
 
 
 def _read_run(options: Namespace) -> "dl.Run":
@@ -50,13 +49,22 @@ def _columns(options: Namespace) -> dict[str, str | list[str]]:
     return {role: headers[0] if len(headers) == 1 else headers for role, headers in columns.items()}
 
 
-def _read_data(options: Namespace) -> "dl.Lineages":
+def _read_data(options: Namespace) -> Any:
+    """Lineages, or else the data of another kind that the file proves to hold."""
     from distlineage.readers.options import READ_OPTIONS
 
     data_keys = {key.removeprefix("data."): value for key, value in _overrides(options).items()}
     settings = overridden({"columns": _columns(options)}, data_keys)
     check_keys(settings, READ_OPTIONS, "[data]")
-    return dl.read_lineages(options.data, **settings)
+    try:
+        return dl.read_lineages(options.data, **settings)
+    except dl.InputError:
+        from distlineage.jobs.families import other_data
+
+        is_plain = len(options.data) == 1 and set(settings) == {"columns"}
+        if is_plain and (data := other_data(options.data[0], settings["columns"])):
+            return data
+        raise
 
 
 def _fit(run: "dl.Run", out: Path, options: Namespace) -> "dl.Result":
@@ -131,9 +139,9 @@ def simulate(options: Namespace) -> None:
 
 def convert(options: Namespace) -> None:
     refuse_existing(options.out)
-    lineages = _read_data(options)
-    _say_how_read(lineages)
-    _write(lineages, options.out)
+    data = _read_data(options)
+    _say_how_read(data)
+    _write(data, options.out)
 
 
 def _write(data: Any, out: Path) -> None:
@@ -144,12 +152,14 @@ def _write(data: Any, out: Path) -> None:
 def inspect(options: Namespace) -> None:
     from distlineage.checks.inspection import as_text, overview
 
-    lineages = _read_data(options)
-    report = overview(lineages)
+    data = _read_data(options)
+    report = overview(data) if isinstance(data, dl.Lineages) else data.overview()
     if options.plot:
+        if not isinstance(data, dl.Lineages):
+            raise dl.InputError(f"--plot draws trees, and {options.data[0]} has none. Remove it.")
         from distlineage.checks.tree_plots import save_data_figure
 
-        save_data_figure(lineages, options.plot)
+        save_data_figure(data, options.plot)
     print(json.dumps(report) if options.json else as_text(report))
 
 

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import logging
-import os
 import re
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,10 +14,8 @@ import numpy as np
 import pyarrow as pa
 
 from distlineage.errors import InputError, listed
-from distlineage.files import check_format
 from distlineage.tables.ids import number_ids
-from distlineage.tables.paths import local
-from distlineage.tables.sheet import Sheet, as_sheet, read_source, source_sheet
+from distlineage.tables.sheet import Sheet
 from distlineage.tables.stores import write_arrow_file
 
 log = logging.getLogger(__name__)
@@ -28,7 +25,10 @@ METADATA_KEY = b"distlineage.counts"
 PEAKS_SUFFIX = ".peaks.json"  # of the file, beside the counts, that holds their peak fit
 SPELLINGS = {
     "condition": ("condition", "treatment", "genotype"),
-    "time": ("time", "timeh", "hours", "hour", "day", "days", "t"),
+    "time": (
+        *("time", "timeh", "hours", "hour", "day", "days", "t"),
+        *("timehours", "timehrs", "timedays", "timepoint"),
+    ),
     "replicate": ("replicate", "rep", "well"),
     "generation": ("generation", "gen", "division", "divisions"),
     "count": ("count", "counts", "cells", "cellcount"),
@@ -79,6 +79,19 @@ class Counts:
             "counts": len(self.count),
         }
 
+    def overview(self) -> dict[str, Any]:
+        """What `inspect` says."""
+        sums, last = np.bincount(self.well, self.count), self.generation.max()
+        return {
+            **self.counts(),
+            "kind": "cells per generation",
+            "condition_names": [name for name in self.conditions if name],
+            "times": np.unique(self.time).tolist(),
+            "generations": f"{self.generation.min()} to {last}{'+' * int(self.or_more.any())}",
+            "cells_per_well": f"{sums.min():g} to {sums.max():g}",
+            "repairs": list(self.repairs),
+        }
+
     def to_table(self) -> pa.Table:
         labels = [
             f"{g}+" if more else str(g)
@@ -98,35 +111,6 @@ class Counts:
         return "<Counts: {conditions} conditions, {wells} wells, {counts} counts>".format(
             **self.counts()
         )
-
-
-def read_counts(source: Any, columns: dict[str, str] | None = None) -> Counts:
-    """Read generation counts from a file, or an Arrow or pandas table.
-
-    `condition` and `replicate` are optional. A generation written as "6+" pools all from 6 on.
-    `columns` maps those roles, and `time`, `generation` and `count`, to other headers.
-    """
-    if not isinstance(source, str | os.PathLike):
-        return from_sheet(as_sheet(source), columns or {}, None)
-    path = local(source)
-    content, beside = read_source(path), path.with_suffix(PEAKS_SUFFIX)
-    try:
-        if isinstance(content, pa.Table) and METADATA_KEY in (content.schema.metadata or {}):
-            about = json.loads(content.schema.metadata[METADATA_KEY])
-            check_format(path, about["format"], FORMAT)
-            peak_fit = about["peak_fit"]
-        else:
-            peak_fit = json.loads(beside.read_text(encoding="utf-8")) if beside.exists() else None
-    except (json.JSONDecodeError, UnicodeError, KeyError) as error:
-        raise InputError(
-            f"The peak fit that goes with {path} is damaged ({error}). Run `peaks` again, or "
-            f"remove {beside}."
-        ) from None
-    expected = [
-        *(name for names in SPELLINGS.values() for name in names),
-        *(columns or {}).values(),
-    ]
-    return from_sheet(source_sheet(content, path, expected, None), columns or {}, peak_fit)
 
 
 def write_counts_store(counts: Counts, path: Path) -> None:
@@ -165,10 +149,7 @@ def label_column(sheet: Sheet, header: str | None, default: str) -> tuple[np.nda
 
 
 def from_sheet(sheet: Sheet, columns: dict[str, str], peak_fit: dict[str, Any] | None) -> Counts:
-    for role in set(columns) - set(SPELLINGS):
-        raise InputError(
-            f"{role!r} is not a column role of counts. Choose from {listed(SPELLINGS)}."
-        )
+    """From a row for each well and generation, taking the counts as they are."""
     optional = ("condition", "replicate")
     headers = {
         role: columns.get(role) or header_for(sheet, role, names, role not in optional)

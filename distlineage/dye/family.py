@@ -10,8 +10,9 @@ import numpy as np
 
 from distlineage.dye.about import OPTIONS, about_cyton, about_dye_dilution
 from distlineage.dye.branching.model import CHOSEN, DyeDilution
-from distlineage.dye.counts import Counts, read_counts, write_counts_store
+from distlineage.dye.counts import Counts, write_counts_store
 from distlineage.dye.cyton.model import Cyton
+from distlineage.dye.reading import holds_counts, read_counts
 from distlineage.dye.scoring.settings import NOISE_NAMES, QuasiLikelihood
 from distlineage.errors import InputError
 from distlineage.family.fitting import Evaluation
@@ -20,7 +21,9 @@ from distlineage.family.protocol import About, Checked, Draft, ModelFamily, Tabl
 from distlineage.results.text import number
 from distlineage.runners.base import Runner
 from distlineage.settings import check_keys, to_table
-from distlineage.tables.paths import named_paths
+from distlineage.tables.paths import local, named_paths
+
+LARGEST_COUNTS = 1 << 24  # bytes of a file that is worth opening again to see if it has counts
 
 
 class DyeFamily(ModelFamily):
@@ -43,6 +46,14 @@ class DyeFamily(ModelFamily):
                 "column."
             )
         return read_counts(path, table.get("columns")), {**table, "path": path}
+
+    def recognised(self, path: str, columns: Table) -> Counts | None:
+        file = local(path)
+        is_small = file.is_file() and file.stat().st_size < LARGEST_COUNTS
+        named = {"generation", "count", "replicate"} & set(columns)
+        return (
+            read_counts(file, dict(columns)) if named or (is_small and holds_counts(file)) else None
+        )
 
     def check(self, run: Checked) -> tuple[None, Table]:
         """The parameters' names depend on the data, so a layout checks those."""

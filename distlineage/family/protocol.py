@@ -50,6 +50,9 @@ class Checked:
     # If it came from a run file: [data] and [model] with absolute paths, and the model's `files`.
     source: Table = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "model", self.family.model_for(self.model, self.given_data))
+
     @property
     def data(self) -> Any:
         if self.given_data is None:
@@ -126,6 +129,14 @@ class ModelFamily(Presenter, ABC):
     @abstractmethod
     def check(self, run: Checked) -> tuple[Any, Table]:
         """Refuse a faulty run, or return its `known` and its `tables` but for seed and method."""
+
+    def model_for(self, model: Any, data: Any) -> Any:
+        """The model as it applies to these data, which may be None."""
+        return model
+
+    def recognised(self, path: str, columns: Table) -> Any:
+        """The data in a file that holds no lineages, if they are this family's kind; else None."""
+        return None
 
     def earlier_forms(self, model: Any) -> list[Any]:
         """The model as earlier releases had it, so that their runs can be resumed."""

@@ -15,6 +15,7 @@ from distlineage.lineages.store import write_store
 from distlineage.readers.options import READ_OPTIONS
 from distlineage.readers.reading import read_lineages
 from distlineage.settings import check_keys
+from distlineage.tables.ids import label_key
 from distlineage.tables.paths import local, named_paths
 
 # Per table, optional keys with a value to show and what each does.
@@ -64,6 +65,8 @@ class TreeFamily(ModelFamily):
 def _of_conditions(data: Lineages, wanted: Any) -> Lineages:
     names = [str(name) for name in (wanted if isinstance(wanted, list) else [wanted])]
     of_tree = data.cells["condition"].take(data.roots).to_pylist() if data.has("condition") else []
+    spelled = {label_key(name): name for name in of_tree}
+    names = [spelled.get(label_key(name), name) for name in names]
     for name in names or [""]:
         if name not in of_tree:
             remedy = suggestion(name, dict.fromkeys(of_tree))

@@ -16,6 +16,7 @@ import pyarrow as pa
 from distlineage.errors import InputError, listed, suggestion
 from distlineage.lineages.lineages import Lineages
 from distlineage.settings import check_choice, check_keys
+from distlineage.tables.ids import label_key
 
 WAYS = ("condition", "group")
 FEWEST_CELLS, FEWEST_GROUPS = 20, 5
@@ -83,6 +84,9 @@ def variation(
         )
     conditions, condition_of_tree = _levels(data, "condition", by_condition)
     groups, group_of_tree = _levels(data, "group", by_group)
+    if reference is not None:
+        spelled = {label_key(name): name for name in conditions}
+        reference = spelled.get(label_key(str(reference)), reference)
     if conditions and reference is not None and str(reference) not in conditions:
         raise InputError(
             f"The reference {reference!r} is not a condition in the data. "

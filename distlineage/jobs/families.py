@@ -31,6 +31,12 @@ def family_of(model: Any) -> ModelFamily:
     raise InputError(f"`model` is a {type(model).__name__}. Give a model, or a built-in's name.")
 
 
+def other_data(path: str, columns: Mapping[str, Any]) -> Any:
+    """What some family recognises in a file that holds no lineages, or else None."""
+    found = (family.recognised(path, columns) for family in FAMILIES.values())
+    return next((data for data in found if data is not None), None)
+
+
 def path_keys(table: str) -> list[str]:
     """The keys of this run-file table that name files."""
     keys = dict.fromkeys(key for family in FAMILIES.values() for key in family.path_keys)

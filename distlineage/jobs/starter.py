@@ -11,7 +11,7 @@ import tomli_w
 from distlineage.family.protocol import Options
 from distlineage.jobs.families import FAMILIES, family_of, path_keys
 from distlineage.jobs.runfile import TABLES, build_run, read_model_table
-from distlineage.lineages.notes import notes_of
+from distlineage.lineages.notes import notes_of, warn_of_reading
 from distlineage.remote import is_remote
 from distlineage.settings import check_keys, overridden
 
@@ -26,6 +26,7 @@ def starter(model_name: str, paths: Sequence[str], overrides: Mapping[str, Any],
     model = read_model_table(tables["model"], Path())[0]
     family = family_of(model)
     data = family.read_data(tables["data"], Path(), None)[0]
+    warn_of_reading(data)
     counted = ", ".join(f"{n:,} {what}" for what, n in data.counts().items())
     draft = family.draft(model, data)
     filled: dict[str, Any] = {

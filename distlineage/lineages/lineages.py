@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from distlineage.errors import InputError
-from distlineage.lineages.fates import CENSORED, DIVIDED, NAMES
+from distlineage.lineages.fates import CENSORED, DIED, DIVIDED, NAMES
 from distlineage.lineages.inputs import NO_INPUTS, Inputs, read_inputs
 from distlineage.lineages.notes import Notes
 from distlineage.tables.mapped import stretches
@@ -165,6 +165,13 @@ class Lineages:
         if self.has("fate"):
             return self.cells["fate"].to_numpy()
         return np.where(self.last_daughters_birth >= self.end, DIVIDED, CENSORED).astype(np.int8)
+
+    @cached_property
+    def are_cycles(self) -> bool:
+        """Whether these are unrelated cells that were followed from birth, some to their end."""
+        if not self.has("fate") or (self.parent >= 0).any():
+            return False
+        return DIVIDED in self.fate or (DIED in self.fate and not len(self.time))
 
     @cached_property
     def reading_cell(self) -> np.ndarray:

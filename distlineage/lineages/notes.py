@@ -1,9 +1,12 @@
 """What reading a file decided, and what about the result deserves a second look."""
 
+import logging
 import re
 from dataclasses import dataclass, field
 
 from distlineage.errors import listed
+
+log = logging.getLogger(__name__)
 
 TIME_UNIT = re.compile(
     r"(?:^|[\W_])(ms|s|sec|seconds?|mins?|minutes?|h|hrs?|hours?|days?)[\])]?$", re.IGNORECASE
@@ -30,10 +33,17 @@ class Notes:
 def units_of(data: object) -> dict[str, str]:
     """The units of "time" and "value", as far as the headers say."""
     roles, channels = notes_of(data).roles, getattr(data, "channels", [])
-    headers = [name for role in ("time", "birth", "end") for name in roles.get(role, ())]
+    headers = [
+        name for role in ("time", "birth", "end", "lifetime") for name in roles.get(role, ())
+    ]
     unit = TIME_UNIT.search(headers[0]) if headers else None
     named = {"value": channels[0]} if len(channels) == 1 else {}
     return named | ({"time": unit[1]} if unit else {})
+
+
+def warn_of_reading(data: object) -> None:
+    for remark in [*getattr(data, "repairs", ()), *notes_of(data).questions]:
+        log.warning("%s", remark)
 
 
 def notes_of(data: object) -> Notes:

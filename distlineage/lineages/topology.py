@@ -54,6 +54,16 @@ def infer_births(
 
 
 @kernel
+def chained_births(parent: np.ndarray, birth: np.ndarray, lifetime: np.ndarray) -> np.ndarray:
+    """Fill in the births that are nan: 0 for a root, and her mother's end for a daughter."""
+    birth = birth.copy()
+    for cell, mother in enumerate(parent):
+        if np.isnan(birth[cell]):
+            birth[cell] = birth[mother] + lifetime[mother] if mother >= 0 else 0.0
+    return birth
+
+
+@kernel
 def generations(parent: np.ndarray) -> np.ndarray:
     """Each cell's distance from her root."""
     depth = np.zeros(len(parent), np.int64)

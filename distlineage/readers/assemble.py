@@ -9,16 +9,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distlineage.errors import InputError, listed
-from distlineage.lineages.fates import CENSORED, DIED, DIVIDED, NAMES
 from distlineage.lineages.lineages import Lineages
 from distlineage.lineages.notes import Notes
-from distlineage.lineages.topology import depth_first, infer_births
+from distlineage.lineages.topology import chained_births, depth_first, infer_births
+from distlineage.readers import endings
+from distlineage.readers.fates import Cells, FateColumns
 from distlineage.readers.options import ReadOptions
 from distlineage.readers.questions import FEWEST_TO_ASK, questions
 from distlineage.tables.delimited import plain_name
 from distlineage.tables.ids import number_ids
 
 NO_PARENT = ("0", "-1")
+ROOT_WORDS = ("", "root", "founder", "noparent", "nomother", "orphan", "unknown")  # "" is a dash
 
 
 class Measured(NamedTuple):
@@ -30,8 +32,11 @@ class Measured(NamedTuple):
     channels: list[str]
     notes: Notes
     end: np.ndarray | None = None
-    fate: np.ndarray | None = None  # codes, or nan
+    fate: FateColumns | None = None
     condition: pa.DictionaryArray | None = None
+    lifetime: np.ndarray | None = None
+    # In a table of lives: the values at birth, those at the end, and the names of their channels.
+    at_ends: tuple[np.ndarray | None, np.ndarray | None, list[str]] | None = None
 
 
 @dataclass
@@ -47,6 +52,7 @@ class Rows:
     repairs: list[str] = field(default_factory=list)
     linked: bool = False  # the parents come from links, so none of them is a marker
     parent_on_some_rows: bool = False  # as its format has it, and so no repair
+    related: bool = True
     second_try: Callable[[], "Rows"] | None = None  # if its meaning was judged from a sample
 
 
@@ -67,7 +73,7 @@ class _Assembly:
         self.repairs = list(rows.repairs)
         self.groups, (group,) = number_ids([rows.measured.group])
         self.ids, (cell_id, parent_id) = number_ids([rows.cell, rows.parent])
-        self.kept = self._rows_with_cells(cell_id)
+        self.kept = self._rows_with_cells(cell_id, parent_id)
         self._check_groups(group)
         self.parent_id = parent_id[self.kept]
         row_keys = (group[self.kept] + 1) * len(self.ids) + cell_id[self.kept]
@@ -86,10 +92,23 @@ class _Assembly:
         position[order] = np.arange(len(order))
         parent = np.where(parent < 0, -1, position[parent])[order]
         offsets, time, value = self._readings(position)
-        stated_birth, end = (
+        stated_birth, end, lifetime = (
             self._per_cell(values, what)[order]
-            for values, what in ((self.rows.birth, "birth time"), (self.measured.end, "end"))
+            for values, what in (
+                (self.rows.birth, "birth time"),
+                (self.measured.end, "end"),
+                (self.measured.lifetime, "lifetime"),
+            )
         )
+        offsets, time, value = self._without_padding(parent, stated_birth, offsets, time, value)
+        if self.measured.lifetime is not None:
+            stated_birth, end = self._from_lifetimes(order, parent, stated_birth, end, lifetime)
+        if not len(time):
+            endings.check_one_clock(
+                self.rows.source, parent, stated_birth, end, self.measured.notes
+            )
+            if self.rows.birth is None:
+                stated_birth[(parent < 0) & np.isnan(stated_birth)] = 0
         self._first_guesses(parent, stated_birth, end, offsets, time)
         birth = infer_births(parent, stated_birth, offsets, time)
         self._check_times(order, parent, birth, offsets, time)
@@ -103,8 +122,64 @@ class _Assembly:
             value=value,
             channels=self.measured.channels,
         )
+        if self.rows.birth is None and not self.rows.linked:
+            endings.check_broods(self.rows.source, lineages, self.measured.notes)
         lineages = self._with_conditions(self._with_lives(lineages, order, end), order)
-        return lineages.but(repairs=self.repairs, notes=self._notes(lineages))
+        notes = self._notes(lineages)
+        if self.measured.at_ends:
+            *both, channels = self.measured.at_ends
+            at_birth, at_end = (
+                None
+                if values is None
+                else np.column_stack([self._per_cell(v, "value")[order] for v in values.T])
+                for values in both
+            )
+            lineages = endings.with_end_readings(lineages, at_birth, at_end, channels)
+        return lineages.but(repairs=self.repairs, notes=notes)
+
+    def _without_padding(
+        self,
+        parent: np.ndarray,
+        birth: np.ndarray,
+        offsets: np.ndarray,
+        time: np.ndarray,
+        value: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Some tables give every cell every frame, with nothing or zero outside her life."""
+        seen = np.diff(offsets) > 0
+        daughters = np.flatnonzero((parent >= 0) & seen & seen[parent])
+        first, mothers = offsets[daughters], offsets[parent[daughters]]
+        early = (time[first] <= time[mothers]) | (time[first] < birth[daughters])
+        padded = early & ~np.nan_to_num(value[first]).any(axis=1)
+        if not value.shape[1] or padded.sum() <= len(daughters) / 2:
+            return offsets, time, value
+        cell = np.repeat(np.arange(len(parent)), np.diff(offsets))
+        filled = np.append(0, np.cumsum(np.nan_to_num(value).any(axis=1)))
+        kept = (filled[1:] > filled[offsets[cell]]) & (filled[:-1] < filled[offsets[cell + 1]])
+        self.repairs.append(
+            f"Dropped {(~kept).sum():,} of {len(kept):,} rows, which are empty or zero and lie "
+            "before a cell's first value or after her last"
+        )
+        return np.append(0, np.cumsum(kept))[offsets], time[kept], value[kept]
+
+    def _from_lifetimes(
+        self,
+        order: np.ndarray,
+        parent: np.ndarray,
+        birth: np.ndarray,
+        end: np.ndarray,
+        lifetime: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Births and ends. With no other clue, a cell is born at 0, or when her mother ends."""
+        birth = np.where(np.isnan(birth), end - lifetime, birth)
+        mothers = parent[(parent >= 0) & np.isnan(birth)]
+        for cell in mothers[(parent[mothers] >= 0) & np.isnan(lifetime[mothers])][:1]:
+            raise InputError(
+                f"{self.rows.source}: {self._name(order[cell])} has daughters but no lifetime, so "
+                "their births are unknown. Give her one, or add a column of births."
+            )
+        birth = chained_births(parent, birth, np.nan_to_num(lifetime))
+        return birth, np.where(np.isnan(end), birth + lifetime, end)
 
     def _first_guesses(
         self,
@@ -128,29 +203,27 @@ class _Assembly:
             )
 
     def _with_lives(self, lineages: Lineages, order: np.ndarray, end: np.ndarray) -> Lineages:
-        if self.measured.end is None and self.measured.fate is None:
+        measured, fate = self.measured, None
+        if measured.lifetime is not None:
+            end = endings.snapped(lineages, end)
+        if measured.fate is not None:
+            ended = np.where(np.isnan(end), lineages.end, end)
+            of_row = np.full(len(measured.time), -1, np.int32)
+            of_row[self.kept] = np.argsort(order).astype(np.int32)[self.row_cell]
+            divides = lineages.last_daughters_birth >= ended
+            outlives = endings.outliving(lineages, ended)
+            fate = measured.fate.read(Cells(of_row, measured.time, divides, outlives))
+        if fate is None and measured.end is None and measured.lifetime is None:
             return lineages
-        fate = self._per_cell(self.measured.fate, "fate")[order]
-        last_birth = lineages.last_daughters_birth
-        last_seen = np.fmax(lineages.birth, lineages.last_reading)
-        ended = np.where(np.isnan(end), lineages.end, end)
-        over = (fate == DIED) | (fate == CENSORED)
-        problems = {
-            "ends at time {end:g}, before her birth at {birth:g}": ended < lineages.birth,
-            "ends at time {end:g}, but is read after that": ended < last_seen,
-            "has the fate {fate!r}, but has daughters": over & (last_birth >= ended),
-        }
-        for problem, wrong in problems.items():
-            for cell in np.flatnonzero(wrong)[:1]:
-                named = NAMES[int(np.nan_to_num(fate[cell]))]
-                said = problem.format(end=ended[cell], birth=lineages.birth[cell], fate=named)
-                raise InputError(
-                    f"{self.rows.source}: {self._name(order[cell])} {said}. Correct her row or the "
-                    "links. If the column means something else, give none: `data.columns.end = []` "
-                    "or `data.columns.fate = []`."
-                )
-        usual = np.where(last_birth >= np.fmin(ended, last_seen), DIVIDED, CENSORED)
-        return lineages.with_lives(ended, np.where(np.isnan(fate), usual, fate))
+        return endings.with_fates(
+            lineages,
+            end,
+            np.full(len(end), np.nan) if fate is None else fate,
+            # Tracks beside an empty column of parents need not have been followed to division.
+            not self.rows.related and not (len(lineages.time) and self.options.related),
+            measured.notes,
+            lambda cell: f"{self.rows.source}: {self._name(order[cell])}",
+        )
 
     def _with_conditions(self, lineages: Lineages, order: np.ndarray) -> Lineages:
         if self.measured.condition is None:
@@ -187,7 +260,7 @@ class _Assembly:
         notes = self.measured.notes
         used = {plain_name(name) for names in notes.roles.values() for name in names}
         notes.left_out = [name for name in notes.left_out if plain_name(name) not in used]
-        if self.rows.birth is None:
+        if self.rows.birth is None and self.rows.related and len(lineages.time):
             lives_on = lineages.last_reading > lineages.last_daughters_birth
             notes.questions += questions(lineages.parent, np.diff(lineages.offsets), lives_on)
         return notes
@@ -208,8 +281,27 @@ class _Assembly:
         if count > max(of / 5, FEWEST_TO_ASK):
             self.measured.notes.questions.append(f"{count:,} of {of:,} {what}")
 
-    def _rows_with_cells(self, cell_id: np.ndarray) -> np.ndarray:
+    def _strays(self, cell_id: np.ndarray, parent_id: np.ndarray) -> np.ndarray:
+        """Rows with no time of any kind and no relative, such as a remark below the table."""
+        measured = self.measured
+        rows = np.flatnonzero(np.isnan(measured.time) & (cell_id >= 0))
+        for values in (self.rows.birth, measured.end, measured.lifetime, *measured.value.T):
+            rows = rows if values is None else rows[np.isnan(values[rows])]
+        if not len(rows) or len(rows) == len(cell_id):
+            return rows[:0]
+        known = np.append(np.bincount(cell_id[cell_id >= 0], minlength=len(self.ids)), 0)
+        alone = (known[cell_id[rows]] == 1) & (known[parent_id[rows]] == 0)
+        rows = rows[alone & ~np.isin(cell_id[rows], parent_id)]
+        if len(rows):
+            self.repairs.append(
+                f"Dropped {len(rows):,} of {len(cell_id):,} rows, which have no time and no "
+                f"relative and so are no cells, from {self.rows.place(rows[0])}"
+            )
+        return rows
+
+    def _rows_with_cells(self, cell_id: np.ndarray, parent_id: np.ndarray) -> np.ndarray:
         unnamed = cell_id < 0
+        unnamed[self._strays(cell_id, parent_id)] = True
         if unnamed.all():
             raise InputError(f"{self.rows.source} has no cells. It needs a row per reading.")
         untracked = unnamed & ~np.isnan(self.measured.time)
@@ -264,6 +356,17 @@ class _Assembly:
         daughters = np.flatnonzero(~np.isnan(parent_id))
         parent = np.full(len(self.keys), -1)
         parent[daughters] = self._find(daughters, parent_id[daughters].astype(np.int64))
+        absent = np.unique(parent_id[daughters[parent[daughters] < 0]])[:9].astype(np.int64)
+        words = [n for n in absent if plain_name(self.ids[n].as_py()) in ROOT_WORDS]
+        daughters = daughters[~np.isin(parent_id[daughters], words)]
+        if (parent < 0).all() and (len(absent) - len(words) > 2 or len(daughters) > FEWEST_TO_ASK):
+            raise InputError(
+                f"{self.rows.source}: none of the mothers, such as "
+                f"{self.ids[int(parent_id[daughters[0]])].as_py()!r}, is a cell in the file. Name "
+                "the column that has their ids with --column cell=HEADER, or the right column of "
+                "mothers with --column parent=HEADER. If no mother was followed, add --set "
+                "data.related=false."
+            )
         self._repaired(
             "Made a root, as the parent is not in the file", daughters[parent[daughters] < 0]
         )
@@ -407,8 +510,18 @@ class _Assembly:
                 f"before her mother's birth at {birth[parent[cell]]:g}. {remedy}"
             )
         together = seen[(parent[seen] >= 0) & (time[offsets[seen]] == birth[parent[seen]])]
-        if self.rows.birth is None and len(together) == (parent[seen] >= 0).sum() > 2:
+        if self.rows.birth is not None or not len(together) == (parent[seen] >= 0).sum() > 2:
+            return
+        # Ages would end at different times, or else belong to cells that all divide in two.
+        last = time[offsets[1:] - 1]
+        beside = (last[together] == last[parent[together]]) & (last[together] > birth[together])
+        if beside.mean() < 0.9 or (np.bincount(parent[together])[parent[together]] == 2).all():
             raise InputError(
                 f"{self.rows.source}: every daughter is first read at her mother's birth, as "
                 f"{self._name(order[together[0]])} is. {remedy}"
             )
+        self.measured.notes.questions.append(
+            f"All {len(together):,} daughters are read beside their mothers from the first frame "
+            "to the last, and were taken as born in the first. If their births are known, add a "
+            "column `birth`."
+        )

@@ -52,8 +52,16 @@ GROUPS = (
 EXPECTED = [
     *(name for tiers in SPELLINGS.values() for tier in tiers for name in tier),
     *GROUPS,
-    *("value", "end", "fate", "condition", "intensity", "fluorescence"),
+    *("value", "end", "fate", "condition", "intensity", "fluorescence", "lifetime"),
 ]
+# Words for what holds many cells, and within which ids may restart.
+PLACES = {*GROUPS, "channel", "trap", "chamber", "clone", "family", "lineage", "colony", "field"}
+PLACES |= {"experiment", "replicate", "day", "date", "peak"}
+SIZES = ("size", "length", "len", "area", "volume", "vol", "mass", "s", "l", "v", "a")
+ENDS_OF_LIFE = {
+    "birth_value": {"birth", "newborn", "born", "initial", "start", "b"},
+    "end_value": {"division", "div", "end", "final", "d"},
+}
 UNITS = {
     "ms": "ms|msec|milliseconds?",
     "s": "s|secs?|seconds?",
@@ -62,17 +70,34 @@ UNITS = {
     "d": "d|days?",
 }
 UNIT = "|".join(UNITS.values())
-MOMENT = rf"(?:at|in|time|t)*(?:{UNIT}|frames?)?"
+MOMENT = rf"(?:at|in|time|t|point)*(?:{UNIT}|frames?)?"
+EVENT = r"(?:cell)?(?:time|t|frame)?(?:of|at|to)?(?:{})" + MOMENT
 PATTERNS = {
     "time": r"(?:abs|absolute|real|elapsed|acq|acquisition|rel|relative|exp|spot|metadata)?"
     rf"(?:time|times|timestamp|elapsed|t|zeit|temps|tiempo|positiont)(?:in|elapsed)?(?:{UNIT})?"
     r"|mins|minutes?|hours?|hrs|secs|seconds?",
     "frame": r"(?:spot|image|movie|metadata|time)?(?:frames?|slice|timepoint|timestep|tp)"
     r"(?:i|id|idx|index|no|nr|nrs|num|number)?|t(?:idx|index)|imagenumber|groupind(?:ex)?|timeindex",
-    "birth": rf"(?:time|t|frame)?(?:of|at)?(?:birth|born|start|begin|first){MOMENT}",
-    "end": rf"(?:time|t|frame)?(?:of|at)?(?:end|division|div|stop|last){MOMENT}",
-    "fate": r"(?:cell)?(?:fate|outcome)",
-    "dead": r"(?:is)?(?:cell)?(?:dead|died|death|apoptotic|apoptosis)(?:cells?)?(?:dead)?",
+    "birth": EVENT.format("birth|born|start|begin|first|firstseen"),
+    "end": EVENT.format("end|stop|last|lastseen|final"),
+    "division": EVENT.format("division|div|divided?|mitosis|split"),
+    "death": EVENT.format("death|died?|dead|apoptosis|lysis"),
+    "loss": EVENT.format("loss|lost|censor|censored|censoring|exit"),
+    "lifetime": r"(?:cell)?(?:life(?:time|span|length)|duration|cycle(?:time|length|duration)"
+    r"|cellcycle|gen(?:eration)?time|inter(?:division|mitotic)(?:time)?|imt|idt|doublingtime|tau"
+    r"|tcycle|age(?:at|of)?(?:division|div|end|death|loss)|(?:division|death)age)"
+    rf"(?:in)?(?:{UNIT}|frames?)?",
+    "daughters": r"(?:id)?(?:(?:first|second|left|right)?(?:daughters?|child|children|offspring)"
+    r"(?:cell|track)?(?:ids?|labels?)?(?:\d|a|b)?|d[12])(?:ids?|labels?)?",
+    "fate": r"(?:cell|final|track)?(?:fate|outcome)(?:code|type)?",
+    "status": r"(?:cell|final|end|track|last)?(?:status|state|event|destiny|result)(?:code|type)?"
+    r"|(?:type|kind|reason|cause)(?:of|for)?(?:end|ending|stop|termination|exit)"
+    r"|(?:end|stop|termination|exit)(?:type|reason|cause|code)|ending|termination",
+    "alive": r"(?:is)?(?:cell)?(?:alive|viable)",
+    "divided": r"(?:is|has|did)?(?:divided?|divides|division|completed?|(?:full|complete)cycle)",
+    "censored": r"(?:is|right)?(?:censored|censor|lost|incomplete)",
+    "dead": r"(?:is|has)?(?:cell)?(?:dead|died|death|apoptotic|apoptosis|lysed|lysis)"
+    r"(?:cells?)?(?:dead|flag|event)?",
     "condition": r"condition|treatment|strain|genotype",
 }
 ID_WORDS = {
@@ -194,6 +219,22 @@ def is_id(header: str) -> bool:
         return True
     other = is_parent(header) or OTHER_CELLS.search(plain) or plain in GROUPS or "group" in plain
     return bool(words(header) & ID_WORDS or plain.endswith("id")) and not other
+
+
+def is_place(header: str) -> bool:
+    return bool(words(header) & PLACES) and "cell" not in words(header)
+
+
+def names_cells(header: str) -> bool:
+    return is_id(header) and not is_place(header)
+
+
+def size_at(role: str, header: str) -> str | None:
+    """The word for what a header such as `birth_length` or `Lb` measures at that end of a life."""
+    said = words(re.sub(r"^([slv])([bd])(?![a-z])", r"\1 \2", header, flags=re.IGNORECASE))
+    if not said & ENDS_OF_LIFE[role] or said & {"time", "frame", "t"}:
+        return None
+    return next((size for size in SIZES if size in said), None)
 
 
 def is_background(header: str) -> bool:

@@ -6,6 +6,7 @@ mother, or parents that are nowhere. Those are faults. Other things are merely o
 gaps in a life, or many daughters at once. Both are counted as shares, and summed into a cost.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,9 @@ class Sense(NamedTuple):
     divisions: int  # a digest of them, the same for meanings that give the same trees
     unclear: bool = False  # whether only its owner can say if each id is a cell or a reading
     abutting: float = 0.0  # the share of daughters who appear just as their mothers end
+    crowded: float = 0.0  # the share of daughters who have several sisters
+    absent: float = 0.0  # the share of the mothers named who are not there
+    serial: bool = False  # whether the ids merely count the cells as they appear
 
     @property
     def cost(self) -> float:
@@ -34,16 +38,33 @@ def _share(flags: np.ndarray) -> float:
     return float(flags.mean()) if len(flags) else 0.0
 
 
+def _frame(times: np.ndarray, lives: np.ndarray) -> float:
+    """By how much a daughter's birth may miss her mother's end: a frame, which is a short time."""
+    steps, lives = np.diff(np.unique(times[np.isfinite(times)])), lives[np.isfinite(lives)]
+    if not (len(steps) and len(lives)):
+        return 0.0
+    return min(max(1.01 * steps.min(), 0.01 * np.median(lives)), 0.3 * np.median(lives))
+
+
 class Table:
-    """Rows with a group, a time, an id and a parent's id, all as numbers. Missing ones are nan."""
+    """Rows with a group, a time, an id and a parent's id, all as numbers. Missing ones are nan.
+
+    If each row is a life, its time is the birth, and `end` is given too.
+    """
 
     def __init__(
-        self, group: np.ndarray, time: np.ndarray, ids: np.ndarray, parents: np.ndarray
+        self,
+        group: np.ndarray,
+        time: np.ndarray,
+        ids: np.ndarray,
+        parents: np.ndarray,
+        end: np.ndarray | None = None,
     ) -> None:
         self.rows = np.flatnonzero(~np.isnan(ids + time) & (ids != -1))
         self.group, self.time, ids, parents = (
             column[self.rows] for column in (group, time, ids, parents)
         )
+        self.end, self.number = None if end is None else end[self.rows], ids
         names, coded = np.unique(
             np.append(ids, np.nan_to_num(parents, nan=-1)), return_inverse=True
         )
@@ -85,28 +106,45 @@ class Table:
         at_once = np.unique(mothers + 1j * born, return_inverse=True, return_counts=True)
         sisters = at_once[2][at_once[1]]
         older = _share(born < self.time[first[mothers]])
+        timed = np.ptp(self.time) > 0  # a table of lifetimes may have no clock
         excused = births_given and same.any()
-        faults = _share(same & (steps == 0)) + _share(torn) + older * (not excused)
+        of_lives = self.end is not None  # then a cell has one row, and that is nothing odd
+        faults = _share(same & (of_lives | (steps == 0))) + _share(torn) + older * (not excused)
         oddities = older * excused + (
             1.5 * _share((named_parent >= 0) & (of < 0))
             + 1.5 * _share(np.bincount(cell[order[1:]], same & (steps > LONG_GAP * step)) > 0)
             + _share(born - self.time[last[mothers]] > LONG_GAP * step)
-            + _share(born == self.time[first[mothers]])
+            + timed * _share(born == self.time[first[mothers]])
             + _share(sisters > 2)
-            + 0.3 * _share(first == last)
+            + 0.3 * _share(first == last) * (not of_lives)
             + 0.3 * _share(of[self.time[first] > self.time.min()] < 0)
             + 0.3 * _share((self.parent == self.id)[of[cell] >= 0])
             + 0.1 * _share(born < self.time[last[mothers]])
         )
         paired = np.bincount(mothers, minlength=1)[mothers] > 1
         digest = self._divisions(first[daughters[paired]], last[mothers[paired]])
-        pause = born - self.time[last[mothers]]
-        abutting = _share(
-            (pause >= 0) & (pause <= LONG_GAP / 2 * step) & (born > self.time[first[mothers]])
-        )
+        pause, slack = born - self.time[last[mothers]], LONG_GAP / 2 * step
+        abuts = (pause >= 0) & (pause <= slack) & (born > self.time[first[mothers]])
+        if self.end is not None and timed:
+            pause = np.abs(born - self.end[last[mothers]])
+            abuts &= ~(pause > _frame(np.append(self.time, self.end), self.end - self.time))
         return Sense(
-            faults, oddities, len(first), len(first) - len(daughters), digest, abutting=abutting
+            faults,
+            oddities,
+            len(first),
+            len(first) - len(daughters),
+            digest,
+            abutting=_share(abuts | ~timed),
+            crowded=_share(np.bincount(mothers, minlength=1)[mothers] > 2),
+            absent=_share(of[named_parent >= 0] < 0),
+            serial=self._is_serial(first),
         )
+
+    def _is_serial(self, first: np.ndarray) -> bool:
+        """`first` has each cell's first row, in order of group and id."""
+        same = np.diff(self.group[first]) == 0
+        steps, waits = np.diff(self.number[first])[same], np.diff(self.time[first])[same]
+        return 0 < steps.sum() < 1.25 * len(steps) and _share(waits < 0) < 0.05
 
     def _as_spots(self, keys: np.ndarray, wanted: np.ndarray) -> tuple[Sense, np.ndarray]:
         before = self._row_of(keys, wanted)
@@ -125,17 +163,32 @@ class Table:
         )
         daughters, roots = linked[sisters > 1], len(keys) - len(linked)
         digest = self._divisions(daughters, before[daughters])
-        return Sense(faults, oddities, roots + len(daughters), roots, digest), before
+        frames = self._frames
+        sense = Sense(
+            faults,
+            oddities,
+            roots + len(daughters),
+            roots,
+            digest,
+            abutting=_share(np.abs(frames[linked] - frames[before[linked]] - 2) <= 1),
+            crowded=_share(sisters[sisters > 1] > 2),
+        )
+        return sense, before
 
+    @cached_property
     def _frames(self) -> np.ndarray:
         """Each row's place among the times of its group. Groups are set apart by one."""
         return np.unique(self.group + 1j * self.time, return_inverse=True)[1] + self.group
 
     def as_frames(self) -> Sense:
-        start = self._frames() * self.size
+        start = self._frames * self.size
         sense, before = self._as_spots(start + self.id, start - self.size + self.parent)
         astray = (before < 0) & ~self.is_marker & (self.parent != self.id)
-        return sense._replace(faults=sense.faults + _share(astray[self.time > self.time.min()]))
+        # Most objects go on into the next frame. Where most divide, the parent is a cell's mother.
+        linked = before[before >= 0]
+        dividing = _share(np.bincount(linked, minlength=1)[linked] > 1)
+        faults = _share(astray[self.time > self.time.min()]) + dividing * (dividing > 0.6)
+        return sense._replace(faults=sense.faults + faults)
 
     def as_single_rows(self, of_cells: bool) -> tuple[str, Sense]:
         """Each id has one row. Readings come in even runs from frame to frame, and lives do not.
@@ -146,7 +199,7 @@ class Table:
         start = self.group * self.size
         sense, before = self._as_spots(start + self.id, start + self.parent)
         linked = np.flatnonzero(before >= 0)
-        after, frames = np.bincount(before[linked], minlength=1), self._frames()
+        after, frames = np.bincount(before[linked], minlength=1), self._frames
         steps = np.abs(self.time[linked] - self.time[before[linked]])
         if _share(after[after > 0] == 1) > 0.5 and len(linked) >= FEWEST_LINKS:
             even = _share(np.abs(steps / (np.median(steps) or 1) - 1) < 0.1) > 0.7

@@ -14,10 +14,11 @@ def _halved(name: str) -> str:
     return str(int(float(name)) // 2) if re.fullmatch(r"\d{1,15}(\.0*)?", name) else ""
 
 
+PARTS, HALVED = "the name less its last part", "half the number"
 SCHEMES: dict[str, Callable[[str], str]] = {
-    "the name less its last part": lambda name: re.sub(r"([._/:-]|^)[^._/:-]*$", "", name),
+    PARTS: lambda name: re.sub(r"([._/:-]|^)[^._/:-]*$", "", name),
     "the name less its last letter": lambda name: MOTHERS.get(name, name[:-1]),
-    "half the number": _halved,
+    HALVED: _halved,
 }
 
 

@@ -6,10 +6,15 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from distlineage.errors import InputError, suggestion
+from distlineage.lineages.fates import NAMES
 from distlineage.settings import check_choice, check_positive, is_number
 
-ROLES = ("cell", "parent", "time", "value", "birth", "group", "end", "fate", "condition")
-PLURAL, OPTIONAL = ("value", "group"), ("birth", "end", "fate", "condition")
+ROLES = (
+    *("cell", "parent", "time", "value", "birth", "group", "end", "fate", "condition"),
+    *("lifetime", "birth_value", "end_value", "daughters"),
+)
+PLURAL = ("value", "group", "end", "lifetime", "birth_value", "end_value", "daughters")
+OPTIONAL = ("birth", "fate", "condition")
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,8 @@ class ReadOptions:
     continuing: str = "mother"
     lone_daughters: str = "division"
     links: str | os.PathLike[str] | None = None
+    related: bool = True
+    fates: Mapping[Any, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.columns, Mapping):
@@ -53,6 +60,12 @@ class ReadOptions:
             raise InputError(
                 f"`data.background` is {self.background!r}. Give a number or a header."
             )
+        if not isinstance(self.related, bool):
+            raise InputError(f"`data.related` is {self.related!r}. Give true or false.")
+        if not isinstance(self.fates, Mapping):
+            raise InputError('`data.fates` maps codes to fates, as in fates = { 2 = "died" }.')
+        for code, fate in self.fates.items():
+            check_choice(f"data.fates.{code}", fate, (*NAMES, "lost", "observed"))
         check_choice("data.ids", self.ids, ("auto", "cells", "readings", "frames"))
         check_choice("data.merges", self.merges, ("nearest", "first", "cut"))
         check_choice("data.continuing", self.continuing, ("mother", "daughter"))
@@ -67,6 +80,8 @@ class ReadOptions:
     def named(self, role: str) -> list[str] | None:
         """The headers that the user gave for a role, if any."""
         headers = self.columns.get(role)
+        if headers == "" and role not in ("cell", "parent", "time"):  # as in --column fate=
+            return []
         is_list = isinstance(headers, Sequence) and not isinstance(headers, str)
         return list(headers or ()) if is_list else [headers] if role in self.columns else None  # type: ignore[list-item]
 

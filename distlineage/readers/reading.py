@@ -1,7 +1,7 @@
 """`read_lineages`: from files, or a table in memory, to lineages."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from distlineage.lineages.notes import Notes
 from distlineage.lineages.store import is_store, open_store
 from distlineage.readers import headers
 from distlineage.readers.assemble import Rows, assemble
+from distlineage.readers.exports import EXPORTS
 from distlineage.readers.formats.two_tables import as_pair
 from distlineage.readers.options import ReadOptions
 from distlineage.readers.reader import Source, reader_of, readers
@@ -23,6 +24,7 @@ from distlineage.readers.relabelling import with_daughters_relabelled, with_gaps
 from distlineage.readers.roles import expected_headers
 from distlineage.readers.tidy import tidy_rows
 from distlineage.tables.delimited import plain_name
+from distlineage.tables.ids import in_one_form
 from distlineage.tables.paths import expand, local
 from distlineage.tables.sheet import Sheet, as_sheet, read_source, source_sheet
 
@@ -41,12 +43,15 @@ def read_lineages(
     continuing: str = "mother",
     lone_daughters: str = "division",
     links: str | os.PathLike[str] | None = None,
+    related: bool = True,
+    fates: Mapping[Any, str] | None = None,
 ) -> Lineages:
     """Read lineages from a path, a glob, a list of either, or an Arrow or pandas table.
 
     The format is recognised from the content. What was repaired is listed in `repairs`.
 
-    columns: maps roles (cell, parent, time, value, birth, group, end, fate, condition) to headers
+    columns: maps roles (cell, parent, time, value, birth, group, end, fate, condition, lifetime,
+        birth_value, end_value, daughters) to headers
     frame_interval: the time between frames, where the file counts frames
     background: a number, or a column, to subtract from the values
     measurements: the table of values that goes with Cell Tracking Challenge links or a Newick tree
@@ -57,6 +62,8 @@ def read_lineages(
     continuing: whether a label that lasts through a division is the "mother" or a "daughter"
     lone_daughters: whether an only daughter means a "division" or a "gap" in one cell's track
     links: a table of links, if the readings have none and it is not found beside them
+    related: false if the table has no links, so that each row or track is a tree of its own
+    fates: maps the table's own codes to "divided", "died" or "censored"
     """
     options = ReadOptions(
         {} if columns is None else columns,
@@ -70,6 +77,8 @@ def read_lineages(
         continuing,
         lone_daughters,
         links and local(links),
+        related,
+        {} if fates is None else fates,
     )
     try:
         return _read(source, options)
@@ -121,10 +130,13 @@ def _read_file(path: Path, options: ReadOptions) -> tuple[str, Lineages]:
     else:
         known = [
             *expected_headers(options),
+            *(name for export in EXPORTS for name in export.headers),
             *(name for candidate in readers() for name in candidate.headers),
         ]
         rows = _sheet_rows(Source(source_sheet(source, path, known, options.sheet), path, options))
     del source
+    if rows.related and not options.related:
+        raise InputError(f"{path} comes with links of its own. Remove `data.related`.")
     return rows.source, assemble(rows, options)
 
 
@@ -201,12 +213,16 @@ def _combine(parts: Sequence[Lineages], paths: Sequence[Path]) -> Lineages:
         repairs += [f"{name}: {repair}" for repair in part.repairs]
         notes.questions += [f"{name}: {question}" for question in part.notes.questions]
         start += len(part.parent)
-    return Lineages(pa.concat_batches(batches), parts[0].channels, repairs, notes=notes)
+    whole = Lineages(pa.concat_batches(batches), parts[0].channels, repairs, notes=notes)
+    if whole.has("condition"):
+        return whole.with_column("condition", in_one_form(whole.cells["condition"]))
+    return whole
 
 
 def _check_alike(first: Notes, other: Notes, first_path: Path, path: Path) -> None:
     """The files of one data set must have been read by the same columns."""
-    for role, key in {"time": headers.unit_of, "value": plain_name}.items():
+    for role in ("time", "birth", "lifetime", "value"):
+        key: Callable[[str], str] = plain_name if role == "value" else headers.unit_of
         expected, actual = (notes.roles.get(role) for notes in (first, other))
         if expected and actual and list(map(key, expected)) != list(map(key, actual)):
             raise InputError(

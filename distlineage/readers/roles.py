@@ -6,13 +6,13 @@ import numpy as np
 import pyarrow.compute as pc
 
 from distlineage.errors import InputError, listed
-from distlineage.lineages import fates
 from distlineage.lineages.notes import Notes
 from distlineage.readers import headers
 from distlineage.readers.assemble import Measured
-from distlineage.readers.fates import read_fates, read_marks_of_death
+from distlineage.readers.fates import FateColumns
 from distlineage.readers.options import ROLES, ReadOptions
 from distlineage.tables.delimited import plain_name
+from distlineage.tables.ids import as_numbers
 from distlineage.tables.sheet import Sheet
 
 LOOKED_AT = 3000  # rows, from all through a table, by which a column's kind is judged
@@ -29,15 +29,21 @@ def unclaimed(names: Sequence[str], options: ReadOptions) -> list[str]:
     ]
 
 
-def undecided(sheet: Sheet, role: str, problem: str) -> InputError:
+def undecided(sheet: Sheet, role: str, problem: str, otherwise: str = "") -> InputError:
+    if sheet.matching(["generation", "gen"]) and sheet.matching(["count", "counts"]):
+        return InputError(
+            f"{sheet.source} holds counts of cells by generation, and no lineages. Fit it with a "
+            "model of dye dilution, such as `cyton`, or read it with `read_counts`."
+        )
     return InputError(
         f"{sheet.source}: the {role!r} column {problem}. Name it with --column {role}=HEADER, "
-        f"or under [data] columns in the run file. The headers are {listed(sheet.names, 40)}."
+        f"or under [data] columns in the run file. {otherwise}The headers are "
+        f"{listed(sheet.names, 40)}."
     )
 
 
 def suggested(sheet: Sheet, role: str, options: ReadOptions) -> list[str]:
-    if options.named("fate" if role == "dead" else role) == []:
+    if options.named(role) == []:
         return []
     return [name for name in unclaimed(sheet.names, options) if headers.suggests(role, name)]
 
@@ -45,11 +51,31 @@ def suggested(sheet: Sheet, role: str, options: ReadOptions) -> list[str]:
 def id_header(sheet: Sheet, options: ReadOptions) -> str:
     """For a table of values whose links are elsewhere."""
     candidates = sorted(
-        filter(headers.is_id, sheet.names), key=lambda name: headers.rank("cell", name)
+        filter(headers.is_id, sheet.names),
+        key=lambda name: (headers.rank("cell", name), headers.is_place(name)),
     )
     if not (names := options.named("cell") or candidates):
         raise undecided(sheet, "cell", "is not among its headers")
     return names[0]
+
+
+def is_labels(sample: Sheet, name: str) -> bool:
+    """Whether it holds names or whole numbers."""
+    try:
+        labels = as_numbers(sample.labels(name))
+    except InputError:
+        return False
+    return bool((labels[~np.isnan(labels)] % 1 == 0).all())
+
+
+def parent_headers(sheet: Sheet, options: ReadOptions) -> list[str]:
+    usual = len(headers.SPELLINGS["parent"])
+    return options.named("parent") or [
+        name
+        for name in filter(headers.is_parent, unclaimed(sheet.names, options))
+        if sheet.names.count(name) == 1
+        and (headers.rank("parent", name) < usual or is_labels(sheet.spread(500), name))
+    ]
 
 
 def _numbers(sample: Sheet, name: str) -> np.ndarray | None:
@@ -88,6 +114,8 @@ def time_header(sheet: Sheet, options: ReadOptions) -> str | None:
     }
     most = max((np.isfinite(numbers).sum() for numbers in filled.values()), default=0)
     usable = [name for name in filled if np.isfinite(filled[name]).sum() > most / 2]
+    # A clock that stands still, as with a frame interval of 0, gives way to the frames.
+    usable = [n for n in usable if np.nanmax(filled[n]) > np.nanmin(filled[n])] or usable
     if not usable or (frames and options.frame_interval and frames[0] in usable):
         return next(iter([*frames, *clocks]), None)
     first = usable[0]
@@ -177,60 +205,95 @@ def measured(
     time: tuple[str, np.ndarray] | None = None,
     groups: Sequence[str] | None = None,
     taken: Sequence[str] = (),
+    implied: dict[str, np.ndarray] | None = None,
 ) -> Measured:
-    """`time` is its header and its numbers, if those are known. `taken` have the other roles."""
+    """`time` is its header and its numbers, if those are known. `taken` have the other roles.
+
+    `implied` are the fates that columns of ends imply.
+    """
     if time is None:
         if (header := time_header(sheet, options)) is None:
             raise undecided(sheet, "time", "is not among its headers")
         time = header, sheet.numbers(header)
     groups = group_headers(sheet, options) if groups is None else groups
     names = value_headers(sheet, options, [time[0], *groups, *taken])
-    value = (
-        np.column_stack([sheet.numbers(name) for name in names])
-        if names
-        else np.empty((len(sheet), 0))
-    )
     notes = Notes(
         {"time": [time[0]] if time[0] else [], "value": names, "group": list(groups)},
         left_out=list(sheet.names),
     )
-    if isinstance(options.background, str):
-        value = value - sheet.numbers(options.background)[:, None]
-        notes.roles["background"] = [options.background]
-    elif options.background:
-        value = value - options.background
+    value = _values(sheet, names, options, notes)
     condition = None
     for name in options.named("condition") or suggested(sheet, "condition", options)[:1]:
         condition, notes.roles["condition"] = sheet.labels(name), [name]
+    used = {*taken, *(name for names in notes.roles.values() for name in names)}
+    free = [name for name in unclaimed(sheet.names, options) if name not in used]
+    of_lives = not time[0] and bool(np.isnan(time[1]).all())
     return Measured(
         sheet.joined_labels(groups),
         time[1] * options.frame_interval if options.frame_interval else time[1],
         value,
         [name.removeprefix("value.") for name in names],
         notes,
-        fate=_fates(sheet, options, notes),
+        fate=FateColumns.among(sheet, free, options, notes, of_lives, implied or {}),
         condition=condition,
     )
 
 
-def _fates(sheet: Sheet, options: ReadOptions, notes: Notes) -> np.ndarray | None:
-    named = options.named("fate") or []
-    for name in named or suggested(sheet, "fate", options) + suggested(sheet, "dead", options):
-        codes, wrong = read_fates(sheet, name)
-        if wrong >= 0 and (named or headers.suggests("dead", name)):
-            marks = read_marks_of_death(sheet, name)
-            codes, wrong = marks if marks[1] < 0 else (codes, wrong)
-        if wrong < 0:
-            notes.roles["fate"] = [name]
-            return codes
-        if named or (plain_name(name) == "fate" and not notes.roles["time"]):
-            raise InputError(
-                f"{sheet.place(wrong)}: the fate {listed([sheet.labels(name)[wrong].as_py()])} is "
-                f"not known. Write {listed(fates.NAMES)}, or 'lost'."
-            )
-        if not headers.suggests("dead", name):
-            notes.questions.append(
-                f"{name!r} was left out, as it has other words than {listed(fates.NAMES)}. Does "
-                "it hold fates?"
-            )
-    return None
+def _values(sheet: Sheet, names: list[str], options: ReadOptions, notes: Notes) -> np.ndarray:
+    if not names:
+        return np.empty((len(sheet), 0))
+    value = np.column_stack([sheet.numbers(name) for name in names])
+    if isinstance(options.background, str):
+        notes.roles["background"] = [options.background]
+        return value - sheet.numbers(options.background)[:, None]
+    return value - options.background if options.background else value
+
+
+def end_value_headers(sheet: Sheet, options: ReadOptions, unasked: bool) -> dict[str, list[str]]:
+    """The columns of `birth_value` and `end_value`. A `value` with no time is the last one."""
+    named = {role: options.named(role) for role in (*headers.ENDS_OF_LIFE, "value")}
+    for role in headers.ENDS_OF_LIFE if named["value"] is None else ():
+        if named[role] is None:
+            named[role] = sheet.matching([plain_name(role)]) or None
+    if any(names is not None for names in named.values()) or not unasked:
+        last = named.pop("value")
+        named["end_value"] = named["end_value"] or last
+        return {role: names for role, names in named.items() if names}
+    sample = sheet.spread(LOOKED_AT)
+    sizes = {
+        role: {
+            size: name
+            for name in reversed(unclaimed(sheet.names, options))
+            if (size := headers.size_at(role, name)) and _numbers(sample, name) is not None
+        }
+        for role in headers.ENDS_OF_LIFE
+    }
+    for size in headers.SIZES:
+        if all(size in found for found in sizes.values()):
+            return {role: [found[size]] for role, found in sizes.items()}
+    return {}
+
+
+def with_end_values(
+    sheet: Sheet, measured: Measured, names: dict[str, list[str]], options: ReadOptions
+) -> Measured:
+    if len({len(of_role) for of_role in names.values()}) > 1:
+        raise InputError(
+            "`birth_value` and `end_value` must name as many columns, one for each channel."
+        )
+    measured.notes.roles |= names
+    at_birth, at_end = (
+        _values(sheet, names[role], options, measured.notes) if role in names else None
+        for role in headers.ENDS_OF_LIFE
+    )
+    channels = [_channel(*pair) for pair in zip(*names.values(), strict=True)]
+    return measured._replace(at_ends=(at_birth, at_end, channels))
+
+
+def _channel(first: str, last: str | None = None) -> str:
+    """The name of what two headers such as birth_length and division_length both measure."""
+    if last is None:
+        return first
+    size = headers.size_at("birth_value", first)
+    shared = sorted(headers.words(first) & headers.words(last) - {"at"})
+    return (size if len(size) > 1 else "size") if size else "_".join(shared) or first

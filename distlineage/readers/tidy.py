@@ -5,108 +5,125 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pyarrow as pa
 
 from distlineage.errors import InputError
 from distlineage.readers import headers, roles
-from distlineage.readers.assemble import Rows
-from distlineage.readers.deciding import DESCRIPTIONS, SAMPLE, decide, labels_of
+from distlineage.readers.assemble import ROOT_WORDS, Rows
+from distlineage.readers.deciding import (
+    DESCRIPTIONS,
+    NO_LINKS,
+    ROW_NUMBERS,
+    SAMPLE,
+    Meaning,
+    decide,
+    labels_of,
+)
+from distlineage.readers.exports import as_exported
 from distlineage.readers.links import Links, by_frame, linked_rows
+from distlineage.readers.lives import Lives, in_unit_of, life_headers, of_cells, of_readings
 from distlineage.readers.meanings import CELLS, FRAMES
 from distlineage.readers.names import SCHEMES
 from distlineage.readers.options import ReadOptions
+from distlineage.readers.reshaping import lengthened, with_mothers
 from distlineage.tables.delimited import plain_name
-from distlineage.tables.ids import respelled, without_label
+from distlineage.tables.ids import as_numbers, respelled, without_label
 from distlineage.tables.sheet import Sheet
 
 UNTRACKED = "-1"
 
 
 def tidy_rows(sheet: Sheet, options: ReadOptions, *, whole: bool = False) -> Rows:
-    clock, lives = roles.time_header(sheet, options), _life_headers(sheet, options)
-    if clock is None and len(lives) < 2:
-        clock = _unusual_clock(sheet, options)
-    if clock is None and options.named("value"):  # with no time of their own, they are the last
-        clock = lives["end"]
-    time = sheet.numbers(clock or lives["birth"])
-    by_cell = clock is None or any(
-        np.array_equal(time, _numbers(sheet, header), True)
-        for header in lives.values()
-        if len(lives) > 1
-    )
-    if not by_cell:  # other spellings may count from elsewhere, and the readings say enough
-        lives = {
-            role: header
-            for role, header in lives.items()
-            if options.named(role) or _is_usual(role, header)
-        }
-    known = time
-    if "birth" in lives and np.isnan(time).any():  # a cell that was never read is still there
-        known = np.where(np.isnan(time), sheet.numbers(lives["birth"]), time)
-    meaning, _ = decide(
-        sheet, known, [*filter(None, [clock]), *lives.values()], options, whole=whole
-    )
-    if clock is None:
-        time = np.full(len(sheet), np.nan)
-        options = replace(options, columns={**options.columns, "value": []})
-    taken = [meaning.cell, meaning.parent, *lives.values()]
-    measured = roles.measured(sheet, options, (clock or "", time), meaning.groups, taken)
-    ids = without_label(labels_of(sheet, meaning.cell), UNTRACKED)
-    parent = respelled(labels_of(sheet, meaning.parent, meaning.cell), ids)
-    notes, by_name = measured.notes, meaning.parent in SCHEMES
-    notes.roles = {
-        "cell": [meaning.cell],
-        "parent": [] if by_name else [meaning.parent],
-        **notes.roles,
-    }
-    notes.links = f"the mother is {meaning.parent}" if by_name else DESCRIPTIONS[meaning.kind]
-    if meaning.kind == CELLS:
-        notes.roles |= {role: [header] for role, header in lives.items()}
-        moments = {
-            role: _moments(sheet, role, header, measured.time, options)
-            for role, header in lives.items()
-        }
-        measured = measured._replace(end=moments.get("end"))
-        rows = Rows(
-            sheet.source, sheet.place, measured, ids, parent, moments.get("birth"), linked=by_name
-        )
+    again = partial(tidy_rows, sheet, options, whole=True)
+    sheet, options, layout = _tidied(sheet, options)
+    found = life_headers(sheet, options)
+    if clock := _clock(sheet, found, options):
+        rows = _of_readings(sheet, clock, found, options, whole)
     else:
-        if meaning.kind == FRAMES:
-            ids, parent = by_frame(measured, ids, parent)
-        rows = linked_rows(sheet, ids, Links(parent, ids, np.arange(len(sheet))), measured, options)
+        rows = _of_cells(sheet, found, options, whole)
+    rows.measured.notes.links = "; ".join([*layout, rows.measured.notes.links])
     if not whole and len(sheet) >= 2 * SAMPLE:
-        rows.second_try = partial(tidy_rows, sheet, options, whole=True)
+        rows.second_try = again
     return rows
 
 
-def _is_usual(role: str, header: str) -> bool:
-    return plain_name(header) in ("end", "endtime") or (
-        role == "birth" and headers.rank(role, header) < 2
-    )
+def _tidied(sheet: Sheet, options: ReadOptions) -> tuple[Sheet, ReadOptions, list[str]]:
+    """The table in the tidy layout, the options that go with it, and what was recognised."""
+    parents = roles.parent_headers(sheet, options) if options.related else []
+    options, export = as_exported(sheet, options, bool(parents))
+    layout = [export and f"read as from {export}"]
+    is_blank = parents and not any(_has_links(sheet, name, options) for name in parents)
+    links = ""
+    if options.related and not options.named("parent") and (is_blank or not parents):
+        sheet, options, links = with_mothers(sheet, options)
+    if is_blank and not links:
+        options = replace(options, related=False)
+    layout.append(links)
+    clocks = [roles.suggested(sheet, role, options) for role in ("time", "frame")]
+    if not (options.named("time") or any(clocks)):
+        # A table that can be read as it is may have numbered columns of any other kind.
+        has_ids = any(map(headers.names_cells, sheet.names))
+        is_whole = {"birth", "end"} <= set(life_headers(sheet, options))
+        strict = is_whole or (has_ids and not _own_ids(sheet, options))
+        sheet, options, frames = lengthened(sheet, options, strict)
+        layout.append(frames)
+    sheet.check_headed()
+    return sheet, options, list(filter(None, layout))
 
 
-def _numbers(sheet: Sheet, header: str) -> np.ndarray:
+def _has_links(sheet: Sheet, header: str, options: ReadOptions) -> bool:
+    """Whether a column of parents holds more than marks for none."""
+    if header in SCHEMES or options.ids not in ("auto", CELLS):
+        return True
+    for part in (sheet.spread(roles.LOOKED_AT), sheet):
+        words = part.labels(header).dictionary.drop_null()[:10].to_pylist()
+        words = [word for word in words if plain_name(word) not in ROOT_WORDS]
+        named = set(as_numbers(pa.array(words, pa.string()).dictionary_encode()))
+        if named - {0, -1}:
+            return True
+    ids = options.named("cell") or filter(headers.is_id, sheet.names)
+    return 0 in named and any(0 in as_numbers(labels_of(sheet, name)) for name in ids)
+
+
+def _own_ids(sheet: Sheet, options: ReadOptions) -> str | None:
+    """The column of ids, if it gives each row its own."""
     with suppress(InputError):
-        return sheet.numbers(header)
-    return np.zeros(0)
+        header, groups = roles.id_header(sheet, options), roles.group_headers(sheet, options)
+        ids = as_numbers(sheet.labels(header))
+        keys = (np.nan_to_num(as_numbers(sheet.joined_labels(groups))) + 1j * ids)[~np.isnan(ids)]
+        return header if len(np.unique(keys)) == len(keys) > 0 else None
+    return None
 
 
-def _life_headers(sheet: Sheet, options: ReadOptions) -> dict[str, str]:
-    life_headers = {}
-    for role in ("birth", "end"):
-        candidates = sorted(
-            roles.suggested(sheet, role, options), key=lambda name: not _is_usual(role, name)
+def _clock(sheet: Sheet, found: dict[str, list[str]], options: ReadOptions) -> str | None:
+    """The column of the readings' times, or None if each row is a whole life."""
+    clock = roles.time_header(sheet, options)
+    has_ends = bool({"end", "lifetime"} & set(found))
+    if options.named("birth_value") or options.named("end_value"):
+        if options.named("time") or not has_ends:
+            raise InputError(
+                f"{sheet.source}: `birth_value` and `end_value` need a row for each cell, with her "
+                "`end` or `lifetime` and no `time`. Name one, as in --column lifetime=HEADER."
+            )
+        return None
+    if clock:
+        # Beside a lifetime, it only says when in the experiment the cycle took place.
+        cycles = "lifetime" in found and (options.named("lifetime") or not options.related)
+        if cycles and not options.named("time"):
+            ids = options.named("cell") or any(map(headers.names_cells, sheet.names))
+            return clock if ids and not _own_ids(sheet, options) else None
+        return clock
+    if has_ends and ({"birth", "end"} <= set(found) or _own_ids(sheet, options)):
+        return None
+    clock = _unusual_clock(sheet, options) if options.related else None
+    if not (clock or has_ends):
+        raise roles.undecided(
+            sheet, "time", "is not among its headers, nor is an `end` or a `lifetime`"
         )
-        candidates = [
-            name
-            for name in candidates
-            if _is_usual(role, name) or len(_numbers(sheet.spread(roles.LOOKED_AT), name))
-        ]
-        if names := options.named(role) or candidates:
-            life_headers[role] = names[0]
-    return life_headers
+    return clock
 
 
-def _unusual_clock(sheet: Sheet, options: ReadOptions) -> str:
+def _unusual_clock(sheet: Sheet, options: ReadOptions) -> str | None:
     """The one column with which, as the time, the links make sense."""
     clocks = []
     for name in roles.unclaimed(sheet.names, options)[:12]:
@@ -116,40 +133,100 @@ def _unusual_clock(sheet: Sheet, options: ReadOptions) -> str:
                 sense = decide(sheet, time, [name], options)[1]
                 if sense and sense.cost < 0.15 and sense.cells > sense.trees + 3:
                     clocks.append(name)
-    if len(clocks) != 1:
-        raise roles.undecided(sheet, "time", "is not among its headers, nor are `birth` and `end`")
-    return clocks[0]
+    return clocks[0] if len(clocks) == 1 else None
 
 
-def _moments(
-    sheet: Sheet, role: str, header: str, time: np.ndarray, options: ReadOptions
-) -> np.ndarray:
-    """Births or ends, in the unit of the times. They may be in frames where those are, or not."""
-    moments, interval = sheet.numbers(header), options.frame_interval or 1
-    step = max(len(moments) // 200_000, 1)
-    later = (moments > np.nanmin(moments, initial=np.inf)) & np.isfinite(time)
-    if role == "end" or later.sum() < 3 or not np.isfinite(time).any():
-        return moments * (1 if headers.unit_of(header) not in ("", "frames") else interval)
-    # Among the rows with one birth, the earliest time is that cell's first reading.
-    births, which = np.unique(moments[later][::step], return_inverse=True)
-    first, counts = np.full(len(births), np.inf), np.bincount(which)
-    np.minimum.at(first, which, time[later][::step])
-    start = np.nanmin(time)
+def _of_readings(
+    sheet: Sheet, clock: str, found: dict[str, list[str]], options: ReadOptions, whole: bool
+) -> Rows:
+    known = time = sheet.numbers(clock)
+    lives = of_readings(sheet, found, time, options)
+    if lives.birth is not None and np.isnan(time).any():  # a cell that was never read is there too
+        known = np.where(np.isnan(time), lives.birth, time)
+    if not options.related:
+        options = replace(options, ids=CELLS, columns={**options.columns, "parent": NO_LINKS})
+    taken = [clock, *lives.headers]
+    meaning, _ = decide(sheet, known, taken, options, has_lives=bool(lives.roles), whole=whole)
+    if meaning.kind != CELLS:
+        lives = Lives(fates=lives.fates)
+    rows = _rows(sheet, meaning, (clock, time), lives, options)
+    in_unit_of(rows.measured.time, sheet, lives, options)
+    return _with_lives(rows, lives)
 
-    def miss(factor: float) -> float:
-        """How far births are from first readings, as a share of the time since the start."""
-        return float(np.median((births * factor - first) / np.maximum(first - start, 1e-300)))
 
-    factor = min((interval, 1), key=lambda scale: abs(miss(scale)))
-    ratio = float(np.median(births * factor / np.maximum(first, 1e-300)))
-    if (
-        len(births) > 2
-        and step == 1
-        and (ratio > 1.5 or (0 < ratio < 0.3 and np.median(counts) > 4 and miss(factor) < -0.6))
-    ):
-        raise InputError(
-            f"{sheet.source}: the births in {header!r} are about {ratio:.2g} times the times of "
-            "the cells' first readings, so their units differ. If the times are frames, set "
-            "`data.frame_interval` to the time between frames, in the unit of the births."
+def _of_cells(sheet: Sheet, found: dict[str, list[str]], options: ReadOptions, whole: bool) -> Rows:
+    lives = of_cells(sheet, found, options)
+    if options.related and not _may_have_links(sheet, lives, options):
+        options = replace(options, related=False)
+    if options.related:
+        birth, end = lives.birth, lives.end
+        if birth is not None and lives.lifetime is not None:
+            end = birth + lives.lifetime
+        time = np.zeros(len(sheet)) if birth is None else birth
+        meaning, _ = decide(
+            sheet, time, lives.headers, options, has_lives=True, end=end, whole=whole
         )
-    return moments * factor
+    else:
+        cell = _own_ids(sheet.without(lives.headers), options) or next(iter(ROW_NUMBERS))
+        meaning = Meaning(cell, NO_LINKS, tuple(roles.group_headers(sheet, options)))
+    # Sizes are taken unasked only from cycles. Whole trees are as often fitted without them.
+    at_ends = roles.end_value_headers(sheet, options, not options.related or "end" not in found)
+    unread = replace(options, columns={**options.columns, "value": []})
+    rows = _rows(sheet, meaning, ("", np.full(len(sheet), np.nan)), lives, unread)
+    if at_ends:
+        rows.measured = roles.with_end_values(sheet, rows.measured, at_ends, options)
+    return _with_lives(rows, lives)
+
+
+def _may_have_links(sheet: Sheet, lives: Lives, options: ReadOptions) -> bool:
+    """Without a column that could name a cell, there can be none."""
+    sample = sheet.spread(roles.LOOKED_AT)
+    return any(options.named(role) for role in ("cell", "parent")) or any(
+        _may_be_ids(sample, name)
+        for name in roles.unclaimed(sheet.names, options)
+        if name not in lives.headers
+        and not headers.is_place(name)
+        and not headers.words(name) & headers.GEOMETRY
+        and not any(headers.suggests(role, name) for role in ("fate", "status", "condition"))
+    )
+
+
+def _may_be_ids(sample: Sheet, name: str) -> bool:
+    with suppress(InputError):
+        numbers = sample.numbers(name)
+        is_whole = not np.nan_to_num(numbers % 1).any()
+        return not np.isnan(numbers).all() and (is_whole or headers.names_cells(name))
+    return True
+
+
+def _rows(
+    sheet: Sheet,
+    meaning: Meaning,
+    time: tuple[str, np.ndarray],
+    lives: Lives,
+    options: ReadOptions,
+) -> Rows:
+    taken = [meaning.cell, meaning.parent, *lives.headers]
+    measured = roles.measured(sheet, options, time, meaning.groups, taken, lives.fates)
+    ids = without_label(labels_of(sheet, meaning.cell), UNTRACKED)
+    parent = respelled(labels_of(sheet, meaning.parent, meaning.cell), ids)
+    notes, by_name = measured.notes, meaning.parent in SCHEMES
+    is_column = not by_name and options.related
+    notes.roles = {"cell": [meaning.cell], "parent": [meaning.parent] * is_column, **notes.roles}
+    notes.links = f"the mother is {meaning.parent}" if by_name else DESCRIPTIONS[meaning.kind]
+    if not options.related:
+        notes.links = "there are none, so each cell is a tree of her own"
+    if meaning.kind == CELLS:
+        rows = Rows(sheet.source, sheet.place, measured, ids, parent, None, linked=by_name)
+        rows.related = options.related
+        return rows
+    if meaning.kind == FRAMES:
+        ids, parent = by_frame(measured, ids, parent)
+    return linked_rows(sheet, ids, Links(parent, ids, np.arange(len(sheet))), measured, options)
+
+
+def _with_lives(rows: Rows, lives: Lives) -> Rows:
+    rows.measured.notes.roles |= lives.roles
+    rows.measured = rows.measured._replace(end=lives.end, lifetime=lives.lifetime)
+    rows.birth = lives.birth
+    return rows

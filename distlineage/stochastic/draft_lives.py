@@ -59,6 +59,8 @@ def _growing(model: Model, data: Lineages, life: float) -> dict[str, Any]:
         },
         **{"split": _around(0.05, 0.7), "noise": _around(0.02, 1), "root_sd": 0.5},
     }
+    if data.are_cycles and len(born) > 1:  # every cell is a root, and no daughter shows the split
+        priors |= {"root_sd": _around(np.log(born[born > 0]).std() or 0.1, 0.5), "split": 0.05}
     if model.channels == 1:
         return priors
     signal = data.value[:, 1]

@@ -65,6 +65,12 @@ class StochasticFamily(TreeFamily):
             choose(Problem(data, run.model, run.likelihood), space.typical[None])
         return space, {"parameters": resolved, "likelihood": to_table(run.likelihood)}
 
+    def model_for(self, model: Model, data: Lineages | None) -> Model:
+        """Unrelated cycles are all roots, and all were seen from birth."""
+        if data and has_rates(model) and model.roots != "newborn" and data.are_cycles:
+            return replace(model, roots="newborn")
+        return model
+
     def about(self, model: Model) -> About:
         return about(model)
 

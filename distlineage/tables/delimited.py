@@ -9,7 +9,9 @@ import re
 import zlib
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
+from unicodedata import normalize
 
 import pyarrow as pa
 import pyarrow.csv
@@ -40,9 +42,10 @@ class Header:
     end: int  # the byte after it
 
 
+@lru_cache(4096)
 def plain_name(header: str) -> str:
     """A header without its letter case, spacing and punctuation."""
-    return re.sub(r"[\W_]+", "", header.casefold())
+    return re.sub(r"[\W_]+", "", normalize("NFC", header).casefold())
 
 
 def check_unzipped(size: int, path: Path) -> None:
@@ -111,8 +114,10 @@ def find_header(content: bytes, expected: Collection[str], path: Path) -> Header
             names = [field.strip() for field in fields]
             names = names[:-1] if delimiter == " " and names[-1:] == [""] else names
             known = len({plain_name(name) for name in names}.intersection(expected))
-            if delimiter == " " and known < 3:
-                continue  # prose has spaces too
+            if delimiter == " " and (known < 3 or len(re.findall("[,;]", text)) > 2):
+                continue  # prose has spaces too, as have headers
+            if delimiter == "|" and known < 3 and re.search("[,;\t]", text):
+                continue  # FlowJo's headers have bars in them
             score = (known, min(sum(map(bool, names)), 2))
             if score > best_score:
                 best, best_score = Header(names, delimiter, number, end), score

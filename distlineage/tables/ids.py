@@ -1,6 +1,7 @@
 """Turn id columns into integers that sort as people expect: 2 before 10."""
 
 import hashlib
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,9 +9,36 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 
+def label_key(label: str) -> str:
+    """The same for labels that differ only in their Unicode form, as with the two signs for micro.
+
+    Raised and lowered digits stay as they are, since 10 to the 5 is not 105.
+    """
+    if label.isascii():
+        return label
+    plain = (
+        sign if unicodedata.category(sign) == "No" else unicodedata.normalize("NFKC", sign)
+        for sign in label
+    )
+    return unicodedata.normalize("NFC", "".join(plain))
+
+
+def in_one_form(labels: pa.Array) -> pa.Array:
+    """With each label that comes in several Unicode forms spelled in the shortest of them."""
+    if pc.all(pc.string_is_ascii(labels)).as_py() is not False:
+        return labels
+    distinct = pc.unique(labels).drop_null()
+    forms: dict[str, str] = {}
+    for label in sorted(distinct.to_pylist(), key=lambda text: (len(text), text)):
+        forms.setdefault(label_key(label), label)
+    spelled = pa.array([forms[label_key(label)] for label in distinct.to_pylist()], labels.type)
+    return spelled.take(pc.index_in(labels, distinct))
+
+
 def number_ids(columns: Sequence[pa.DictionaryArray]) -> tuple[pa.Array, list[np.ndarray]]:
     """The distinct ids in order, and each column as positions among them, -1 where missing."""
-    spelled = _without_float_zeros(pa.concat_arrays([column.dictionary for column in columns]))
+    spelled = pa.concat_arrays([column.dictionary for column in columns])
+    spelled = in_one_form(_without_float_zeros(spelled))
     names = pc.unique(spelled).drop_null()
     # Padding every run of digits to one width makes text order agree with numeric order.
     padded = pc.replace_substring_regex(names, r"(\d+)", "0" * 18 + r"\1")
@@ -36,15 +64,15 @@ def as_numbers(column: pa.DictionaryArray) -> np.ndarray:
         pc.if_else(is_number, text, None).cast(pa.float64()).to_numpy(zero_copy_only=False).copy()
     )
     for position in np.flatnonzero(~is_number.to_numpy(zero_copy_only=False)):
-        digest = hashlib.blake2b(text[position].as_py().encode(), digest_size=6).digest()
+        digest = hashlib.blake2b(label_key(text[position].as_py()).encode(), digest_size=6).digest()
         numbers[position] = -2.0 - int.from_bytes(digest)
     return np.append(numbers, np.nan)[column.indices.fill_null(-1).to_numpy()]
 
 
 def respelled(column: pa.DictionaryArray, ids: pa.DictionaryArray) -> pa.DictionaryArray:
-    """With each whole number that is no id as written, such as 1e+05 or 7, spelled as the id is."""
+    """With each label that is no id as written, such as 1e+05 or 7, spelled as the id is."""
     absent = pc.invert(pc.is_in(column.dictionary, ids.dictionary)).to_numpy(zero_copy_only=False)
-    odd = r"^(\+?0\d+|\+\d+|[\d.]+[eE][-+]?\d+)(\.0*)?$"
+    odd = r"^(\+?0\d+|\+\d+|[\d.]+[eE][-+]?\d+)(\.0*)?$|[^[:ascii:]]"
     if not absent.any() or not any(
         pc.any(pc.match_substring_regex(labels.dictionary, odd)).as_py() for labels in (column, ids)
     ):

@@ -1,8 +1,10 @@
 """One table reader for every kind of input: named columns, taken as numbers or as labels."""
 
+import csv
 import logging
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import reduce
 from pathlib import Path
@@ -23,7 +25,7 @@ from distlineage.tables.delimited import (
 )
 from distlineage.tables.mapped import mapped
 from distlineage.tables.stores import read_arrow_file
-from distlineage.tables.workbook import read_workbook
+from distlineage.tables.workbook import read_grids, read_workbook
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +35,8 @@ NUMBER = r"^[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|(?i:inf|infinity))$"
 FORMULA = r"('*(?:[=@\t\r]|[-+].*[^\d.]))"
 LIKE_NUMBER = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)?")
 SUBHEADER_SEARCH = FOOTER_SEARCH = 30  # rows
-FOOTERS = ("total", "totals", "grandtotal", "sum", "mean", "average")
+GRID_SIZE = 4000  # rows
+FOOTERS = ("total", "totals", "grandtotal", "sum", "mean", "average", "median", "sd", "stdev")
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Sheet:
     columns: list[pa.ChunkedArray]
     header_line: int | None = None
     delimiter: str | None = None
+    origin: np.ndarray | None = None  # each row's number in the source, if rows were taken
 
     @classmethod
     def of(cls, table: pa.Table, source: str) -> "Sheet":
@@ -63,7 +67,32 @@ class Sheet:
             ]
             return pa.chunked_array(chunks, column.type)
 
-        return replace(self, columns=list(map(taken, self.columns)))
+        origin = rows if self.origin is None else self.origin[rows]
+        return replace(self, columns=list(map(taken, self.columns)), origin=origin)
+
+    def without(self, names: Collection[str]) -> "Sheet":
+        kept = [position for position, name in enumerate(self.names) if name not in names]
+        return replace(
+            self, names=[self.names[k] for k in kept], columns=[self.columns[k] for k in kept]
+        )
+
+    def check_headed(self) -> None:
+        """Refuse a table whose header is its first row of numbers."""
+        names = [name for name in self.names if not name.startswith("(unnamed")]
+        if self.header_line is None or names == [str(k) for k in range(len(names))]:
+            return  # pandas numbers the columns that it has no names for
+        names = names[0].split() if len(names) == 1 else names
+        top = self.take(np.arange(min(len(self), SUBHEADER_SEARCH)))
+        words = [name for name in names if not _is_number_or_missing(name)]
+        above_numbers = any(
+            name in top.names and not top.is_words(name) and top.labels(name).null_count < len(top)
+            for name in words
+        )
+        if len(words) <= len(names) / 2 and not above_numbers and len(names) > 1:
+            raise InputError(
+                f"{self.source} has no header: line {self.header_line} holds {listed(names, 6)}. "
+                "Add a first line that names the columns."
+            )
 
     def spread(self, count: int) -> "Sheet":
         """About so many rows, from all through the table."""
@@ -83,6 +112,7 @@ class Sheet:
         return replace(self, names=[*self.names, *columns], columns=[*self.columns, *added])
 
     def place(self, row: int) -> str:
+        row = row if self.origin is None else int(self.origin[row])
         if self.header_line is None:
             return f"{self.source}, row {row + 1}"
         return f"{self.source}, line {self.header_line + row + 1}"
@@ -238,6 +268,10 @@ class Sheet:
         )
 
 
+def _is_number_or_missing(field: str) -> bool:
+    return bool(LIKE_NUMBER.fullmatch(field)) or field.lower() in MISSING
+
+
 def _without_missing(text: pa.Array) -> pa.Array:
     text = pc.utf8_trim_whitespace(text)
     return pc.if_else(pc.is_in(pc.utf8_lower(text), pa.array(MISSING)), None, text)
@@ -304,6 +338,21 @@ def source_sheet(
     return _with_distinct_names(_without_footers(_without_subheaders(sheet)))
 
 
+def source_grids(
+    source: pa.Table | bytes | Binary, path: Path
+) -> Iterator[tuple[Sheet, list[list[str]]]]:
+    """For layouts with no single header: an empty sheet that names places, and the rows of text."""
+    if source is WORKBOOK:
+        for title, grid in read_grids(path, GRID_SIZE, GRID_SIZE // 4).items():
+            yield Sheet(f"{path}, sheet {title!r}", [], [], 0), grid
+    elif isinstance(source, bytes) and len(source) < 100 * GRID_SIZE:
+        delimiter = max("\t;,", key=lambda sign: source.count(sign.encode()) * (1 + (sign != ",")))
+        with suppress(csv.Error):
+            rows = csv.reader(source.decode().splitlines(), delimiter=delimiter)
+            grid = [[field.strip() for field in row] for row in rows]
+            yield Sheet(str(path), [], [], 0, delimiter), grid
+
+
 def _with_distinct_names(sheet: Sheet) -> Sheet:
     """Name the columns that have no header, and keep one of any that is there twice."""
     names: list[str] = []
@@ -316,7 +365,7 @@ def _with_distinct_names(sheet: Sheet) -> Sheet:
 
 
 def _without_footers(sheet: Sheet) -> Sheet:
-    """Drop the totals that a spreadsheet has below a table. A label that recurs is a real one."""
+    """Drop the totals and remarks below a table. A label that recurs is a real one."""
     end = len(sheet)
     if end and not any(column[-1].as_py().strip() for column in sheet.columns):
         filled = reduce(pc.or_, (pc.not_equal(column, "") for column in sheet.columns))
@@ -326,10 +375,22 @@ def _without_footers(sheet: Sheet) -> Sheet:
         if not any(fields):
             continue
         first = sheet.columns[0]
-        if plain_name(fields[0]) not in FOOTERS or pc.index(first, first[row]).as_py() < row:
+        is_remark = (
+            not any(fields[1:])
+            and not _is_number_or_missing(fields[0])
+            and (
+                fields[0].startswith(("#", "```"))
+                or (len(fields) > 1 and LIKE_NUMBER.fullmatch(first[0].as_py().strip()))
+            )
+        )
+        is_summary = plain_name(fields[0]) in FOOTERS and pc.index(first, first[row]).as_py() == row
+        if not (is_remark or is_summary):
             break
         log.warning(
-            "%s was left out, as a row headed %r is a summary.", sheet.place(row), fields[0]
+            "%s was left out, as a row headed %r is a %s.",
+            sheet.place(row),
+            fields[0][:60],
+            "summary" if is_summary else "remark",
         )
         end = row
     return replace(sheet, columns=[column[:end] for column in sheet.columns])

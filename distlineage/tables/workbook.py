@@ -3,7 +3,8 @@
 import itertools
 import warnings
 import zipfile
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,24 @@ def read_workbook(
     path: Path, expected: Collection[str], chosen: str | None
 ) -> tuple[str, int, list[str], list[pa.ChunkedArray]]:
     """The sheet's title, its header's row number, its headers and its columns."""
+    with _opened(path) as book:
+        return _read(_choose(book, path, expected, chosen), path, expected)
+
+
+def read_grids(path: Path, most_rows: int, most_columns: int) -> dict[str, list[list[str]]]:
+    """By title, the top left of each sheet as rows of text."""
+    with _opened(path) as book:
+        return {
+            sheet.title: [
+                list(map(_text, row))
+                for row in sheet.iter_rows(1, most_rows, 1, most_columns, values_only=True)
+            ]
+            for sheet in book.worksheets
+        }
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
     with needs_extra("excel", "Reading Excel workbooks"):
         import defusedxml  # noqa: F401  (with it installed, openpyxl expands no entities)
         import openpyxl
@@ -26,8 +45,7 @@ def read_workbook(
         with zipfile.ZipFile(path) as archive:
             delimited.check_unzipped(sum(item.file_size for item in archive.infolist()), path)
         with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            return _read(_choose(book, path, expected, chosen), path, expected)
+            yield openpyxl.load_workbook(file, read_only=True, data_only=True)
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its parsers raise

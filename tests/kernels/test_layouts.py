@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from colony import family
-from hypothesis import assume, given, settings
+from forests import with_decoys
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import SHARED, command, needs_shared
 
@@ -72,7 +73,7 @@ LAYOUTS = {
     "cells beside readings": ("cell", "mother", "spot"),
 }
 
-MISREAD = [
+NUMBERED_READINGS = [
     (0, "readings", "ObjectNumber", "Vorgänger", "frame", "value", None),
     (810, "cells beside readings", "id", "Vorgänger", "Time (min)", "Mean", "Scene"),
 ]
@@ -89,24 +90,35 @@ MISREAD = [
     st.sampled_from([None, "Scene", "xy", "position"]),
 )
 def test_any_layout_gives_the_same_trees(seed, layout, cell, parent, time, value, group):
-    assume(not (parent == "Vorgänger" and "readings" in layout))  # see the next test
     check_layout(seed, layout, cell, parent, time, value, group)
 
 
-@pytest.mark.xfail(
-    reason="Where readings have numbers of their own and the column of parents has an unknown "
-    "header, the table can be read as the wrong trees instead of being refused.",
-    raises=AssertionError,
-)
-@pytest.mark.parametrize("case", MISREAD)
+@pytest.mark.parametrize("case", NUMBERED_READINGS)
 def test_an_unknown_header_of_parents_is_not_passed_over(case):
     check_layout(*case)
 
 
-def check_layout(seed, layout, cell, parent, time, value, group):
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from(list(LAYOUTS)),
+    st.sampled_from(["cell", "id", "Nummer"]),
+    st.sampled_from(["parent", "Vorgänger"]),
+)
+def test_decoys_and_shuffled_ids_change_nothing(seed, layout, cell, parent):
+    check_layout(seed, layout, cell, parent, "frame", "value", None, awkward=True)
+
+
+def shuffled(table, rng):
+    """With other numbers for the cells, which say nothing of their order."""
+    numbers = np.append(0, rng.permutation(table["cell"].max()) + 1)
+    return table.assign(cell=numbers[table["cell"]], mother=numbers[table["mother"]])
+
+
+def check_layout(seed, layout, cell, parent, time, value, group, awkward=False):
     rng, movies, expected = np.random.default_rng(seed), [], {}
     for movie in range(2 if group and layout != "row numbers" else 1):
         table = spots(forest(rng), rng)
+        table = shuffled(table, rng) if awkward else table
         expected |= truth(table)
         headers = dict(zip(LAYOUTS[layout], (cell, parent, "spot id"), strict=False))
         headers = {column: header for column, header in headers.items() if column}
@@ -120,6 +132,7 @@ def check_layout(seed, layout, cell, parent, time, value, group):
                 "Area": rng.integers(300, 900, len(table)),
             }
         )
+        written = with_decoys(written, seed) if awkward else written
         movies.append(written.assign(**{group: f"m{movie}"}) if group else written)
     pd.concat(movies).to_csv("cells.csv", index=False)
     unusual = "Nummer" in movies[0] or "Vorgänger" in movies[0]

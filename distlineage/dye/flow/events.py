@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 
 from distlineage.dye.flow.fcs import FlowFile, is_fcs
+from distlineage.dye.flow.histograms import binned_events
 from distlineage.dye.flow.modes import is_whole
 from distlineage.dye.flow.scale import to_signal
 from distlineage.errors import InputError
-from distlineage.tables.sheet import read_sheet
+from distlineage.tables.sheet import Sheet, read_sheet
 
 Gates = Mapping[str, tuple[float, float]]
 
@@ -39,11 +41,25 @@ class Events:
 
 
 class _Source:
-    """An FCS file or a table, with values as analysis programs show them: not divided by gain."""
+    """An FCS file or a table, with values as analysis programs show them: not divided by gain.
+
+    The first of the `expected` channels is the dye's.
+    """
 
     def __init__(self, path: Path, expected: list[str]) -> None:
         self.file = FlowFile(path) if is_fcs(path) else None
         self._sheet = None if self.file else read_sheet(path, expected)
+        self.notes: list[str] = []
+        if self._sheet is not None:
+            self._sheet.check_headed()
+            if binned := binned_events(self._sheet, expected[0]):
+                if expected[1:] not in ([], expected[:1]):
+                    raise InputError(
+                        f"{path} is a histogram, which cannot be gated on other channels. Gate "
+                        "before you export it, or name the FCS file."
+                    )
+                self._sheet = Sheet(str(path), expected[:1], [pa.chunked_array([binned[0]])])
+                self.notes.append(binned[1])
 
     def scatter_channels(self) -> list[str]:
         """The area of each pulse if there is one, and never its width."""
@@ -93,7 +109,7 @@ def read_events(
         for end in (-np.inf if is_mixed else floor, ceiling)
     )
     notes = [f"{channel!r} was compensated with the file's spillover matrix."] if is_mixed else []
-    notes += [
+    notes += source.notes + [
         f"The gate on {name!r} is in the values that FlowJo shows, not divided by the gain of "
         f"{source.gain(name):g}."
         for name in gates

@@ -117,10 +117,23 @@ class FlowFile:
         return np.memmap(path, np.uint8, "r", start, (count, width))
 
     def position(self, name: str) -> int:
-        """By a channel's own name, or by that of its stain."""
+        """By a channel's own name, by that of its stain, or by its number, as in P3."""
         for names in (self.channels, self._stains):
             if names.count(name) == 1:
                 return names.index(name)
+        numbered = [f"P{number + 1}" for number in range(len(self.channels))]
+        if name in numbered:
+            return numbered.index(name)
+        alike = [
+            f"{number} (the stain {stain!r})" if stain and stain != name else number
+            for number, channel, stain in zip(numbered, self.channels, self._stains, strict=True)
+            if name in (channel, stain)
+        ]
+        if alike:
+            raise InputError(
+                f"{self.path}: {len(alike)} channels have the name {name!r}. Name the one that "
+                f"you mean by its number: {' or '.join(alike)}."
+            )
         raise InputError(
             f"{self.path} has no channel {name!r}; it has {listed(self.channels, 80)}. "
             + suggestion(name, self.channels).replace(

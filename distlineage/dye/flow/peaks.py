@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distlineage.dye.counts import PEAKS_SUFFIX, Counts, read_counts
+from distlineage.dye.counts import PEAKS_SUFFIX, Counts, from_sheet
 from distlineage.dye.flow.checks import baseline_note, problems
 from distlineage.dye.flow.course import Harvest, Stage, fit_course
 from distlineage.dye.flow.events import Gates
@@ -28,6 +28,7 @@ from distlineage.errors import InputError
 from distlineage.files import write_text
 from distlineage.results.text import aligned, number
 from distlineage.settings import check_integer
+from distlineage.tables.sheet import as_sheet
 from distlineage.tables.writing import write_table
 
 log = logging.getLogger(__name__)
@@ -187,4 +188,4 @@ def _counts(stages: list[dict[str, Any]], last: int) -> Counts:
             labels, (well["total"] * pooled(shares, last)).tolist(), strict=True
         )
     ]
-    return read_counts(pa.Table.from_pylist(rows))
+    return from_sheet(as_sheet(pa.Table.from_pylist(rows)), {}, None)

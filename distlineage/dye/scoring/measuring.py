@@ -13,7 +13,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from distlineage.dye.counts import Counts, read_counts
+from distlineage.dye.counts import Counts
+from distlineage.dye.reading import read_counts
 from distlineage.dye.scoring.settings import NOISE_NAMES
 from distlineage.dye.scoring.wells import Wells
 

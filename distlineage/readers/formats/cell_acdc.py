@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from distlineage.readers import headers
 from distlineage.readers.assemble import Rows
-from distlineage.readers.fates import read_marks_of_death
+from distlineage.readers.fates import read_marks
 from distlineage.readers.options import ReadOptions
 from distlineage.readers.reader import Reader, Source
 from distlineage.readers.tidy import tidy_rows
@@ -28,12 +28,15 @@ def read(sheet: Sheet, path: object, options: ReadOptions) -> Rows:
     is_bud = pc.equal(pc.utf8_lower(sheet.labels("relationship").cast(pa.string())), "bud")
     mother = pc.if_else(is_bud, sheet.labels("relative_ID").cast(pa.string()), None)
     known: dict[str, Any] = {"cell": "Cell_ID", "parent": MOTHER, "birth": [], "end": []}
-    for tree in sheet.matching(["parentidtree"]):  # of cells that do not bud, if it was annotated
-        mother = (
-            pc.coalesce(mother, sheet.labels(tree).cast(pa.string()))
-            if mother.null_count == len(mother)
-            else mother
-        )
+    of_trees, own = sheet.matching(["parentidtree"]), sheet.matching(["cellidtree"])
+    buds = as_numbers(sheet.joined_labels([*sheet.matching(["positionn"]), "Cell_ID"]))
+    buds = buds[is_bud.fill_null(False).to_numpy(zero_copy_only=False)]
+    # Where cells divide in two, one daughter is called a bud for one frame. The other keeps her
+    # mother's Cell_ID, but gets a Cell_ID_tree of her own.
+    if of_trees and (not len(buds) or (own and len(np.unique(buds)) == len(buds))):
+        known |= {"parent": of_trees[0], "cell": [*own, "Cell_ID"][0]}
+    else:
+        sheet = sheet.with_columns({MOTHER: mother})
     levels = [
         name for name in sheet.names if name.endswith("_mean") and not headers.is_background(name)
     ]
@@ -42,8 +45,9 @@ def read(sheet: Sheet, path: object, options: ReadOptions) -> Rows:
     repairs, kept = [], np.ones(len(sheet), bool)
     for column, what in {"iscellexcluded": "excluded", "iscelldead": "dead"}.items():
         for name in sheet.matching([column]):
-            marks, wrong = read_marks_of_death(sheet, name)
-            dropped = np.isfinite(marks) & (wrong < 0)
+            if (marks := read_marks(sheet, name)) is None:
+                continue
+            dropped = np.isfinite(marks)
             if what == "dead":  # she is kept to the frame in which she is first marked
                 cell = as_numbers(sheet.joined_labels([*sheet.matching(["positionn"]), "Cell_ID"]))
                 order = np.flatnonzero(dropped)[
@@ -55,9 +59,7 @@ def read(sheet: Sheet, path: object, options: ReadOptions) -> Rows:
                 repairs.append(
                     f"Dropped {count:,} of {len(sheet):,} rows, of cells marked as {what}"
                 )
-    rows = tidy_rows(
-        sheet.with_columns({MOTHER: mother}).take(np.flatnonzero(kept)), options.knowing(**known)
-    )
+    rows = tidy_rows(sheet.take(np.flatnonzero(kept)), options.knowing(**known))
     rows.repairs += repairs
     rows.parent_on_some_rows = True
     return rows

@@ -15,8 +15,9 @@ from distlineage.readers.options import ReadOptions
 from distlineage.readers.reader import Reader, Source
 from distlineage.tables.sheet import read_sheet
 
-LINE = re.compile(rb"\s*(\d{1,15})\s+(\d{1,9})\s+(\d{1,9})\s+(\d{1,15})\s*")
+LINE = re.compile(rb"\s*(\d{1,15})\s+(\d{1,9})\s+(\d{1,9})\s+(\d{1,15}|-1)\s*")
 MOST_FRAMES = 10_000_000
+HEADLESS = "If this is no Cell Tracking Challenge file, it has no header: add a line of names."
 
 
 def recognises(source: Source) -> bool:
@@ -30,9 +31,12 @@ def read(content: bytes, path: Path, options: ReadOptions) -> Rows:
     lengths = last - first + 1
     track = np.repeat(np.arange(len(tracks)), lengths)
     frame = np.arange(len(track)) + np.repeat(last + 1 - np.cumsum(lengths), lengths)
-    value, channels, repairs, notes = np.empty((len(track), 0)), list[str](), list[str](), Notes()
+    no_group = pa.nulls(len(track), pa.string()).dictionary_encode()
+    time, repairs = frame * float(options.frame_interval or 1), list[str]()
+    measured = Measured(no_group, time, np.empty((len(track), 0)), [], Notes())
     if options.measurements is not None:
-        value, channels, repairs, notes = _join(tracks, Path(options.measurements), options)
+        joined, repairs = _join(tracks, Path(options.measurements), options)
+        measured = joined._replace(group=no_group, time=time, condition=None)
 
     label, parent, gaps = _gaps_closed(tracks)
     if gaps:
@@ -44,12 +48,7 @@ def read(content: bytes, path: Path, options: ReadOptions) -> Rows:
     def labels(ids: np.ndarray) -> pa.DictionaryArray:
         return pa.DictionaryArray.from_arrays(track, pa.array(ids).cast(pa.string()))
 
-    no_group = pa.nulls(len(track), pa.string()).dictionary_encode()
-    measured = Measured(
-        no_group, frame * float(options.frame_interval or 1), value, channels, notes
-    )
-
-    notes.links = "Cell Tracking Challenge tracks"
+    measured.notes.links = "Cell Tracking Challenge tracks"
 
     def place(row: int) -> str:
         return f"{path}, track {label[track[row]]}"
@@ -79,11 +78,21 @@ def _tracks(content: bytes, path: Path) -> np.ndarray:
         elif line.strip():
             raise InputError(
                 f"{path}, line {number}: a track needs four whole numbers: its label, its first "
-                "frame, a last frame that is no earlier, and its parent. Correct the line."
+                "frame, a last frame that is no earlier, and its parent. Correct the line. "
+                + HEADLESS
             )
     table = np.unique(tracks, axis=0)
     for label in table[1:, 0][np.diff(table[:, 0]) == 0][:1]:
-        raise InputError(f"{path} has two different tracks with label {label}. Keep one.")
+        raise InputError(
+            f"{path} has two different tracks with label {label}. Keep one. {HEADLESS}"
+        )
+    daughters = table[(table[:, 3] > 0) & (table[:, 3] != table[:, 0])]
+    mothers = table[np.searchsorted(table[:, 0], daughters[:, 3]).clip(max=len(table) - 1)]
+    follows = (mothers[:, 0] == daughters[:, 3]) & (mothers[:, 1] < daughters[:, 1])
+    if (~follows).sum() > max(len(follows) / 2, 2):
+        raise InputError(
+            f"{path}: most parents in the fourth column are no earlier tracks. {HEADLESS}"
+        )
     if (table[:, 2] - table[:, 1] + 1).sum() > MOST_FRAMES:
         raise InputError(
             f"{path} spans over {MOST_FRAMES:,} cell-frames. Check its frames, or split it."
@@ -91,9 +100,7 @@ def _tracks(content: bytes, path: Path) -> np.ndarray:
     return table
 
 
-def _join(
-    tracks: np.ndarray, path: Path, options: ReadOptions
-) -> tuple[np.ndarray, list[str], list[str], Notes]:
+def _join(tracks: np.ndarray, path: Path, options: ReadOptions) -> tuple[Measured, list[str]]:
     """The measurements as a value per track and frame; nan where there is none."""
     sheet = read_sheet(path, roles.expected_headers(options), options.sheet)
     by_frame = replace(options, frame_interval=1)
@@ -130,7 +137,10 @@ def _join(
         if len(stray)
         else []
     )
-    return value, measured.channels, repairs, measured.notes
+    if measured.fate:
+        measured.fate.rows = np.full(len(sheet), -1)
+        measured.fate.rows[inside] = rows
+    return measured._replace(value=value), repairs
 
 
 READERS = [Reader(recognises, read, takes_measurements=True)]

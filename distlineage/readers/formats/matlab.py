@@ -20,6 +20,7 @@ from distlineage.tables.sheet import Sheet
 
 Columns = dict[str, np.ndarray]
 LEVEL = re.compile(r"(?i:fluor\d+ ?mean)|M[YCGR]|[YCGR]\d*_mean(_all)?")
+CLOCKS = ("time", "ageframes", "relativeage")
 
 
 def read(content: object, path: Path, options: ReadOptions) -> Rows:
@@ -82,7 +83,9 @@ def _cell_list(variables: dict[str, Any]) -> Columns:
         return {"cell": cell, "parent": mother, "birth": birth - 1, "end": end}
     quantities = list(map(_unnumbered, variables["def3d"]))
     series = np.reshape(variables["data3d"], (len(cell), len(quantities), -1))
-    row, frame = np.nonzero(~np.isnan(series).all(axis=1))
+    # Newer versions give the time for every frame, and so only the rest tell when she lived.
+    telling = [not plain_name(name).startswith(CLOCKS) for name in quantities]
+    row, frame = np.nonzero((~np.isnan(series))[:, telling].any(axis=1))
     columns = dict(zip(quantities, series[row, :, frame].T, strict=True))
     clock = next((name for name in quantities if plain_name(name) == "timeframes"), None)
     frames = columns.pop(clock) if clock else frame + 1

@@ -104,7 +104,7 @@ def read(content: bytes, path: Path, options: ReadOptions) -> Rows:
         np.empty((len(nodes), 0)),
         Notes(),
     )
-    labels, channels = pa.array(names), list[str]()
+    labels, channels, fates = pa.array(names), list[str](), None
     if options.measurements is not None:
         measured_cells, measured = _values(Path(options.measurements), labels, birth, end, options)
         cell, time, notes, channels = (
@@ -113,6 +113,8 @@ def read(content: bytes, path: Path, options: ReadOptions) -> Rows:
             measured.notes,
             measured.channels,
         )
+        if fates := measured.fate:
+            fates.rows = np.arange(len(nodes), len(cell))
         value = np.vstack([np.full((len(nodes), len(channels)), np.nan), measured.value])
     notes.links = "a Newick tree, with branch lengths as lifetimes from time 0"
     mother = np.array([node.parent for node in nodes])[cell]
@@ -127,6 +129,7 @@ def read(content: bytes, path: Path, options: ReadOptions) -> Rows:
         channels,
         notes,
         end[cell],
+        fates,
     )
     return Rows(
         str(path),

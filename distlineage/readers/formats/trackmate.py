@@ -19,6 +19,11 @@ from distlineage.tables.sheet import Sheet
 SOURCE, TARGET = "SPOT_SOURCE_ID", "SPOT_TARGET_ID"
 DEEPEST = 64  # TrackMate's own files nest five deep
 KEPT_FEATURES = ("ID", "FRAME", "POSITION_T", "POSITION_X", "POSITION_Y", "POSITION_Z")
+OTHER_XML = {
+    "Tracks": "TrackMate's simple export of tracks, which has no divisions and no intensities. "
+    "Name the full model file, which TrackMate's Save button writes.",
+    "sbml": "a model in SBML, and no data. Name it as `sbml` under [model] in a run file.",
+}
 
 
 def is_xml(source: Source) -> bool:
@@ -84,6 +89,8 @@ class _Document:
 
     def _start(self, tag: str, attributes: dict[str, str]) -> None:
         self._depth += 1
+        if self._depth == 1 and tag in OTHER_XML:
+            raise InputError(f"{self._path} is {OTHER_XML[tag]}")
         if self._depth > DEEPEST or (self._depth == 1 and tag != "TrackMate"):
             self._refuse(
                 f"nests over {DEEPEST} deep" if self._depth > 1 else f"starts with <{tag[:40]}>"

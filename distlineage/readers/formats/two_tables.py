@@ -49,7 +49,9 @@ def link_headers(sheet: Sheet) -> tuple[str, str] | None:
     ]
     targets = [name for name in sheet.names if headers.words(name) & TO and name not in sources]
     timed = any(
-        headers.suggests(role, name) for name in sheet.names for role in ("time", "frame", "birth")
+        headers.suggests(role, name)
+        for name in sheet.names
+        for role in ("time", "frame", "birth", "lifetime")
     )
     is_plain = timed and not any("source" in headers.words(name) for name in sources)
     targets = targets or [name for name in sheet.names if headers.is_id(name) and not timed]
@@ -78,7 +80,7 @@ def recognises(source: Source) -> bool:
     sheet, path, options = source
     if options.links is not None:
         return True
-    if path is None or options.named("parent"):
+    if path is None or options.named("parent") or not options.related:
         return False
     if ends := link_headers(sheet):
         return "source" in headers.words(ends[0]) or bool(_beside(path, LINKS, READINGS))
@@ -114,6 +116,8 @@ def read(sheet: Sheet, path: Path | None, options: ReadOptions) -> Rows:
             f"{links.source} is not a table of links. Head its columns source and target, or "
             f"parent and child; it has {listed(links.names, 40)}."
         )
+    if keyed := _by_frame_and_label(spots, links, options):
+        return keyed
     source, target = map(links.labels, ends)
     header = _id_header(spots, np.append(as_numbers(source), as_numbers(target)), options)
     ids = spots.labels(header)
@@ -148,6 +152,36 @@ def read(sheet: Sheet, path: Path | None, options: ReadOptions) -> Rows:
         "parent": [f"{Path(links.source).name}: {' to '.join(ends)}"],
     }
     return rows
+
+
+def _by_frame_and_label(spots: Sheet, links: Sheet, options: ReadOptions) -> Rows | None:
+    """If each end of a link is a frame and a label within it, as Trackastra writes them."""
+    ends = []
+    for side in (FROM, TO):
+        names = [name for name in links.names if headers.words(name) & side]
+        frames = [name for name in names if headers.words(name) & {"frame", "t", "time"}]
+        labels = [name for name in names if headers.words(name) & {"label", "id"}]
+        if not (frames and labels):
+            return None
+        ends.append([frames[0], labels[0]])
+    clocks = roles.suggested(spots, "frame", options) or [roles.time_header(spots, options) or ""]
+    own = [clocks[0], roles.id_header(spots, options)]
+    measured = roles.measured(spots, options, taken=own)
+    groups = [name for name in measured.notes.roles["group"] if name in links.names]
+
+    def spot(sheet: Sheet, frame: str, label: str) -> pa.DictionaryArray:
+        keys = _keys(sheet, [*groups, frame], sheet.labels(label))
+        return pc.replace_substring(keys, "/", ":").dictionary_encode()
+
+    ids, (source, target) = spot(spots, *own), (spot(links, *end) for end in ends)
+    if len(links) and pc.mean(pc.is_in(target.dictionary, ids.dictionary)).as_py() < 0.5:
+        raise InputError(
+            f"{links.source}: most links, by {listed(ends[1])}, lead to no row of {spots.source}, "
+            f"by {listed(own)}. Frames must count from the same number in both."
+        )
+    linked = f"{Path(links.source).name}: {' to '.join(map(':'.join, ends))}"
+    measured.notes.roles |= {"cell": own, "parent": [linked]}
+    return linked_rows(spots, ids, Links(source, target), measured, options)
 
 
 def _keys(sheet: Sheet, groups: list[str], ids: pa.DictionaryArray) -> pa.Array:

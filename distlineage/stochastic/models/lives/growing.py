@@ -105,7 +105,11 @@ class Growth:
             raise InputError(
                 f'Cells of model {model.name!r} do not bud. Set `simulate.shape` to "tree".'
             )
-        movie = movie._replace(interval=np.inf) if self._routines.read_at_end else movie
+        movie = (
+            movie._replace(interval=np.inf, read_at_ends=False)
+            if self._routines.read_at_end
+            else movie
+        )
         frames = min(2 * movie.life, (movie.until - self._roots.birth).max()) / movie.interval
         cells, readings = min(self._size, most), int(self._size * (1 + frames))
         while True:
@@ -334,6 +338,8 @@ def _live(
     passed = (birth - first_frame) / movie.interval
     frame = max(math.ceil(passed) if cell.mother < 0 else math.floor(passed) + 1, 0)
     left, dt = -math.log(_uniform(room, key)), movie.life  # `left` is of the rates' integral
+    if movie.read_at_ends and not _read(call, room, theta, birth, _next_key(room, key)):
+        return FULL
     while True:
         due = first_frame + frame * movie.interval if movie.interval < math.inf else math.inf
         if now >= due:
@@ -366,7 +372,8 @@ def _live(
             rate_after = _mean_rate(call, room, theta, now - birth, then - now)[0]
             left -= (rate + rate_after) / 2 * (then - now)
         now = then
-    if call.read_at_end and not _read(call, room, theta, cell.end, _next_key(room, key)):
+    is_read = call.read_at_end or (movie.read_at_ends and cell.end > birth)
+    if is_read and not _read(call, room, theta, cell.end, _next_key(room, key)):
         return FULL
     if cell.fate != DIVIDED:
         return DONE

@@ -30,6 +30,7 @@ class Movie(NamedTuple):
     age_edges: np.ndarray
     lost: np.ndarray  # time bin of her birth, age bin: the rate at which a cell is lost
     budding: bool
+    read_at_ends: bool = False  # at birth and at the end, in place of frames
 
 
 def planned(roots: Lineages, design: Design, model: Model, rng: np.random.Generator) -> Movie:
@@ -63,6 +64,9 @@ def copied(data: Lineages, model: Model) -> Movie:
         (data.fate == CENSORED) & (data.end == last[data.tree]), data.roots
     )
     until = np.where(open_end, last, np.maximum(last, start + span))
+    if data.are_cycles:  # each was followed to her end, so any that were cut short were lost
+        until = start + 3 * (last - start).max()
+    at_ends = read and _is_read_at_ends(data)
     time_bin = (until - start).max() / TIME_BINS * (1 + 1e-9) or 1.0
     born_in, ended_in = (
         ((times - start[data.tree]) // time_bin).astype(int).clip(0, TIME_BINS - 1)
@@ -76,7 +80,7 @@ def copied(data: Lineages, model: Model) -> Movie:
         root_end=data.end[data.roots] * (np.nan if model.roots == "newborn" or budding else 1),
         root_fate=data.fate[data.roots].astype(np.int64),
         first_frame=start + np.nan_to_num((first_frame - start) % interval) if read else start,
-        interval=interval if read else np.inf,
+        interval=interval if read and not at_ends else np.inf,
         life=life,
         time_bin=float(time_bin),
         followed=_followed(data, ended_in) * (not budding),
@@ -85,7 +89,15 @@ def copied(data: Lineages, model: Model) -> Movie:
             data, born_in, AGE_EDGES * life, unmodelled & (data.end < until[data.tree])
         ),
         budding=bool(budding),
+        read_at_ends=at_ends,
     )
+
+
+def _is_read_at_ends(data: Lineages) -> bool:
+    both = np.flatnonzero(np.diff(data.offsets) == 2)
+    first = data.offsets[both]
+    at_ends = (data.time[first] == data.birth[both]) & (data.time[first + 1] == data.end[both])
+    return bool(at_ends.sum() > 0.9 * len(data.parent))
 
 
 def _followed(data: Lineages, ended_in: np.ndarray) -> np.ndarray:

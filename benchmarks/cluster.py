@@ -133,14 +133,14 @@ def _until_all_work(step, pool):
 
 
 def _driver_seconds_a_worker():
-    """On all the driver's threads, Ray's own among them."""
+    """On all the driver's threads, Ray's own among them, and on the one that makes the calls."""
     data, steps = simulated("fluctuating-level", LEVEL, generations=4), 200
     with emulated(0.025), stepper(data, "exact", dl.Ray("local", MANY), MANY) as (step, pool):
         _until_all_work(step, pool)
-        started = time.process_time()
+        started = np.array([time.process_time(), time.thread_time()])
         for _ in range(steps):
             step()
-        return (time.process_time() - started) / steps / MANY
+        return ([time.process_time(), time.thread_time()] - started) / steps / MANY
 
 
 def fan_out():
@@ -183,7 +183,8 @@ def spare_workers():
 
     The row for 1,000 workers is a **projection** from the same calls. A call of `n` rows takes
     250 ms for each 1,000 rows or part of that, and then the driver's measured processor time for
-    each worker that it reaches. It leaves out the network's latency and uneven work."""
+    each worker that it reaches, as if Ray's threads shared one core with it. It leaves out the
+    network's latency and uneven work."""
     dl.Ray("local", MANY).size()
     data = simulated("fluctuating-level", LEVEL, generations=4)
     run = dl.Run(data=data, model="fluctuating-level", parameters=LEVEL_PRIORS)
@@ -195,8 +196,9 @@ def spare_workers():
         f"{rows.sum():,.0f} rows in {len(rows):,} calls; {elapsed:.0f} s, {outside:.1f} s outside"
     )
     yield at_least("At 25 ms an evaluation: 32 workers against one", gain, 20, "x", note)
-    cost = _driver_seconds_a_worker()
-    yield Figure("The driver's time for each worker in a call", f"{cost * 1e3:.2f} ms")
+    cost, in_turn_cost = _driver_seconds_a_worker()
+    note = f"{in_turn_cost * 1e3:.2f} ms on its main thread"
+    yield Figure("The driver's time for each worker in a call", f"{cost * 1e3:.2f} ms ({note})")
     projected = outside + (0.25 * np.ceil(rows / 1000) + cost * np.minimum(rows, 1000)).sum()
     gain = (outside + 0.25 * rows.sum()) / projected
     yield at_least("At 250 ms, projected: 1,000 workers against one", gain, 500, "x")

@@ -108,11 +108,17 @@ def _needed(options: Namespace, overrides: dict[str, Any]) -> set[Path]:
     if options.command != "resume":
         tables = overridden(read_toml(options.run), overrides)
         return files_of_runs([(options.run, tables)], strict=True)
-    if is_remote(options.directory):
-        return set()
-    # The directory has copies of the data and the model, but not of what that reads elsewhere.
-    run_file = options.directory / RUN_FILE
-    return files_of_runs([(run_file, {**read_toml(run_file), "data": {}})], strict=False)
+    return set() if is_remote(options.directory) else _uncopied(options.directory / RUN_FILE)
+
+
+def _uncopied(run_file: Path) -> set[Path]:
+    """A run has copies of its data and its model. One that reads outside its own folder needs the
+    originals, from which those paths start.
+    """
+    tables = {**read_toml(run_file), "data": {}}
+    model_file = Path(tables.get("model", {}).get("name", "").rpartition(":")[0])
+    files = files_of_runs([(run_file, tables)], strict=False) - {normal(run_file)}
+    return set() if all(file.is_relative_to(normal(model_file.parent)) for file in files) else files
 
 
 class _Listener:

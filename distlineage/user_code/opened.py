@@ -12,6 +12,8 @@ from typing import Any
 from distlineage.files import normal
 from distlineage.user_code.places import INSTALLED, is_our_file
 
+COMPILED = (".pyc", ".nbi", ".nbc")  # by Python and by numba
+PYTHONS = {Path(sys.prefix).resolve(), Path(sys.base_prefix).resolve()}
 _WATCHING: list[set[Path]] = []
 
 
@@ -51,6 +53,8 @@ def is_near(path: Path, folder: Path) -> bool:
     )
     if shared is None or shared == shared.parent != folder or is_our_file(path):
         return False
-    hidden = any(part.startswith((".", "__pycache__")) for part in path.relative_to(shared).parts)
+    parts = path.relative_to(shared).parts
+    hidden = path.suffix in COMPILED or any(part.startswith(".") for part in parts)
     libraries = [*INSTALLED, *map(Path, [*site.getsitepackages(), site.getusersitepackages()])]
+    libraries += [place for place in PYTHONS if not folder.resolve().is_relative_to(place)]
     return not hidden and not any(map(path.resolve().is_relative_to, libraries))

@@ -427,8 +427,7 @@ def test_submit_sends_what_the_run_names_and_brings_the_result_back(
         Path("mlflow.db").exists()
         and f"{tmp_path}/venv/cells.csv" in (out / "run.toml").read_text()
     )
-    shutil.rmtree("job/tables")
-    Path("job/own model.py").rename("own model.py")
+    Path("job/own model.py").write_text("raise ValueError('the copy is to be used')")
     assert (
         command(capsys, *line, "resume", out, "--set", "method.draws=150", "--workers", 1)[0] == 0
     )

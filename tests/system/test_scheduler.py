@@ -94,6 +94,16 @@ def test_local_workers_need_only_their_standard_pipes_and_printing_does_no_harm(
         assert written == 5 and not psutil.Process(pid).net_connections("all")
 
 
+def test_a_worker_hears_in_the_middle_of_a_call_that_it_is_dismissed():
+    with local_workers([lambda: import_module("distlineage.runners.serving").dismissed], 1) as pool:
+        ticket = pool.submit(Call(0, -1, "wait", (60,)))
+        pool.send()
+        pool.dismiss()
+        while not ticket.done:
+            pool.wait()
+    assert ticket.reply is True
+
+
 def test_an_object_that_is_everywhere_outlasts_the_others():
     with local_workers([list], 2) as pool:
         pool.host_everywhere(list)

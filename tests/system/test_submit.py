@@ -79,6 +79,10 @@ def test_it_sends_all_that_the_model_reads_and_nothing_else(capsys, monkeypatch)
     write_run_file(checked(dl.read_run("job/run.toml")), Path("kept"))
     copies = {path.relative_to("kept/model").as_posix() for path in Path("kept/model").rglob("*.*")}
     assert copies == in_folder
+    sent.clear()
+    command(capsys, "submit", "resume", "kept")
+    assert {"kept/model/own.py", "job/own.py", "common/b.txt"} <= sent
+    assert "job/cells.csv" not in sent
 
 
 def test_it_refuses_what_rays_dashboard_would_before_sending(capsys, monkeypatch, dashboard):

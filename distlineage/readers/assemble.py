@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import pyarrow.compute as pc
 from distlineage.errors import InputError, listed
 from distlineage.lineages.lineages import Lineages
 from distlineage.lineages.notes import Notes
-from distlineage.lineages.topology import chained_births, depth_first, infer_births
+from distlineage.lineages.topology import depth_first, infer_births
 from distlineage.readers import endings
 from distlineage.readers.fates import Cells, FateColumns
 from distlineage.readers.options import ReadOptions
@@ -100,9 +101,13 @@ class _Assembly:
                 (self.measured.lifetime, "lifetime"),
             )
         )
-        offsets, time, value = self._without_padding(parent, stated_birth, offsets, time, value)
+        offsets, time, value = endings.without_padding(
+            self.repairs, parent, stated_birth, offsets, time, value
+        )
         if self.measured.lifetime is not None:
-            stated_birth, end = self._from_lifetimes(order, parent, stated_birth, end, lifetime)
+            stated_birth, end = endings.from_lifetimes(
+                partial(self._placed, order), parent, stated_birth, end, lifetime
+            )
         if not len(time):
             endings.check_one_clock(
                 self.rows.source, parent, stated_birth, end, self.measured.notes
@@ -136,50 +141,6 @@ class _Assembly:
             )
             lineages = endings.with_end_readings(lineages, at_birth, at_end, channels)
         return lineages.but(repairs=self.repairs, notes=notes)
-
-    def _without_padding(
-        self,
-        parent: np.ndarray,
-        birth: np.ndarray,
-        offsets: np.ndarray,
-        time: np.ndarray,
-        value: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Some tables give every cell every frame, with nothing or zero outside her life."""
-        seen = np.diff(offsets) > 0
-        daughters = np.flatnonzero((parent >= 0) & seen & seen[parent])
-        first, mothers = offsets[daughters], offsets[parent[daughters]]
-        early = (time[first] <= time[mothers]) | (time[first] < birth[daughters])
-        padded = early & ~np.nan_to_num(value[first]).any(axis=1)
-        if not value.shape[1] or padded.sum() <= len(daughters) / 2:
-            return offsets, time, value
-        cell = np.repeat(np.arange(len(parent)), np.diff(offsets))
-        filled = np.append(0, np.cumsum(np.nan_to_num(value).any(axis=1)))
-        kept = (filled[1:] > filled[offsets[cell]]) & (filled[:-1] < filled[offsets[cell + 1]])
-        self.repairs.append(
-            f"Dropped {(~kept).sum():,} of {len(kept):,} rows, which are empty or zero and lie "
-            "before a cell's first value or after her last"
-        )
-        return np.append(0, np.cumsum(kept))[offsets], time[kept], value[kept]
-
-    def _from_lifetimes(
-        self,
-        order: np.ndarray,
-        parent: np.ndarray,
-        birth: np.ndarray,
-        end: np.ndarray,
-        lifetime: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Births and ends. With no other clue, a cell is born at 0, or when her mother ends."""
-        birth = np.where(np.isnan(birth), end - lifetime, birth)
-        mothers = parent[(parent >= 0) & np.isnan(birth)]
-        for cell in mothers[(parent[mothers] >= 0) & np.isnan(lifetime[mothers])][:1]:
-            raise InputError(
-                f"{self.rows.source}: {self._name(order[cell])} has daughters but no lifetime, so "
-                "their births are unknown. Give her one, or add a column of births."
-            )
-        birth = chained_births(parent, birth, np.nan_to_num(lifetime))
-        return birth, np.where(np.isnan(end), birth + lifetime, end)
 
     def _first_guesses(
         self,
@@ -222,7 +183,7 @@ class _Assembly:
             # Tracks beside an empty column of parents need not have been followed to division.
             not self.rows.related and not (len(lineages.time) and self.options.related),
             measured.notes,
-            lambda cell: f"{self.rows.source}: {self._name(order[cell])}",
+            partial(self._placed, order),
         )
 
     def _with_conditions(self, lineages: Lineages, order: np.ndarray) -> Lineages:
@@ -269,6 +230,9 @@ class _Assembly:
         name = f"cell {self.ids[self.id[cell]].as_py()!r}"
         group = self.group[cell] - 1
         return name if group < 0 else f"{name} of group {self.groups[group].as_py()!r}"
+
+    def _placed(self, order: np.ndarray, cell: int) -> str:
+        return f"{self.rows.source}: {self._name(order[cell])}"
 
     def _repaired(self, what: str, cells: np.ndarray) -> None:
         if len(cells):

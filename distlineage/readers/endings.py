@@ -1,4 +1,4 @@
-"""Give assembled cells their ends and fates, and check those against the trees."""
+"""Where assembled cells' lives begin and end, and how, checked against the trees."""
 
 from collections.abc import Callable
 
@@ -9,11 +9,57 @@ from distlineage.errors import InputError, listed
 from distlineage.lineages.fates import CENSORED, DIED, DIVIDED, NAMES
 from distlineage.lineages.lineages import Lineages
 from distlineage.lineages.notes import Notes
+from distlineage.lineages.topology import chained_births
 from distlineage.readers import headers
 from distlineage.readers.fates import ALIVE
 from distlineage.readers.questions import FEWEST_TO_ASK
 
 ROUNDING = 0.01  # of a lifetime, by which a birth plus that lifetime may miss the daughters' birth
+
+
+def without_padding(
+    repairs: list[str],
+    parent: np.ndarray,
+    birth: np.ndarray,
+    offsets: np.ndarray,
+    time: np.ndarray,
+    value: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Some tables give every cell every frame, with nothing or zero outside her life."""
+    seen = np.diff(offsets) > 0
+    daughters = np.flatnonzero((parent >= 0) & seen & seen[parent])
+    first, mothers = offsets[daughters], offsets[parent[daughters]]
+    early = (time[first] <= time[mothers]) | (time[first] < birth[daughters])
+    padded = early & ~np.nan_to_num(value[first]).any(axis=1)
+    if not value.shape[1] or padded.sum() <= len(daughters) / 2:
+        return offsets, time, value
+    cell = np.repeat(np.arange(len(parent)), np.diff(offsets))
+    filled = np.append(0, np.cumsum(np.nan_to_num(value).any(axis=1)))
+    kept = (filled[1:] > filled[offsets[cell]]) & (filled[:-1] < filled[offsets[cell + 1]])
+    repairs.append(
+        f"Dropped {(~kept).sum():,} of {len(kept):,} rows, which are empty or zero and lie "
+        "before a cell's first value or after her last"
+    )
+    return np.append(0, np.cumsum(kept))[offsets], time[kept], value[kept]
+
+
+def from_lifetimes(
+    name: Callable[[int], str],
+    parent: np.ndarray,
+    birth: np.ndarray,
+    end: np.ndarray,
+    lifetime: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Births and ends. With no other clue, a cell is born at 0, or when her mother ends."""
+    birth = np.where(np.isnan(birth), end - lifetime, birth)
+    mothers = parent[(parent >= 0) & np.isnan(birth)]
+    for cell in mothers[(parent[mothers] >= 0) & np.isnan(lifetime[mothers])][:1]:
+        raise InputError(
+            f"{name(cell)} has daughters but no lifetime, so "
+            "their births are unknown. Give her one, or add a column of births."
+        )
+    birth = chained_births(parent, birth, np.nan_to_num(lifetime))
+    return birth, np.where(np.isnan(end), birth + lifetime, end)
 
 
 def check_one_clock(

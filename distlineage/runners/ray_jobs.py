@@ -37,6 +37,8 @@ def run_job(
 
     logging.getLogger("ray").setLevel(logging.WARNING)
     logging.getLogger("ray.dashboard.modules.dashboard_sdk").setLevel(logging.WARNING)
+    # It would advise leaving the archive of all the job's files out, as too large.
+    logging.getLogger("ray._private.runtime_env.packaging").setLevel(logging.ERROR)
     variables = {**environment, "RAY_JOB_STOP_WAIT_TIME_S": str(STOPPING), "PYTHONUNBUFFERED": "1"}
     try:
         client = JobSubmissionClient(address)

@@ -206,10 +206,11 @@ class Scheduler:
         pickles: dict[int, bytes] = {}
 
         def pickled(value: Any) -> bytes:
-            """Once, for all the workers that need it."""
-            if id(value) not in pickles:
-                pickles[id(value)] = cloudpickle.dumps(value, 5)
-            return pickles[id(value)]
+            """A small one is kept, for the other workers that need it."""
+            content = pickles.get(id(value)) or cloudpickle.dumps(value, 5)
+            if len(content) <= DELIVERED_AHEAD:
+                pickles[id(value)] = content
+            return content
 
         for worker, tickets in plans.items():
             if tickets:

@@ -67,8 +67,7 @@ class Destination:
                 return experiment.experiment_id
             name = f"{first}-{(number := number + 1)}"
         artifacts = (store.parent / "mlruns").as_uri() if store else None
-        kind = {"mlflow.experimentKind": "custom_model_development"}  # its pages open on the runs
-        return self.client.create_experiment(name, artifacts, kind)
+        return self.client.create_experiment(name, artifact_location=artifacts)
 
 
 class Uploader:

@@ -14,27 +14,37 @@ LINE_EVERY, LONGEST_PAUSE = 10.0, 120.0  # seconds. Lines grow rarer as a fit go
 
 
 class Progress:
+    """A method may count each stage from zero, or the whole fit at once."""
+
     def __init__(self, shown: bool) -> None:
         self._shown, self._stage = shown, ""
         self._bar: Any = None
         self._began = self._due = time.monotonic()
+        self._last = self._began, 1.0  # the time of the last line, and the share done then
 
     def show(self, status: Status) -> None:
         if self._shown:
             (self._draw if sys.stderr.isatty() else self._write)(status)
 
     def _write(self, status: Status) -> None:
-        if (now := time.monotonic()) >= self._due:
-            spent = now - self._began
-            self._due = now + min(max(LINE_EVERY, spent / 5), LONGEST_PAUSE)
-            share = f" {min(status.done / status.total, 1):.0%}," if status.total else ""
-            line = f"{status.stage}:{share} {tqdm.format_interval(spent)} so far"
-            print(line, file=sys.stderr, flush=True)
+        if (now := time.monotonic()) < self._due:
+            return
+        spent = now - self._began
+        self._due = now + min(max(LINE_EVERY, spent / 5), LONGEST_PAUSE)
+        line = f"{tqdm.format_interval(spent)} so far"
+        if status.total:
+            (then, before), share = self._last, min(status.done / status.total, 1)
+            line, self._last = f"{share:.0%}, {line}", (now, share)
+            if share > before:
+                left = (now - then) * (1 - share) / (share - before)
+                line += f", about {tqdm.format_interval(left)} to go"
+        print(f"{status.stage}: {line}", file=sys.stderr, flush=True)
 
     def _draw(self, status: Status) -> None:
-        if status.stage != self._stage:
+        bar = self._bar
+        goes_on = bar is not None and status.total == bar.total and 0 < bar.n <= status.done
+        if status.stage != self._stage and not goes_on:
             self.close(completed=True)
-            self._stage = status.stage
             self._bar = tqdm(
                 desc=status.stage,
                 total=status.total,
@@ -44,6 +54,7 @@ class Progress:
                 miniters=0,
                 smoothing=0.05,
             )
+        self._stage = self._bar.desc = status.stage
         self._bar.total = status.total and max(status.total, status.done)
         self._bar.update(max(status.done - self._bar.n, 0))
 

@@ -1,7 +1,5 @@
 """Reaction networks."""
 
-from unittest import mock
-
 import numpy as np
 
 import distlineage as dl
@@ -19,7 +17,6 @@ from benchmarks.measuring import (
     whole_command,
 )
 from benchmarks.samplers import least_ess
-from distlineage.stochastic.samplers.stages import drawing
 
 RUN = ROOT / "examples/runs/telegraph.toml"
 TELEGRAPH = {"k_on": 0.03, "k_off": 0.04, "k": 12, "gamma": 0.005, "noise": 4}
@@ -87,12 +84,11 @@ def network_fits():
 
 def repressed_fit():
     """The repressed gene, with four free parameters whose priors are centred 1.5 times too high,
-    on two threads. To save time it stops at 600 effective draws, in place of the usual 1,000."""
+    on two threads."""
     model, free = dl.built_in("reactions", **REPRESSED), ("k_off", "k_m", "k_p", "noise")
     priors = {**RATES, **{name: f"lognormal({1.5 * RATES[name]}, 1)" for name in free}}
     data = simulated(model, RATES, generations=6)
-    with mock.patch.object(drawing, "WANTED_ESS", 600):
-        result = quiet_fit(dl.Run(data=data, model=model, parameters=priors), 2)
+    result = quiet_fit(dl.Run(data=data, model=model, parameters=priors), 2)
     spent = f"in {result.summary['seconds']['fit']:.0f} s, ESS {least_ess(result):,.0f}"
     yield holds("Converged", f"{result.converged}, {spent}", True, result.converged)
     for name, entry in result.parameters.items():

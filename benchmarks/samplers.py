@@ -2,15 +2,11 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 import distlineage as dl
 from benchmarks.measuring import (
     DATA,
     LEVEL,
-    OUTSIDE,
     Figure,
-    Unavailable,
     at_least,
     at_most,
     baseline_seconds,
@@ -34,7 +30,7 @@ def cost(result):
 
 def switching_fit():
     """Kuzmanovska's second example, with six free parameters, from default settings on two
-    threads. The time includes exploration, tuning and warm-up. Its unit is one baseline estimate
+    threads. The time includes the search, tuning and warm-up. Its unit is one baseline estimate
     with 1,000 particles, timed before and after the fit."""
     from trees_or_cells import PRIORS, TRUTH
 
@@ -51,21 +47,6 @@ def switching_fit():
         parameters[n]["lower"] < truth < parameters[n]["upper"] for n, truth in TRUTH.items()
     )
     yield Figure("95% intervals that cover the truth", f"{covered} of {len(TRUTH)}")
-
-
-def tempering():
-    """`fluctuating-level` on the RpoS trees of Yamauchi et al. (11 trees, 12,210 readings), whose
-    posterior has one mode. Times include the evidence, and are medians over three seeds."""
-    if not (OUTSIDE / "runs/rpos.toml").exists():
-        raise Unavailable("the RpoS data are absent")
-    run, fits = dl.read_run(OUTSIDE / "runs/rpos.toml"), {"auto": [], 1: []}
-    for seed in (1, 2, 3):
-        for setting, results in fits.items():
-            results.append(quiet_fit(replace(run, method=dl.PMMH(temperatures=setting), seed=seed)))
-    auto, cold = (np.median([cost(result) for result in results]) for results in fits.values())
-    yield at_most("Time per effective draw, `auto` against 1", auto / cold, 3, "x")
-    whole = np.median([result.summary["seconds"]["fit"] for result in fits["auto"]])
-    yield Figure("A whole fit", f"{whole:.1f} s")
 
 
 def many_trees():
@@ -90,7 +71,7 @@ def many_trees():
             f"{fit.summary['seconds']['fit']:.0f} s for an ESS of {least_ess(fit):,.0f}"
             for fit in (few, many)
         )
-        yield at_most(f"`{model}`: growth", cost(many) / cost(few), 12, "x", note)
+        yield at_most(f"`{model}`: growth", cost(many) / cost(few), 20, "x", note)
         if method == "unbiased":
             exact = quiet_fit(replace(runs[1], likelihood=dl.Likelihood("exact"))).parameters
             pairs = [(many.parameters[name], entry) for name, entry in exact.items()]

@@ -29,7 +29,7 @@ from distlineage.results.result import Result
 from distlineage.results.text import verdict
 from distlineage.runners.base import Runner, serial_algebra
 from distlineage.runners.threads import Threads
-from distlineage.settings import dotted, plain
+from distlineage.settings import dotted, plain, to_table
 from distlineage.tracking.journal import Heading, Journal
 from distlineage.tracking.recording import uploading
 
@@ -168,6 +168,8 @@ class _Driver:
                 f"on. Restore the {part}, or fit afresh in a new directory."
             )
         old, new = dotted(about["settings"]), dotted(self._settings)
+        # A key that an earlier release did not have counts as having had its default.
+        old = dotted({"method": to_table(type(self._run.method)())}) | old
         changed = [key for key in {**old, **new} if old.get(key) != new.get(key)]
         if fixed := [key for key in changed if key not in self._run.family.extending_keys]:
             raise InputError(

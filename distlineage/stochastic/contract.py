@@ -10,7 +10,6 @@ should subclass `TreeLikelihood`, which has those: see `likelihoods/__init__.py`
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ import numpy as np
 from distlineage.errors import InputError
 
 TARGET_SD = 0.85  # of the log-likelihood; samplers do best at about 1, and suffer above it
+PILOT_POINTS = 8  # at which a likelihood is adapted or tuned
 
 
 class Goal(NamedTuple):
@@ -72,29 +72,27 @@ class Likelihood(ABC):
         return 0.0
 
     @property
-    def costly(self) -> bool:
-        """Whether evaluations are so dear that a sampler should waste none of them."""
-        return self.noisy
+    def cost(self) -> float:
+        """Roughly, of one evaluation. The unit is one particle at one reading, or about 10 ns.
 
-    @property
-    def rows_at_once(self) -> int:
-        """How many rows take no longer to evaluate than one."""
-        return 1
+        It is never a measured time, since what a sampler does must not depend on the machine.
+        """
+        return 1.0
 
     @property
     def surrogate(self) -> "Likelihood | None":
         """A cheap, smooth approximation, which may serve until draws are kept.
 
-        Exploration starts on it, and measures its error only when `adapted` gives a new likelihood.
+        The search runs on it, and so does the start of warm-up if its error is small there.
         """
         return None
 
     def adapted(
-        self, thetas: np.ndarray, rng: np.random.Generator, tolerance: float = 1.0
+        self, thetas: np.ndarray, rng: np.random.Generator, guessed: bool = False
     ) -> "Likelihood":
         """Fitted to these likely parameters, which lowers its noise and leaves its mean.
 
-        `tolerance` is the error in the log-likelihood that the sampler can bear for now.
+        If they are only `guessed`, they may be far from the data.
         """
         return self
 
@@ -107,10 +105,10 @@ class Likelihood(ABC):
         thetas: np.ndarray,
         goal: Goal,
         rng: np.random.Generator,
-        references: Callable[[], np.ndarray] | None = None,
+        anchor: np.ndarray | None = None,
     ) -> Tuned:
-        """One round of choosing its effort. A sampler that can keep auxiliary variables passes a
-        function that gives the reference of each row of `thetas`.
+        """One round of choosing its effort. A sampler that can keep auxiliary variables passes the
+        parameters that it would then give as `references`.
         """
         return Tuned(self, settled=True, correlated=False)
 

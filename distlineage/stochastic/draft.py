@@ -25,6 +25,7 @@ OPTIONS: dict[str, Options] = {
     "method": {
         "chains": (4, "run side by side, and compared"),
         "temperatures": ("auto", "1 turns tempering off"),
+        "starts": (32, "of the search for modes; raise it to look harder"),
         "draws": (2000, "per chain; left out, it runs until converged"),
     },
 }

@@ -126,10 +126,17 @@ class StochasticFamily(TreeFamily):
         return panels(result)
 
     def notes(self, summary: Table) -> list[str]:
-        diagnostics = summary["diagnostics"]
-        if not diagnostics.get("reason"):
-            return []
-        return [f"likelihood: {diagnostics['likelihood']}, since {diagnostics['reason']}"]
+        diagnostics, notes = summary["diagnostics"], []
+        if diagnostics.get("reason"):
+            notes.append(f"likelihood: {diagnostics['likelihood']}, since {diagnostics['reason']}")
+        if "starts" in diagnostics:  # which earlier releases did not store
+            notes += [
+                f"sampler: {diagnostics['sampler']}, in two independent runs",
+                f"search: {diagnostics['starts']} starts. A mode may have been missed if under "
+                f"{100 * diagnostics['missed_basin']:.2g}% of the prior leads up to it; raise "
+                "`method.starts` to look harder",
+            ]
+        return notes
 
 
 def _unread(model: Model) -> Lineages:

@@ -1,29 +1,36 @@
 """What keeps a sampler from counting as converged."""
 
+import numpy as np
 import pytest
 
 from distlineage.stochastic.fitting.verdict import cautions, objections
+from distlineage.stochastic.samplers.judgement import Judgement
 
-MIXED = {"r_hat": 1.001, "ess_bulk": 900.0, "ess_tail": 800.0}
-SOUND = {"draws": 1000, "temperatures": 4, "round_trips": [3, 0], "longest_stuck": [12, 9]}
+NAMES, DIAGNOSTICS = ["mean", "rate"], {"draws": 1000, "starts": 32}
+SOUND = Judgement(*np.outer([1.001, 900, 800, 2, 2], np.ones(2)), round_trips=3)
 
 
 def test_a_sound_run_has_no_objection_even_if_it_is_noisy():
-    noisy = SOUND | {"particles": 64, "likelihood_sd": 2.5}
-    assert objections({"rate": MIXED}, noisy) == [] and len(cautions(noisy, 0.9)) == 2
+    noisy = DIAGNOSTICS | {"particles": 64, "likelihood_sd": 2.5}
+    assert objections(SOUND, NAMES, noisy) == [] and len(cautions(noisy, 0.9)) == 2
 
 
 @pytest.mark.parametrize(
-    ("parameter", "diagnostics", "reason"),
+    ("fault", "diagnostics", "reason"),
     [
-        ({"r_hat": 1.02}, {}, "disagree on 'rate'"),
-        ({"r_hat": float("nan")}, {}, "disagree on 'rate'"),
-        ({"ess_tail": 300.0}, {}, "effective draws of 'rate'"),
-        ({}, {"round_trips": [0, 0]}, "to the hottest and back"),
-        ({}, {"longest_stuck": [12, 150]}, "chain 1 was stuck for 150 draws. Extend"),
-        ({}, {"longest_stuck": [150, 9], "particles": 64}, "raise `likelihood.particles`"),
+        ({"r_hat": np.array([1, 1.02])}, {}, "disagree on 'rate'"),
+        ({"r_hat": np.array([1, np.nan])}, {}, "disagree on 'rate'"),
+        ({"ess_tail": np.array([900, 300])}, {}, "effective draws of 'rate'"),
+        ({"between_runs": np.array([1, 6])}, {}, "runs disagree on 'rate'"),
+        ({"evidence_between_runs": 6.0}, {}, "`method.starts` raised to 256"),
+        ({"drift": np.array([1, 6])}, {}, "'rate' are still moving"),
+        ({"pareto_k": 0.9}, {}, "Pareto k is 0.90"),
+        ({"waiting": 0.02}, {}, "short of a tail"),
+        ({"round_trips": 0}, {}, "from the hottest temperature to the coldest"),
+        ({"stuck": 0.2}, {}, "20% of the walkers were stuck throughout. Extend"),
+        ({"stuck": 0.2}, {"particles": 64}, "raise `likelihood.particles`"),
     ],
 )
-def test_each_fault_alone_is_an_objection(parameter, diagnostics, reason):
-    (objection,) = objections({"rate": MIXED | parameter}, SOUND | diagnostics)
+def test_each_fault_alone_is_an_objection(fault, diagnostics, reason):
+    (objection,) = objections(SOUND._replace(**fault), NAMES, DIAGNOSTICS | diagnostics)
     assert objection.startswith("Not converged") and reason in objection

@@ -9,7 +9,7 @@ from toy_likelihood import MODEL, Scatter
 
 import distlineage as dl
 from distlineage.stochastic.likelihoods import choose
-from distlineage.stochastic.samplers import kernels, tempering
+from distlineage.stochastic.samplers import kernels
 
 PRIOR_SD = 0.5
 
@@ -17,7 +17,7 @@ PRIOR_SD = 0.5
 @pytest.fixture(autouse=True)
 def toys(monkeypatch):
     monkeypatch.setattr(choose, "OFFERS", [Scatter.offer, *choose.OFFERS])
-    monkeypatch.setitem(kernels.LOCAL_KERNELS, "crank-nicolson", toy_kernel.crank_nicolson)
+    monkeypatch.setitem(kernels.LOCAL_KERNELS, "shrinking", toy_kernel.shrinking)
 
 
 def fit(temperatures=1, draws=3000, **options):
@@ -48,14 +48,14 @@ def test_a_fit_with_both_has_the_exact_posterior_and_evidence(temperatures):
     result, posterior, evidence = fit(temperatures, checks=False, runner=dl.Threads(2))
     diagnostics = result.summary["diagnostics"]
     assert diagnostics["reason"] == "the readings are independent"
-    assert 0.2 < diagnostics["acceptance_by_move"]["crank-nicolson"] < 1
+    assert 0.2 < diagnostics["acceptance_by_move"]["shrinking"] < 1
     assert result.converged and is_right(result, posterior)
     assert result.summary["log_evidence"]["estimate"] == pytest.approx(evidence, abs=0.05)
 
 
 def test_a_kernel_that_counts_the_prior_twice_fails_that_check(monkeypatch):
-    monkeypatch.setattr(toy_kernel, "log_prior", lambda z: 0.0)
-    monkeypatch.setattr(tempering, "CYCLES", ((0.0, 4, 1),))  # so that other kernels hide less
+    monkeypatch.setattr(toy_kernel, "log_prior", lambda z: np.zeros(len(z)))
+    monkeypatch.setattr(kernels, "LOCAL_KERNELS", {"shrinking": toy_kernel.shrinking})
     assert not is_right(*fit(checks=False)[:2])
 
 

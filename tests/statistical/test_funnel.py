@@ -56,12 +56,6 @@ def test_a_funnel_converges_unaided(truth):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(
-    reason="Some fits miss the neck where `noise` is small and still claim to have converged. "
-    "Their log evidence is then too low by many times its stated error.",
-    raises=AssertionError,
-    strict=False,  # only some seeds show it
-)
 def test_every_fit_of_a_funnel_has_its_tails_and_its_evidence(truth):
     for result in map(fit, range(4)):
         assert result.converged and not misplaced(result.draws, truth, TAILS)

@@ -12,6 +12,7 @@ from support import LEVEL, slow
 
 import distlineage as dl
 from distlineage.stochastic import run_space
+from distlineage.stochastic.parameters.varied_space import VariedSpace
 
 QUIET = {"progress": False, "checks": False}
 MOVIES = {**LEVEL, "mean": "normal(10, 4)", "mean.between": "normal(0, 3)"}
@@ -72,3 +73,21 @@ def test_movies_that_differ_have_the_exact_hierarchical_posterior(between):
         seeds.run(data=data, model=MODEL, parameters={**LEVEL, "mean": "normal(10, 4)"}), **QUIET
     )
     assert (pooled.parameters["mean"]["sd"] < 0.75 * moments["mean"][1]) == (between > 1)
+
+
+def test_each_movies_own_value_is_judged(monkeypatch):
+    vary = {"mean": "group"}
+    data = experiment(vary, {"mean.between": 3}, trees=1, groups=4, generations=2, interval=10)
+    judged = VariedSpace.judged
+
+    def last_movie_differs_between_runs(space, z):
+        values = judged(space, z)
+        if values.ndim == 3:
+            values[2:, :, -1] += 1
+        return values
+
+    monkeypatch.setattr(VariedSpace, "judged", last_movie_differs_between_runs)
+    run = seeds.run(data=data, model=MODEL, parameters=MOVIES, vary=vary, method=dl.PMMH(draws=600))
+    result = dl.fit(run, **QUIET)
+    last = result.tables["groups"]["group"][-1]
+    assert not result.converged and f"runs disagree on 'mean in {last}'" in result.warnings[0]

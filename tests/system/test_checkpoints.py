@@ -14,7 +14,7 @@ from distlineage.jobs.run import checked
 from distlineage.results import checkpoint
 from distlineage.runners.base import serial_algebra
 from distlineage.stochastic.fitting import sampling
-from distlineage.stochastic.samplers import importance, sampler
+from distlineage.stochastic.samplers import tempering
 
 QUIET = {"progress": False, "checks": False, "track": False}
 PRIORS = {**LEVEL, "mean": "normal(8, 3)", "noise": "lognormal(2, 0.5)"}
@@ -39,14 +39,25 @@ def movies():
     return replace(run, data=dl.read_lineages(columns), vary={"mean": "group"})
 
 
+def two_modes():
+    symmetric = {"from_off": [0.6, 0.2, 0.2], "from_on": [0.2, 0.2, 0.6], "p_on": 0.25}
+    priors = symmetric | dict.fromkeys(("alpha_off", "alpha_on"), "lognormal(0.5, 1)")
+    data, method = simulated("branching-reporter", symmetric, generations=3), dl.PMMH(2, 1, 60)
+    return dl.Run(data=data, model="branching-reporter", parameters=priors, method=method)
+
+
 RUNS = {
-    "tempered": (lambda: level_run(temperatures=3), "BridgeEvidence"),
-    "weighted": (lambda: level_run(likelihood=("unbiased", "auto", False)), "ImportanceDrawing"),
+    "two modes": (two_modes, "Metropolis-Hastings"),
+    "tempered": (lambda: level_run(temperatures=3), "parallel tempering"),
+    "weighted": (
+        lambda: level_run(likelihood=("unbiased", "auto", False)),
+        "pseudo-marginal importance sampling",
+    ),
     "correlated": (
         lambda: level_run(30, ("unbiased", 8), GUIDED_LEVEL, temperatures=2),
-        "CorrelatedEvidence",
+        "correlated pseudo-marginal parallel tempering",
     ),
-    "hierarchical": (movies, "BlockEvidence"),
+    "hierarchical": (movies, "Metropolis within Gibbs"),
 }
 
 
@@ -55,38 +66,35 @@ def slow(*names):
 
 
 def finished(run, every=None):
-    """The findings and the stages passed, with a trip through a file after every few steps."""
-    run, stages, before = checked(run), set(), None
+    """The findings, with a trip through a file after every few steps, and in every stage."""
+    run, before = checked(run), None
     with serial_algebra(), sampling.open_pmmh(run, dl.Threads(1)) as fitting:
         state = fitting.start()
         while not fitting.status(state).finished:
-            stages.add(stage := type(state.stage).__name__)
+            stage = type(state.stage), state.stage.progress().label
             if every and (stage != before or state.steps % every == 0):
                 checkpoint.save(Path(), {}, fitting.stored(state))
                 state = fitting.restore(checkpoint.load(Path()))
             fitting.step(state)
             before = stage
-        return fitting.finish(state), stages
+        return fitting.finish(state)
 
 
-@pytest.mark.parametrize("name", ["weighted", *slow("tempered", "correlated", "hierarchical")])
+@pytest.mark.parametrize(
+    "name", ["weighted", *slow("two modes", "tempered", "correlated", "hierarchical")]
+)
 def test_a_fit_goes_on_bit_for_bit_from_within_every_stage(name):
-    make, stage = RUNS[name]
-    (straight, stages), (interrupted, _) = finished(make()), finished(make(), every=7)
-    assert stage in stages and same_draws(straight, interrupted)
+    make, sampler = RUNS[name]
+    straight, interrupted = finished(make()), finished(make(), every=3)
+    assert straight.summary["diagnostics"]["sampler"] == sampler and same_draws(
+        straight, interrupted
+    )
     assert straight.summary["log_evidence"] == interrupted.summary["log_evidence"]
 
 
-def test_poor_weights_leave_the_draws_to_metropolis_and_stages_only_go_forward(monkeypatch):
-    monkeypatch.setattr(importance, "POOR", 2.0)
-    positions, step = [], sampler.Sampler.step
-    monkeypatch.setattr(
-        sampler.Sampler,
-        "step",
-        lambda self, state: positions.append(state.position) or step(self, state),
-    )
-    findings, stages = finished(RUNS["weighted"][0](), every=50)
-    assert {"ImportanceDrawing", "MarkovDrawing"} <= stages and positions == sorted(positions)
+def test_poor_weights_leave_the_draws_to_metropolis(monkeypatch):
+    monkeypatch.setattr(tempering, "EVEN_WEIGHTS", 2.0)
+    findings = finished(RUNS["weighted"][0](), every=5)
     assert "walk" in findings.summary["diagnostics"]["acceptance_by_move"]
 
 

@@ -46,7 +46,7 @@ def test_every_requirement_is_imported_and_has_a_lower_bound():
     imported |= {"pandas"} if "to_pandas" in source else set()
     for requirement in required:
         name = re.fullmatch(r"([\w-]+)(\[\w+\])?>=[\d.]+", requirement)[1]
-        assert {"scikit-learn": "sklearn"}.get(name, name.replace("-", "_")) in imported
+        assert name.replace("-", "_") in imported
 
 
 def test_compose_needs_a_token_and_publishes_only_on_loopback():

@@ -457,7 +457,7 @@ def test_the_sampler_survives_the_loss_of_a_node(cluster, monkeypatch):
     run = dl.Run(data=data, model="fluctuating-level", parameters=PRIORS, **settings)
     pending = sabotage(
         monkeypatch,
-        {300: lambda pool: cluster.remove_node(next(iter(cluster.worker_nodes)), False)},
+        {100: lambda pool: cluster.remove_node(next(iter(cluster.worker_nodes)), False)},
     )
     result = dl.fit(run, runner=dl.Ray("auto", 4, patience=20), **QUIET)
     assert (

@@ -173,7 +173,9 @@ def test_an_array_arrives_as_it_was_and_can_be_written(array):
 
 
 @pytest.mark.parametrize("likelihood", [dl.Likelihood("exact"), dl.Likelihood("unbiased", 16)])
-def test_spare_workers_evaluate_coming_jumps_and_change_no_draw(likelihood, monkeypatch):
+def test_one_small_tree_is_fitted_in_large_batches_whose_split_changes_no_draw(
+    likelihood, monkeypatch
+):
     data, priors = (
         simulated("fluctuating-level", LEVEL, generations=3),
         {**LEVEL, "mean": "normal(8, 3)"},
@@ -187,11 +189,11 @@ def test_spare_workers_evaluate_coming_jumps_and_change_no_draw(likelihood, monk
     )
     estimate, calls, fits = Workers.evaluate, [], []
     monkeypatch.setattr(
-        Workers, "evaluate", lambda *a, **k: calls.append(len(fits)) or estimate(*a, **k)
+        Workers, "evaluate", lambda *a, **k: calls.append(len(a[4].thetas)) or estimate(*a, **k)
     )
     for workers in (2, 64):
         fits.append(dl.fit(run, runner=dl.Threads(workers), **QUIET))
-    assert same_draws(*fits) and calls.count(0) > 3 * calls.count(1)
+    assert same_draws(*fits) and np.mean(calls) > 64
 
 
 def test_saem_in_blocks_gives_the_same_bits_on_any_threads_and_the_answer_of_one_block(monkeypatch):

@@ -10,14 +10,16 @@ from scipy.special import ndtri
 from distlineage.family.fitting import Findings
 from distlineage.stochastic.fitting import verdict
 from distlineage.stochastic.fitting.model_checks import examine
-from distlineage.stochastic.fitting.schema import Draws
 from distlineage.stochastic.likelihoods.base import TreeLikelihood
 from distlineage.stochastic.likelihoods.problem import Problem
 from distlineage.stochastic.models.protocol import RATES, has_rates
 from distlineage.stochastic.parameters.space import ParameterSpace
 from distlineage.stochastic.parameters.varied_space import VariedSpace
-from distlineage.stochastic.samplers.convergence import longest_stuck, mixing
+from distlineage.stochastic.samplers.convergence import effective_share, longest_stuck, tolerated
+from distlineage.stochastic.samplers.history import Chains
+from distlineage.stochastic.samplers.judgement import Judgement
 from distlineage.stochastic.samplers.moves import Moves
+from distlineage.stochastic.samplers.settings import RUNS
 from distlineage.stochastic.samplers.stages.base import Known
 
 PRIOR_QUANTILES, DRAWS_PER_QUANTILE = 250, 80
@@ -31,23 +33,24 @@ def likelihood_of(known: Known) -> TreeLikelihood:
 
 
 def findings(
-    space: ParameterSpace, known: Known, draws: Draws, rng: np.random.Generator
+    space: ParameterSpace, known: Known, chains: Chains, rng: np.random.Generator
 ) -> Findings:
     assert known.evidence is not None
-    likelihood, z = likelihood_of(known), draws.coordinates.swapaxes(0, 1)
+    likelihood, z = likelihood_of(known), chains.z
     flat, reported = z.reshape(-1, space.dimension), space.reported(z)
     thetas = space.theta(flat[:: 1 + len(flat) * len(space.typical) // MOST_NUMBERS])
     # First a good draw rather than the mean, which may lie between modes.
-    good = np.argsort(draws.log_likelihood.T, axis=None)[len(flat) * 3 // 4]
+    good = np.argsort(chains.loglik, axis=None)[len(flat) * 3 // 4]
     checked = np.append(good, np.arange(0, len(flat), max(len(flat) // CHECKED_DRAWS, 1)))
     diagnostics, warnings, doubts = likelihood.report(space.theta(flat[checked]), rng)
-    diagnostics |= _sampler_diagnostics(known, draws)
-    parameters = _summaries(space.free_names, reported)
-    objections = verdict.objections(parameters, diagnostics) + doubts
+    judgement = known.judge().of_chains(chains)
+    diagnostics |= _sampler_diagnostics(known, chains, judgement)
+    parameters = _summaries(space.free_names, reported, judgement)
+    objections = verdict.objections(judgement, space.judged_names, diagnostics) + doubts
     warnings = verdict.cautions(diagnostics, known.evidence.sd) + warnings
     by_name = {name: reported[..., i] for i, name in enumerate(space.free_names)}
     summary: dict[str, Any] = {
-        "log_evidence": vars(known.evidence),
+        "log_evidence": {"estimate": known.evidence.estimate, "sd": known.evidence.sd},
         "scored": _scored(likelihood.problem),
     }
     tables = {"prior": _prior_quantiles(space, rng)}
@@ -64,8 +67,8 @@ def findings(
         summary={**summary, "diagnostics": diagnostics},
         draws=by_name,
         draw_statistics={
-            "log_likelihood_estimate": draws.log_likelihood.T,
-            "acceptance_rate": draws.acceptance.T,
+            "log_likelihood_estimate": chains.loglik,
+            "acceptance_rate": chains.acceptance,
         },
         tables=tables,
         examine=partial(examine, likelihood, thetas, rng),
@@ -92,15 +95,19 @@ def _prior_quantiles(space: ParameterSpace, rng: np.random.Generator) -> pa.Tabl
     return pa.table(dict(zip(space.free_names, quantiles, strict=True)))
 
 
-def _summaries(names: list[str], theta: np.ndarray) -> dict[str, dict[str, float]]:
-    mixed, flat = mixing(theta), theta.reshape(-1, len(names))
+def _summaries(
+    names: list[str], theta: np.ndarray, judgement: Judgement
+) -> dict[str, dict[str, float]]:
+    flat = theta.reshape(-1, len(names))
     lower, upper = np.quantile(flat, [0.025, 0.975], axis=0)
     columns = {
         "estimate": flat.mean(axis=0),
         "sd": flat.std(axis=0, ddof=1),
         "lower": lower,
         "upper": upper,
-        **mixed._asdict(),
+        "r_hat": judgement.r_hat,
+        "ess_bulk": judgement.ess_bulk,
+        "ess_tail": judgement.ess_tail,
     }
     return {
         name: {key: values[i] for key, values in columns.items()} for i, name in enumerate(names)
@@ -108,29 +115,39 @@ def _summaries(names: list[str], theta: np.ndarray) -> dict[str, dict[str, float
 
 
 def _described(known: Known, moves: Moves) -> str:
-    method = "importance sampling" if known.weighted else moves.description
+    method = moves.description
     if not known.target.likelihood.noisy:
         return method
     return f"{'correlated ' if known.target.correlated else ''}pseudo-marginal {method}"
 
 
-def _sampler_diagnostics(known: Known, draws: Draws) -> dict[str, Any]:
-    history, moves = known.draws, known.moves
-    assert history is not None and moves is not None
+def _sampler_diagnostics(known: Known, chains: Chains, judgement: Judgement) -> dict[str, Any]:
+    last, moves, evidence = known.round, known.moves, known.evidence
+    assert last is not None and moves is not None and evidence is not None
+    (count, draws), seen = chains.walker.shape, last.history.filled
     diagnostics: dict[str, Any] = {"sampler": _described(known, moves)}
     if known.target.likelihood.noisy:
         diagnostics["anchored"] = known.target.correlated
-    diagnostics |= {
-        "chains": draws.coordinates.shape[1],
-        "draws": draws.count,
+    if moves.weighted:
+        diagnostics["pareto_k"] = judgement.pareto_k
+        diagnostics["effective_share"] = effective_share(seen.log_weights)
+    stuck = seen.copies.max(axis=0) if moves.weighted else longest_stuck(seen.z)
+    starts = min(int(s.starts.reshape(RUNS, -1).sum(axis=0).min()) for s in known.searches)
+    return diagnostics | {
+        "chains": count,
+        "draws": draws,
+        "walkers": seen.z.shape[1],
+        "thinning": last.thin,
         "warm_up": known.warm_up,
-        "acceptance": draws.acceptance.mean(axis=0),
-        "acceptance_by_move": {name: history.acceptance_of(name).mean() for name in history.moves},
-        "longest_stuck": longest_stuck(draws.coordinates.swapaxes(0, 1)),
-        "temperatures": len(moves.betas),
+        "acceptance": chains.acceptance.mean(axis=1),
+        "longest_stuck": stuck.reshape(count, -1).max(axis=1),
+        **moves.diagnostics(count),
+        "between_runs": {
+            "draws": judgement.between_runs.max(),
+            "evidence": judgement.evidence_between_runs,
+            "tolerated": tolerated(len(judgement.r_hat)),
+        },
+        "log_evidence_by_run": evidence.estimates,
+        "starts": starts,
+        "missed_basin": 1 - 0.05 ** (1 / starts),
     }
-    if history.swaps.size:
-        diagnostics["betas"] = moves.betas
-        diagnostics["swap_rates"] = history.swap_rates().mean(axis=0)
-        diagnostics["round_trips"] = history.round_trips
-    return diagnostics

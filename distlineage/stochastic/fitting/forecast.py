@@ -2,7 +2,6 @@
 
 import logging
 import time
-from dataclasses import replace
 
 from distlineage.stochastic.fitting.findings import likelihood_of
 from distlineage.stochastic.likelihoods.noisy import NOISY_SD
@@ -10,21 +9,27 @@ from distlineage.stochastic.samplers.stages.base import Known, Setup
 
 log = logging.getLogger(__name__)
 
-USUAL_ITERATIONS = 1_000, 4_000  # of warm-up and sampling together
+USUAL_EVALUATIONS = 4_000, 20_000  # of warm-up and sampling together
+TIMED = 32  # evaluations
 LONG = 600.0  # seconds
 
 
 def announce(known: Known, setup: Setup) -> None:
     """It only logs, and uses none of the sampler's random streams."""
-    likelihood, chains = likelihood_of(known), known.chains
-    assert chains is not None
+    likelihood, target, rng = (
+        likelihood_of(known),
+        known.target,
+        setup.streams.generator("forecast"),
+    )
+    assert known.points is not None
     if not likelihood.noisy:
         log.info("Likelihood: exact, since %s.", likelihood.why)
         return
-    started = time.perf_counter()
-    replace(known.target, on_surrogate=False).terms(chains.z, chains.auxiliary)
-    seconds, draws = time.perf_counter() - started, setup.settings.draws
-    low, high = (seconds * n for n in ((500 + draws, 2_000 + draws) if draws else USUAL_ITERATIONS))
+    points, started = rng.choice(known.points, TIMED), time.perf_counter()
+    target.terms(points, target.auxiliary(rng, TIMED))
+    seconds = (time.perf_counter() - started) / TIMED
+    drawn = setup.settings.chains * (setup.settings.draws or 0)
+    low, high = (seconds * (n + drawn) for n in USUAL_EVALUATIONS)
     log.log(
         logging.WARNING if high > LONG or "dropped" in likelihood.why else logging.INFO,
         "Likelihood: %s, since %s. Expect the fit to take %s to %s.",
@@ -34,8 +39,7 @@ def announce(known: Known, setup: Setup) -> None:
         _duration(high),
     )
     if high > LONG or likelihood.noise_sd > NOISY_SD:
-        theta = known.target.theta(chains.z[0, 0])
-        for warning in likelihood.defeats(theta, setup.streams.generator("forecast")):
+        for warning in likelihood.defeats(target.theta(points[0]), rng):
             log.warning("%s", warning)
 
 

@@ -1,11 +1,13 @@
 """The sampler as a method that `fit` can drive: its start, its checkpoints and its progress."""
 
 import logging
-import math
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from distlineage.errors import InputError
 from distlineage.family.fitting import Findings, Status
@@ -29,17 +31,15 @@ from distlineage.stochastic.likelihoods.choose import choose, open_likelihood
 from distlineage.stochastic.likelihoods.problem import FIRST_PANELS, Problem
 from distlineage.stochastic.parameters.space import ParameterSpace
 from distlineage.stochastic.run_space import hierarchy_of, space_of
-from distlineage.stochastic.samplers.convergence import mixing
+from distlineage.stochastic.samplers.history import Chains
 from distlineage.stochastic.samplers.sampler import Sampler, State
 from distlineage.stochastic.samplers.stages.base import Setup
-from distlineage.stochastic.samplers.stages.drawing import FIRST_CHECK
 from distlineage.stochastic.samplers.streams import Streams
 
 log = logging.getLogger(__name__)
 
-METRICS_EVERY = 50  # iterations
 MOST_TRACKED = 24  # parameters whose traces are recorded as the fit goes
-RECENT = 2000  # draws that the running R-hat and ESS look at
+FEWEST_NEW_DRAWS = 400  # for the evidence, after those of another version
 
 
 @contextmanager
@@ -77,11 +77,18 @@ class Sampling:
             Workspace(source_hash(), len(self._inherited), likelihood.problem.panels, state),
         )
 
+    def _new_draws(self, state: State) -> Chains | None:
+        last, settings = state.known.round, self._sampler.setup.settings
+        if not (last and last.planned and last.history.draws(settings.chains)):
+            return None
+        most = max(last.kept, settings.draws or 0) or sys.maxsize
+        return last.history.chains(settings.chains, min(most, self._most_kept))
+
     def _segments(self, state: State) -> list[Draws]:
-        if not (draws := state.known.draws):
+        if not (new := self._new_draws(state)):
             return self._inherited
-        count = min(draws.length, self._most_kept)
-        return [*self._inherited, Draws(draws.z, draws.loglik, draws.acceptance, count)]
+        draws = Draws(new.z.swapaxes(0, 1), new.loglik.T, new.acceptance.T, new.z.shape[1])
+        return [*self._inherited, draws]
 
     def restore(self, checkpoint: Checkpoint) -> State:
         record = read_record(checkpoint, self._run.model)
@@ -124,43 +131,48 @@ class Sampling:
             # draws alone, so enough are made for it even if they are not all kept.
             wanted = max(settings.draws, total_count(record.segments))
             self._most_kept = wanted - total_count(self._inherited)
-            settings = replace(settings, draws=max(self._most_kept, min(wanted, FIRST_CHECK)))
+            settings = replace(settings, draws=max(self._most_kept, min(wanted, FEWEST_NEW_DRAWS)))
         streams = Streams(self._run.seed, segment=len(self._inherited))
         self._sampler = Sampler(Setup(settings, streams, self._sampler.setup.hierarchy))
 
     def step(self, state: State) -> None:
-        if state.known.chains and not (state.known.draws or self._announced):
+        known = state.known
+        if known.moves and not (known.target.on_surrogate or self._announced):
             self._announced = True
-            announce(state.known, self._sampler.setup)
+            announce(known, self._sampler.setup)
         self._sampler.step(state)
 
     def status(self, state: State) -> Status:
-        label, done, total = state.stage.progress()
-        return Status(label, state.steps, done, total, self._sampler.is_finished(state))
+        label = state.stage.progress().label
+        return Status(label, state.steps, state.done, 1.0, self._sampler.is_finished(state))
 
     def metrics(self, state: State) -> dict[str, float]:
-        history, known = state.stage.trace(), state.known
-        if history is None or not history.length:
+        """Each chain is shown by one of its walkers, at about eight snapshots in a doubling."""
+        history, moves = state.stage.trace(), state.known.moves
+        if history is None or moves is None:
             return state.stage.metrics()
-        every = max(METRICS_EVERY, 10 ** int(math.log10(history.length)) // 10)
-        if history.length % every and not known.weighted:
+        if history.length % max(2 ** history.length.bit_length() // 16, 1):
             return {}
-        metrics, recent = {}, slice(max(history.length - METRICS_EVERY, 0), history.length)
-        theta = self._space.reported(history.cold()[:, -RECENT:])[..., :MOST_TRACKED]
-        for chain, values in enumerate(theta[:, -1]):
+        seen, chains, metrics = history.filled, self._run.method.chains, {}
+        shown = seen.copies[-1].reshape(chains, -1).argmax(axis=1)
+        shown += np.arange(chains) * (seen.copies.shape[1] // chains)
+        theta = self._space.reported(seen.z[-1, shown])[:, :MOST_TRACKED]
+        diagnostics: dict[str, Any] = moves.diagnostics(chains)
+        for chain, (walker, values) in enumerate(zip(shown, theta, strict=True)):
             latest = dict(zip(self._space.free_names, values, strict=False))
-            latest["log_likelihood"] = history.loglik[history.length - 1, chain]
-            latest["acceptance"] = history.acceptance[recent, chain].mean()
-            if history.swaps.size:
-                latest["swap_rate"] = history.swap_rates()[chain].mean()
-                latest["round_trips"] = history.round_trips[chain]
+            latest["log_likelihood"] = seen.loglik[-1, walker]
+            latest["acceptance"] = seen.acceptance[-1].reshape(chains, -1)[chain].mean()
+            if "swap_rates" in diagnostics:
+                latest["swap_rate"] = diagnostics["swap_rates"].mean()
+                latest["round_trips"] = diagnostics["round_trips"][chain]
             metrics.update({f"chain{chain}/{name}": value for name, value in latest.items()})
-        is_due = history.length % (4 * METRICS_EVERY) == 0 or (known.weighted and history.full)
-        if known.draws and is_due:
-            mixed = mixing(theta)
-            metrics.update({"r_hat": mixed.r_hat.max(), "ess_bulk": mixed.ess_bulk.min()})
+        is_due = history.length.bit_count() == 1 and not self._inherited
+        if is_due and (new := self._new_draws(state)):
+            judgement = state.known.judge().of_chains(new)
+            metrics.update(r_hat=judgement.r_hat.max(), ess_bulk=judgement.ess_bulk.min())
         return metrics
 
     def finish(self, state: State) -> Findings:
-        rng = self._sampler.setup.streams.generator("findings")
-        return findings(self._space, state.known, joined(self._segments(state)), rng)
+        rng, new = self._sampler.setup.streams.generator("findings"), self._new_draws(state)
+        assert new is not None
+        return findings(self._space, state.known, joined(self._inherited, new), rng)

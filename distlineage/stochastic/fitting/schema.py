@@ -11,12 +11,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distlineage.stochastic.samplers.history import Chains
 from distlineage.stochastic.samplers.sampler import State
+from distlineage.stochastic.samplers.settings import walker_count
 
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """The arrays have a row for each iteration, of which the first `count` are filled."""
+    """The arrays have a row for each draw. Only the first `count` rows need be filled."""
 
     coordinates: np.ndarray  # iteration, chain, dimension: in which the prior is N(0, I)
     log_likelihood: np.ndarray  # iteration, chain, like the next
@@ -50,9 +52,13 @@ def total_count(segments: list[Draws]) -> int:
     return sum(segment.count for segment in segments)
 
 
-def joined(segments: list[Draws]) -> Draws:
-    coordinates, log_likelihood, acceptance = (
-        np.concatenate([getattr(segment, name)[: segment.count] for segment in segments])
-        for name in ("coordinates", "log_likelihood", "acceptance")
-    )
-    return Draws(coordinates, log_likelihood, acceptance, len(coordinates))
+def joined(inherited: list[Draws], new: Chains) -> Chains:
+    """The walkers of inherited draws are not known, so batches of them stand in for those."""
+    parts, chains = [], len(new.z)
+    walkers = walker_count(chains)
+    for number, segment in enumerate(inherited, 1):
+        columns = segment.coordinates, segment.log_likelihood, segment.acceptance
+        batch = np.arange(chains * segment.count) * walkers // (chains * segment.count)
+        labels = number * walkers + batch.reshape(chains, -1)
+        parts.append([*(column[: segment.count].swapaxes(0, 1) for column in columns), labels])
+    return Chains(*(np.hstack(columns) for columns in zip(*parts, new, strict=True)))

@@ -1,6 +1,6 @@
 """Whether a sampler's answer can be trusted, in plain words with a remedy."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,9 @@ from distlineage.lineages.fates import DIVIDED
 from distlineage.stochastic.likelihoods.noisy import NOISY_SD
 from distlineage.stochastic.likelihoods.problem import Problem
 from distlineage.stochastic.parameters.space import ParameterSpace
-from distlineage.stochastic.samplers.convergence import GOOD_ESS, GOOD_R_HAT
+from distlineage.stochastic.samplers.convergence import GOOD_ESS, GOOD_PARETO_K, GOOD_R_HAT
+from distlineage.stochastic.samplers.judgement import Judgement
 
-STUCK_DRAWS, STUCK_SHARE = 100, 0.05
 IMPRECISE_EVIDENCE, COARSE = 0.5, 0.05
 FAR_IN_PRIOR = 3.5  # standard deviations
 
@@ -23,34 +23,38 @@ def _extend(diagnostics: Mapping[str, Any]) -> str:
 
 
 def objections(
-    parameters: Mapping[str, Mapping[str, float]], diagnostics: Mapping[str, Any]
+    judgement: Judgement, names: Sequence[str], diagnostics: Mapping[str, Any]
 ) -> list[str]:
     """Why the draws cannot be trusted. A sampler has converged only if there is no such reason."""
-    more, reasons = _extend(diagnostics), []
-    if apart := [name for name, p in parameters.items() if not p["r_hat"] <= GOOD_R_HAT]:
-        worst = max(parameters[name]["r_hat"] for name in apart)
-        may_heat = diagnostics["temperatures"] == 1 and worst > 1.1
-        heat = ', or set `method.temperatures` to "auto"' if may_heat else ""
-        reasons.append(
-            f"the chains disagree on {listed(apart)} (R-hat up to {worst:.3f}, above "
-            f"{GOOD_R_HAT}). {more}{heat}."
-        )
-    few = [n for n, p in parameters.items() if not min(p["ess_bulk"], p["ess_tail"]) >= GOOD_ESS]
-    if few:
-        reasons.append(f"fewer than {GOOD_ESS} effective draws of {listed(few)}. {more}.")
-    stuck = int(max(diagnostics["longest_stuck"]))
-    if stuck > max(STUCK_DRAWS, STUCK_SHARE * diagnostics["draws"]):
-        lucky = "A lucky overestimate of the likelihood does that: raise `likelihood.particles`"
-        reasons.append(
-            f"chain {np.argmax(diagnostics['longest_stuck'])} was stuck for {stuck} draws. "
-            f"{lucky if 'particles' in diagnostics else more}."
-        )
-    if diagnostics["temperatures"] > 1 and not sum(diagnostics["round_trips"]):
-        reasons.append(
-            "no state went from the coldest temperature to the hottest and back, so tempering "
-            f"cannot vouch for the weights of separate modes. {more}."
-        )
-    return [f"Not converged: {reason}" for reason in reasons]
+    more, faults = _extend(diagnostics), judgement.faults()
+    harder = f"Fit afresh with `method.starts` raised to {8 * diagnostics['starts']}"
+    noisy = "A lucky overestimate of the likelihood does that: raise `likelihood.particles`"
+
+    def those(fault: str) -> str:
+        return listed([names[i] for i in np.flatnonzero(faults.get(fault, False)).tolist()])
+
+    reasons = {
+        "runs": f"two independent runs disagree on {those('runs')} (by up to "
+        f"{judgement.between_runs.max():.1f} standard errors), so one has missed a mode or a "
+        f"tail. {harder}.",
+        "evidence": "two independent runs disagree on the evidence, so one has missed a mode or a "
+        f"tail. {harder}.",
+        "drift": f"the draws of {those('drift')} are still moving away from those of warm-up. Fit "
+        "afresh with no `method.draws`, or with narrower priors.",
+        "r_hat": f"the chains disagree on {those('r_hat')} (R-hat up to "
+        f"{judgement.r_hat.max():.3f}, above {GOOD_R_HAT}). {more}.",
+        "ess": f"fewer than {GOOD_ESS} effective draws of {those('ess')}. {more}.",
+        "weights": f"a few importance weights outweigh the others (Pareto k is "
+        f"{judgement.pareto_k or 0:.2f}, above {GOOD_PARETO_K}). Fit afresh with "
+        "`method.temperatures` set to 2.",
+        "waiting": f"{judgement.waiting:.1%} of the draws came after a long wait for a round trip, "
+        f"so they may be short of a tail. {more}.",
+        "stuck": f"{judgement.stuck:.0%} of the walkers were stuck throughout. "
+        f"{noisy if 'particles' in diagnostics else more}.",
+        "round_trips": "in one run no state went from the hottest temperature to the coldest, so "
+        f"tempering cannot vouch for the weights of separate modes. {more}.",
+    }
+    return [f"Not converged: {reasons[fault]}" for fault in faults]
 
 
 def cautions(diagnostics: Mapping[str, Any], evidence_sd: float) -> list[str]:
@@ -62,9 +66,12 @@ def cautions(diagnostics: Mapping[str, Any], evidence_sd: float) -> list[str]:
             "Raise `likelihood.particles`, or check that the model suits the data."
         )
     if not evidence_sd < IMPRECISE_EVIDENCE:
-        warnings.append(
-            f"The log evidence is imprecise (sd {evidence_sd:.2g}). {_extend(diagnostics)}."
-        )
+        remedy = f"{_extend(diagnostics)}."
+        if diagnostics.get("sampler", "").endswith("Gibbs"):
+            remedy = (
+                "With so many conditions or movies it may also be too low, so do not rely on it."
+            )
+        warnings.append(f"The log evidence is imprecise (sd {evidence_sd:.2g}). {remedy}")
     return warnings
 
 

@@ -38,6 +38,7 @@ class TreeLikelihood(Likelihood):
 
     origin: ClassVar[str] = "own"  # whose formula or guide it is: also "derived", "solved", "none"
     smooths: ClassVar[bool] = False  # whether it has `hidden_states`
+    work_at_a_reading: ClassVar[float] = 3.0  # in particles
 
     problem: Problem = field(metadata=SUPPLIED)
     why: str  # it was chosen, as a clause that follows "since"
@@ -63,8 +64,8 @@ class TreeLikelihood(Likelihood):
         return self.problem.trees
 
     @property
-    def rows_at_once(self) -> int:
-        return self.problem.workers.rows_at_once
+    def cost(self) -> float:
+        return self.work_at_a_reading * float(self.problem.costs.sum())
 
     def evaluate(
         self,
@@ -114,7 +115,7 @@ class TreeLikelihood(Likelihood):
         """For the same divisions with other time points."""
         return replace(self, problem=problem)
 
-    def adapted(self, thetas: np.ndarray, rng: np.random.Generator, tolerance: float = 1.0) -> Self:
+    def adapted(self, thetas: np.ndarray, rng: np.random.Generator, guessed: bool = False) -> Self:
         return self
 
     def tried(self, thetas: np.ndarray, rng: np.random.Generator) -> "TreeLikelihood":
@@ -147,6 +148,10 @@ class TreeLikelihood(Likelihood):
         """A warning that names the readings which make it noisy, if there are any."""
         return []
 
+    def caveats(self, theta: np.ndarray, rng: np.random.Generator) -> list[str]:
+        """The warnings that go with its value at these parameters."""
+        return self.defeats(theta, rng) + [self.doubt] * bool(self.doubt)
+
     def report(self, thetas: np.ndarray, rng: np.random.Generator) -> Report:
         """What a result says of it. `thetas` are posterior draws, and the first is a good one."""
         diagnostics: dict[str, Any] = {"likelihood": self.method, "reason": self.why}
@@ -163,6 +168,10 @@ class TreeLikelihood(Likelihood):
 class _Surrogate(TreeLikelihood):
     of: TreeLikelihood
     build: Builder
+
+    @property
+    def cost(self) -> float:
+        return self.of.work_at_a_reading * float(self.problem.costs.sum())
 
     def evaluator(self) -> Builder:
         return self.build

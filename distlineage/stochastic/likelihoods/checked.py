@@ -16,6 +16,7 @@ class CheckedLikelihood(TreeLikelihood):
     """Where the check fails for a tree, a particle filter estimates her term instead."""
 
     origin, smooths = "derived", True
+    work_at_a_reading = 20.0
 
     @property
     @abstractmethod

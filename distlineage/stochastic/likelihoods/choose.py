@@ -10,12 +10,12 @@ from distlineage.errors import InputError
 from distlineage.lineages.pace import buddings
 from distlineage.lineages.suitability import check_channels, check_inputs
 from distlineage.runners.base import Runner
+from distlineage.stochastic.contract import PILOT_POINTS
 from distlineage.stochastic.likelihoods import network, solved
 from distlineage.stochastic.likelihoods.base import TreeLikelihood
 from distlineage.stochastic.likelihoods.bootstrap import BootstrapFilter
 from distlineage.stochastic.likelihoods.derived import DerivedGuideFilter
 from distlineage.stochastic.likelihoods.gaussian import LinearGaussian
-from distlineage.stochastic.likelihoods.guided import PILOT_POINTS
 from distlineage.stochastic.likelihoods.problem import Problem
 from distlineage.stochastic.likelihoods.request import Request
 from distlineage.stochastic.likelihoods.workers.dispatch import useful_workers

@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from distlineage.compiled.vector import VECTOR_BATCH
+from distlineage.stochastic.contract import PILOT_POINTS
 from distlineage.stochastic.likelihoods import trials
 from distlineage.stochastic.likelihoods.allocation import FIRST_COUNT, Allotment
 from distlineage.stochastic.likelihoods.base import TreeLikelihood
@@ -23,7 +24,7 @@ from distlineage.stochastic.likelihoods.guide.paths import learn_path, rival_pea
 from distlineage.stochastic.likelihoods.guide.regimes import learn_regimes
 from distlineage.stochastic.likelihoods.guide.structure import MOVES, Structure
 from distlineage.stochastic.likelihoods.guide.tables import Tables
-from distlineage.stochastic.likelihoods.guided import PILOT_POINTS, MessageGuidedFilter
+from distlineage.stochastic.likelihoods.guided import MessageGuidedFilter
 from distlineage.stochastic.likelihoods.problem import Problem
 from distlineage.stochastic.likelihoods.request import Request
 from distlineage.stochastic.likelihoods.smoothing.gaussian import gaussian_states
@@ -78,15 +79,14 @@ class DerivedGuideFilter(MessageGuidedFilter):
     def tables(self) -> Tables:
         return Tables(self.problem.model, self.structure, self.problem.forest)
 
-    def adapted(self, thetas: np.ndarray, rng: np.random.Generator, tolerance: float = 1.0) -> Self:
-        adapted = super().adapted(thetas, rng, tolerance)
+    def adapted(self, thetas: np.ndarray, rng: np.random.Generator, guessed: bool = False) -> Self:
         if self.structure.gaussian:
-            return adapted
+            return self
         if self.structure.smooth:
-            return adapted.with_hints(learn_path(self.tables(), central(thetas), self.hints))
+            return self.with_hints(learn_path(self.tables(), central(thetas), self.hints))
         likely, linked = np.vstack([central(thetas), thetas[1:]]), self.method != "pairwise"
         hints = learn_regimes(self.tables(), likely, self.hints, rng, linked=linked)
-        return adapted.with_hints(hints)
+        return self.with_hints(hints)
 
     def tried(self, thetas: np.ndarray, rng: np.random.Generator) -> TreeLikelihood:
         if self.structure.gaussian:

@@ -48,9 +48,7 @@ def evaluate(likelihood: TreeLikelihood, theta: np.ndarray, repeats: int, seed: 
     seconds = (time.perf_counter() - tuned) / repeats
     if np.isinf(estimates).all():
         raise likelihood.zero_error(theta, rng)
-    warnings = likelihood.defeats(theta, rng)
-    if likelihood.doubt:
-        warnings.append(likelihood.doubt)
+    warnings = likelihood.caveats(theta, rng)
     if np.isinf(estimates).any():
         warnings.append(
             f"In {np.isinf(estimates).sum()} of {repeats} repeats every particle failed, and the "

@@ -4,11 +4,11 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Self
 
 import numpy as np
 import pyarrow as pa
 
+from distlineage.stochastic.contract import PILOT_POINTS
 from distlineage.stochastic.likelihoods.allocation import Policy
 from distlineage.stochastic.likelihoods.base import TreeLikelihood
 from distlineage.stochastic.likelihoods.filtering.piece_filter import FilterOptions, MessagesAlone
@@ -16,13 +16,11 @@ from distlineage.stochastic.likelihoods.guide.workspace import TOLERANCE, Derive
 from distlineage.stochastic.likelihoods.particle import ParticleLikelihood
 from distlineage.stochastic.likelihoods.smoothing.trajectories import trajectory_states
 
-MOST_SLACK = 50.0
-PILOT_POINTS = 8
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MessageGuidedFilter(ParticleLikelihood):
     origin = "derived"
+    work_at_a_reading = 50.0  # for the messages
 
     tails: float = 0.0  # how much its proposals' tails are thickened
     trust: float = 1.0  # the power to which its messages twist the weights
@@ -56,9 +54,6 @@ class MessageGuidedFilter(ParticleLikelihood):
         if self.method == "pairwise" or not self.has_smooth_messages:
             return None
         return self.evaluated_by(partial(MessagesAlone, options=self.options))
-
-    def adapted(self, thetas: np.ndarray, rng: np.random.Generator, tolerance: float = 1.0) -> Self:
-        return replace(self, slack=float(np.clip(tolerance / 10, 1, MOST_SLACK)))
 
     def hidden_states(self, thetas: np.ndarray, rng: np.random.Generator) -> pa.Table | None:
         smoother = self

@@ -18,7 +18,7 @@ from distlineage.stochastic.likelihoods.base import Builder, TreeLikelihood
 from distlineage.stochastic.likelihoods.bootstrap import BootstrapFilter
 from distlineage.stochastic.likelihoods.checked import CheckedLikelihood
 from distlineage.stochastic.likelihoods.filtering.piece_filter import FilterOptions, WithFallback
-from distlineage.stochastic.likelihoods.guided import MOST_SLACK, MessageGuidedFilter
+from distlineage.stochastic.likelihoods.guided import MessageGuidedFilter
 from distlineage.stochastic.likelihoods.networks.survey import obstacle, survey, unsettled
 from distlineage.stochastic.likelihoods.networks.tables import (
     FiniteStateSum,
@@ -35,6 +35,7 @@ from distlineage.stochastic.models.reactions.system import system_of
 
 TAILS = (1.0, 0.4, 0.1)  # to be tried, the most cautious first
 WORTH_BOLDNESS = 1.5  # a ratio of variances
+SURROGATE_SLACK = 50.0
 
 
 def offer(request: Request) -> TreeLikelihood | None:
@@ -154,6 +155,8 @@ class _Sum(WithFallback):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FiniteState(CheckedLikelihood):
+    work_at_a_reading = 1000.0
+
     reduction: Reduction
 
     @cached_property
@@ -163,14 +166,10 @@ class FiniteState(CheckedLikelihood):
     def evaluator(self) -> Builder:
         return partial(_Sum, options=self.fallback.options, reduction=self.reduction)
 
-    @property
-    def costly(self) -> bool:
-        return True
-
     @cached_property
     def surrogate(self) -> TreeLikelihood:
         """A sum that leaves out more states, beside particles whose messages are made in haste."""
-        options = replace(self.fallback, slack=MOST_SLACK).options
+        options = replace(self.fallback, slack=SURROGATE_SLACK).options
         return self.evaluated_by(
             partial(_Sum, options=options, reduction=self.reduction, surrogate=True)
         )

@@ -1,7 +1,6 @@
 """What all estimated likelihoods share: their effort, and how it is tuned."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -41,6 +40,10 @@ class NoisyLikelihood(TreeLikelihood):
         return self.allotment.sd
 
     @property
+    def cost(self) -> float:
+        return super().cost + float(self.allotment.particles @ self.problem.costs)
+
+    @property
     def mean_particles(self) -> int:
         return round(np.average(self.allotment.particles, weights=self.problem.costs))
 
@@ -67,7 +70,7 @@ class NoisyLikelihood(TreeLikelihood):
         thetas: np.ndarray,
         goal: Goal,
         rng: np.random.Generator,
-        references: Callable[[], np.ndarray] | None = None,
+        anchor: np.ndarray | None = None,
     ) -> Tuned:
         """This also decides whether the correlated method pays."""
         capped = goal.provisional and self.mean_particles >= MOST_PROVISIONAL
@@ -77,11 +80,9 @@ class NoisyLikelihood(TreeLikelihood):
         repeated = np.repeat(thetas, repeats, axis=0)
         terms = self.terms(repeated, auxiliary_variables(rng, len(repeated), 1), "division")
         noise, correlated = Noise.of(terms.reshape(rows, repeats, -1)), False
-        if references and self._may_correlate(noise, goal):
+        if anchor is not None and self._may_correlate(noise, goal):
             auxiliary = np.tile(auxiliary_variables(rng, repeats, self.size), (rows, 1))
-            terms = self.terms(
-                repeated, auxiliary, "division", references().repeat(repeats, axis=0)
-            )
+            terms = self.terms(repeated, auxiliary, "division", np.tile(anchor, (len(repeated), 1)))
             left = self._left_by_correlation(terms.reshape(rows, repeats, -1))
             correlated = self._pays(left, noise, goal)
             noise = left if correlated else noise

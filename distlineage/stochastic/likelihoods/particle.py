@@ -72,14 +72,15 @@ class ParticleLikelihood(NoisyLikelihood):
         return LocalFilter(local, effort, readings)
 
     def tried(self, thetas: np.ndarray, rng: np.random.Generator) -> TreeLikelihood:
-        """`auto` leaves `pairwise` for `unbiased` if the two measurably differ."""
-        if self.method != "pairwise" or self.problem.settings.method != "auto":
+        """`auto` leaves `pairwise` for `unbiased` if the two measurably differ, or cost alike."""
+        if self.method != "pairwise":
             return self
         gap = approximation_gap(self.problem, self.filter_on, central(thetas), rng)
-        if not gap.is_notable(self.size):
+        if gap.is_worth_having or self.problem.settings.method != "auto":
             return replace(self, gap=gap)
         allotment = Allotment.initial(self.problem)
-        why = f"{self.why}, and the {gap}"
+        cause = gap if gap.is_notable else "pairwise approximation would save little"
+        why = f"{self.why}, and the {cause}"
         return replace(self, method="unbiased", why=why, allotment=allotment, gap=gap)
 
     def zero_error(self, theta: np.ndarray, rng: np.random.Generator) -> InputError:
@@ -104,16 +105,18 @@ class ParticleLikelihood(NoisyLikelihood):
         local = self.filter_on(diagnosis.watched_divisions(self.problem))
         return diagnosis.defeats(self.problem, local, theta, rng)
 
+    def caveats(self, theta: np.ndarray, rng: np.random.Generator) -> list[str]:
+        gap = self.gap.warning if self.gap and self.method == "pairwise" else ""
+        return super().caveats(theta, rng) + [gap] * bool(gap)
+
     def report(self, thetas: np.ndarray, rng: np.random.Generator) -> Report:
         report = super().report(thetas, rng)
         if self.method == "pairwise":
             gap = self.gap or approximation_gap(self.problem, self.filter_on, thetas[0], rng)
-            measured = vars(gap) if gap.trees else "could not be measured"
+            measured = gap.figures if gap.trees else "could not be measured"
             report.diagnostics["approximation_gap"] = measured
-            if gap.is_notable(self.size):
-                report.doubts.append(
-                    f'The {gap}. Fit afresh with `likelihood.method` set to "unbiased".'
-                )
+            if gap.warning:
+                (report.doubts if gap.is_notable else report.warnings).append(gap.warning)
         return report
 
     def hidden_states(self, thetas: np.ndarray, rng: np.random.Generator) -> pa.Table | None:

@@ -13,7 +13,6 @@ from distlineage.stochastic.likelihoods.request import Request
 from distlineage.stochastic.likelihoods.smoothing.pairwise import PairwiseSmoother
 
 PARTICLES, DRAWS, RUNS = 1024, 128, 4  # of the smoother from which the guide learns
-LOOSEST = 100.0  # the tolerance beyond which parameters are too far from the data to learn from
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,9 +38,9 @@ class WrittenGuideFilter(ParticleLikelihood):
         """Such a guide does not look beyond a division, so it leaves much to the start."""
         return Policy(mothers_share=0.5 if self.method == "pairwise" else 0.0)
 
-    def adapted(self, thetas: np.ndarray, rng: np.random.Generator, tolerance: float = 1.0) -> Self:
+    def adapted(self, thetas: np.ndarray, rng: np.random.Generator, guessed: bool = False) -> Self:
         guide = self.problem.model.guide
-        if not (guide and guide.learns and self.problem.linked) or tolerance > LOOSEST:
+        if not (guide and guide.learns and self.problem.linked) or guessed:
             return self
         variable = self.problem.model.states.index(guide.learns)
         # The smoother is itself guided, so the very first hints only lead to better ones.

@@ -107,6 +107,14 @@ class ParameterSpace:
         """The values of `free_names`."""
         return self.theta(coordinates)[..., self.free]
 
+    @property
+    def judged_names(self) -> list[str]:
+        return self.free_names
+
+    def judged(self, coordinates: np.ndarray) -> np.ndarray:
+        """The values of `judged_names`: all that a result shows, which begin with the reported."""
+        return self.reported(coordinates)
+
     def theta(self, coordinates: np.ndarray) -> np.ndarray:
         """Map (..., dimension) to (..., parameters)."""
         z = coordinates.reshape(-1, self.dimension)

@@ -7,6 +7,7 @@ the log of what is positive, the log odds of a probability. Its coordinate is th
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -159,6 +160,24 @@ class VariedSpace(ParameterSpace):
         values = self._reported(coordinates.reshape(-1, self.dimension))[:, self._inner.free]
         return values.reshape(*coordinates.shape[:-1], -1)
 
+    @cached_property
+    def _shown_for_movies(self) -> list[tuple[str, str, int]]:
+        """The movie, the parameter and the column of `theta`."""
+        return [
+            (self.variation.groups[movie], f"{effect.name}.{part}" if part else effect.name, column)
+            for effect in self._effects
+            for movie, columns in zip(self._movie_of_kind, effect.columns, strict=True)
+            for part, column in zip(effect.parts or [""], columns, strict=True)
+        ]
+
+    @property
+    def judged_names(self) -> list[str]:
+        return self.free_names + [f"{name} in {movie}" for movie, name, _ in self._shown_for_movies]
+
+    def judged(self, coordinates: np.ndarray) -> np.ndarray:
+        columns = self.free + [column for *_, column in self._shown_for_movies]
+        return self.theta(coordinates)[..., columns]
+
     def _reported(self, z: np.ndarray) -> np.ndarray:
         inner = self._inner
         return (
@@ -196,15 +215,10 @@ class VariedSpace(ParameterSpace):
     def movie_values(self, thetas: np.ndarray) -> list[dict[str, Any]]:
         """A row for each movie and parameter, from posterior draws."""
         rows = []
-        for effect in self._effects:
-            for movie, columns in zip(self._movie_of_kind, effect.columns, strict=True):
-                names = [f"{effect.name}.{part}" for part in effect.parts] or [effect.name]
-                for name, draws in zip(names, thetas[:, columns].T, strict=True):
-                    lower, upper = np.quantile(draws, [0.025, 0.975])
-                    summary = {"estimate": draws.mean(), "lower": lower, "upper": upper}
-                    rows.append(
-                        {"group": self.variation.groups[movie], "parameter": name, **summary}
-                    )
+        for movie, name, column in self._shown_for_movies:
+            lower, upper = np.quantile(thetas[:, column], [0.025, 0.975])
+            summary = {"estimate": thetas[:, column].mean(), "lower": lower, "upper": upper}
+            rows.append({"group": movie, "parameter": name, **summary})
         return rows
 
 

@@ -1,283 +1,276 @@
-"""Moves for parameters that differ between many conditions or movies.
+"""Metropolis within Gibbs, for parameters that differ between many conditions or movies.
 
 Given the shared parameters, the conditions are independent, and so are the movies. So every one of
 them proposes a move at once, one pass over the data scores them all, and each accepts or refuses on
-its own terms. A sweep then costs the same few passes however many there are.
+its own terms. A sweep then costs the same few passes however many there are. Each block has a
+reference of its own, and takes the same two moves as a whole walker does elsewhere.
 
 A shared parameter may be tied closely to the local ones, and could hardly move while they stood
-still. So they move with it, along their regression on it. That is a shear, and needs no Jacobian.
-
-Movies are described in two ways, in turn: by their own values, which suits movies that pin those
-down, and by their departures in units of the spread between them, which suits movies that do not.
+still. So the moves are made in the coordinates of `residuals.py`, where it is not.
 """
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.special import logsumexp
 
 from distlineage.results.checkpoint import SUPPLIED
-from distlineage.stochastic.samplers.hierarchy import Hierarchy
-from distlineage.stochastic.samplers.history import History
+from distlineage.stochastic.samplers import kernels
+from distlineage.stochastic.samplers.hierarchy import Hierarchy, block_sums
+from distlineage.stochastic.samplers.history import Snapshots
 from distlineage.stochastic.samplers.kernels import (
     INDEPENDENCE,
-    WALK,
-    Chains,
-    Density,
-    Info,
+    RENEWAL,
+    LocalMoves,
     decide,
-    renew_auxiliary,
+    tempered_change,
 )
-from distlineage.stochastic.samplers.mixture import Mixture, fit_mixture, single, stack
+from distlineage.stochastic.samplers.mixture import Mixture, log_total, stack
 from distlineage.stochastic.samplers.moves import Moves
-from distlineage.stochastic.samplers.target import log_prior
+from distlineage.stochastic.samplers.reference import Modes
+from distlineage.stochastic.samplers.residuals import Residuals
+from distlineage.stochastic.samplers.sample import Sample
+from distlineage.stochastic.samplers.search import Search
+from distlineage.stochastic.samplers.settings import RUNS
+from distlineage.stochastic.samplers.tally import Tally
+from distlineage.stochastic.samplers.target import Target
 
-PRIOR = "prior"  # the name of a move that proposes from the prior
-POOR_PROPOSAL, DETAILED = 0.35, 3  # the acceptance below which a block gets so many components
-FROM_THE_PRIOR = 8  # sweeps, of which one offers each block a draw from its prior
-NEEDS_WALKS = 0.25  # the acceptance of independence proposals below which every sweep walks too
+MOST_POINTS = 2048  # that the references are fitted to
+MOST_COMPONENTS = 4  # in the finest level of a local block's reference
+MOST_INNER_DRAWS = 48  # for the evidence
+
+
+@dataclass(frozen=True, eq=False)
+class Walkers:
+    z: np.ndarray
+    residuals: np.ndarray
+    log_prior: np.ndarray  # the density of each residual
+    auxiliary: np.ndarray
+    terms: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Proposals:
     """For the blocks of one level."""
 
-    mixtures: Mixture  # stacked by block: of what is left after the regression
-    slopes: np.ndarray  # block, coordinate, shared coordinate
-    log_step: np.ndarray  # per block, like the next
-    acceptance: np.ndarray  # the running rate, of independence proposals
+    references: list[Modes]
+    local: LocalMoves = field(default_factory=LocalMoves)
 
-    def adapted(self, move: str, chances: np.ndarray, sweep: int, noisy: bool) -> "Proposals":
-        if move == INDEPENDENCE:
-            change = (chances.mean(axis=0) - self.acceptance) / 24
-            return replace(self, acceptance=self.acceptance + change)
-        miss = chances.mean(axis=0) - (0.2 if noisy else 0.3)
-        least = np.log(0.3 / np.sqrt(self.slopes.shape[1])) if noisy and sweep > 32 else -9
-        log_step = np.clip(self.log_step + 3 * miss / (sweep + 4) ** 0.5, least, 2)
-        return replace(self, log_step=log_step)
+    @cached_property
+    def mixtures(self) -> Mixture:
+        return stack([reference.mixture for reference in self.references])
 
 
-@dataclass(frozen=True, eq=False)
-class View:
-    """One description of the coordinates, with what has been learned of the posterior in it."""
-
-    centred: bool
-    levels: list[Proposals]
-
-
-@dataclass(frozen=True, eq=False)
-class BlockMoves(Moves):
+@dataclass(eq=False)
+class BlockRun:
     hierarchy: Hierarchy = field(metadata=SUPPLIED)
-    views: list[View] = field(default_factory=list)
+    coordinates: Residuals
+    levels: list[Proposals | None]  # none for a level with no coordinates
+    walkers: Walkers
+
+    def sweep(self, rng: np.random.Generator, target: Target, kernel: str, tally: Tally) -> float:
+        """Returns the mean probability of acceptance."""
+        chances = []
+        for depth, proposals in enumerate(self.levels):
+            for move in (INDEPENDENCE, kernel) if proposals else ():
+                chances.append(self._move(rng, target, depth, move))
+                tally.add(move, chances[-1])
+        if target.correlated:
+            tally.add(RENEWAL, self._renew(rng, target))
+        return float(np.mean(chances))
+
+    def _move(self, rng: np.random.Generator, target: Target, depth: int, move: str) -> float:
+        (places, of_term, owner), proposals = self.hierarchy.levels[depth], self.levels[depth]
+        assert proposals is not None
+        old, mixtures = self.walkers, proposals.mixtures
+        residuals, before = old.residuals.copy(), old.residuals[:, places]
+        if move == INDEPENDENCE:
+            residuals[:, places] = after = mixtures.sample(rng, len(before))
+            log_hastings = mixtures.log_density(before) - mixtures.log_density(after)
+        else:
+            step = proposals.local.propose(rng, mixtures, before, move)
+            residuals[:, places], log_hastings = step.z, step.log_hastings
+        z, log_prior = self.coordinates.to_z(residuals)
+        auxiliary = old.auxiliary if target.correlated else target.auxiliary(rng, len(z))
+        terms, blocks = target.terms(z, auxiliary), len(places)
+        gain = tempered_change(1.0, *(block_sums(t, of_term, blocks) for t in (terms, old.terms)))
+        with np.errstate(invalid="ignore"):
+            gain += block_sums(log_prior - old.log_prior, owner, blocks) + log_hastings
+        accepted, chances = decide(np.nan_to_num(gain, nan=-np.inf), rng)
+        if move != INDEPENDENCE:
+            proposals.local.note(move, step.size, chances)
+        moved, rescored = accepted[:, owner] & (owner >= 0), accepted[:, of_term]
+        self.walkers = Walkers(
+            np.where(moved, z, old.z),
+            np.where(moved, residuals, old.residuals),
+            np.where(moved, log_prior, old.log_prior),
+            # An exact likelihood has one auxiliary variable, which it ignores.
+            np.where(rescored[:, : auxiliary.shape[1]], auxiliary, old.auxiliary),
+            np.where(rescored, terms, old.terms),
+        )
+        return float(chances.mean())
+
+    def _renew(self, rng: np.random.Generator, target: Target) -> np.ndarray:
+        old = self.walkers
+        auxiliary = target.auxiliary(rng, len(old.z))
+        terms = target.terms(old.z, auxiliary)
+        accepted, chances = decide(tempered_change(1.0, terms, old.terms), rng)
+        self.walkers = replace(
+            old,
+            auxiliary=np.where(accepted, auxiliary, old.auxiliary),
+            terms=np.where(accepted, terms, old.terms),
+        )
+        return chances.mean(axis=0)
+
+    def learn(self, seen: np.ndarray, effective: float) -> None:
+        """From draws as (snapshot, walker, dimension)."""
+        z = seen[:: -(-seen.shape[0] * seen.shape[1] // MOST_POINTS)]
+        before, self.coordinates = self.coordinates, self.coordinates.fitted(z)
+        residuals = self.coordinates.from_z(z.reshape(-1, z.shape[-1]))[0]
+        weights = np.ones(len(residuals))
+        repeats = weights * max(len(residuals) / effective, 1)
+        for depth, proposals in enumerate(self.levels):
+            if proposals is None:
+                continue
+            by_block = residuals[:, self.hierarchy.levels[depth].coordinates].swapaxes(0, 1)
+            maps = self.coordinates.maps_from(before, depth)
+            options = {"most": MOST_COMPONENTS} if depth else {}
+            references = [
+                reference.mapped(*affine).refitted(Sample(points, weights, repeats), **options)
+                for reference, points, *affine in zip(
+                    proposals.references, by_block, *maps, strict=True
+                )
+            ]
+            self.levels[depth] = Proposals(references, proposals.local.learned())
+        residuals, log_prior = self.coordinates.from_z(self.walkers.z)
+        self.walkers = replace(self.walkers, residuals=residuals, log_prior=log_prior)
+
+    def log_evidences(self, rng: np.random.Generator, target: Target, count: int) -> np.ndarray:
+        """The logs of so many unbiased estimates of the evidence.
+
+        A draw of the outer coordinates is weighed by importance. Given it, each block of the last
+        level is an integral of its own, which several draws estimate.
+        """
+        *outer, (places, of_term, owner) = self.hierarchy.levels
+        inner = int(np.clip(len(places), 4, MOST_INNER_DRAWS))
+        residuals, weights = np.zeros((count, len(owner))), np.zeros(count)
+        for level, proposals in zip(outer, self.levels, strict=False):
+            if proposals:
+                drawn = proposals.mixtures.sample(rng, count)
+                residuals[:, level.coordinates] = drawn
+                weights -= proposals.mixtures.log_density(drawn).sum(axis=1)
+        assert self.levels[-1] is not None
+        mixtures, residuals = self.levels[-1].mixtures, residuals.repeat(inner, axis=0)
+        residuals[:, places] = drawn = mixtures.sample(rng, len(residuals))
+        z, log_prior = self.coordinates.to_z(residuals)
+        logs = block_sums(target.terms(z, target.auxiliary(rng, len(z))), of_term, len(places))
+        logs += block_sums(log_prior, owner, len(places)) - mixtures.log_density(drawn)
+        integrals = log_total(logs.reshape(count, inner, -1).mT) - np.log(inner)
+        weights += log_prior[::inner, owner < 0].sum(axis=1) + integrals.sum(axis=1)
+        return np.nan_to_num(weights, nan=-np.inf, neginf=-np.inf)
+
+
+@dataclass(eq=False)
+class Gibbs(Moves):
+    runs: list[BlockRun]
+
+    @classmethod
+    def begin(
+        cls,
+        rng: np.random.Generator,
+        target: Target,
+        hierarchy: Hierarchy,
+        searches: list[Search],
+        walkers: int,
+    ) -> Self:
+        runs = []
+        for run in range(RUNS):
+            modes = modes_by_level(hierarchy, searches, run)
+            coordinates = Residuals.around(hierarchy, modes)
+            plain, levels = Residuals.plain(hierarchy, coordinates.typical), []
+            for depth, mixtures in enumerate(modes):
+                maps = coordinates.maps_from(plain, depth)
+                references = [
+                    Modes.around(mixture).mapped(*affine)
+                    for mixture, *affine in zip(mixtures, *maps, strict=False)
+                ]
+                levels.append(Proposals(references) if references else None)
+            z = scattered(rng, hierarchy, modes, walkers // RUNS)
+            state = Walkers(z, *coordinates.from_z(z), z[:0], z[:0])
+            runs.append(BlockRun(hierarchy, coordinates, levels, state))
+        moves = cls(runs)
+        moves.estimate_again(rng, target)
+        return moves
 
     @property
     def description(self) -> str:
         return "Metropolis within Gibbs"
 
-    def _seen(self, z: np.ndarray, centred: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Rows of z in a view, and the log prior density there of each coordinate."""
-        if not centred:
-            return z.copy(), -0.5 * z * z
-        shift, stretch = self.hierarchy.centring(z)
-        return shift + stretch * z, -0.5 * z * z - np.log(stretch)
+    def evaluations(self, target: Target) -> int:
+        passes = 2 * sum(map(bool, self.runs[0].levels)) + target.correlated
+        return passes * RUNS * len(self.runs[0].walkers.z)
 
-    def _unseen(self, v: np.ndarray, centred: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The inverse. The centring depends only on coordinates that it leaves as they are."""
-        if not centred:
-            return v, -0.5 * v * v
-        shift, stretch = self.hierarchy.centring(v)
-        z = ((v - shift) / stretch).clip(-1e100, 1e100)
-        return z, -0.5 * z * z - np.log(stretch)
-
-    def _shared(self, v: np.ndarray) -> np.ndarray:
-        return v[:, self.hierarchy.shared.coordinates[0]]
-
-    def _offsets(self, v: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        return np.einsum("bls,ns->nbl", slopes, self._shared(v))
-
-    def fitted(self, draws: np.ndarray) -> Self:
-        """To rows of draws."""
-        views = []
-        for number, centred in enumerate((False, True) if self.hierarchy.movies else (False,)):
-            v = self._seen(draws, centred)[0]
-            levels = [
-                self._fit_level(v, depth, self.views[number].levels[depth] if self.views else None)
-                for depth in range(len(self.hierarchy.levels))
-            ]
-            views.append(View(centred, levels))
-        return replace(self, views=views)
-
-    def _fit_level(self, v: np.ndarray, depth: int, before: Proposals | None) -> Proposals:
-        places, shared = self.hierarchy.levels[depth].coordinates, self._shared(v)
-        local = v[:, places]
-        slopes = _slopes(local, shared) if depth else np.zeros((*places.shape, shared.shape[1]))
-        residuals = (local - self._offsets(v, slopes)).swapaxes(0, 1)
-        acceptance = before.acceptance if before else np.full(len(places), 0.3)
-        detailed = (acceptance < POOR_PROPOSAL) & (len(v) >= 1000)
-        mixtures = [
-            fit_mixture(block, DETAILED) if finer and block.size else single(block)
-            for block, finer in zip(residuals, detailed, strict=True)
-        ]
-        first_step = np.full(len(places), -0.5 * np.log(max(places.shape[1], 1)))
-        log_step = before.log_step if before else first_step
-        return Proposals(stack(mixtures), slopes, log_step, acceptance)
-
-    def refitted(self, history: History, rng: np.random.Generator) -> Self:
-        return self.fitted(history.points())
-
-    def step(
-        self, rng: np.random.Generator, chains: Chains, target: Density, iteration: int
-    ) -> tuple[Chains, Info]:
-        chains, info, _ = self.sweep(rng, chains, target, iteration)
-        return chains, info
-
-    def sweep(
-        self,
-        rng: np.random.Generator,
-        chains: Chains,
-        target: Density,
-        number: int,
-        *,
-        adapting: bool = False,
-        noisy: bool = False,
-    ) -> tuple[Chains, Info, Self]:
-        """Every level moves in every view. Also returns the moves, adapted if that is asked for."""
-        accepted, views = [], []
-        for view in self.views:
-            levels = list(view.levels)
-            for depth, level in enumerate(self.hierarchy.levels):
-                if not level.coordinates.size:
-                    continue
-                poor = np.quantile(levels[depth].acceptance, 0.1) < NEEDS_WALKS
-                walks = number % 2 or adapting or poor
-                for move in (INDEPENDENCE, WALK) if walks else (INDEPENDENCE,):
-                    chains, chances = self._move(rng, chains, target, view, depth, move)
-                    accepted.append(chances.mean(axis=1))
-                    if adapting:
-                        levels[depth] = levels[depth].adapted(move, chances, number, noisy)
-            views.append(View(view.centred, levels))
-        if number % FROM_THE_PRIOR == 0:
-            for depth in range(1, len(self.hierarchy.levels)):
-                chains, _ = self._move(rng, chains, target, self.views[0], depth, PRIOR)
-        if target.correlated:
-            chains, _ = renew_auxiliary(rng, chains, self.betas, target)
-        info = Info(np.mean(accepted, axis=0)[:, None], kernel=INDEPENDENCE)
-        return chains, info, replace(self, views=views)
-
-    def _propose(
-        self, rng: np.random.Generator, old: np.ndarray, view: View, depth: int, move: str
-    ) -> tuple[np.ndarray, np.ndarray | float]:
-        """New rows in the view, and each block's log Hastings ratio."""
-        places, proposals = self.hierarchy.levels[depth].coordinates, view.levels[depth]
-        mixtures, new, offsets = (
-            proposals.mixtures,
-            old.copy(),
-            self._offsets(old, proposals.slopes),
+    def iterate(self, rng: np.random.Generator, target: Target, iteration: int) -> Snapshots:
+        kernel = kernels.in_turn(iteration)
+        acceptance = [run.sweep(rng, target, kernel, self.acceptance) for run in self.runs]
+        z = np.vstack([run.walkers.z for run in self.runs])[None]
+        loglik = np.hstack([run.walkers.terms.sum(axis=1) for run in self.runs])[None]
+        by_walker = np.repeat(acceptance, loglik.size // RUNS)[None]
+        return Snapshots(
+            z,
+            loglik,
+            by_walker,
+            np.ones(loglik.shape, int),
+            z[..., :0],
+            z[..., :0],
+            np.zeros(loglik.shape, int),
         )
-        log_hastings: np.ndarray | float = 0.0
-        if move == INDEPENDENCE:
-            residuals = mixtures.sample(rng, len(old))
-            new[:, places] = residuals + offsets
-            back = mixtures.log_density(old[:, places] - offsets)
-            log_hastings = back - mixtures.log_density(residuals)
-        elif move == WALK:
-            new[:, places] += np.exp(proposals.log_step)[:, None] * mixtures.steps(rng, len(old))
+
+    def learn(
+        self, rng: np.random.Generator, target: Target, seen: Snapshots, effective: float
+    ) -> None:
+        for run, z in zip(self.runs, np.split(seen.z, RUNS, axis=1), strict=True):
+            run.learn(z, effective / RUNS)
+        self.acceptance = Tally()
+
+    def estimate_again(self, rng: np.random.Generator, target: Target) -> None:
+        for run in self.runs:
+            auxiliary = target.auxiliary(rng, len(run.walkers.z))
+            terms = target.terms(run.walkers.z, auxiliary)
+            run.walkers = replace(run.walkers, auxiliary=auxiliary, terms=terms)
+
+
+def modes_by_level(hierarchy: Hierarchy, searches: list[Search], run: int) -> list[list[Mixture]]:
+    """What a run has found for each block. The first search had all terms share their values."""
+    pooled, ties = searches[0].mixture(run), hierarchy.pooled()
+    modes = []
+    for depth, level in enumerate(hierarchy.levels):
+        blocks = level.coordinates[: None if level.coordinates.size else 0]
+        if 0 < depth < len(searches):
+            modes.append([searches[depth].mixture(run, block) for block in range(len(blocks))])
         else:
-            new[:, places] = rng.standard_normal(offsets.shape)
-            log_hastings = log_prior(old[:, places]) - log_prior(new[:, places])
-        if depth == 0:
-            for level, below in zip(self.hierarchy.levels[1:], view.levels[1:], strict=True):
-                new[:, level.coordinates] += self._offsets(new - old, below.slopes)
-        return new, log_hastings
-
-    def _move(
-        self,
-        rng: np.random.Generator,
-        chains: Chains,
-        target: Density,
-        view: View,
-        depth: int,
-        move: str,
-    ) -> tuple[Chains, np.ndarray]:
-        """Also returns the chances of acceptance, as (chain, block)."""
-        places, of_term, owner = self.hierarchy.levels[depth]
-        old, old_prior = self._seen(chains.z[:, 0], view.centred)
-        new, log_hastings = self._propose(rng, old, view, depth, move)
-        z, prior = self._unseen(new, view.centred)
-        auxiliary = chains.auxiliary if target.correlated else target.auxiliary(rng, len(z), 1)
-        terms, blocks = target.terms(z[:, None], auxiliary), len(places)
-        with np.errstate(invalid="ignore"):
-            gain = _sums(terms[:, 0], of_term, blocks) - _sums(chains.terms[:, 0], of_term, blocks)
-        ratio = np.where(np.isnan(gain), 0.0, gain) + _sums(prior - old_prior, owner, blocks)
-        accepted, chances = decide(np.nan_to_num(ratio + log_hastings, nan=-np.inf), rng)
-        z = np.where(accepted[:, owner] & (owner >= 0), z, chains.z[:, 0])
-        changed = accepted[:, None, of_term]
-        if auxiliary.shape == changed.shape:  # an exact likelihood has one, which it ignores
-            auxiliary = np.where(changed, auxiliary, chains.auxiliary)
-        terms = np.where(changed, terms, chains.terms)
-        return Chains(z[:, None], auxiliary, terms, chains.heading), chances
-
-    def log_evidence(self, target: Density, rng: np.random.Generator) -> float:
-        """The log of an unbiased estimate of the evidence.
-
-        One draw of the outer coordinates is weighed by importance. Given it, each block of the last
-        level is an integral of its own, which several draws estimate.
-        """
-        *outer, (places, of_term, owner) = self.hierarchy.levels
-        z, weight = np.zeros((1, len(owner))), 0.0
-        for level, proposals in zip(outer, self.views[-1].levels, strict=False):
-            residuals = proposals.mixtures.sample(rng, 1)
-            z[:, level.coordinates] = residuals + self._offsets(z, proposals.slopes)
-            weight += log_prior(z[0, level.coordinates.ravel()])
-            weight -= proposals.mixtures.log_density(residuals).sum()
-        count, rows = int(np.clip(len(places) // len(self.views), 4, 48)), []
-        for view in self.views:
-            v, proposals = np.tile(z, (count, 1)), view.levels[-1]
-            residuals = proposals.mixtures.sample(rng, count)
-            v[:, places] = residuals + self._offsets(v, proposals.slopes)
-            rows.append(self._unseen(v, view.centred)[0])
-        z, over_prior = np.vstack(rows), []
-        for view in self.views:
-            (v, prior), proposals = self._seen(z, view.centred), view.levels[-1]
-            residuals = v[:, places] - self._offsets(v, proposals.slopes)
-            block_prior = prior[:, places].sum(axis=-1) - 0.5 * places.shape[1] * np.log(2 * np.pi)
-            over_prior.append(proposals.mixtures.log_density(residuals) - block_prior)
-        loglik = _sums(target.terms(z, target.auxiliary(rng, len(z))), of_term, len(places))
-        logs = loglik - logsumexp(over_prior, axis=0) + np.log(len(self.views))
-        return float(weight + (logsumexp(logs, axis=0) - np.log(len(z))).sum())
+            modes.append([_untied(pooled, ties[places]) for places in blocks])
+    return modes
 
 
-def _sums(values: np.ndarray, owner: np.ndarray, count: int) -> np.ndarray:
-    """Rows of values, added up by owner. Those of owner -1 are left out."""
-    return np.array([np.bincount(owner + 1, row, count + 1)[1:] for row in values])
+def _untied(pooled: Mixture, sources: np.ndarray) -> Mixture:
+    """A coordinate that was held at zero has its prior."""
+    tied = sources >= 0
+    covariances = (pooled.scales @ pooled.scales.mT)[:, sources[:, None], sources]
+    covariances = np.where(tied[:, None] & tied, covariances, np.eye(len(sources)))
+    variances, axes = np.linalg.eigh(covariances)
+    roots = axes * np.sqrt(variances.clip(1e-24))[:, None]
+    return Mixture.of(pooled.weights, pooled.means[:, sources] * tied, roots)
 
 
-def _slopes(local: np.ndarray, shared: np.ndarray) -> np.ndarray:
-    """The regression of (draw, block, coordinate) on (draw, coordinate).
-
-    Its errors would add up over many blocks. So each block's slopes are drawn towards the mean of
-    all, by as much as the two halves of the draws disagree on how they differ from it.
-    """
-    if not shared.shape[1]:
-        return np.zeros((*local.shape[1:], 0))
-    scale, whitening = local.std(axis=0) + 1e-12, np.linalg.inv(single(shared).scales[0])
-    white, standard = (
-        (shared - shared.mean(axis=0)) @ whitening.T,
-        (local - local.mean(axis=0)) / scale,
-    )
-    halves = np.array(
-        [
-            np.linalg.lstsq(x - x.mean(axis=0), y.reshape(len(y), -1))[0].T.reshape(
-                *scale.shape, -1
-            )
-            for x, y in zip(np.array_split(white, 2), np.array_split(standard, 2), strict=True)
-        ]
-    )
-    common = halves.mean(axis=1, keepdims=True)
-    slopes = np.zeros(halves.shape[1:])
-    for part in (common, halves - common):
-        signal = np.maximum((part[0] * part[1]).sum(axis=(0, 2), keepdims=True), 0)
-        mean = part.mean(axis=0)
-        slopes += mean * signal / (np.square(mean).sum(axis=(0, 2), keepdims=True) + 1e-300)
-    return (slopes * scale[..., None]) @ whitening
+def scattered(
+    rng: np.random.Generator, hierarchy: Hierarchy, modes: list[list[Mixture]], count: int
+) -> np.ndarray:
+    """Draws around the modes. The spreads stay where they were held while those were found."""
+    z = np.zeros((count, len(hierarchy.shared.owner)))
+    for level, mixtures in zip(hierarchy.levels, modes, strict=True):
+        if mixtures:
+            z[:, level.coordinates] = stack(mixtures).sample(rng, count)
+    z[:, hierarchy.spreads] = 0
+    return z

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 
 class Level(NamedTuple):
@@ -35,3 +36,10 @@ class Hierarchy(NamedTuple):
             places = self.conditions.coordinates
             ties[places] = len(common) + np.arange(places.shape[1])
         return ties
+
+
+def block_sums(values: np.ndarray, owner: np.ndarray, blocks: int) -> np.ndarray:
+    """The last axis, added up by owner. What has the owner -1 is left out."""
+    owned = np.flatnonzero(owner >= 0)
+    members = sparse.csr_array((np.ones(len(owned)), (owner[owned], owned)), (blocks, len(owner)))
+    return (members @ values.reshape(-1, len(owner)).T).T.reshape(*values.shape[:-1], blocks)

@@ -1,75 +1,28 @@
-"""Markov kernels. Each is a function from a generator and the chains to new chains and an `Info`.
+"""Local proposals, and the Metropolis decision.
 
-Arrays are (chain, rung, ...), and a kernel must leave prior * estimate ** beta invariant on each
-rung. An estimate stays with its state and is never drawn again, which keeps rung 0 exact however
-noisy the estimates are.
+A kernel proposes a step from each row of `z`, in the light of the reference's component there. It
+returns the proposals and the log Hastings ratios, given that component. `size` is between 0 and 1.
 
 To add a kernel, write such a function and list it in `LOCAL_KERNELS`. It then takes its turn in
-every fit that moves all coordinates at once. Fits of many conditions or movies use `blocks.py`.
+every fit, and warm-up finds the sizes that suit it.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from distlineage.stochastic.samplers.mixture import Mixture
-from distlineage.stochastic.samplers.target import log_prior
+from distlineage.stochastic.samplers.mixture import Mixture, choose, log_total
+from distlineage.stochastic.samplers.tally import Tally
 
+SIZES = 0.5 ** np.arange(7)
+LONGEST_SLIDE = 8.0  # sds
+EXPLORING = 0.2  # the share of steps whose size is chosen evenly
 
-class Density(Protocol):
-    """All that a kernel needs of a `Target`."""
-
-    @property
-    def correlated(self) -> bool: ...
-
-    def auxiliary(self, rng: np.random.Generator, *shape: int) -> np.ndarray: ...
-
-    def terms(self, z: np.ndarray, auxiliary: np.ndarray) -> np.ndarray: ...
-
-
-@dataclass(frozen=True, eq=False)
-class Chains:
-    z: np.ndarray
-    auxiliary: np.ndarray
-    terms: np.ndarray  # of the log-likelihood's estimate
-    heading: np.ndarray  # which end of the ladder each state visited last, or 0 for neither
-
-    @classmethod
-    def at(cls, z: np.ndarray, target: Density, rng: np.random.Generator) -> "Chains":
-        """With fresh estimates, which every state needs whenever the target has changed."""
-        auxiliary = target.auxiliary(rng, *z.shape[:2])
-        return cls(z, auxiliary, target.terms(z, auxiliary), np.zeros(z.shape[:2], np.int64))
-
-    @property
-    def loglik(self) -> np.ndarray:
-        return self.terms.sum(axis=-1)
-
-    def taken(self, *index: np.ndarray | slice) -> "Chains":
-        return Chains(self.z[index], self.auxiliary[index], self.terms[index], self.heading[index])
-
-
-@dataclass(frozen=True, eq=False)
-class Ladder:
-    """The inverse temperatures, coldest first, and what warm-up has learned about each."""
-
-    betas: np.ndarray
-    proposals: Mixture  # stacked by rung, and fitted to its draws
-    log_step: np.ndarray  # of the random walk
-
-
-class Info(NamedTuple):
-    """What happened in one iteration."""
-
-    acceptance: np.ndarray  # chain, rung: the probability
-    log_weight: np.ndarray | None = None  # per chain, for the evidence; only `independence` sets it
-    swaps: np.ndarray | None = None  # chain, pair of rungs: the probability, in or out of turn
-    round_trips: np.ndarray | None = None  # per chain
-    kernel: str = ""
-
-
-Kernel = Callable[[np.random.Generator, Chains, Ladder, Density], tuple[Chains, Info]]
+Proposed = tuple[np.ndarray, np.ndarray]
+# The mixture has one component for each row.
+Kernel = Callable[[np.random.Generator, np.ndarray, Mixture, np.ndarray], Proposed]
 
 
 def decide(log_ratio: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -78,82 +31,112 @@ def decide(log_ratio: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray,
     return rng.random(probability.shape) < probability, probability
 
 
-def tempered_change(beta: np.ndarray, new: np.ndarray, old: np.ndarray) -> np.ndarray:
+def tempered_change(beta: np.ndarray | float, new: np.ndarray, old: np.ndarray) -> np.ndarray:
     """beta (new - old), where zero times infinity, and a tie of two failures, count as zero."""
     with np.errstate(invalid="ignore"):
         change = beta * (new - old)
     return np.where(np.isnan(change), 0.0, change)
 
 
-def metropolis_hastings(
-    rng: np.random.Generator,
-    chains: Chains,
-    ladder: Ladder,
-    target: Density,
-    proposed: np.ndarray,
-    log_hastings: np.ndarray | float = 0.0,
-) -> tuple[Chains, np.ndarray, np.ndarray]:
-    """The new chains, the probabilities of acceptance, and the proposals' log posterior."""
-    auxiliary = (
-        chains.auxiliary if target.correlated else target.auxiliary(rng, *chains.z.shape[:2])
-    )
-    terms = target.terms(proposed, auxiliary)
-    loglik, prior = terms.sum(axis=-1), log_prior(proposed)
-    gain = tempered_change(ladder.betas, loglik, chains.loglik) + prior - log_prior(chains.z)
-    accepted, probability = decide(gain + log_hastings, rng)
-    moved = Chains(
-        np.where(accepted[..., None], proposed, chains.z),
-        np.where(accepted[..., None], auxiliary, chains.auxiliary),
-        np.where(accepted[..., None], terms, chains.terms),
-        chains.heading,
-    )
-    return moved, probability, loglik + prior
+def _shaped(rng: np.random.Generator, components: Mixture) -> np.ndarray:
+    return np.einsum("nij,nj->ni", components.scales, rng.standard_normal(components.means.shape))
 
 
 def random_walk(
-    rng: np.random.Generator, chains: Chains, ladder: Ladder, target: Density
-) -> tuple[Chains, Info]:
-    steps = np.exp(ladder.log_step)[:, None] * ladder.proposals.steps(rng, len(chains.z))
-    chains, probability, _ = metropolis_hastings(rng, chains, ladder, target, chains.z + steps)
-    return chains, Info(probability)
+    rng: np.random.Generator, z: np.ndarray, components: Mixture, size: np.ndarray
+) -> Proposed:
+    """It trusts only the component's shape, so it goes where the reference does not."""
+    # Twice the size that suits a Gaussian (Roberts, Gelman and Gilks 1997) is the largest.
+    length = 2 * 2.38 / np.sqrt(z.shape[1]) * size
+    return z + length[:, None] * _shaped(rng, components), np.zeros(len(z))
 
 
-def independence(
-    rng: np.random.Generator, chains: Chains, ladder: Ladder, target: Density
-) -> tuple[Chains, Info]:
-    """Propose from a mixture like the posterior, so that an accepted point is nearly a new draw."""
-    proposed = ladder.proposals.sample(rng, len(chains.z))
-    forth, back = ladder.proposals.log_density(np.stack([proposed, chains.z]))
-    chains, probability, log_posterior = metropolis_hastings(
-        rng, chains, ladder, target, proposed, back - forth
+def crank_nicolson(
+    rng: np.random.Generator, z: np.ndarray, components: Mixture, size: np.ndarray
+) -> Proposed:
+    """It keeps the component's Student law, so long steps succeed in any dimension if that fits.
+
+    This is the t-preconditioned step of Grumitt, Karamanis and Seljak (2024).
+    """
+    freedom, misses = components.freedom, z - components.means
+
+    def widths(offsets: np.ndarray) -> np.ndarray:
+        white = np.einsum("nij,nj->ni", components.whitening, offsets)
+        return freedom + np.square(white).sum(axis=1)
+
+    total, before = freedom + z.shape[1], widths(misses)
+    spread = size * np.sqrt(before / rng.chisquare(total, len(z)))
+    misses = np.sqrt(1 - size**2)[:, None] * misses + spread[:, None] * _shaped(rng, components)
+    return components.means + misses, total / 2 * np.log(widths(misses) / before)
+
+
+def slide(
+    rng: np.random.Generator, z: np.ndarray, components: Mixture, size: np.ndarray
+) -> Proposed:
+    """Along one axis of the component, more often a long one. That follows a ridge many times as
+    far as a step in all coordinates could.
+    """
+    axes = components.axes
+    axis = axes[np.arange(len(z)), :, choose(rng, np.log(np.linalg.norm(axes, axis=1)))]
+    return z + (LONGEST_SLIDE * size * rng.standard_normal(len(z)))[:, None] * axis, np.zeros(
+        len(z)
     )
-    return chains, Info(probability, log_weight=(log_posterior - forth)[:, 0])
 
 
-def renew_auxiliary(
-    rng: np.random.Generator, chains: Chains, betas: np.ndarray, target: Density
-) -> tuple[Chains, Info]:
-    """Given the parameters the terms are independent, so each accepts or refuses on its own."""
-    auxiliary = target.auxiliary(rng, *chains.z.shape[:2])
-    terms = target.terms(chains.z, auxiliary)
-    accepted, probability = decide(tempered_change(betas[:, None], terms, chains.terms), rng)
-    renewed = replace(
-        chains,
-        auxiliary=np.where(accepted, auxiliary, chains.auxiliary),
-        terms=np.where(accepted, terms, chains.terms),
-    )
-    return renewed, Info(probability.mean(axis=-1))
-
-
-# The names are those under which a result reports each kernel's acceptance.
+# The names are those under which a result reports each move's acceptance.
 WALK, INDEPENDENCE, RENEWAL = "walk", "jump", "renew"
-# These step from where a chain is. They take turns between the independence proposals.
-LOCAL_KERNELS: dict[str, Kernel] = {WALK: random_walk}
+LOCAL_KERNELS: dict[str, Kernel] = {
+    WALK: random_walk,
+    "slide": slide,
+    "crank-nicolson": crank_nicolson,
+}
 
 
-def kernel_named(name: str) -> Kernel:
-    if name == RENEWAL:
-        return lambda rng, chains, ladder, target: renew_auxiliary(
-            rng, chains, ladder.betas, target
+def in_turn(iteration: int) -> str:
+    return [*LOCAL_KERNELS][iteration % len(LOCAL_KERNELS)]
+
+
+class Step(NamedTuple):
+    z: np.ndarray
+    log_hastings: np.ndarray
+    size: np.ndarray  # its place in `SIZES`
+
+
+@dataclass(frozen=True, eq=False)
+class LocalMoves:
+    """For each kernel: the chance of each size, and how those have done in this round."""
+
+    chances: dict[str, np.ndarray] = field(default_factory=dict)
+    outcomes: Tally = field(default_factory=Tally)
+
+    def propose(
+        self, rng: np.random.Generator, mixture: Mixture, z: np.ndarray, kernel: str
+    ) -> Step:
+        """From (row, ..., dimension). A component is chosen by its share of the density there."""
+        before, shape = mixture.log_components(z), z.shape[:-1]
+        chosen = choose(rng, before)
+        size = rng.choice(len(SIZES), shape, p=self.chances.get(kernel))
+        places = tuple(index.ravel() for index in (*np.indices(shape)[1:], chosen))
+        rows = z.reshape(-1, z.shape[-1])
+        proposed, log_hastings = LOCAL_KERNELS[kernel](
+            rng, rows, mixture[places], SIZES[size.ravel()]
         )
-    return independence if name == INDEPENDENCE else LOCAL_KERNELS[name]
+        after = mixture.log_components(proposed.reshape(z.shape))
+        old, new = (
+            np.take_along_axis(logs, chosen[..., None], -1)[..., 0] - log_total(logs)
+            for logs in (before, after)
+        )
+        return Step(proposed.reshape(z.shape), log_hastings.reshape(shape) + new - old, size)
+
+    def note(self, kernel: str, size: np.ndarray, probability: np.ndarray) -> None:
+        counted = (probability.ravel(), None)
+        totals = [np.bincount(size.ravel(), weights, len(SIZES)) for weights in counted]
+        self.outcomes.add(kernel, np.array(totals))
+
+    def learned(self) -> "LocalMoves":
+        """Sizes go by their expected squared jump, which unlike a set acceptance survives noise."""
+        chances = dict(self.chances)
+        for kernel, (accepted, tried) in self.outcomes.sums.items():
+            jumps = SIZES**2 * accepted / (tried + 1) + 1e-300
+            chances[kernel] = (1 - EXPLORING) * jumps / jumps.sum() + EXPLORING / len(SIZES)
+        return LocalMoves(chances)

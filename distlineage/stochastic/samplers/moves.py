@@ -1,18 +1,36 @@
-"""Kernels together with what warm-up has learned for them: one iteration of a Markov chain."""
+"""The walkers, with all that warm-up has learned about how to move them."""
 
 from abc import ABC, abstractmethod
-from typing import Self
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from distlineage.stochastic.samplers.history import History
-from distlineage.stochastic.samplers.kernels import Chains, Density, Info
+from distlineage.stochastic.samplers.evidence import Evidence
+from distlineage.stochastic.samplers.history import Snapshots
+from distlineage.stochastic.samplers.tally import Tally
+from distlineage.stochastic.samplers.target import Target
 
 
+@dataclass(eq=False, kw_only=True)
 class Moves(ABC):
+    """Within a round nothing is learned, so each walker is a Markov chain of its own."""
+
+    acceptance: Tally = field(default_factory=Tally)  # by move
+
     @property
-    def betas(self) -> np.ndarray:
-        return np.ones(1)
+    def weighted(self) -> bool:
+        """Whether the draws are made by importance sampling."""
+        return False
+
+    @property
+    def snapshots(self) -> int:
+        """In one iteration."""
+        return 1
+
+    @property
+    def round_trips(self) -> np.ndarray | None:
+        """For each walker, if there is tempering."""
+        return None
 
     @property
     @abstractmethod
@@ -20,16 +38,26 @@ class Moves(ABC):
         """The method's name, for a result."""
 
     @abstractmethod
-    def step(
-        self, rng: np.random.Generator, chains: Chains, target: Density, iteration: int
-    ) -> tuple[Chains, Info]: ...
+    def evaluations(self, target: Target) -> int:
+        """In one iteration."""
 
     @abstractmethod
-    def refitted(self, history: History, rng: np.random.Generator) -> Self:
-        """With finer proposals, from draws that mixed too slowly."""
+    def iterate(self, rng: np.random.Generator, target: Target, iteration: int) -> Snapshots: ...
 
-    def foreseen(
-        self, rng: np.random.Generator, chains: Chains, target: Density, iteration: int
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        """What that step will evaluate, if it does not depend on where the chains are by then."""
+    @abstractmethod
+    def learn(
+        self, rng: np.random.Generator, target: Target, seen: Snapshots, effective: float
+    ) -> None:
+        """From a round, whose draws are worth so many independent ones. Each run uses its own."""
+
+    @abstractmethod
+    def estimate_again(self, rng: np.random.Generator, target: Target) -> None:
+        """Every walker needs a fresh estimate whenever the likelihood has changed."""
+
+    def evidence(self, seen: Snapshots) -> Evidence | None:
+        """None if it takes further work."""
         return None
+
+    def diagnostics(self, chains: int) -> dict[str, object]:
+        by_move = {name: float(self.acceptance.mean(name).mean()) for name in self.acceptance.sums}
+        return {"acceptance_by_move": by_move, "temperatures": 1}

@@ -3,49 +3,32 @@
 Every step draws from a named stream, by its number. So a fit that is resumed after any step goes
 on exactly as it would have. The draws and the evidence have streams that do not depend on how many
 steps came before, so extending a finished fit gives what asking for more at the start would have.
+The exception is a warm-up that gave up, which it does sooner if `draws` is set.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from distlineage.errors import InputError
 from distlineage.stochastic.contract import Likelihood
 from distlineage.stochastic.samplers.stages.base import Known, Setup, Stage
-from distlineage.stochastic.samplers.stages.drawing import (
-    Drawing,
-    ImportanceDrawing,
-    MarkovDrawing,
-)
-from distlineage.stochastic.samplers.stages.evidence import BridgeEvidence, CorrelatedEvidence
-from distlineage.stochastic.samplers.stages.exploration import Exploration, Validation
-from distlineage.stochastic.samplers.stages.hierarchical import (
-    BlockEvidence,
-    BlockWarmUp,
-    Unpooling,
-)
-from distlineage.stochastic.samplers.stages.tuning import FirstTuning
-from distlineage.stochastic.samplers.stages.warm_up import JointWarmUp
+from distlineage.stochastic.samplers.stages.hierarchical import BlockEvidence, BlockSearching
+from distlineage.stochastic.samplers.stages.rounds import Rounds
+from distlineage.stochastic.samplers.stages.searching import Searching, Validation
 from distlineage.stochastic.samplers.target import Space, Target
 
 JOINT: tuple[type[Stage], ...] = (
-    Exploration,
+    Searching,
     Validation,
-    Exploration,  # if the likelihood was overturned
-    FirstTuning,  # if it is noisy
-    JointWarmUp,
-    ImportanceDrawing,  # if the likelihood is costly, and the proposal good
-    JointWarmUp,  # if that gave up early
-    MarkovDrawing,  # unless importance sampling made the draws
-    BridgeEvidence,
-    CorrelatedEvidence,
+    Searching,  # if the likelihood was overturned
+    Rounds,
 )
 HIERARCHICAL: tuple[type[Stage], ...] = (
-    Exploration,
+    Searching,
     Validation,
-    Exploration,
-    Unpooling,
-    FirstTuning,
-    BlockWarmUp,
-    MarkovDrawing,
+    Searching,
+    BlockSearching,  # of the conditions, and of the movies
+    BlockSearching,
+    Rounds,
     BlockEvidence,
 )
 
@@ -55,6 +38,7 @@ class State:
     stage: Stage  # the last one, once the fit is finished
     position: int = 0  # in the list of stages
     steps: int = 0
+    done: float = 0.0  # the share of the whole fit, by a guess that never falls
 
     @property
     def known(self) -> Known:
@@ -81,17 +65,18 @@ class Sampler:
         return state.position == len(self._stages)
 
     def step(self, state: State) -> None:
-        state.steps += 1
+        _, work, later = state.stage.progress()
+        state.steps, state.done = state.steps + 1, 1 - (1 - state.done) * later / (work + later)
         if state.stage.step(self.setup.streams.generator("steps", state.steps)):
             self._enter(state, state.known, state.position + 1)
 
     def extend(self, state: State) -> None:
-        """Take up the drawing again, if the settings ask for more draws than there are."""
-        draws, wanted = state.known.draws, self.setup.settings.draws
-        if draws and wanted and wanted > draws.length:
-            draws.resize(wanted)
-            first = next(n for n, stage in enumerate(self._stages) if issubclass(stage, Drawing))
-            self._enter(state, replace(state.known, evidence=None), first)
+        """Take up the final round again, if the settings ask for more draws than there are."""
+        last, wanted = state.known.round, self.setup.settings.draws
+        rounds = self._stages.index(Rounds)
+        if last and wanted and wanted > last.kept and state.position > rounds:
+            state.done *= last.kept / wanted
+            self._enter(state, state.known, rounds)
 
     def _enter(self, state: State, known: Known, first: int) -> None:
         for position in range(first, len(self._stages)):

@@ -1,26 +1,30 @@
 """The [method] table of a run, for `pmmh`."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
 from distlineage.settings import check_integer
 
 MOST_TEMPERATURES = 64
+RUNS = 2  # which share no proposal and no draw, so that their agreement means something
+FEWEST_WALKERS = 128  # enough to fill a batch, and to measure errors by their scatter
 
 
 @dataclass(frozen=True)
 class PMMH:
     """Sample the posterior of the parameters that have priors.
 
-    `temperatures` "auto" tempers only if warm-up finds separate modes or chains that disagree;
-    1 never does. `draws` are kept per chain; left out, sampling goes on until it has converged,
-    or to 20,000.
+    `temperatures` "auto" tempers only if warm-up finds that it must; 1 never does. `draws` are kept
+    per chain; left out, sampling goes on until it has converged or gives up. `starts` is how many
+    draws of the prior the search for modes climbs from. Raise it to look harder.
     """
 
     name: ClassVar[str] = "pmmh"
     chains: int = 4
     temperatures: int | str = "auto"
     draws: int | None = None
+    starts: int = 32
 
     def __post_init__(self) -> None:
         check_integer("method.chains", self.chains, 1, 1024)
@@ -28,8 +32,15 @@ class PMMH:
             "method.temperatures", self.temperatures, 1, MOST_TEMPERATURES, otherwise=("auto",)
         )
         check_integer("method.draws", self.draws, 10, 10_000_000, otherwise=(None,))
+        check_integer("method.starts", self.starts, RUNS, 1_000_000)
 
     @property
     def rungs(self) -> int | None:
         """The number of temperatures, if the user has set it."""
         return None if self.temperatures == "auto" else int(self.temperatures)
+
+
+def walker_count(chains: int) -> int:
+    """They are dealt in order to the runs, and in order to the chains, each of which gets alike."""
+    unit = math.lcm(RUNS, chains)
+    return unit * math.ceil(FEWEST_WALKERS / unit)

@@ -2,24 +2,23 @@
 
 Plainly, every proposal gets fresh auxiliary variables. The noise then grows with the number of
 terms, and keeping it near 1 costs that number squared. With many terms the sampler uses the
-correlated, or block, pseudo-marginal method instead. A chain keeps an auxiliary variable for each
-term, and the likelihood makes its random choices at a fixed reference point near the mode. The
-estimate is then smooth in the parameters, so its noise cancels from the acceptance ratio. The
-auxiliary variables are renewed by a kernel of their own, term by term.
+correlated, or block, pseudo-marginal method instead. A walker keeps an auxiliary variable for each
+term, and the likelihood makes its random choices at one fixed point, the anchor. The estimate is
+then smooth in the parameters, so its noise cancels from a ratio of two estimates. The auxiliary
+variables are renewed by a kernel of their own, term by term.
 """
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from distlineage.results.checkpoint import SUPPLIED
-from distlineage.stochastic.contract import Goal, Likelihood, auxiliary_variables
-from distlineage.stochastic.samplers.mixture import Mixture, fit_mixture, modes
+from distlineage.stochastic.contract import PILOT_POINTS, Goal, Likelihood, auxiliary_variables
 
-PILOT_POINTS = 8  # at which a likelihood is adapted or tuned
+LEAST_REACH, MARGIN = 6.0, 4.0  # prior sds: from zero, and beyond the furthest draw
 
 
 class Space(Protocol):
@@ -30,8 +29,8 @@ class Space(Protocol):
     def theta(self, coordinates: np.ndarray) -> np.ndarray:
         """What the likelihood takes."""
 
-    def reported(self, coordinates: np.ndarray) -> np.ndarray:
-        """What the user sees, on which convergence is judged."""
+    def judged(self, coordinates: np.ndarray) -> np.ndarray:
+        """Every quantity that the user sees, on which convergence is judged."""
 
 
 def log_prior(z: np.ndarray) -> np.ndarray:
@@ -42,11 +41,12 @@ def log_prior(z: np.ndarray) -> np.ndarray:
 class Target:
     space: Space = field(metadata=SUPPLIED)
     likelihood: Likelihood
-    references: Mixture | None = None  # one for each mode, if the sampler is correlated
+    anchor: np.ndarray | None = None  # if the sampler is correlated
     on_surrogate: bool = False
     by_term: bool = False  # whether terms are kept apart even when it is not correlated
     # If several coordinates of the space are tied to one: for each, its source, or -1 for zero.
     ties: np.ndarray | None = None
+    reach: np.ndarray | None = None  # for each coordinate: beyond it, the posterior counts as zero
 
     @property
     def dimension(self) -> int:
@@ -54,7 +54,7 @@ class Target:
 
     @property
     def correlated(self) -> bool:
-        return self.references is not None
+        return self.anchor is not None
 
     @cached_property
     def in_use(self) -> Likelihood:
@@ -67,75 +67,78 @@ class Target:
         return self.space.theta(self.untied(z))
 
     def auxiliary(self, rng: np.random.Generator, *shape: int) -> np.ndarray:
-        for_each_term = self.correlated or (self.by_term and self.likelihood.noisy)
+        for_each_term = self.correlated or (self.by_term and self.in_use.noisy)
         return auxiliary_variables(rng, *shape, self.likelihood.size if for_each_term else 1)
 
     def terms(self, z: np.ndarray, auxiliary: np.ndarray) -> np.ndarray:
         """Log-likelihood estimates at (..., dimension), as (..., terms) or summed as (..., 1)."""
-        rows = z.reshape(-1, z.shape[-1])
-        terms = self.in_use.evaluate(
-            self.theta(rows),
-            auxiliary.reshape(len(rows), -1),
-            by_term=self.correlated or self.by_term,
-            references=self._reference_thetas(rows, self.references) if self.references else None,
-        )
-        return terms.reshape(*z.shape[:-1], -1)
+        rows, by_term = z.reshape(-1, z.shape[-1]), self.correlated or self.by_term
+        near = slice(None) if self.reach is None else (np.abs(rows) < self.reach).all(axis=1)
+        terms = np.full((len(rows), self.likelihood.size if by_term else 1), -np.inf)
+        if count := len(rows[near]):
+            anchors = None if self.anchor is None else np.tile(self.theta(self.anchor), (count, 1))
+            terms[near] = self.in_use.evaluate(
+                self.theta(rows[near]),
+                auxiliary.reshape(len(rows), -1)[near],
+                by_term=by_term,
+                references=anchors,
+            )
+        return np.where(terms < np.inf, terms, -np.inf).reshape(*z.shape[:-1], -1)
 
-    def _reference_thetas(self, rows: np.ndarray, references: Mixture) -> np.ndarray:
-        nearest = nearest_reference(rows, references)
-        # At a reference point itself, the likelihood gives the same for half the work without it.
-        alone = (nearest < 0) | (rows == references.means[nearest]).all(axis=1)
-        return np.where(alone[:, None], np.nan, self.theta(references.means)[nearest])
+    def objective(self, points: np.ndarray, _: np.ndarray, auxiliary: np.ndarray) -> np.ndarray:
+        """For a search in all coordinates at once."""
+        if self.correlated:  # the noise then cancels between a climber's points
+            auxiliary = np.broadcast_to(auxiliary[:, :1], auxiliary.shape)
+        return self.terms(points, auxiliary[..., None]).sum(axis=-1)
+
+    def reaching(self, points: np.ndarray) -> "Target":
+        """Heavy tails propose absurd parameters, at which a likelihood may take minutes or be all
+        rounding error. So it is evaluated only within a wide margin of the prior and of the draws.
+        """
+        before = LEAST_REACH if self.reach is None else self.reach
+        return replace(self, reach=np.maximum(np.abs(points).max(axis=0) + MARGIN, before))
+
+    def terms_at_anchor(self, auxiliary: np.ndarray) -> np.ndarray:
+        """The log-likelihood estimates there, by term. They are zero if there is no anchor."""
+        if self.anchor is None:
+            return np.zeros(auxiliary.shape)
+        rows = auxiliary.reshape(-1, auxiliary.shape[-1])
+        thetas = np.tile(self.theta(self.anchor), (len(rows), 1))
+        return self.in_use.evaluate(thetas, rows, by_term=True).reshape(auxiliary.shape)
 
     def adapted(
-        self, points: np.ndarray, rng: np.random.Generator, tolerance: float = 1.0
+        self, points: np.ndarray, rng: np.random.Generator, guessed: bool = False
     ) -> "Target":
         thetas = self.theta(rng.choice(points, PILOT_POINTS))
-        likelihood = self.likelihood.adapted(thetas, rng, tolerance)
+        likelihood = self.likelihood.adapted(thetas, rng, guessed)
         return self if likelihood is self.likelihood else replace(self, likelihood=likelihood)
 
     def tuned(
-        self,
-        points: np.ndarray,
-        goal: Goal,
-        rng: np.random.Generator,
-        population: np.ndarray | None = None,
+        self, points: np.ndarray, goal: Goal, rng: np.random.Generator
     ) -> tuple["Target", bool]:
         """One round of tuning at typical points, and whether that settles it.
 
-        Any references are placed at the modes of `population`, which is `points` by default.
+        Provisional tuning never sets an anchor. Otherwise the likelihood measures whether one at
+        the points' mean would pay, which it does not if they lie in several distant modes.
         """
         pilot = rng.choice(points, PILOT_POINTS, replace=len(points) < PILOT_POINTS)
-        references = cache(lambda: references_for(points if population is None else population))
+        anchor = points.mean(axis=0)
         likelihood, settled, correlated = self.likelihood.tuned(
             self.theta(pilot),
             goal._replace(correlated=self.correlated),
             rng,
-            lambda: self._reference_thetas(pilot, references()),
+            None if goal.provisional else self.theta(anchor),
         )
-        if likelihood is self.likelihood and not (correlated or self.correlated):
-            return self, settled
-        kept = references() if correlated else None
-        return replace(self, likelihood=likelihood, references=kept), settled
+        return replace(self, likelihood=likelihood, anchor=anchor if correlated else None), settled
 
     def surrogate_error(self, points: np.ndarray, rng: np.random.Generator) -> float:
         """The sd, over these points, of what the surrogate leaves out. Infinite if it has none."""
-        if self.correlated or self.likelihood.surrogate is None:
+        if self.likelihood.surrogate is None:
             return math.inf
-        pilot = rng.choice(points, 2 * PILOT_POINTS)
-        auxiliary = self.auxiliary(rng, len(pilot))
-        cheap = replace(self, on_surrogate=True).terms(pilot, auxiliary)
-        full = replace(self, on_surrogate=False).terms(pilot, auxiliary)
+        pilot, plain = rng.choice(points, 2 * PILOT_POINTS), replace(self, anchor=None)
+        auxiliary = plain.auxiliary(rng, len(pilot))
+        cheap = replace(plain, on_surrogate=True).terms(pilot, auxiliary)
+        full = replace(plain, on_surrogate=False).terms(pilot, auxiliary)
         with np.errstate(invalid="ignore"):
             low, high = np.quantile((full - cheap).sum(axis=-1), [0.16, 0.84])
         return float(np.nan_to_num((high - low) / 2, nan=np.inf))
-
-
-def references_for(points: np.ndarray) -> Mixture:
-    return modes(fit_mixture(points))
-
-
-def nearest_reference(z: np.ndarray, references: Mixture) -> np.ndarray:
-    """Its number, or -1 if all are too far away to be of use, as at high temperatures."""
-    distances = references.distances(z)
-    return np.where(distances.min(axis=-1) < 12 * z.shape[-1] + 40, distances.argmin(axis=-1), -1)

@@ -1,203 +1,337 @@
-"""Non-reversible parallel tempering (Syed et al. 2022), around any kernel, and its adaptation.
+"""Non-reversible parallel tempering between a fitted reference and the posterior.
 
-No kernel crosses a deep valley between modes. Tempering adds copies of each chain on a ladder,
-where rung k targets prior * estimate ** beta[k]. Hot rungs roam freely, and swaps between
-neighbours pass what they find down to rung 0, the posterior itself. Even and odd pairs swap in
-turn, so a state travels along the ladder rather than diffusing.
+A point's *weight* is the posterior's density there over the reference's. The rung with inverse
+temperature beta targets reference * weight ** beta. The last rung, at zero, takes a fresh draw of
+the reference in every iteration, and the others make a local move. Swaps between neighbours then
+pass the fresh draws down to the first rung, which is the posterior (Syed et al. 2022; Surjanovic et
+al. 2022). An estimate stays with its state, which keeps that rung exact however noisy they are.
 
-A chain that adapts to its own past no longer has the posterior as its law, so adaptation ends
-before draws are kept. The walk's step follows its acceptance rate. After each round, the
-independence proposal is fitted again to that round's draws, and the more often it is accepted, the
-more often it is used. The rungs are respaced so that all neighbours refuse swaps equally often,
-since the worst pair limits the flow along the whole ladder.
+The better the reference, the shorter the ladder. With one temperature, a swap is an independence
+proposal. With none, every rung draws from the reference, and this is importance sampling. That
+needs about a quarter of the evaluations, but sees nothing that the reference does not propose. So
+it is used only where evaluations are costly and the weights are even.
+
+If the target is correlated, a weight is relative to the estimate at the anchor with the same
+auxiliary variables, so that most of its noise cancels. The reference then draws each of those
+variables in proportion to its estimate at the anchor.
 """
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
 from distlineage.stochastic.samplers import kernels
-from distlineage.stochastic.samplers.history import History
+from distlineage.stochastic.samplers.anchor import AnchorEstimates
+from distlineage.stochastic.samplers.convergence import GOOD_PARETO_K, effective_share, pareto_k
+from distlineage.stochastic.samplers.evidence import Evidence, along_ladder
+from distlineage.stochastic.samplers.history import Snapshots
 from distlineage.stochastic.samplers.kernels import (
     INDEPENDENCE,
     RENEWAL,
-    WALK,
-    Chains,
-    Density,
-    Info,
-    Kernel,
-    Ladder,
+    LocalMoves,
+    decide,
+    tempered_change,
 )
-from distlineage.stochastic.samplers.mixture import (
-    Mixture,
-    fit_in_detail,
-    fit_mixture,
-    modes,
-    stack,
-)
+from distlineage.stochastic.samplers.mixture import Mixture, choose, log_total
 from distlineage.stochastic.samplers.moves import Moves
-from distlineage.stochastic.samplers.settings import MOST_TEMPERATURES
-from distlineage.stochastic.samplers.smc import Population
+from distlineage.stochastic.samplers.reference import Modes, Reference
+from distlineage.stochastic.samplers.sample import Sample
+from distlineage.stochastic.samplers.settings import MOST_TEMPERATURES, RUNS
+from distlineage.stochastic.samplers.tally import Tally
+from distlineage.stochastic.samplers.target import Target, log_prior
 
-WARMING, COOLING = 1, 2  # a state's heading, after the coldest rung and after the hottest
-SMC_REJECTION = 0.5  # about what a swap between two temperatures of the SMC would have
-LADDER_REJECTION = 0.45  # per pair, when the number of rungs is free
-WORST_REJECTION = 0.65  # too few rungs then stop short of the prior, rather than never swap
-# By the least acceptance of independence proposals: the local moves in a cycle, and the others.
-# Some local moves always remain, to leave places that the independence proposal misses.
-CYCLES = ((0.35, 1, 7), (0.08, 1, 3), (0.0, 3, 1))
-
-
-def tempered(kernel: Kernel, parity: int) -> Kernel:
-    """That kernel, followed by swaps between the even or the odd pairs of rungs."""
-
-    def step(
-        rng: np.random.Generator, chains: Chains, ladder: Ladder, target: Density
-    ) -> tuple[Chains, Info]:
-        chains, info = kernel(rng, chains, ladder, target)
-        count, rungs = chains.heading.shape
-        if rungs == 1:
-            return chains, info
-        loglik = chains.loglik
-        gain = kernels.tempered_change(-np.diff(ladder.betas), loglik[:, 1:], loglik[:, :-1])
-        swapped, probability = kernels.decide(gain, rng)
-        swapped[:, 1 - parity :: 2] = False
-        source = np.tile(np.arange(rungs), (count, 1))
-        source[:, :-1] += swapped
-        source[:, 1:] -= swapped
-        chains = chains.taken(np.arange(count)[:, None], source)
-        returned = chains.heading[:, 0] == COOLING
-        chains.heading[:, 0] = WARMING
-        chains.heading[chains.heading[:, -1] == WARMING, -1] = COOLING
-        return chains, info._replace(swaps=probability, round_trips=returned)
-
-    return step
+IMPORTANCE_SAMPLING = np.zeros(4)  # the ladder
+COSTLY = 1e5  # of a likelihood, which is about a millisecond
+EVEN_WEIGHTS = 0.12  # effective draws for each point
+USUAL_WEIGHTS = 0.98  # the quantile at which they are cut down for that
+FEWEST_FOR_A_TAIL = 2200  # weights, from which a Pareto k of 0.7 can be told (Vehtari et al. 2024)
+MOST_REJECTION = 0.65  # of the swaps between two rungs, when their number is free
+MOST_POINTS = 4096  # that a reference is fitted to
 
 
 @dataclass(frozen=True, eq=False)
-class TemperedMoves(Moves):
-    """A cycle of kernels that move all coordinates at once, on every rung of a ladder."""
+class States:
+    """Each array is (walker, rung, ...)."""
 
-    ladder: Ladder
-    local_moves: int = 1  # in a cycle, like the next
-    independent_moves: int = 1
-
-    @classmethod
-    def after_smc(
-        cls, population: Population, rungs: int | None, rng: np.random.Generator
-    ) -> tuple[Self, np.ndarray]:
-        """A ladder from the SMC's temperatures, of any length if `rungs` is None; and starts."""
-        passed, members = np.array(population.betas[::-1]), population.past[::-1]
-        betas = _spaced(passed, np.full(len(passed) - 1, SMC_REJECTION), rungs)
-        draws = [members[source] for source in _nearest(passed, betas)]
-        count, size, dimension = population.z.shape
-        starts = [rung[np.arange(count), rng.integers(size, size=count)] for rung in draws]
-        log_step = np.full(len(betas), math.log(2.0 / math.sqrt(dimension)))
-        return cls(Ladder(betas, _fit_rungs(draws), log_step)), np.stack(starts, axis=1)
+    z: np.ndarray
+    auxiliary: np.ndarray
+    terms: np.ndarray  # of the log-likelihood's estimate
+    at_anchor: np.ndarray  # the same at the anchor, or zeros
+    log_reference: np.ndarray
+    fresh: np.ndarray  # whether it has yet to reach the first rung since it left the last
 
     @property
-    def betas(self) -> np.ndarray:
-        return self.ladder.betas
+    def log_weight(self) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            logs = (self.terms - self.at_anchor).sum(axis=-1)
+        return np.where(logs < np.inf, logs + log_prior(self.z) - self.log_reference, -np.inf)
+
+    def from_rungs(self, rungs: np.ndarray) -> "States":
+        walkers = np.arange(len(self.z))[:, None]
+        return States(*(column[walkers, rungs] for column in vars(self).values()))
+
+    def where(self, accepted: np.ndarray, other: "States") -> "States":
+        pairs = zip(vars(other).values(), vars(self).values(), strict=True)
+        return States(*(np.where(accepted.T, new.T, old.T).T for new, old in pairs))
+
+
+@dataclass(eq=False)
+class Run:
+    """What one run has learned."""
+
+    reference: Reference
+    local: LocalMoves = field(default_factory=LocalMoves)
+
+
+def _rows(z: np.ndarray) -> np.ndarray:
+    return z.reshape(-1, z.shape[-1])
+
+
+def _sample(rng: np.random.Generator, seen: Snapshots, effective: float) -> Sample:
+    """The reference's draws by their weights, and the first rung's, each for what it is worth."""
+    points, logs = seen.proposed.reshape(-1, seen.z.shape[-1]), seen.log_weights[..., -1].ravel()
+    weights = np.exp(logs - logs.max().clip(-1e300))
+    weights = np.minimum(weights, weights.mean() * math.sqrt(len(weights)))  # Ionides 2008
+    weights *= weights.sum() / (weights @ weights + 1e-300)
+    repeats = np.ones(len(weights))
+    if seen.log_weights.shape[-1] > 1:
+        points = np.vstack([points, seen.z.reshape(points.shape)])
+        weights = np.append(weights, np.full(len(weights), effective / len(weights)))
+        repeats = np.append(repeats, repeats * max(len(repeats) / effective, 1))
+    # Light points are thinned, and those that are left carry the weight of the others.
+    least = weights.sum() / MOST_POINTS
+    kept = rng.random(len(weights)) * least < weights
+    return Sample(points[kept], np.maximum(weights[kept], least), repeats[kept])
+
+
+@dataclass(eq=False)
+class Tempering(Moves):
+    runs: list[Run]
+    betas: np.ndarray  # coldest first
+    states: States
+    rungs: int | None  # above zero, if the user has set their number
+    at_anchor: AnchorEstimates | None = None
+    swaps: Tally = field(default_factory=Tally)
+    waits: np.ndarray = field(default_factory=lambda: np.zeros(1, int))  # since each round trip
+    batches: int = 0  # of weighted points in this round
+    log_total: np.ndarray = field(default_factory=lambda: np.full(RUNS, -np.inf))  # of their means
+
+    @classmethod
+    def begin(
+        cls,
+        rng: np.random.Generator,
+        target: Target,
+        modes: list[Mixture],
+        walkers: int,
+        rungs: int | None,
+    ) -> Self:
+        """The first round is importance sampling, from which the walkers get their starts."""
+        shape = walkers, len(IMPORTANCE_SAMPLING)
+        auxiliary, none = target.auxiliary(rng, *shape), np.zeros(shape)
+        z, terms = np.zeros((*shape, target.dimension)), np.zeros(auxiliary.shape)
+        states = States(z, auxiliary, terms, terms, none, none > 0)
+        runs = [Run(Reference(Modes.around(mixture))) for mixture in modes]
+        moves = cls(runs, IMPORTANCE_SAMPLING, states, rungs)
+        moves.estimate_again(rng, target)
+        return moves
+
+    @property
+    def temperatures(self) -> int:
+        return int((self.betas > 0).sum())
+
+    @property
+    def weighted(self) -> bool:
+        return not self.temperatures
+
+    @property
+    def snapshots(self) -> int:
+        return len(self.betas) if self.weighted else 1
+
+    @property
+    def round_trips(self) -> np.ndarray | None:
+        return None if self.weighted else self.swaps.sums["round trips"].astype(np.int64)
 
     @property
     def description(self) -> str:
-        return "parallel tempering" if len(self.betas) > 1 else "Metropolis-Hastings"
+        names = "importance sampling", "Metropolis-Hastings", "parallel tempering"
+        return names[min(self.temperatures, 2)]
 
-    @cached_property
-    def proposal(self) -> Mixture:
-        """The independence proposal of the coldest rung."""
-        return self.ladder.proposals.row(0)
+    def evaluations(self, target: Target) -> int:
+        return self.states.fresh.size * (2 if target.correlated else 1)
 
-    @property
-    def is_multimodal(self) -> bool:
-        return len(modes(self.proposal).weights) > 1
+    def iterate(self, rng: np.random.Generator, target: Target, iteration: int) -> Snapshots:
+        if self.at_anchor:
+            self._renew(rng, target, self.at_anchor)
+        kernel = kernels.in_turn(iteration)
+        acceptance = self._move(rng, target, kernel)
+        if self.weighted:
+            return self._weighted_draws(rng)
+        states, log_weights = self.states, self.states.log_weight
+        swapping = self._swap(rng, log_weights)
+        self.acceptance.add(kernel, acceptance.mean())
+        self.acceptance.add(INDEPENDENCE, swapping[:, -1].mean())
+        moved = 1 - (1 - acceptance) * (1 - swapping[:, 0])
+        columns = states.z[:, 0], states.terms[:, 0].sum(axis=-1), moved, np.ones(len(moved), int)
+        return Snapshots(
+            *(column[None] for column in (*columns, log_weights, states.z[:, -1], self.waits))
+        )
 
-    def _kernel_at(self, iteration: int, correlated: bool) -> str:
-        if correlated:  # the parameters mix no faster than the auxiliary variables do
-            if iteration % 3 == 2:
-                return RENEWAL
-            iteration -= iteration // 3
-        local = [*kernels.LOCAL_KERNELS] * self.local_moves
-        place = iteration % (len(local) + self.independent_moves)
-        return local[place] if place < len(local) else INDEPENDENCE
+    def _move(self, rng: np.random.Generator, target: Target, kernel: str) -> np.ndarray:
+        """In one batch. Returns the first rung's probabilities of acceptance."""
+        old, cold = self.states, self.temperatures
+        z, log_reference = np.empty_like(old.z), np.empty_like(old.log_reference)
+        log_hastings, size = np.zeros_like(log_reference), np.zeros(z.shape[:2], np.int64)
+        for run, walkers in self._by_run():
+            reference, hot = run.reference, z[walkers, cold:].shape
+            z[walkers, cold:] = reference.sample(rng, hot[0] * hot[1]).reshape(hot)
+            if cold:
+                step = reference.step(rng, _rows(old.z[walkers, :cold]), run.local, kernel)
+                for whole, part in zip((z, log_hastings, size), step, strict=True):
+                    whole[walkers, :cold] = part.reshape(whole[walkers, :cold].shape)
+            log_reference[walkers] = reference.log_density(_rows(z[walkers])).reshape(hot[0], -1)
+        log_hastings[:, :cold] += (log_reference - old.log_reference)[:, :cold]
+        auxiliary = old.auxiliary if target.correlated else target.auxiliary(rng, *z.shape[:2])
+        terms, fresh = target.terms(z, auxiliary), old.fresh | (self.betas == 0)
+        new = States(z, auxiliary, terms, old.at_anchor, log_reference, fresh)
+        gain = tempered_change(self.betas, new.log_weight, old.log_weight)
+        accepted, probability = decide(gain + log_hastings, rng)
+        self.states = old.where(accepted, new)
+        for run, walkers in self._by_run() if cold else ():
+            run.local.note(kernel, size[walkers, 0], probability[walkers, 0])
+        return probability[:, 0]
 
-    def step(
-        self, rng: np.random.Generator, chains: Chains, target: Density, iteration: int
-    ) -> tuple[Chains, Info]:
-        name = self._kernel_at(iteration, target.correlated)
-        kernel = tempered(kernels.kernel_named(name), iteration % 2)
-        chains, info = kernel(rng, chains, self.ladder, target)
-        return chains, info._replace(kernel=name)
+    def _swap(self, rng: np.random.Generator, log_weights: np.ndarray) -> np.ndarray:
+        """Even and odd pairs swap in turn, so a state travels along the ladder and does not
+        diffuse. Returns the probabilities, as (walker, pair).
+        """
+        walkers, pairs = len(log_weights), len(self.betas) - 1
+        source, chances = np.tile(np.arange(pairs + 1), (walkers, 1)), np.zeros((walkers, pairs))
+        for first in ((pairs - 1) % 2, pairs % 2):
+            colder, hotter = slice(first, pairs, 2), slice(first + 1, None, 2)
+            logs = np.take_along_axis(log_weights, source, axis=1)
+            step = self.betas[colder] - self.betas[hotter]
+            swapped, chances[:, colder] = decide(
+                tempered_change(step, logs[:, hotter], logs[:, colder]), rng
+            )
+            change = (source[:, hotter] - source[:, colder]) * swapped
+            source[:, colder] += change
+            source[:, hotter] -= change
+        self.states = self.states.from_rungs(source)
+        self.swaps.add("rates", chances.mean(axis=0))
+        self.swaps.add("round trips", self.states.fresh[:, 0])
+        self.waits = np.where(self.states.fresh[:, 0], 0, self.waits + 1)
+        self.states.fresh[:, 0] = False
+        return chances
 
-    def foreseen(
-        self, rng: np.random.Generator, chains: Chains, target: Density, iteration: int
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        if target.correlated or self._kernel_at(iteration, False) != INDEPENDENCE:
-            return None
-        proposed = self.ladder.proposals.sample(rng, len(chains.z))
-        return proposed, target.auxiliary(rng, *chains.z.shape[:2])
+    def _renew(self, rng: np.random.Generator, target: Target, sums: AnchorEstimates) -> None:
+        """Given the parameters the terms are independent, so each accepts or refuses alone."""
+        old, cold, betas = self.states, self.temperatures, self.betas[:, None]
+        auxiliary = target.auxiliary(rng, *old.fresh.shape)
+        at_anchor, terms = sums.drawn(target, auxiliary), old.terms.copy()
+        if cold:  # the other rungs are about to get new parameters
+            terms[:, :cold] = target.terms(old.z[:, :cold], auxiliary[:, :cold])
+        gain = tempered_change(betas, terms, old.terms)
+        with np.errstate(invalid="ignore"):
+            gain += tempered_change(1 - betas, at_anchor, old.at_anchor)
+        accepted, probability = decide(gain, rng)
+        accepted &= np.isfinite(at_anchor)
+        self.acceptance.add(RENEWAL, probability.mean(axis=(0, 1)))
+        self.states = replace(
+            old,
+            auxiliary=np.where(accepted, auxiliary, old.auxiliary),
+            terms=np.where(accepted, terms, old.terms),
+            at_anchor=np.where(accepted, at_anchor, old.at_anchor),
+        )
 
-    def with_step_adapted(self, info: Info, iteration: int, noisy: bool) -> Self:
-        """Robbins-Monro. Noise caps acceptance at any step size, so the step has a floor."""
-        if info.kernel != WALK:
-            return self
-        miss = info.acceptance.mean(axis=0) - (0.17 if noisy else 0.28)
-        floor = math.log((0.5 if noisy else 0.02) / math.sqrt(self.proposal.means.shape[-1]))
-        log_step = np.clip(self.ladder.log_step + miss * 2 / (iteration + 10) ** 0.5, floor, 1.5)
-        return replace(self, ladder=replace(self.ladder, log_step=log_step))
+    def _weighted_draws(self, rng: np.random.Generator) -> Snapshots:
+        z, logs = self.states.z.swapaxes(0, 1), self.states.log_weight.T
+        by_run = self.states.log_weight.reshape(RUNS, -1)
+        batch = log_total(by_run) - math.log(by_run.shape[1])
+        self.log_total, self.batches = np.logaddexp(self.log_total, batch), self.batches + 1
+        levels = (self.log_total - math.log(self.batches)).clip(-1e300)
+        expected = np.exp(logs - levels.repeat(logs.shape[1] // RUNS))
+        copies, kept = (expected + rng.random(logs.shape)).astype(np.int64), expected.clip(max=1)
+        self.acceptance.add(INDEPENDENCE, kept.mean())
+        return Snapshots(
+            z, self.states.terms.sum(axis=-1).T, kept, copies, logs[..., None], z, 0 * copies
+        )
 
-    def with_proposals_adapted(self, history: History, earlier: np.ndarray) -> Self:
-        """To a finished round. `earlier` are more draws for rung 0, which a short round needs."""
-        cold = np.concatenate([earlier, history.z.reshape(-1, earlier.shape[-1])])
-        proposals = _fit_rungs([cold, *np.moveaxis(history.hot, 2, 0)])
-        acceptance = history.acceptance_of(INDEPENDENCE).mean()
-        _, local, independent = next(cycle for cycle in CYCLES if acceptance >= cycle[0])
-        return type(self)(replace(self.ladder, proposals=proposals), local, independent)
+    def _by_run(self) -> list[tuple[Run, slice]]:
+        size = len(self.states.z) // RUNS
+        return [(run, slice(n * size, (n + 1) * size)) for n, run in enumerate(self.runs)]
 
-    def with_proposal(self, proposal: Mixture) -> Self:
-        """A new one for the coldest rung, which is trusted with most moves."""
-        hot = [self.ladder.proposals.row(rung) for rung in range(1, len(self.betas))]
-        _, local, independent = CYCLES[1]
-        ladder = replace(self.ladder, proposals=stack([proposal, *hot]))
-        return type(self)(ladder, local, independent)
+    def evidence(self, seen: Snapshots) -> Evidence:
+        relative = along_ladder(seen.log_weights, np.unique(self.betas)[::-1])
+        loglik, sd = self.at_anchor.loglik() if self.at_anchor else (0.0, 0.0)
+        return Evidence(relative.estimates + loglik, relative.sds, sd)
 
-    def refitted(self, history: History, rng: np.random.Generator) -> Self:
-        return self.with_proposal(fit_in_detail(history.cold(), rng))
+    def learn(
+        self, rng: np.random.Generator, target: Target, seen: Snapshots, effective: float
+    ) -> None:
+        self._respace(rng, IMPORTANCE_SAMPLING if self._suits_weights(target, seen) else None)
+        for run, walkers in self._by_run():
+            sample = _sample(rng, seen[:, walkers], effective / RUNS)
+            run.reference, run.local = run.reference.refitted(sample), run.local.learned()
+            z = self.states.z[walkers]
+            logs = run.reference.log_density(_rows(z))
+            self.states.log_reference[walkers] = logs.reshape(z.shape[:2])
+        self.acceptance, self.swaps = Tally(), Tally()
+        self.waits = np.zeros(1, int)
+        self.batches, self.log_total = 0, np.full(RUNS, -np.inf)
 
-    def respaced(self, chains: Chains, history: History, rungs: int | None) -> tuple[Self, Chains]:
-        if len(self.betas) == 1:
-            return self, chains
-        betas = _spaced(self.betas, 1 - history.swap_rates().mean(axis=0), rungs)
-        source = _nearest(self.betas, betas)
-        ladder = Ladder(betas, self.ladder.proposals.row(source), self.ladder.log_step[source])
-        moved = chains.taken(slice(None), source)
-        return replace(self, ladder=ladder), replace(moved, heading=np.zeros_like(moved.heading))
+    def _suits_weights(self, target: Target, seen: Snapshots) -> bool:
+        """Noise slows Metropolis far more than it does weights, so a noisy likelihood is costly."""
+        logs = seen.log_weights[..., -1]
+        # A few lucky estimates say nothing of the reference. Pareto's k judges those.
+        usual = np.minimum(logs, np.quantile(logs, USUAL_WEIGHTS, method="lower"))
+        return (
+            (target.in_use.noisy or target.in_use.cost >= COSTLY)
+            and self.rungs in (None, 1)
+            and min(map(effective_share, np.split(usual, RUNS, axis=1))) >= EVEN_WEIGHTS
+            and (logs.size < FEWEST_FOR_A_TAIL or pareto_k(logs) <= GOOD_PARETO_K)
+        )
 
+    def _respace(self, rng: np.random.Generator, betas: np.ndarray | None) -> None:
+        """All neighbours should refuse swaps equally often, as the worst pair limits the flow."""
+        if self.weighted:
+            if betas is None:
+                betas = np.linspace(1, 0, (self.rungs or 1) + 1) ** 2
+            powers = tempered_change(betas[:, None], self.states.log_weight[:, None], np.zeros(1))
+            source = choose(rng, powers) if betas[0] else np.arange(len(betas))
+        else:
+            if betas is None:
+                barrier = np.append(0, np.cumsum(1.001 - self.swaps.mean("rates")))
+                rungs = self.rungs or min(
+                    math.ceil(barrier[-1] / MOST_REJECTION), MOST_TEMPERATURES
+                )
+                betas = np.interp(np.linspace(0, barrier[-1], rungs + 1), barrier, self.betas)
+            distances = np.abs(betas[:, None] - self.betas)
+            distances[betas > 0, -1] = np.inf  # the reference's draw may be anywhere
+            source = distances.argmin(axis=1)
+        self.betas, self.states = betas, self.states.from_rungs(source)
+        self.states.fresh[:] = False
 
-def _fit_rungs(draws: list[np.ndarray]) -> Mixture:
-    cold = fit_mixture(draws[0])
-    most = len(modes(cold).weights)
-    return stack([cold, *(fit_mixture(hot, most) for hot in draws[1:])])
+    def estimate_again(self, rng: np.random.Generator, target: Target) -> None:
+        old, cold = self.states, self.temperatures
+        auxiliary = target.auxiliary(rng, *old.fresh.shape)
+        self.at_anchor, at_anchor = None, np.zeros(auxiliary.shape)
+        if target.correlated:
+            self.at_anchor = AnchorEstimates.none(target.likelihood.size)
+            shape = len(old.z) // RUNS, len(self.betas)
+            by_run = [self.at_anchor.resampled(rng, target, shape) for _ in self.runs]
+            auxiliary, at_anchor = map(np.concatenate, zip(*by_run, strict=True))
+        terms = at_anchor.copy()
+        if cold:
+            terms[:, :cold] = target.terms(old.z[:, :cold], auxiliary[:, :cold])
+        self.states = replace(old, auxiliary=auxiliary, terms=terms, at_anchor=at_anchor)
 
-
-def _spaced(betas: np.ndarray, rejection: np.ndarray, rungs: int | None) -> np.ndarray:
-    """Inverse temperatures at even steps of the communication barrier."""
-    barrier = np.append(0, np.cumsum(np.maximum(rejection, 1e-3)))
-    if rungs is None:
-        rungs = int(np.clip(math.ceil(barrier[-1] / LADDER_REJECTION) + 1, 2, MOST_TEMPERATURES))
-    reach = min(barrier[-1], WORST_REJECTION * (rungs - 1))
-    offset = betas[betas > 0].min() / 2  # rejection is even in log beta, and linear next to zero
-    logs = np.interp(np.linspace(0, reach, rungs), barrier, np.log(betas + offset))
-    spaced = np.exp(logs) - offset
-    spaced[0] = 1.0
-    if reach == barrier[-1]:
-        spaced[-1] = betas[-1]
-    return spaced
-
-
-def _nearest(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    offset = known[known > 0].min() / 2
-    return np.abs(np.log(wanted[:, None] + offset) - np.log(known + offset)).argmin(axis=1)
+    def diagnostics(self, chains: int) -> dict[str, object]:
+        diagnostics = super().diagnostics(chains)
+        if (round_trips := self.round_trips) is not None:
+            diagnostics["round_trips"] = round_trips.reshape(chains, -1).sum(axis=1)
+        if self.temperatures > 1:
+            diagnostics["temperatures"], diagnostics["betas"] = self.temperatures, self.betas[:-1]
+            diagnostics["swap_rates"] = self.swaps.mean("rates")[:-1]
+        return diagnostics

@@ -67,11 +67,6 @@ class Workers:
         self._client: Client | None = None
         self._orders: dict[int, Any] = {}  # the client's, by host, as the pool shares them
 
-    @property
-    def rows_at_once(self) -> int:
-        """How many evaluations take no longer than one."""
-        return max(self.pool.size() // len(self._by_trees), 1) if self._by_trees else 1
-
     def evaluate(
         self, model: Model, forest: Forest, client: Client, batch: Batch, grain: Grain
     ) -> np.ndarray:

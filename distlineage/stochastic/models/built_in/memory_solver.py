@@ -134,9 +134,9 @@ class MemorySolver:
         p, batches = self._parameters(thetas), np.where(self._is_censored, -(-samples // DRAWS), 0)
         keys = keys if keys.shape[1] else np.zeros((len(thetas), len(samples)), np.uint64)
         nodes = np.empty(np.diff(self._heads).max(), self._shape.node())
-        loglik = self._estimate(inheritance(self._shape, p), keys, batches, nodes, keep=False)
         death = p["death"][:, self._group]
-        with np.errstate(divide="ignore", invalid="ignore"):
+        with np.errstate(divide="ignore", invalid="ignore"):  # as at a memory of exactly 1
+            loglik = self._estimate(inheritance(self._shape, p), keys, batches, nodes, keep=False)
             dying = np.where(self._deaths > 0, self._deaths * np.log(death), 0.0)
         return loglik + self._jacobian + dying - death * self._exposure
 

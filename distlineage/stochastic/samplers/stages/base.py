@@ -2,24 +2,22 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from distlineage.results.checkpoint import SUPPLIED
 from distlineage.stochastic.samplers.evidence import Evidence
 from distlineage.stochastic.samplers.hierarchy import Hierarchy
-from distlineage.stochastic.samplers.history import History
-from distlineage.stochastic.samplers.importance import WeightedDraws
-from distlineage.stochastic.samplers.kernels import Chains, Info
+from distlineage.stochastic.samplers.history import History, Points, Round
+from distlineage.stochastic.samplers.judgement import Judge
 from distlineage.stochastic.samplers.moves import Moves
+from distlineage.stochastic.samplers.search import Search
 from distlineage.stochastic.samplers.settings import PMMH
-from distlineage.stochastic.samplers.smc import Population
-from distlineage.stochastic.samplers.speculation import Speculative
 from distlineage.stochastic.samplers.streams import Streams
 from distlineage.stochastic.samplers.target import Target
 
-FORESIGHT = 32  # iterations
+USUAL_EVALUATIONS = 10_000  # of warm-up and sampling together, for a first guess at the time left
 
 
 class Setup(NamedTuple):
@@ -35,30 +33,34 @@ class Known:
     """The results of the stages so far, in the order in which they are found."""
 
     target: Target
-    population: Population | None = None
+    searches: list[Search] = field(default_factory=list)  # one for each level of a hierarchy
     points: np.ndarray | None = None  # the best draws from the posterior that there are yet
-    chains: Chains | None = None
     moves: Moves | None = None
-    tried_adaptive_importance: bool = False
-    warm: bool = False
     warm_up: int = 0  # iterations
-    restarts: int = 0  # how often draws were given up
-    weighted: WeightedDraws | None = None  # if importance sampling makes the draws
-    draws: History | None = None
+    earlier: Points | None = None  # from the last round of warm-up
+    round: Round | None = None
     evidence: Evidence | None = None
+
+    def judge(self) -> Judge:
+        assert self.moves is not None and self.round is not None
+        seen = self.round.history.filled
+        return Judge(
+            self.target.space, self.moves, seen, self.earlier, self.evidence, self.round.iterations
+        )
 
 
 class Progress(NamedTuple):
+    """The work is in evaluations of the likelihood, roughly."""
+
     label: str
-    done: float = 0
-    total: float | None = None
+    next_step: float = 0
+    after_that: float = USUAL_EVALUATIONS  # until the end of the fit
 
 
 @dataclass(eq=False)
 class Stage(ABC):
     """Its fields are all that it needs to go on, so a fit can stop after any step."""
 
-    label: ClassVar[str]
     setup: Setup = field(metadata=SUPPLIED)
     known: Known
 
@@ -71,40 +73,16 @@ class Stage(ABC):
     def step(self, rng: np.random.Generator) -> bool:
         """Do a little work. Returns true once the stage is over."""
 
-    def progress(self) -> Progress:
-        return Progress(self.label)
+    @abstractmethod
+    def progress(self) -> Progress: ...
 
     def trace(self) -> History | None:
-        """The iterations under way, if there are any."""
+        """The round under way, if the step just taken added to one."""
         return None
 
     def metrics(self) -> dict[str, float]:
-        """What to record of the step just taken, if it was no iteration."""
+        """What else to record of the step just taken."""
         return {}
 
     def learn(self, **results: Any) -> None:
         self.known = replace(self.known, **results)
-
-
-class MarkovStage(Stage):
-    """A stage that runs the chains."""
-
-    _speculative: Speculative | None = None
-
-    def iterate(self, history: History) -> Info:
-        """Iterations are numbered through the whole fit, and each has its own random stream."""
-        target, chains, moves = self.known.target, self.known.chains, self.known.moves
-        assert chains is not None and moves is not None
-        streams, first, now = self.setup.streams, self.known.warm_up, history.length
-        if self._speculative is None or self._speculative.target is not target:
-            self._speculative = Speculative(target)
-        foreseen = (
-            moves.foreseen(streams.generator("moves", first + later), chains, target, later)
-            for later in range(now + 1, min(now + FORESIGHT, history.capacity))
-        )
-        self._speculative.coming = filter(None, foreseen)
-        rng = streams.generator("moves", first + now)
-        moved, info = moves.step(rng, chains, self._speculative, now)
-        history.add(moved, info)
-        self.learn(chains=moved)
-        return info

@@ -1,88 +1,93 @@
-"""The stages for many conditions or movies, around the moves of `blocks.py`.
+"""The further stages for many conditions or movies, around the moves of `blocks.py`.
 
-SMC would be slow in so many dimensions, so it fits all terms with the same values. The blocks then
-part during warm-up, which goes on until the chains agree. There is no tempering.
+A search would be slow in so many dimensions, so the first one fits all terms with the same values.
+Then every condition, and after that every movie, is searched on its own, with all else held at
+what its run has found. One evaluation scores a point of each of them.
 """
 
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
-from scipy.special import logsumexp
 
-from distlineage.stochastic.samplers.blocks import BlockMoves
-from distlineage.stochastic.samplers.convergence import mixing
-from distlineage.stochastic.samplers.evidence import Evidence, variance_of_log_mean
-from distlineage.stochastic.samplers.history import History
-from distlineage.stochastic.samplers.kernels import Chains
-from distlineage.stochastic.samplers.stages.base import Known, Setup, Stage
-from distlineage.stochastic.samplers.stages.warm_up import FIRST_ROUND, WarmUp, may_end
+from distlineage.stochastic.samplers.blocks import Gibbs, modes_by_level, scattered
+from distlineage.stochastic.samplers.evidence import Evidence, log_mean, standard_error
+from distlineage.stochastic.samplers.hierarchy import Hierarchy, block_sums
+from distlineage.stochastic.samplers.residuals import central
+from distlineage.stochastic.samplers.search import Search
+from distlineage.stochastic.samplers.settings import RUNS
+from distlineage.stochastic.samplers.stages.base import (
+    USUAL_EVALUATIONS,
+    Known,
+    Progress,
+    Setup,
+    Stage,
+)
 
-FEWEST_WEIGHTS, MOST_WEIGHTS, WEIGHTS_A_STEP, PRECISE = 160, 1600, 8, 0.1
+FEWEST_WEIGHTS, MOST_WEIGHTS, WEIGHTS_A_STEP, PRECISE = 64, 400, 8, 0.1  # in each run
+AT_ONCE = 4_000_000  # numbers in the rows of one batch
+POINTS = 32
 
 
-class Unpooling(Stage):
-    """Each block is scattered a little, as if it had fitted its own share of the data."""
-
-    label = "search"
+@dataclass(eq=False)
+class BlockSearching(Stage):
+    search: Search
+    held: np.ndarray  # for each run
 
     @classmethod
     def begin(cls, setup: Setup, known: Known, rng: np.random.Generator) -> Self | None:
-        return cls(setup, known)
+        assert setup.hierarchy is not None
+        if len(known.searches) == len(setup.hierarchy.levels):
+            return None
+        blocks, dimension = setup.hierarchy.levels[len(known.searches)].coordinates.shape
+        known = replace(known, target=replace(known.target, ties=None, by_term=True))
+        modes = (modes_by_level(setup.hierarchy, known.searches, run) for run in range(RUNS))
+        held = np.array([central(setup.hierarchy, of_run) for of_run in modes])
+        return cls(setup, known, Search.begin(dimension, blocks, setup.settings.starts, rng), held)
+
+    @property
+    def _hierarchy(self) -> Hierarchy:
+        assert self.setup.hierarchy is not None
+        return self.setup.hierarchy
 
     def step(self, rng: np.random.Generator) -> bool:
-        hierarchy, pooled = self.setup.hierarchy, self.known.target
-        assert hierarchy is not None and self.known.points is not None
-        z, unknown = pooled.untied(self.known.points), hierarchy.spreads
-        if hierarchy.conditions:
-            local = z[:, hierarchy.conditions.coordinates]
-            departures = rng.permuted(local - local.mean(axis=0), axis=0)
-            z[:, hierarchy.conditions.coordinates] += departures
-        if hierarchy.movies:
-            unknown = np.append(unknown, hierarchy.movies.coordinates)
-        z[:, unknown] = 0.1 * rng.standard_normal((len(z), len(unknown)))
-        self.learn(points=z, target=replace(pooled, ties=None, references=None, by_term=True))
+        target, searches = self.known.target, [*self.known.searches, self.search]
+        if not self.search.step(rng, self._objective, target.in_use.noisy):
+            return False
+        if self.search.failed:
+            raise target.likelihood.zero_error(target.theta(self.held[0]), rng)
+        modes = modes_by_level(self._hierarchy, searches, 0)
+        self.learn(searches=searches, points=scattered(rng, self._hierarchy, modes, POINTS))
         return True
 
+    def _objective(self, points: np.ndarray, group: np.ndarray, keys: np.ndarray) -> np.ndarray:
+        """The nth climber of every block in a run goes into the same rows."""
+        target, level = self.known.target, self._hierarchy.levels[len(self.known.searches)]
+        held, blocks = self.held, self.search.blocks
+        order = np.argsort(group, kind="stable")
+        turn = np.argsort(order) - np.searchsorted(group[order], group)
+        run, block = np.divmod(group, blocks)
+        teams, team = np.unique(turn * len(held) + run, return_inverse=True)
+        count, logs = points.shape[1], np.zeros(points.shape[:2])
+        batch = max(AT_ONCE // (count * (target.dimension + len(level.block_of_term))), 1)
+        for first in range(0, len(teams), batch):
+            z = held[teams[first : first + batch] % len(held), None].repeat(count, axis=1)
+            mine = np.flatnonzero((first <= team) & (team < first + batch))
+            rows, auxiliary = team[mine] - first, np.zeros((len(z), count, blocks), np.uint64)
+            z[rows[:, None], :, level.coordinates[block[mine]]] = points[mine].mT
+            auxiliary[rows, :, block[mine]] = keys[mine]
+            terms = target.terms(z, auxiliary[..., level.block_of_term])
+            logs[mine] = block_sums(terms, level.block_of_term, blocks)[rows, :, block[mine]]
+        return logs
 
-class BlockWarmUp(WarmUp):
-    @classmethod
-    def begin(cls, setup: Setup, known: Known, rng: np.random.Generator) -> Self | None:
-        assert setup.hierarchy is not None and known.points is not None
-        by_chain = known.points.reshape(setup.settings.chains, -1, known.target.dimension)
-        chains = Chains.at(by_chain[:, :1].copy(), known.target, rng)
-        known = replace(
-            known, chains=chains, moves=BlockMoves(setup.hierarchy).fitted(known.points)
-        )
-        return cls(setup, known, History.empty(chains, FIRST_ROUND, all_rungs=True))
-
-    def work(self, rng: np.random.Generator) -> None:
-        history, target = self.history, self.known.target
-        chains, moves = self.known.chains, self.known.moves
-        assert chains is not None and isinstance(moves, BlockMoves)
-        if not history.full:
-            chains, info, moves = moves.sweep(
-                rng, chains, target, history.length, adapting=True, noisy=target.in_use.noisy
-            )
-            history.add(chains, info)
-            self.learn(chains=chains, moves=moves)
-            return
-        length = history.length
-        points = history.points(length // 4)
-        self.learn(points=points, moves=moves.fitted(points))
-        r_hat = mixing(target.space.reported(history.cold()[:, length // 4 :])).r_hat.max()
-        if may_end(length, r_hat):  # never after the first round, so any surrogate has been left
-            self.end()
-            return
-        self.next_round(2 * length)
-        if target.likelihood.noisy:
-            self.retune(points)
+    def progress(self) -> Progress:
+        step, later = (work / self.search.blocks for work in self.search.work())
+        return Progress("search", step, later + 10 * USUAL_EVALUATIONS)
 
 
 @dataclass(eq=False)
 class BlockEvidence(Stage):
-    label = "evidence"
-    estimates: list[float] = field(default_factory=list)
+    estimates: list[list[float]] = field(default_factory=list)  # each by run
 
     @classmethod
     def begin(cls, setup: Setup, known: Known, rng: np.random.Generator) -> Self | None:
@@ -90,11 +95,17 @@ class BlockEvidence(Stage):
 
     def step(self, rng: np.random.Generator) -> bool:
         moves, target = self.known.moves, self.known.target
-        assert isinstance(moves, BlockMoves)
+        assert isinstance(moves, Gibbs)
         stream = self.setup.streams.generator("evidence", len(self.estimates))
-        self.estimates += [moves.log_evidence(target, stream) for _ in range(WEIGHTS_A_STEP)]
-        logs, count = np.array(self.estimates), len(self.estimates)
-        mean = logsumexp(logs) - np.log(count)
-        sd = np.sqrt(variance_of_log_mean(np.exp(logs - mean), count))
-        self.learn(evidence=Evidence(mean, sd))
-        return (count >= FEWEST_WEIGHTS and sd < PRECISE) or count >= MOST_WEIGHTS
+        logs = [run.log_evidences(stream, target, WEIGHTS_A_STEP) for run in moves.runs]
+        self.estimates += np.transpose(logs).tolist()
+        means = [log_mean(logs[None]) for logs in np.array(self.estimates).T]
+        sds = np.array([standard_error(errors) for _, errors in means])
+        self.learn(evidence=Evidence(np.array([estimate for estimate, _ in means]), sds))
+        count = len(self.estimates)
+        return (
+            bool(count >= FEWEST_WEIGHTS and sds.max() < PRECISE * 2**0.5) or count >= MOST_WEIGHTS
+        )
+
+    def progress(self) -> Progress:
+        return Progress("evidence", WEIGHTS_A_STEP, MOST_WEIGHTS - len(self.estimates))

@@ -1,36 +1,41 @@
 """Give a noisy likelihood the effort that brings its noise down to what the sampler needs."""
 
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 
 from distlineage.stochastic.contract import Goal
-from distlineage.stochastic.samplers.stages.base import Known, Setup, Stage
+from distlineage.stochastic.samplers.kernels import RENEWAL
+from distlineage.stochastic.samplers.tally import Tally
+from distlineage.stochastic.samplers.target import Target
 
-FIRST_SD = 1.05  # of the estimates; the SMC's scattered points overstate it
-WORST_SURROGATE = 0.7  # the sd of its error, beyond the noise, with which warm-up can do
+STUCK_RENEWAL = 0.2  # the acceptance for a term whose estimates have an sd of about 1.8
 
 
 @dataclass(eq=False)
-class FirstTuning(Stage):
-    """Warm-up only fits proposals, so it may then run on a surrogate that is close enough."""
-
-    label = "tune particles"
+class Tuning:
+    points: np.ndarray  # at which it is done
     rounds: int = 0
+    settled: bool = False
 
-    @classmethod
-    def begin(cls, setup: Setup, known: Known, rng: np.random.Generator) -> Self | None:
-        return cls(setup, known) if known.target.likelihood.noisy else None
-
-    def step(self, rng: np.random.Generator) -> bool:
-        points, population = self.known.points, self.known.population
-        assert points is not None and population is not None
-        likely = points[population.likelier_half]
-        target, settled = self.known.target.tuned(likely, Goal(FIRST_SD, self.rounds), rng)
+    def step(self, rng: np.random.Generator, target: Target) -> Target:
+        if not self.rounds:
+            target = replace(target, on_surrogate=False).adapted(self.points, rng)
+        target, self.settled = target.tuned(self.points, Goal(round=self.rounds), rng)
         self.rounds += 1
-        if settled:
-            allowed = np.hypot(WORST_SURROGATE, target.likelihood.noise_sd)
-            target = replace(target, on_surrogate=target.surrogate_error(points, rng) < allowed)
-        self.learn(target=target)
-        return settled
+        return target
+
+    def is_stale_at(self, points: np.ndarray) -> bool:
+        """Whether these lie over an sd from where it was done, or are half as wide."""
+        spread = points.std(axis=0) + 1e-300
+        shift = (points.mean(axis=0) - self.points.mean(axis=0)) / spread
+        return bool(np.square(shift).mean() > 1 or np.median(self.points.std(axis=0) / spread) > 2)
+
+
+def unstuck(target: Target, acceptance: Tally) -> Target:
+    """A lucky auxiliary variable that is seldom replaced would tilt its walker."""
+    if RENEWAL not in acceptance.sums:
+        return target
+    stuck = acceptance.mean(RENEWAL) < STUCK_RENEWAL
+    likelihood = target.likelihood.less_noisy(stuck) if stuck.any() else target.likelihood
+    return target if likelihood is target.likelihood else replace(target, likelihood=likelihood)

@@ -1,0 +1,91 @@
+"""Find the modes, on any surrogate, and try the likelihood there."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from distlineage.stochastic.contract import PILOT_POINTS, Goal
+from distlineage.stochastic.samplers.search import LEADERS, Search
+from distlineage.stochastic.samplers.stages.base import (
+    USUAL_EVALUATIONS,
+    Known,
+    Progress,
+    Setup,
+    Stage,
+)
+
+NOISIEST = 4.0  # the sd of an estimate, with which a climb still ends in the posterior's bulk
+POINTS = 256
+
+
+@dataclass(eq=False)
+class Searching(Stage):
+    """The likelihood is adapted to where the leaders have come. If it is still too noisy there, it
+    gets more effort, and they climb on.
+    """
+
+    search: Search
+    tunings: int = 0
+
+    @classmethod
+    def begin(cls, setup: Setup, known: Known, rng: np.random.Generator) -> Self | None:
+        if known.searches:
+            return None
+        guesses = 0.5 * rng.standard_normal((PILOT_POINTS, known.target.dimension))
+        target = known.target.adapted(guesses, rng, guessed=True)
+        target = replace(target, on_surrogate=bool(target.likelihood.surrogate))
+        search = Search.begin(target.dimension, 1, setup.settings.starts, rng)
+        return cls(setup, Known(target), search)
+
+    def step(self, rng: np.random.Generator) -> bool:
+        search, target = self.search, self.known.target
+        if search.step(rng, target.objective, target.in_use.noisy):
+            if search.failed:
+                raise target.likelihood.zero_error(target.theta(np.zeros(target.dimension)), rng)
+            self.learn(searches=[search], points=search.likely_points(rng, POINTS))
+            return True
+        if search.starts.max() <= LEADERS and len(search.modes) and not len(search.climbers):
+            self._follow_leaders(rng)
+        return False
+
+    def _follow_leaders(self, rng: np.random.Generator) -> None:
+        points, before = self.search.likely_points(rng, POINTS), self.known.target
+        target, settled = before.adapted(points, rng), True
+        if target.in_use.noisy:
+            target, settled = target.tuned(points, Goal(NOISIEST, self.tunings, True), rng)
+        self.learn(target=target)
+        if not settled or (target is not before and not self.tunings):
+            self.search.climb_again()
+        self.tunings += 1
+
+    def progress(self) -> Progress:
+        step, later = self.search.work()
+        return Progress("search", step, later + USUAL_EVALUATIONS)
+
+    def metrics(self) -> dict[str, float]:
+        best = (self.search.climbers.now + self.search.modes).height.max(initial=-math.inf)
+        return {"search.log_posterior": float(best)} if math.isfinite(best) else {}
+
+
+class Validation(Stage):
+    """If this overturns the likelihood, what was found with it is forgotten."""
+
+    @classmethod
+    def begin(cls, setup: Setup, known: Known, rng: np.random.Generator) -> Self | None:
+        return cls(setup, known)
+
+    def step(self, rng: np.random.Generator) -> bool:
+        points = self.known.points
+        assert points is not None
+        target = self.known.target.adapted(points, rng)
+        thetas = target.theta(rng.choice(points, 4 * PILOT_POINTS))
+        likelihood, overturned = target.likelihood.validated(thetas, rng)
+        self.learn(target=replace(target, likelihood=likelihood))
+        if overturned:
+            self.learn(searches=[], points=None)
+        return True
+
+    def progress(self) -> Progress:
+        return Progress("check likelihood")

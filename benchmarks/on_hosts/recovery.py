@@ -10,14 +10,14 @@ import distlineage as dl
 from benchmarks.measuring import LEVEL, simulated
 from benchmarks.on_hosts.hosts import HEAD, Host, checkpointed, network, said, until
 from distlineage.results import checkpoint
-from distlineage.stochastic.fitting.schema import Record, joined
+from distlineage.stochastic.fitting.schema import Record
 
 RUN = """
 data.path = "level.arrow"
 model.name = "fluctuating-level"
 parameters = { mean = "normal(8, 3)", sd = 3, rate = 0.02, split = 1.5, noise = 2 }
 likelihood.method = "exact"
-method.draws = 200000
+method = { draws = 200000, temperatures = 12 }
 """
 
 
@@ -31,7 +31,7 @@ def seconds_until(words, count=1):
 
 
 with network() as findings:
-    dl.write_data(simulated("fluctuating-level", LEVEL, trees=6, generations=4), "level.arrow")
+    dl.write_data(simulated("fluctuating-level", LEVEL, trees=24, generations=4), "level.arrow")
     Path("run.toml").write_text(RUN)
     head, first, second = Host(1, sees_job=True).head(), Host(2), Host(3)
     line = "distlineage", "fit", "run.toml", "--no-tracking", "--ray", HEAD, "--out"
@@ -52,7 +52,8 @@ with network() as findings:
     fit.children()[0].terminate()
     fit.wait(60)
     record = checkpoint.load(Path("out")).read(Record, "record")
-    draws = joined(record.segments).coordinates.swapaxes(0, 1)
+    (segment,) = record.segments
+    draws = segment.coordinates.swapaxes(0, 1)
     stranger.wait(200)
     findings["said to a stranger"] = said("stranger")
     expected = dl.fit(

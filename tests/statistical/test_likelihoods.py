@@ -168,7 +168,8 @@ def test_filter_is_accurate_on_real_data_and_names_the_jumps_that_defeat_it():
     run = seeds.run(
         data=movie("3"), model=LEVEL_MODEL, parameters=RPOS_MEANS, likelihood=likelihood
     )
-    (warning,) = dl.loglik(run).warnings
+    warning, unchecked = dl.loglik(run).warnings
+    assert "too noisy to measure its error" in unchecked
     assert "time 282 of cell '103' of the tree of root '3' in group '3'" in warning
 
 

@@ -6,6 +6,7 @@ import pytest
 from support import ROOT
 
 import distlineage as dl
+from distlineage.jobs.runfile import build_run
 from distlineage.jobs.sweep import read_members
 
 RUNS = ROOT / "examples" / "runs"
@@ -14,11 +15,11 @@ RUNS = ROOT / "examples" / "runs"
 @pytest.mark.parametrize("path", sorted(RUNS.glob("*.toml")), ids=lambda path: path.stem)
 def test_a_run_file_reads_with_its_data_and_model(path):
     runs = (
-        [(m.run_file, m.overrides) for m in read_members(path, {})]
+        [build_run(member.tables, member.run_file) for member in read_members(path, {})]
         if "sweep" in path.name
-        else [(path,)]
+        else [dl.read_run(path)]
     )
-    assert all((loaded := dl.read_run(*run)).data is not None or loaded.design for run in runs)
+    assert all(run.data is not None or run.design for run in runs)
 
 
 @pytest.mark.parametrize(

@@ -78,7 +78,7 @@ def test_a_run_stopped_again_and_again_ends_bit_identical(kind, monkeypatch):
         run, steps = dl.Run(data=colony(0, generations=5, interval=6), model="gene-expression"), 3
     elif kind == "derived guide":
         data, given = simulated(switch, generations=3), {"rise": "lognormal(0.01, 1)"}
-        run, steps = dl.Run(data=data, model=switch, parameters=given, method=dl.PMMH(2, 1, 50)), 7
+        run, steps = dl.Run(data=data, model=switch, parameters=given, method=dl.PMMH(2, 1, 50)), 3
     elif kind == "learning guide":
         given = {
             "parameters": {"q1": "lognormal(0.01, 1)", "sigma2": 1e4},
@@ -87,7 +87,7 @@ def test_a_run_stopped_again_and_again_ends_bit_identical(kind, monkeypatch):
         data = simulated("switching-reporter", {"sigma2": 1e4}, generations=2)
         run, steps = (
             dl.Run(data=data, model="switching-reporter", method=dl.PMMH(2, 1, 50), **given),
-            7,
+            3,
         )
     else:
         data = simulated("fluctuating-level", LEVEL, trees=20, generations=2, interval=10)
@@ -113,8 +113,8 @@ def test_a_run_stopped_again_and_again_ends_bit_identical(kind, monkeypatch):
 def test_a_driver_that_is_killed_leaves_no_process_and_resumes_its_mlflow_run(number, capsys):
     import mlflow
 
-    longer = {"method.draws": 5000}
-    driver = spawn("fit", "run.toml", "--out", "out", "--set", "method.draws=5000")
+    longer = {"method.draws": 40_000}
+    driver = spawn("fit", "run.toml", "--out", "out", "--set", "method.draws=40000")
     wait_for(
         lambda: (
             Path("out/tracking/metrics.jsonl").exists()

@@ -48,7 +48,7 @@ def test_a_fit_that_dies_goes_on_from_the_store_alone(capsys, monkeypatch):
     show, steps = driver.Progress.show, iter(range(10**6))
 
     def dying(self, status):
-        if next(steps) == 200:
+        if next(steps) == 30:
             patch.setattr(directories._Mirror, "push", lambda *_: None)  # as when its node is lost
             raise KeyboardInterrupt
         show(self, status)

@@ -29,6 +29,7 @@ def swallowed():
     for _ in range(500):
         time.sleep(0.01)
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts without it
 manner, module = sys.argv[1:]
 press = globals()[manner]
 sys.addaudithook(lambda event, what: event == "import" and what[0] == module and press())

@@ -42,15 +42,16 @@ def test_movies_within_conditions_resume_to_the_same_draws_on_any_workers(tmp_pa
     data = experiment(vary, {"mean.between": 1, "b.mean": 20}, generations=2, **design)
     run = dl.Run(data=data, model=MODEL, parameters=MOVIES, vary=vary, method=dl.PMMH(draws=60))
     whole, steps = dl.fit(run, runner=dl.Threads(2), **QUIET), iter(range(10**9))
-    options = driver.FitOptions(False, None, False, pause=lambda: next(steps) % 170 == 169)
+    options = driver.FitOptions(False, None, False, pause=lambda: next(steps) % 17 == 16)
     while True:
         try:
             resumed = driver.start_or_resume(checked(run), tmp_path / "out", dl.Threads(1), options)
             break
         except Stopped:
             pass
-    assert next(steps) > 340 and same_draws(whole, resumed)
-    assert whole.summary["contrasts"]["b.mean"]["difference"]["lower"] > 2
+    assert next(steps) > 3 * 17 and same_draws(whole, resumed)
+    difference = whole.summary["contrasts"]["b.mean"]["difference"]  # 7.1 ± 2.9 in long runs
+    assert (difference["estimate"], difference["sd"]) == pytest.approx((7.1, 2.9), abs=1.0)
     assert any("'a' has only 9 cell" in warning for warning in whole.warnings)
 
 

@@ -147,11 +147,11 @@ class Sampling:
         return Status(label, state.steps, state.done, 1.0, self._sampler.is_finished(state))
 
     def metrics(self, state: State) -> dict[str, float]:
-        """Each chain is shown by one of its walkers, at about eight snapshots in a doubling."""
+        """Each chain is shown by one of its walkers, at 16 snapshots in a doubling."""
         history, moves = state.stage.trace(), state.known.moves
         if history is None or moves is None:
             return state.stage.metrics()
-        if history.length % max(2 ** history.length.bit_length() // 16, 1):
+        if history.length % max(2 ** history.length.bit_length() // 32, 1):
             return {}
         seen, chains, metrics = history.filled, self._run.method.chains, {}
         shown = seen.copies[-1].reshape(chains, -1).argmax(axis=1)

@@ -12,7 +12,7 @@ from distlineage.stochastic.likelihoods.base import Builder, TreeLikelihood
 from distlineage.stochastic.likelihoods.bootstrap import BootstrapFilter
 from distlineage.stochastic.likelihoods.checked import CheckedLikelihood
 from distlineage.stochastic.likelihoods.derived import DerivedGuideFilter
-from distlineage.stochastic.likelihoods.filtering.piece_filter import WithFallback
+from distlineage.stochastic.likelihoods.filtering.piece_filter import MessagesAlone, WithFallback
 from distlineage.stochastic.likelihoods.guide.structure import Structure
 from distlineage.stochastic.likelihoods.guide.tables import Tables
 from distlineage.stochastic.likelihoods.request import Request
@@ -44,6 +44,11 @@ class LinearGaussian(CheckedLikelihood):
 
     def evaluator(self) -> Builder:
         return partial(_VerifiedMessages, options=self.fallback.options)
+
+    @cached_property
+    def surrogate(self) -> TreeLikelihood:
+        """The same messages without their check, which takes about as long as they do."""
+        return self.evaluated_by(partial(MessagesAlone, options=self.fallback.options))
 
     def is_exact(self, thetas: np.ndarray) -> bool:
         return self.fallback.tables().is_exact(np.array(thetas, order="C"))

@@ -203,8 +203,8 @@ def test_many_chains_converge_as_a_few_do():
 
 
 def test_the_number_of_draws_decides_only_how_many_are_kept():
-    unset, short = fitted(banana(0.1)), fitted(banana(0.1), draws=50)
-    assert np.array_equal(unset.z.reshape(4, -1, 3)[:, :50], short.z.reshape(4, 50, 3))
+    unset, short = fitted(banana(0.1)), fitted(banana(0.1), draws=500)
+    assert np.array_equal(unset.z.reshape(4, -1, 3)[:, :500], short.z.reshape(4, 500, 3))
 
 
 def test_a_likelihood_of_nan_counts_as_zero():

@@ -19,7 +19,7 @@ from written_guide import GUIDED_LEVEL
 import distlineage as dl
 from distlineage.stochastic.contract import Goal
 from distlineage.stochastic.parameters.space import ParameterSpace
-from distlineage.stochastic.samplers import tempering
+from distlineage.stochastic.samplers import ladder
 
 PRIORS = {**LEVEL, "mean": "normal(8, 3)", "noise": "lognormal(2, 0.5)"}
 
@@ -81,9 +81,9 @@ def test_posterior_and_evidence_match_quadrature(small, likelihood, temperatures
 
 
 def test_a_sampler_that_always_swaps_fails_that_check(small, monkeypatch):
-    decide = tempering.decide  # a swap decides for two of the four pairs at a time
+    decide = ladder.decide  # a swap decides for two of the four pairs at a time
     monkeypatch.setattr(
-        tempering, "decide", lambda r, rng: decide(np.where(r.shape[1] == 2, 0.0, r), rng)
+        ladder, "decide", lambda r, rng: decide(np.where(r.shape[1] == 2, 0.0, r), rng)
     )
     assert not matches(fit(small[0], temperatures=4, draws=1500), *small[1])
 

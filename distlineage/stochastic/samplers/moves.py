@@ -28,6 +28,11 @@ class Moves(ABC):
         return 1
 
     @property
+    def bend(self) -> float:
+        """How far the posterior has been found to curve or funnel, in nats."""
+        return 0.0
+
+    @property
     def round_trips(self) -> np.ndarray | None:
         """For each walker, if there is tempering."""
         return None

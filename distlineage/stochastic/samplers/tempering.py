@@ -34,47 +34,21 @@ from distlineage.stochastic.samplers.kernels import (
     decide,
     tempered_change,
 )
+from distlineage.stochastic.samplers.ladder import States, spaced, swaps
 from distlineage.stochastic.samplers.mixture import Mixture, choose, log_total
 from distlineage.stochastic.samplers.moves import Moves
 from distlineage.stochastic.samplers.reference import Modes, Reference
-from distlineage.stochastic.samplers.sample import Sample
-from distlineage.stochastic.samplers.settings import MOST_TEMPERATURES, RUNS
+from distlineage.stochastic.samplers.sample import of_round
+from distlineage.stochastic.samplers.settings import RUNS
 from distlineage.stochastic.samplers.tally import Tally
-from distlineage.stochastic.samplers.target import Target, log_prior
+from distlineage.stochastic.samplers.target import Target
 
 IMPORTANCE_SAMPLING = np.zeros(4)  # the ladder
 COSTLY = 1e5  # of a likelihood, which is about a millisecond
+SHARP_BEND = 0.5  # nats
 EVEN_WEIGHTS = 0.12  # effective draws for each point
 USUAL_WEIGHTS = 0.98  # the quantile at which they are cut down for that
 FEWEST_FOR_A_TAIL = 2200  # weights, from which a Pareto k of 0.7 can be told (Vehtari et al. 2024)
-MOST_REJECTION = 0.65  # of the swaps between two rungs, when their number is free
-MOST_POINTS = 4096  # that a reference is fitted to
-
-
-@dataclass(frozen=True, eq=False)
-class States:
-    """Each array is (walker, rung, ...)."""
-
-    z: np.ndarray
-    auxiliary: np.ndarray
-    terms: np.ndarray  # of the log-likelihood's estimate
-    at_anchor: np.ndarray  # the same at the anchor, or zeros
-    log_reference: np.ndarray
-    fresh: np.ndarray  # whether it has yet to reach the first rung since it left the last
-
-    @property
-    def log_weight(self) -> np.ndarray:
-        with np.errstate(invalid="ignore"):
-            logs = (self.terms - self.at_anchor).sum(axis=-1)
-        return np.where(logs < np.inf, logs + log_prior(self.z) - self.log_reference, -np.inf)
-
-    def from_rungs(self, rungs: np.ndarray) -> "States":
-        walkers = np.arange(len(self.z))[:, None]
-        return States(*(column[walkers, rungs] for column in vars(self).values()))
-
-    def where(self, accepted: np.ndarray, other: "States") -> "States":
-        pairs = zip(vars(other).values(), vars(self).values(), strict=True)
-        return States(*(np.where(accepted.T, new.T, old.T).T for new, old in pairs))
 
 
 @dataclass(eq=False)
@@ -87,23 +61,6 @@ class Run:
 
 def _rows(z: np.ndarray) -> np.ndarray:
     return z.reshape(-1, z.shape[-1])
-
-
-def _sample(rng: np.random.Generator, seen: Snapshots, effective: float) -> Sample:
-    """The reference's draws by their weights, and the first rung's, each for what it is worth."""
-    points, logs = seen.proposed.reshape(-1, seen.z.shape[-1]), seen.log_weights[..., -1].ravel()
-    weights = np.exp(logs - logs.max().clip(-1e300))
-    weights = np.minimum(weights, weights.mean() * math.sqrt(len(weights)))  # Ionides 2008
-    weights *= weights.sum() / (weights @ weights + 1e-300)
-    repeats = np.ones(len(weights))
-    if seen.log_weights.shape[-1] > 1:
-        points = np.vstack([points, seen.z.reshape(points.shape)])
-        weights = np.append(weights, np.full(len(weights), effective / len(weights)))
-        repeats = np.append(repeats, repeats * max(len(repeats) / effective, 1))
-    # Light points are thinned, and those that are left carry the weight of the others.
-    least = weights.sum() / MOST_POINTS
-    kept = rng.random(len(weights)) * least < weights
-    return Sample(points[kept], np.maximum(weights[kept], least), repeats[kept])
 
 
 @dataclass(eq=False)
@@ -148,6 +105,10 @@ class Tempering(Moves):
     @property
     def snapshots(self) -> int:
         return len(self.betas) if self.weighted else 1
+
+    @property
+    def bend(self) -> float:
+        return max(run.reference.parts[-1].transport.gain for run in self.runs)
 
     @property
     def round_trips(self) -> np.ndarray | None:
@@ -203,21 +164,8 @@ class Tempering(Moves):
         return probability[:, 0]
 
     def _swap(self, rng: np.random.Generator, log_weights: np.ndarray) -> np.ndarray:
-        """Even and odd pairs swap in turn, so a state travels along the ladder and does not
-        diffuse. Returns the probabilities, as (walker, pair).
-        """
-        walkers, pairs = len(log_weights), len(self.betas) - 1
-        source, chances = np.tile(np.arange(pairs + 1), (walkers, 1)), np.zeros((walkers, pairs))
-        for first in ((pairs - 1) % 2, pairs % 2):
-            colder, hotter = slice(first, pairs, 2), slice(first + 1, None, 2)
-            logs = np.take_along_axis(log_weights, source, axis=1)
-            step = self.betas[colder] - self.betas[hotter]
-            swapped, chances[:, colder] = decide(
-                tempered_change(step, logs[:, hotter], logs[:, colder]), rng
-            )
-            change = (source[:, hotter] - source[:, colder]) * swapped
-            source[:, colder] += change
-            source[:, hotter] -= change
+        """Returns the probabilities, as (walker, pair)."""
+        source, chances = swaps(rng, log_weights, self.betas)
         self.states = self.states.from_rungs(source)
         self.swaps.add("rates", chances.mean(axis=0))
         self.swaps.add("round trips", self.states.fresh[:, 0])
@@ -270,10 +218,11 @@ class Tempering(Moves):
     def learn(
         self, rng: np.random.Generator, target: Target, seen: Snapshots, effective: float
     ) -> None:
+        for run, walkers in self._by_run():
+            sample = of_round(rng, seen[:, walkers], effective / RUNS)
+            run.reference, run.local = run.reference.refitted(sample), run.local.learned()
         self._respace(rng, IMPORTANCE_SAMPLING if self._suits_weights(target, seen) else None)
         for run, walkers in self._by_run():
-            sample = _sample(rng, seen[:, walkers], effective / RUNS)
-            run.reference, run.local = run.reference.refitted(sample), run.local.learned()
             z = self.states.z[walkers]
             logs = run.reference.log_density(_rows(z))
             self.states.log_reference[walkers] = logs.reshape(z.shape[:2])
@@ -282,19 +231,21 @@ class Tempering(Moves):
         self.batches, self.log_total = 0, np.full(RUNS, -np.inf)
 
     def _suits_weights(self, target: Target, seen: Snapshots) -> bool:
-        """Noise slows Metropolis far more than it does weights, so a noisy likelihood is costly."""
+        """Noise slows Metropolis far more than it does weights. But only local moves find the far
+        end of a sharp bend, so they stay if the likelihood is cheap.
+        """
         logs = seen.log_weights[..., -1]
         # A few lucky estimates say nothing of the reference. Pareto's k judges those.
         usual = np.minimum(logs, np.quantile(logs, USUAL_WEIGHTS, method="lower"))
         return (
-            (target.in_use.noisy or target.in_use.cost >= COSTLY)
+            (target.in_use.cost >= COSTLY or (target.in_use.noisy and self.bend < SHARP_BEND))
             and self.rungs in (None, 1)
             and min(map(effective_share, np.split(usual, RUNS, axis=1))) >= EVEN_WEIGHTS
             and (logs.size < FEWEST_FOR_A_TAIL or pareto_k(logs) <= GOOD_PARETO_K)
         )
 
     def _respace(self, rng: np.random.Generator, betas: np.ndarray | None) -> None:
-        """All neighbours should refuse swaps equally often, as the worst pair limits the flow."""
+        """To these inverse temperatures, or else to those that suit the swaps so far."""
         if self.weighted:
             if betas is None:
                 betas = np.linspace(1, 0, (self.rungs or 1) + 1) ** 2
@@ -302,11 +253,7 @@ class Tempering(Moves):
             source = choose(rng, powers) if betas[0] else np.arange(len(betas))
         else:
             if betas is None:
-                barrier = np.append(0, np.cumsum(1.001 - self.swaps.mean("rates")))
-                rungs = self.rungs or min(
-                    math.ceil(barrier[-1] / MOST_REJECTION), MOST_TEMPERATURES
-                )
-                betas = np.interp(np.linspace(0, barrier[-1], rungs + 1), barrier, self.betas)
+                betas = spaced(self.betas, self.swaps.mean("rates"), self.rungs)
             distances = np.abs(betas[:, None] - self.betas)
             distances[betas > 0, -1] = np.inf  # the reference's draw may be anywhere
             source = distances.argmin(axis=1)

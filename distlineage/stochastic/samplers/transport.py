@@ -64,6 +64,7 @@ class Layer:
 @dataclass(frozen=True, eq=False)
 class Transport:
     layers: list[Layer]
+    gain: float = 0.0  # in the mean log density of a Gaussian, which says how far the draws bend
 
     def forward(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         total = np.zeros(len(z))
@@ -82,14 +83,16 @@ class Transport:
     @classmethod
     def fitted(cls, sample: Sample) -> Self:
         layers: list[Layer] = []
-        while len(layers) < MOST_LAYERS and (layer := _best_layer(sample)):
-            layers.append(layer)
+        total = 0.0
+        while len(layers) < MOST_LAYERS and (best := _best_layer(sample)):
+            gain, layer = best
+            layers, total = [*layers, layer], total + gain
             sample = sample._replace(points=layer.forward(sample.points)[0])
-        return cls(layers)
+        return cls(layers, total)
 
 
-def _best_layer(sample: Sample) -> Layer | None:
-    """Along a coordinate or the longest axis, if Akaike's criterion prefers it to none."""
+def _best_layer(sample: Sample) -> tuple[float, Layer] | None:
+    """Its gain, and the best layer along a coordinate or the longest axis, if any gains."""
     dimension = sample.points.shape[1]
     if dimension < 2 or sample.effective < 4 * (dimension + 2):
         return None
@@ -99,7 +102,8 @@ def _best_layer(sample: Sample) -> Layer | None:
     turn = min((_fits(sample, turn, KNOTS[0], (2,))[0] for turn in turns), key=_first)[1].turn
     fits = (fit for knots in KNOTS for fit in _fits(sample, turn, knots, (0, 2, 3)))
     misfit, layer = min(fits, key=_first)
-    return layer if misfit < np.linalg.slogdet(covariance)[1] / 2 else None
+    gain = float(np.linalg.slogdet(covariance)[1] / 2 - misfit)
+    return (gain, layer) if gain > 0 else None
 
 
 def _first(fit: tuple[float, Layer]) -> float:

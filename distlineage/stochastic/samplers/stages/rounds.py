@@ -37,9 +37,12 @@ WANTED_ESS, WANTED_TAIL_ESS = 1000, 700
 MOST_EXTENSION = 4  # the factor by which a final round may outgrow its plan
 # Warm-up gives up after this work, in the units of `Likelihood.cost`: about five minutes.
 MOST_WORK, FEWEST_EVALUATIONS, MOST_EVALUATIONS = 3e10, 60_000, 3_000_000
-HASTE = 8  # it gives up so many times as early if the user has set the number of draws
+# If the user has set the number of draws, it gives up so many times as early, or after so many
+# evaluations for each of those draws, counting at least so many of them.
+HASTE, EVALUATIONS_A_DRAW, FEWEST_COUNTED = 4, 50, 1000
 HOPELESS_SD = 3.0  # of the estimates, with which it gives up as early as it may
 FEWEST_DRAWS = 200  # of each chain, without which R-hat is over 1.01 by chance alone
+MOST_PATIENCE = 8  # the factor on a sound round's effective draws, where the posterior bends
 WORST_SURROGATE = 2.0  # the sd of its error
 
 
@@ -161,7 +164,10 @@ class Rounds(Stage):
         if self.known.target.in_use.noise_sd > HOPELESS_SD:
             evaluations = 0
         most = float(np.clip(evaluations, FEWEST_EVALUATIONS, MOST_EVALUATIONS))
-        return most / HASTE if self.setup.settings.draws else most
+        if not (draws := self.setup.settings.draws):
+            return most
+        counted = max(draws * self.setup.settings.chains, FEWEST_COUNTED)
+        return min(most / HASTE, EVALUATIONS_A_DRAW * counted)
 
     def _is_exhausted(self) -> bool:
         return self.spent >= self._budget()
@@ -169,6 +175,8 @@ class Rounds(Stage):
     def _is_sound(self, judgement: Judgement) -> bool:
         """Enough to plan a final round by. Its precision is left to that round."""
         enough = FEWEST_WEIGHTED if self._moves.weighted else FORGETTING * self._walkers
+        # The sharper a bend, the more rounds it takes to reach its far end.
+        enough *= min(math.exp(self._moves.bend), MOST_PATIENCE)
         return (
             self.known.earlier is not None
             and judgement.effective >= enough
@@ -182,27 +190,24 @@ class Rounds(Stage):
 
     def _learn(self, judgement: Judgement, rng: np.random.Generator) -> None:
         """Fit the proposals to this round, and choose the next."""
-        now, moves, seen = self.round, self._moves, self.round.history.filled
-        faults, effective = [*judgement.faults()], judgement.effective
-        log.debug(
-            "%d iterations of %s: %.0f %s", now.iterations, moves.description, effective, faults
-        )
-        sound, was_weighted, points = self._is_sound(judgement), moves.weighted, seen.points()
-        target = self.known.target
+        now, moves, target = self.round, self._moves, self.known.target
+        measured = now.iterations, moves.description, judgement.effective, [*judgement.faults()]
+        log.debug("%d iterations of %s gave %.0f effective draws, with the faults %s.", *measured)
+        is_sound, was_weighted = self._is_sound(judgement), moves.weighted
+        points, exhausted = now.history.filled.points(), self._is_exhausted()
+        leaves_surrogate = target.on_surrogate and (is_sound or exhausted)
+        target = replace(target, on_surrogate=False) if leaves_surrogate else target
         target = target if target.reach is None else target.reaching(points.z)
         less_noisy = unstuck(target, moves.acceptance)
-        moves.learn(rng, target, seen, float(np.median(judgement.ess_bulk)))
-        iterations = self.known.warm_up + now.iterations
-        self.learn(
-            target=target, points=points.z, earlier=points, warm_up=iterations, evidence=None
-        )
-        ready = (
-            sound and moves.weighted == was_weighted and less_noisy is target
-        ) or self._is_exhausted()
-        if ready and not self.tuning:  # it leaves the surrogate, and the draws may move
-            self.tuning, self.length, self.spent = Tuning(points.z), FIRST_ROUND, 0
-            self.learn(earlier=None)
-        elif ready:
+        moves.learn(rng, target, now.history.filled, float(np.median(judgement.ess_bulk)))
+        self.learn(target=target, points=points.z, earlier=points, evidence=None)
+        self.learn(warm_up=self.known.warm_up + now.iterations)
+        # Weights cannot vouch for a Markov chain, whose walkers have yet to leave their starts.
+        is_ready = is_sound and less_noisy is target and (moves.weighted or not was_weighted)
+        if leaves_surrogate:
+            self.tuning, self.spent = Tuning(points.z), 0
+            self.length = FIRST_ROUND if moves.weighted else self.length
+        elif self.tuning and (is_ready or exhausted):
             self.learn(round=self._final_round(judgement))
             return
         elif self.tuning and target.likelihood.noisy and self.tuning.is_stale_at(points.z):
@@ -210,7 +215,7 @@ class Rounds(Stage):
         elif less_noisy is not target:
             self.learn(target=less_noisy)
             moves.estimate_again(rng, less_noisy)
-        elif iterations > 1:
+        elif self.known.warm_up > 1:
             self.length *= GROWTH
         thin = 1 if moves.weighted else math.ceil(self.length / MOST_SNAPSHOTS)
         self.learn(round=Round(round(self.length / thin), thin))
@@ -229,6 +234,8 @@ class Rounds(Stage):
             snapshots = iterations / thin
         draws = math.ceil(max(snapshots, STRETCH) * self._walkers / self.setup.settings.chains)
         draws = max(draws, FEWEST_DRAWS)
+        if self._is_exhausted():  # this round will be accepted as it is
+            draws = min(draws, self.setup.settings.draws or draws)
         return Round(0, thin, planned=draws, wanted=draws)
 
     def trace(self) -> History | None:

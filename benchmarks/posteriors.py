@@ -4,6 +4,8 @@ import json
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -28,8 +30,7 @@ WITH_PARTICLES = ("level-ridge+unbiased", "level-128+blind-unbiased")
 
 def _judged(folder, cases):
     """A row for each fit. The script fails if one is converged and wrong, which is counted."""
-    log = folder / "log.jsonl"
-    log.unlink(missing_ok=True)
+    log = folder / f"{cases[0]}.jsonl"
     options = "--seeds", *SEEDS, "--limit", LIMIT, "--log", log
     subprocess.run([sys.executable, folder / "run.py", *cases, *options], check=False)
     return [json.loads(line) for line in log.read_text().splitlines()]
@@ -53,8 +54,10 @@ def hard_posteriors():
             "As chosen": [name for name in names if "+" not in name],
             "Made noisy": [n for n in names if n.endswith("+noise") or n in WITH_PARTICLES],
         }
-        for kind, cases in kinds.items():
-            converged = [row for row in _judged(folder, cases) if row.get("converged")]
+        with ThreadPoolExecutor(2) as pool:
+            rows = list(pool.map(partial(_judged, folder), kinds.values()))
+        for (kind, cases), of_kind in zip(kinds.items(), rows, strict=True):
+            converged = [row for row in of_kind if row.get("converged")]
             times = [row["cpu"] for row in converged]
             counts = len(SEEDS) * len(cases), len(converged), sum(r["wrong"] for r in converged)
             yield kind, *map(str, counts), f"{np.median(times):.0f} s", f"{max(times):.0f} s"

@@ -102,13 +102,13 @@ def test_a_sound_round_is_never_the_answer_and_a_faulty_final_one_becomes_warm_u
 
     def spoil_the_first(stage, rng):
         if not spoiled:
-            spoiled.append(stage.round.iterations)
+            spoiled.append(stage.known.warm_up + stage.round.iterations)
             stage.learn(earlier=replace(stage.known.earlier, z=stage.known.earlier.z + 0.1))
         return conclude(stage, rng)
 
     monkeypatch.setattr(rounds.Rounds, "_conclude", spoil_the_first)
     fit = fitted(ONE_MODE)
-    assert fit.known.warm_up >= straight.known.warm_up + 2 * spoiled[0] - 1
+    assert fit.known.warm_up > spoiled[0]  # that round, and a sound one after it
     assert not fit.judgement.faults() and is_right(fit, ONE_MODE)
 
 

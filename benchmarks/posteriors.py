@@ -90,7 +90,7 @@ def many_parameters():
         fits = {
             "`wandering-level`, 11 parameters": "wandering",
             "A user's level with 20 knots, 24 parameters": "knots20",
-            "`cell-fates` with three types, 19 parameters": "fates3",
+            "`cell-fates` with three types, 18 parameters": "fates3",
             "`fluctuating-level`, with all 5 parameters varying by tree": "trees",
         }
         for name, stem in fits.items():

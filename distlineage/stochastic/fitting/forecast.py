@@ -16,15 +16,12 @@ LONG = 600.0  # seconds
 
 def announce(known: Known, setup: Setup) -> None:
     """It only logs, and uses none of the sampler's random streams."""
-    likelihood, target, rng = (
-        likelihood_of(known),
-        known.target,
-        setup.streams.generator("forecast"),
-    )
+    likelihood, target = likelihood_of(known), known.target
     assert known.points is not None
     if not likelihood.noisy:
         log.info("Likelihood: exact, since %s.", likelihood.why)
         return
+    rng = setup.streams.generator("forecast")
     points, started = rng.choice(known.points, TIMED), time.perf_counter()
     target.terms(points, target.auxiliary(rng, TIMED))
     seconds = (time.perf_counter() - started) / TIMED

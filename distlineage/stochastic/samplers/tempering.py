@@ -9,7 +9,7 @@ al. 2022). An estimate stays with its state, which keeps that rung exact however
 The better the reference, the shorter the ladder. With one temperature, a swap is an independence
 proposal. With none, every rung draws from the reference, and this is importance sampling. That
 needs about a quarter of the evaluations, but sees nothing that the reference does not propose. So
-it is used only where evaluations are costly and the weights are even.
+it is used only where evaluations are costly or noisy, and the weights are even.
 
 If the target is correlated, a weight is relative to the estimate at the anchor with the same
 auxiliary variables, so that most of its noise cancels. The reference then draws each of those

@@ -8,9 +8,10 @@ import pytest
 import seeds
 import zoo
 from enumerated import VALUES, in_any_order, in_order, lopsided
-from support import estimates, log_mean, simulated
+from support import estimates, log_mean, opened, simulated
 
 import distlineage as dl
+from distlineage.stochastic.contract import auxiliary_variables
 
 
 def renumbered(data):
@@ -36,6 +37,27 @@ def test_both_orders_are_equally_likely(share, method, guided):
             estimates(numbered, lopsided, p, method, particles, 100, guided=guided)
         )
         assert error < 0.05 and mean == pytest.approx(exact, abs=4 * error + 0.002)
+
+
+def test_with_an_anchor_the_estimate_is_smooth_where_the_order_is_in_doubt():
+    p = VALUES | {"share": 0.52}
+    data, rng = simulated(lopsided, p, generations=3, interval=15), seeds.generator()
+    far = p | {"share": 0.53, "noise": 0.7}
+    line = np.linspace(list(p.values()), list(far.values()), 101)
+    with opened(data, lopsided, dl.Likelihood("unbiased", 4), line[:1]) as first:
+        likelihood = first.adapted(line[:1], rng)
+
+        def logliks(thetas, auxiliary):
+            anchors = np.tile(line[0], (len(thetas), 1))
+            return likelihood.terms(thetas, auxiliary, "total", anchors)[:, 0]
+
+        for keys in auxiliary_variables(rng, 20, 1):
+            along = logliks(line, np.tile(keys, (len(line), 1)))
+            assert np.abs(np.diff(along, 4)).max() < 1e-6  # a jump would stay
+        mean, error = log_mean(
+            logliks(np.tile(line[-1], (4000, 1)), auxiliary_variables(rng, 4000, 1))
+        )
+    assert error < 0.02 and mean == pytest.approx(in_any_order(data, far), abs=4 * error + 0.002)
 
 
 def test_the_order_of_ids_can_be_asked_for():

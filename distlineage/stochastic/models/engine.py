@@ -46,6 +46,7 @@ class Engine(NamedTuple):
     # No resampling between two sisters' readings of one frame. Where their order is in doubt, a
     # guide may expect of one what only the other's reading will show.
     reads_in_pairs: bool = False
+    chances: int = 0  # per particle, that a move leaves after the weights for the other lanes
 
 
 class Simulator(NamedTuple):

@@ -43,7 +43,7 @@ class Workspace(NamedTuple):
     pending: np.ndarray  # per slot: resampling that has not been applied to its states yet
     is_pending: np.ndarray
     saved_weights: np.ndarray  # slot, lane, particle: log weights of a waiting mother
-    log_weights: np.ndarray  # lane, particle
+    log_weights: np.ndarray  # lane, particle; and then tiles of the engine's `chances`
     weights: np.ndarray  # per particle: those of one lane, up to a factor
     spare_weights: np.ndarray
     in_order: np.ndarray  # the picks that change nothing
@@ -106,7 +106,7 @@ def make_workspace(
         pending=np.zeros((slots, room), np.uint32),
         is_pending=np.zeros(slots, bool),
         saved_weights=np.zeros((slots, lanes, room)),
-        log_weights=np.zeros((lanes, room)),
+        log_weights=np.zeros((lanes, room * (1 + engine.chances))),
         weights=np.zeros(room),
         spare_weights=np.zeros(room),
         in_order=np.arange(room, dtype=np.uint32),

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from distlineage.compiled.jit import lean
+from distlineage.compiled.resampling import extent, fill
 from distlineage.compiled.routines import call_routine
+from distlineage.compiled.tiles import copy
 from distlineage.lineages.forest import Forest
 from distlineage.stochastic.likelihoods.filtering.plan import Plan, Recording, Workspace
 from distlineage.stochastic.likelihoods.guide.moves import Moves
@@ -55,15 +57,21 @@ class Walk(NamedTuple):
 def apply(walk: Walk, address: int, slot: int, other: int, row: int, key: np.uint64) -> None:
     """Apply a routine to a population, in every lane. `other` is the slot of its second tile.
 
-    A derived guide's routines take their `row` of its table in place of the step.
+    A derived guide's routines take their `row` of its table in place of the step. The last lane
+    steers, so it goes first, and the others get the chances with which it made its choices.
     """
     work, thetas = walk.work, walk.request.thetas
-    for lane in range(len(thetas)):
+    for lane in range(len(thetas) - 1, -1, -1):
         states, others = work.states[work.buffer[slot], lane], work.states[work.buffer[other], lane]
         weights, count = work.log_weights[lane], work.size[slot]
         step = work.step
         if walk.guide.prepare and row != NO_ROW:
             take_in_hand(walk.guide, walk.first_theta + lane, row)
             step = walk.guide.in_hand
+            first, chances = extent(count, 1), extent(count, walk.engine.chances)
+            if lane == len(thetas) - 1:
+                fill(weights[first:], -1.0, chances)
+            else:
+                copy(work.log_weights[-1, first:], weights[first:], chances)
         theta = thetas[lane][walk.forest.values_at[walk.division] :]
         call_routine(address, states, others, weights, count, theta, step, key)

@@ -88,4 +88,5 @@ def derived_engine(model: Model, structure: Structure, steering: Steering) -> En
         switch=-1 if structure.smooth else switch,
         threshold=float(np.mean(structure.levels[switch] or [np.inf])),
         reads_in_pairs=structure.either_order,
+        chances=steering.chances(structure),
     )

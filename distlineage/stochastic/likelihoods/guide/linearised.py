@@ -28,7 +28,9 @@ from distlineage.stochastic.models.probes import MOST_DRAWS, MOVES
 
 BLOCKS = 4  # of pooled draws that are nudged together, unless the model is linear
 HEADS = 0.25  # the uniform that a function gets, where only its steered normals matter
-REORDER_BELOW = 0.4  # the chance of the path's order of daughters; near a tie it would never settle
+# The chance of the path's order of daughters, below which it takes the other. Near a tie it would
+# never settle. Particles take both orders unless one is rare, and need messages that do not jump.
+REORDER_BELOW, RARE_ORDER = 0.4, 0.1
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,13 @@ class LinearisedTree(GaussianTree):
     """A link's kind is the name of the model's function."""
 
     def __init__(
-        self, calls: Calls, table: Memory, count: Number, typical: Memory, linked: Any
+        self,
+        calls: Calls,
+        table: Memory,
+        count: Number,
+        typical: Memory,
+        linked: Any,
+        steers: Any = 0.0,
     ) -> None:
         """`typical` holds each state's centre, and then each one's scale."""
         columns = calls.columns
@@ -52,6 +60,7 @@ class LinearisedTree(GaussianTree):
         super().__init__(_Rows(table, columns.width), columns.size, fields)
         self._calls, self._trace, self._columns = calls, calls.trace, columns
         self._linear, self._linked, self.count = calls.structure.linear, linked, count
+        self._reorder_below = where(steers > 0, RARE_ORDER, REORDER_BELOW)
         self.centre = typical[columns.free]
         self.scale = typical[len(calls.model.states) + columns.free]
         self.stream = calls.stream(0, -1, HEADS)
@@ -189,7 +198,7 @@ class LinearisedTree(GaussianTree):
         top = larger(*heights)
         masses = exp(heights[0] - top), exp(heights[1] - top)
         share = where(finite(masses), masses[0] / sum(masses), 1.0)
-        reorder = share < REORDER_BELOW
+        reorder = share < self._reorder_below
         self.keep(
             link,
             Transition(*(where(reorder, b, a) for a, b in zip(kept, other, strict=True))),

@@ -45,7 +45,7 @@ def write_prepare(
 ) -> None:
     """Write the routine that fills a tree's table with messages."""
     chosen, result = Record(settings, SETTINGS), Record(outcome, OUTCOME)
-    tree = LinearisedTree(calls, table, count, typical, chosen["linked"])
+    tree = LinearisedTree(calls, table, count, typical, chosen["linked"], chosen["steers"])
     if not calls.structure.smooth:  # what lies ahead was learned, and came with the hints
         for node in tree.nodes():
             tree.complete(node)

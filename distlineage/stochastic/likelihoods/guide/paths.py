@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distlineage.stochastic.likelihoods.guide.linearised import RARE_ORDER
 from distlineage.stochastic.likelihoods.guide.tables import LANES, Tables
 from distlineage.stochastic.likelihoods.guide.workspace import PassSettings
 
@@ -29,7 +30,6 @@ SETTLED, UNSETTLED = 0.5, 20.0  # errors, in log-likelihood. A large tree is all
 OUTLYING, DOUBTING = -1.5, -6.0  # logs of factors on a site's precision
 RIVAL_GAP, DISTANT = 7.0, 0.25  # in log-likelihood, and in a state's spread
 SLIGHT_GAP = 3.0  # a few modes this far below the best hold about a tenth of the likelihood
-RARE_ORDER = 0.1  # a chance, below which few particles take that order of daughters
 
 
 class Paths(NamedTuple):

@@ -15,6 +15,9 @@ If the readings leave several modes, each has its own messages, and their mean i
 particle then draws from one mode's law, which she picks by the mass that it has for her. She picks
 the order of her daughters in the same way. Where links and readings are in doubt, the components of
 a sum of messages take the place of modes.
+
+Such choices are made with the chances of the lane that also decides the resampling. If a particle
+chose differently in another lane, the noise of their estimates would no longer cancel.
 """
 
 from collections.abc import Callable
@@ -44,6 +47,7 @@ from distlineage.messages.gaussian import Message
 from distlineage.stochastic.likelihoods.guide import draws, layout
 from distlineage.stochastic.likelihoods.guide.bins import within_bin
 from distlineage.stochastic.likelihoods.guide.calls import Calls, Stream
+from distlineage.stochastic.likelihoods.guide.structure import Structure
 
 UNSTEERED = 0.15  # of the particles, if the function is ragged
 LONGEST_STEP = 2.5  # of a normal draw, in one round of Gauss-Newton
@@ -56,6 +60,24 @@ LARGEST_TWIST = 1e9
 class Steering(NamedTuple):
     modes: int = 1
     some_unguided: bool = False  # whether the hints say so of any move
+
+    def chances(self, structure: Structure) -> int:
+        """How many a particle's move leaves for the other lanes: see `_Particle.agreed`."""
+        if self.modes > 1:
+            return 1 + self.modes
+        return int(structure.either_order)
+
+
+class _Particle(NamedTuple):
+    key: Any
+    index: Any
+    chances: Memory  # a tile apart: of her daughters' order, and then of each mode
+
+    def agreed(self, place: int, own: Any) -> Any:
+        """The chance with which she chose in an earlier lane, or else her own."""
+        earlier = self.chances[place * TILE]
+        self.chances[place * TILE] = chance = where(earlier >= 0, earlier, own)
+        return chance
 
 
 def _even_steps(rows: int = 48, tried: int = 3000, reach: int = 64) -> np.ndarray:
@@ -108,13 +130,14 @@ def steer(
         by_mode = [
             row.at(int(ahead[0] - calls.columns.ahead[0, 0])) for ahead in calls.columns.aheads
         ]
+    given = populations, weights, count, key, steering.chances(calls.structure)
     if not steering.some_unguided:
-        _move_all(calls, role, row, by_mode, populations, weights, count, key)
+        _move_all(calls, role, row, by_mode, *given)
         return
     is_unguided = row[calls.columns.unguided] > 0
     for condition, modes in ((is_unguided, []), (~is_unguided, by_mode)):
         with calls.trace.when(condition):
-            _move_all(calls, role, row, modes, populations, weights, count, key)
+            _move_all(calls, role, row, modes, *given)
 
 
 def _move_all(
@@ -126,12 +149,14 @@ def _move_all(
     weights: Memory,
     count: Number,
     key: Number,
+    chances: int,
 ) -> None:
     trace, width = calls.trace, len(calls.model.states)
     # After those for the function's own uniforms, one picks the order and one the mode.
     slots = range(0 if role == "hold" else calls.structure.usage(role).uniforms + 2)
     lattices = [trace.call(slot_lattice, key, slot) for slot in slots]
-    with trace.loop(((count + TILE - 1) / TILE).whole()) as tile:
+    tiles = ((count + TILE - 1) / TILE).whole()
+    with trace.loop(tiles) as tile:
         left = count - tile * TILE
         with trace.loop(where(left < TILE, left, TILE).whole(), vectorised=True) as lane:
             particle = tile * TILE + lane
@@ -141,7 +166,8 @@ def _move_all(
                 evens = [trace.call(lattice_point, *points, particle)[0] for points in lattices]
                 is_in_doubt = role == "born" and calls.structure.wrong_links
                 move = _born_in_doubt if is_in_doubt else _moved
-                states, weight = move(calls, role, row, modes, states[0], evens, key, particle)
+                her = _Particle(key, particle, weights.at((tiles + tile * chances) * TILE + lane))
+                states, weight = move(calls, role, row, modes, states[0], evens, her)
             weight = weight - places[0][width * TILE]
             for output, (place, state) in enumerate(zip(places, states, strict=False)):
                 rows = [calls.rows(mode, role)[output] for mode in modes]
@@ -188,10 +214,10 @@ def _born_in_doubt(
     modes: list[Memory],
     x: np.ndarray,
     evens: list[Any],
-    *stream: Any,
+    her: _Particle,
 ) -> tuple[np.ndarray, Any]:
     """She is moved both as her mother's child and as a root, and keeps one, by their weights."""
-    moves = [_moved(calls, way, row, modes, x, evens, *stream) for way in (role, "root")]
+    moves = [_moved(calls, way, row, modes, x, evens, her) for way in (role, "root")]
     twists = [_twist(calls, row, modes, states[0]) for states, _ in moves]
     logs = row[calls.columns.doubt] + [weight for _, weight in moves] + twists
     (_, share), total = _shares(list(logs))
@@ -225,10 +251,10 @@ def _moved(
     modes: list[Memory],
     x: np.ndarray,
     evens: list[Any],
-    key: Any,
-    particle: Any,
+    her: _Particle,
 ) -> tuple[np.ndarray, Any]:
     """With no `modes` it is not steered."""
+    key, particle = her.key, her.index
     usage, (*evens, for_order, for_mode) = calls.structure.usage(role), evens
     regime = 0.0 if role == "root" else calls.columns.regime_of(x)
     uniforms, stretch = _uniforms(calls, row, regime, evens) if modes else (np.array(evens), 1.0)
@@ -248,13 +274,15 @@ def _moved(
     chance = 0.5 if usage.tosses else chance
     swapped = role == "divide" and for_order < chance
     if modes and role == "divide" and calls.structure.either_order:
-        laws, swapped, ratio = _ordered(calls, move_with, modes, chance, for_order)
+        laws, swapped, ratio = _ordered(calls, move_with, modes, chance, for_order, her)
         move, stretch = move_with(swapped), stretch * ratio
     else:
         move = move_with(swapped)
         laws = [move.law_of_normals(mode) for mode in modes if usage.normals]
     if modes and usage.normals:
         shares, law, passed = _shares([_log_mass(law) for law in laws])[0], laws[0], 0.0
+        if len(laws) > 1 and not calls.structure.has_doubts:  # whose components vary with the lane
+            shares = [her.agreed(1 + mode, share) for mode, share in enumerate(shares)]
         for share, other in zip(shares, laws[1:], strict=False):
             law = _either(for_mode > (passed := passed + share), other, law)
         if usage.ragged:
@@ -281,6 +309,7 @@ def _ordered(
     modes: list[Memory],
     chance: Any,
     uniform: Any,
+    her: _Particle,
 ) -> tuple[list[Message], Any, Any]:
     """Picks whether the daughters are swapped. Gives each mode's law then, and the weight."""
     kept, traded = (
@@ -300,7 +329,7 @@ def _ordered(
     masses = [_shares([_log_mass(law) for law in laws])[1] for laws in (kept, traded)]
     (_, share), total = _shares([masses[0] + log(1 - chance), masses[1] + log(chance)])
     share = where(finite(total), (1 - UNHEEDING) * share + UNHEEDING * chance, chance)
-    swapped = uniform < share
+    swapped = uniform < (share := her.agreed(0, share))
     laws = [_either(swapped, *pair) for pair in zip(traded, kept, strict=True)]
     return laws, swapped, where(swapped, chance / share, (1 - chance) / (1 - share))
 

@@ -119,7 +119,7 @@ def demo(options: Namespace) -> None:
     description = describe_as(run.data, None, [str(out / "data.arrow")])
     print(f"1. Simulated cells, described with no model\n\n{description}\n", flush=True)
     result = _fit(run, out, options)
-    print(f"2. A fit of {result.summary['model']} to them, beside the truth\n")
+    print(f"2. A fit of {result.summary['model']}, which simulated them, beside the truth\n")
     print(with_truth(result, truth))
     description.save(out / "description")
     print("\n3. Open these in a browser, for the figures, the checks and a paragraph of methods\n")

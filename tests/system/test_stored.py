@@ -14,12 +14,14 @@ import distlineage as dl
 from distlineage.jobs import driver
 from distlineage.results import checkpoint
 from distlineage.stochastic.fitting.migration import released_forms
+from distlineage.stochastic.fitting.schema import Record, total_count
 from distlineage.tracking.journal import Journal
 from distlineage.user_code.digest import model_digest
 
 FITS = (
     *("pmmh", "saem", "quasi-likelihood"),
     *("2/varied", "2/lives", "2/saem-varied", "2/cyton"),
+    *("3/states", "3/saem-varied", "3/cyton"),
 )
 GENE = {
     "reactions": ["Off -> On : k_on", "On -> Off : k_off", "-> P : k * On", "P -> : gamma"],
@@ -53,8 +55,8 @@ def copies(own_directory):
 
 
 def past_the_digest(folder, monkeypatch):
-    """That of `cell-fates` covers bytecode, and the fixtures were written under Python 3.11."""
-    if "lives" in folder and sys.version_info[:2] != (3, 11):
+    """Those of some built-ins cover bytecode, and the fixtures were written under Python 3.11."""
+    if ("lives" in folder or "states" in folder) and sys.version_info[:2] != (3, 11):
         with pytest.raises(dl.InputError, match="Restore the model, and the version of Python"):
             dl.resume(folder, {"method.draws": 170}, progress=False)
         monkeypatch.setattr(driver, "changed_part", lambda *_: None)
@@ -149,6 +151,18 @@ def test_the_draws_of_an_old_checkpoint_come_first_in_the_extended_fit(folder, m
     after = dl.resume(folder, {"method.draws": 170}, progress=False).draws
     for name, draws in before.items():
         assert after[name].shape == (2, 170) and count >= 20
+        assert after[name][:, :count] == pytest.approx(draws[:, :count], rel=1e-9)
+
+
+@pytest.mark.parametrize("folder", ["3/states", "3/states-stopped"])
+def test_the_draws_of_a_checkpoint_of_the_second_format_come_first_too(folder, monkeypatch):
+    monkeypatch.setattr(driver._Driver, "_prepare", lambda *_: None)
+    past_the_digest(folder, monkeypatch)
+    count = total_count(checkpoint.load(Path(folder)).read(Record, "record").segments)
+    before = dl.load("3/states").draws
+    after = dl.resume(folder, {"method.draws": count + 50}, progress=False).draws
+    for name, draws in before.items():
+        assert after[name].shape == (2, count + 50) and count >= 20
         assert after[name][:, :count] == pytest.approx(draws[:, :count], rel=1e-9)
 
 

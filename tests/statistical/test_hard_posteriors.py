@@ -268,6 +268,13 @@ def test_the_acceptance_of_renewals_is_that_of_lognormal_noise():
     np.testing.assert_allclose(lasting_acceptance(terms), 2 * special.ndtr(-sd / 2**0.5), atol=0.01)
 
 
+def test_weights_that_outlast_the_budget_still_get_a_final_round_of_full_length(monkeypatch):
+    monkeypatch.setattr(rounds.Rounds, "_is_exhausted", lambda stage: stage.spent > 5000)
+    monkeypatch.setattr(rounds.Rounds, "_is_sound", lambda *_: False)
+    fit = fitted(ONE_MODE, noise=1.3)
+    assert fit.known.moves.weighted and fit.judgement.ess_bulk.min() > 600
+
+
 def test_many_chains_converge_as_a_few_do():
     assert not fitted(ONE_MODE, noise=0.85, chains=128).judgement.faults()
 

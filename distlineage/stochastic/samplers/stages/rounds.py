@@ -244,18 +244,19 @@ class Rounds(Stage):
     def _final_round(self, judgement: Judgement) -> Round:
         """It is thinned so that about every second draw is an effective one."""
         last, moves, thin, precision = self.round, self._moves, 1, self._precision(judgement)
-        snapshots = last.history.length * WANTED_ESS / float(np.median(judgement.ess_bulk))
+        needed, exhausted = last.iterations * _shortfall(judgement), self._is_exhausted()
         affordable = self._budget() / moves.evaluations(self.known.target)
-        if moves.weighted:
-            # A few weights tell little of how many are needed, so it is first judged early.
-            planned, first = snapshots, min(snapshots, 2 * WANTED_ESS / self._walkers)
-        else:
-            needed = last.iterations * _shortfall(judgement)
+        if not moves.weighted:
             iterations = min(max(needed, self._long_wait() / LONG_WAIT), affordable)
             thin = max(int(iterations * self._walkers / (2 * WANTED_ESS)), 1)
             planned = first = iterations / thin
+        elif exhausted:
+            planned = first = min(needed, affordable) * moves.snapshots
+        else:  # a few weights tell little of how many are needed, so it is first judged early
+            planned = last.history.length * WANTED_ESS / float(np.median(judgement.ess_bulk))
+            first = min(planned, 2 * WANTED_ESS / self._walkers)
         planned, first = (self._draws_in(precision * count) for count in (planned, first))
-        if self._is_exhausted():  # this round will be accepted as it is
+        if exhausted:  # this round will be accepted as it is
             planned = first = min(first, self.setup.settings.draws or first)
         return Round(0, thin, planned=planned, wanted=first)
 

@@ -78,6 +78,18 @@ def test_a_symmetric_model_stays_exact():
     assert dl.loglik(seeds.run(model=model, data=simulated(model))).method == "exact"
 
 
+@pytest.mark.parametrize("guided", [True, False])
+def test_the_draw_of_the_order_adds_little_noise_to_a_symmetric_model(guided):
+    model = dl.built_in("branching-reporter")
+    data = simulated(model, trees=3, generations=4)
+    either, by_id = (
+        estimates(data, replace(model, first_daughter=first), {}, "pairwise", 1000, 200, guided=guided)
+        for first in (None, "id")
+    )
+    # An order that is drawn apart from the stratified types gives five times the sd, or more.
+    assert either.std() < 2.5 * by_id.std()
+
+
 @pytest.mark.slow
 def test_the_share_is_found_however_the_cells_are_numbered():
     data = simulated(replace(lopsided, first_daughter="id"), trees=3, generations=4)

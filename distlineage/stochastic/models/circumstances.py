@@ -20,9 +20,9 @@ from distlineage.compiled.tracing import Memory, Trace, exp
 from distlineage.lineages.covariates import tabulated
 from distlineage.stochastic.models.parameter import nested
 
-# The layout of a packed step. SWAP is the chance that the daughters of a division trade the states
-# that `divide` gives. The reading takes a place for each channel. The covariates follow it, and
-# last come the inputs.
+# The layout of a packed step. SWAP is the chance (0, 1/2 or 1) that the daughters of a division
+# trade the states that `divide` gives. The reading takes a place for each channel. The covariates
+# follow it, and last come the inputs.
 TIME, DT, HINT_BEFORE, HINT_AFTER, SWAP, READING = range(6)
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 

@@ -57,10 +57,14 @@ def routine(
 
 def particle(lane: int, shared: Any) -> None:
     x, other, weights, y, step, p, (key, shift, stride, start), swap = shared
-    rng = stream(key, shift, stride, start + lane)
+    # An unknown order takes the top bit of the stratified draw, and leaves the other bits to the
+    # function. So the two are stratified together, and a symmetric division loses little.
+    taken = np.uint64(DIVIDES and swap == 0.5)
+    rng = stream(key, shift << taken, stride << taken, start + lane)
     change = ADAPTER(x, other, lane, y, step, p, rng)
     if DIVIDES:
-        first, second, swapped = LOAD(x, lane), LOAD(other, lane), rng.uniform() < swap
+        swapped = stream(key, shift, stride, start + lane).uniform() < swap
+        first, second = LOAD(x, lane), LOAD(other, lane)
         STORE(x, lane, second if swapped else first)
         STORE(other, lane, first if swapped else second)
     if WEIGHTED:

@@ -1,5 +1,8 @@
 """Ids never decide which daughter gets which of `divide`'s states."""
 
+import os
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +11,7 @@ import pytest
 import seeds
 import zoo
 from enumerated import VALUES, in_any_order, in_order, lopsided
-from support import estimates, log_mean, opened, simulated
+from support import ROOT, estimates, log_mean, opened, simulated
 
 import distlineage as dl
 from distlineage.stochastic.contract import auxiliary_variables
@@ -83,7 +86,9 @@ def test_the_draw_of_the_order_adds_little_noise_to_a_symmetric_model(guided):
     model = dl.built_in("branching-reporter")
     data = simulated(model, trees=3, generations=4)
     either, by_id = (
-        estimates(data, replace(model, first_daughter=first), {}, "pairwise", 1000, 200, guided=guided)
+        estimates(
+            data, replace(model, first_daughter=first), {}, "pairwise", 1000, 200, guided=guided
+        )
         for first in (None, "id")
     )
     # An order that is drawn apart from the stratified types gives five times the sd, or more.
@@ -100,3 +105,25 @@ def test_the_share_is_found_however_the_cells_are_numbered():
         )
         share = fit.parameters["share"]
         assert fit.converged and abs(share["estimate"] - 0.7) < 4 * share["sd"] < 0.06
+
+
+WITH_JUMPS = """
+from dataclasses import replace
+import distlineage as dl, zoo
+from enumerated import lopsided
+model = replace(lopsided, advance=zoo.jumping)
+data = dl.simulate(dl.Run(model=model, design=dl.Design(generations=3)))
+print(dl.loglik(dl.Run(model=model, data=data, likelihood=dl.Likelihood("unbiased", 128))).reason)
+"""
+
+
+@pytest.mark.slow
+def test_learning_a_guide_for_jumps_and_an_unknown_order_stays_within_its_arrays():
+    """Python's debugging allocator aborts if the bytes around a kernel's array have changed."""
+    paths = os.pathsep.join(str(ROOT / folder) for folder in ("tests/helpers", "examples"))
+    environment = os.environ | {"PYTHONMALLOC": "debug", "PYTHONPATH": paths}
+    done = subprocess.run(
+        [sys.executable, "-c", WITH_JUMPS], env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert "derived" in done.stdout

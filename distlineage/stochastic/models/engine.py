@@ -13,8 +13,9 @@ from numba import typeof
 
 from distlineage.compiled import tiles
 from distlineage.compiled.fingerprint import fingerprint
-from distlineage.compiled.jit import OPTIONS, inline, specialised
+from distlineage.compiled.jit import OPTIONS, inline, lean, specialised
 from distlineage.compiled.plain_python import Compiler
+from distlineage.compiled.resampling import extent, fill
 from distlineage.compiled.routines import compiled_once, routine_address
 from distlineage.lineages.design import Design
 from distlineage.lineages.forest import Forest, build_forest
@@ -46,7 +47,15 @@ class Engine(NamedTuple):
     # No resampling between two sisters' readings of one frame. Where their order is in doubt, a
     # guide may expect of one what only the other's reading will show.
     reads_in_pairs: bool = False
-    chances: int = 0  # per particle, that a move leaves after the weights for the other lanes
+    # Per particle, how many a move reads and writes after the weights, to share its choices with
+    # the other lanes. Whoever calls a move must leave room for them.
+    chances: int = 0
+
+
+@lean
+def forget_chances(engine: Engine, log_weights: np.ndarray, count: int) -> None:
+    """The next move is then to make its own choices."""
+    fill(log_weights[extent(count, 1) :], -1.0, extent(count, engine.chances))
 
 
 class Simulator(NamedTuple):

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from distlineage.compiled.jit import lean
-from distlineage.compiled.resampling import extent, fill
+from distlineage.compiled.resampling import extent
 from distlineage.compiled.routines import call_routine
 from distlineage.compiled.tiles import copy
 from distlineage.lineages.forest import Forest
 from distlineage.stochastic.likelihoods.filtering.plan import Plan, Recording, Workspace
 from distlineage.stochastic.likelihoods.guide.moves import Moves
 from distlineage.stochastic.likelihoods.guide.workspace import GuideWorkspace, take_in_hand
-from distlineage.stochastic.models.engine import Engine
+from distlineage.stochastic.models.engine import Engine, forget_chances
 
 NO_ROW = -1
 
@@ -68,10 +68,10 @@ def apply(walk: Walk, address: int, slot: int, other: int, row: int, key: np.uin
         if walk.guide.prepare and row != NO_ROW:
             take_in_hand(walk.guide, walk.first_theta + lane, row)
             step = walk.guide.in_hand
-            first, chances = extent(count, 1), extent(count, walk.engine.chances)
             if lane == len(thetas) - 1:
-                fill(weights[first:], -1.0, chances)
+                forget_chances(walk.engine, weights, count)
             else:
+                first, chances = extent(count, 1), extent(count, walk.engine.chances)
                 copy(work.log_weights[-1, first:], weights[first:], chances)
         theta = thetas[lane][walk.forest.values_at[walk.division] :]
         call_routine(address, states, others, weights, count, theta, step, key)

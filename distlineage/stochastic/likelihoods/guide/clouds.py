@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from distlineage.compiled.jit import kernel, lean, lean_inline
-from distlineage.compiled.resampling import fill, gather, place, summarise, systematic
+from distlineage.compiled.resampling import extent, fill, gather, place, summarise, systematic
 from distlineage.compiled.routines import call_routine
 from distlineage.compiled.streams import subkey
 from distlineage.compiled.tiles import TILE, copy
 from distlineage.stochastic.likelihoods.guide import layout
 from distlineage.stochastic.likelihoods.guide.steering import lattice_point, slot_lattice
-from distlineage.stochastic.models.engine import Engine
+from distlineage.stochastic.models.engine import Engine, forget_chances
 
 CALLS, NUDGED_CALLS, SAMPLES = 8, 3, 64  # for the branches of one move
 
@@ -41,6 +41,12 @@ def _routine_of(engine: Engine, kind: float) -> int:
     return (engine.root, engine.divide, engine.born, engine.advance)[int(kind)]
 
 
+@lean
+def _start_afresh(engine: Engine, log_weights: np.ndarray, count: int) -> None:
+    fill(log_weights, 0.0, count)
+    forget_chances(engine, log_weights, count)
+
+
 @kernel
 def follow_clouds(
     engine: Engine,
@@ -61,7 +67,7 @@ def follow_clouds(
     """
     size, parts = count * engine.width, draws.shape[3]
     clouds, moved = np.zeros((slot.max() + 1, size)), np.zeros((2, size))
-    logs, weights = np.zeros(count), np.zeros(count)
+    logs, weights = np.zeros(extent(count, 1 + engine.chances)), np.zeros(count)
     picks, began = np.zeros(count + 2, np.uint32), np.zeros(count, np.int64)
     for row in range(len(table)):
         kind, info, row_key = table[row, layout.KIND], table[row], subkey(key, row)
@@ -71,8 +77,8 @@ def follow_clouds(
         fill(moved[0], 0.0, size)
         if kind != layout.ROOT:
             copy(clouds[slot[source[row]]], moved[0], size)
+        _start_afresh(engine, logs, count)
         for i in range(count):
-            logs[i] = 0.0
             began[i] = (
                 0 if kind == layout.ROOT else _regime(space, moved[0], place(i, engine.width))
             )
@@ -125,7 +131,8 @@ def sample_branches(
     when each state is nudged, and in its last row the weight of those sums.
     """
     size, regimes = len(space.free), len(space.regimes)
-    made, logs = np.zeros((size + 1, 2, TILE * engine.width)), np.zeros((size + 1, TILE))
+    made = np.zeros((size + 1, 2, TILE * engine.width))
+    logs = np.zeros((size + 1, extent(SAMPLES, 1 + engine.chances)))
     departure, branches = np.ones(1 + 2 * size), np.zeros(size + 1, np.int64)
     for row in range(len(table)):
         kind = table[row, layout.KIND]
@@ -142,7 +149,7 @@ def sample_branches(
                 for k in range(size):
                     value = starts[row, regime, k] + nudges[k] * (k == j - 1)
                     fill(made[j, 0, space.free[k] * TILE :], value, SAMPLES)
-                fill(logs[j], 0.0, SAMPLES)
+                _start_afresh(engine, logs[j], SAMPLES)
                 routine, states, others = _routine_of(engine, kind), made[j, 0], made[j, 1]
                 call_routine(routine, states, others, logs[j], SAMPLES, theta, table[row], call_key)
             for i in range(SAMPLES):

@@ -122,12 +122,14 @@ def log_level_fit():
 
 def zoo():
     """The `fit` command on models that were written as a new user would write them, with their own
-    run files, on two threads. Where the data are simulated, the truth is the model's defaults."""
+    run files, on two threads. Where the data are simulated, the truth is the model's defaults.
+    Two are left out: `kin_chain`, which `state-fits` has, and `three_stage`, which takes about an
+    hour of CPU."""
     if not (folder := OUTSIDE / "models" / "zoo").exists():
         raise Unavailable("it needs the realistic models")
     yield "Model", "Converged", "Time", "Memory", "Intervals that hold the truth"
     for path in sorted(folder.glob("*/run.toml")):
-        if path.parent.name == "kin_chain":  # it hides its chances; `state-fits` has it rewritten
+        if path.parent.name in ("kin_chain", "three_stage"):
             continue
         spent, memory, result = whole_command(path)
         truths = dl.read_run(path).model.parameters if path.with_name("data.csv").exists() else {}

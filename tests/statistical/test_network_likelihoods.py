@@ -109,7 +109,13 @@ READINGS = {
     "-0.14 4.91 21.62",
     "binding": "2.49 3.64 0.63 -0.04 0.13 9.68 13.1 10.06 14.71 10.28 3.0 2.22 8.08 7.24 3.4 0.86 "
     "7.91 20.62",
+    "awkward": "4.9 2.1 7.0 13.0 5.9 8.2 10.5 29.6 24.3 13.2 10.0 14.6 2.4 11.3 6.1 11.8 17.8 18.8",
 }
+
+
+def three_cells(name):
+    readings = np.array(READINGS[name].split(), float)
+    return dl.Design(generations=2).lineages().with_values(readings[:, None], ["value"])
 
 
 def self_repressing(repression):
@@ -124,8 +130,7 @@ def self_repressing(repression):
     raises=AssertionError,
 )
 def test_the_guide_of_a_protein_that_acts_on_its_promoter_beats_the_bootstrap_filter():
-    model, shape = self_repressing(SATURATING), dl.Design(generations=2).lineages()
-    data = dl.simulate(dl.Run(model=model, parameters=FEEDBACK, data=shape, seed=1_000_003))
+    model, data = self_repressing(SATURATING), three_cells("awkward")
     guided = estimates(data, model, FEEDBACK, "unbiased", 1000, 100)
     assert (
         guided.std() < estimates(data, model, FEEDBACK, "unbiased", 1000, 400, guided=False).std()
@@ -144,8 +149,7 @@ def test_the_guide_of_a_protein_that_acts_on_its_promoter_beats_the_bootstrap_fi
 def test_a_protein_that_acts_on_its_promoter_is_drawn_in_bulk_without_bias(
     name, repression, change, rate
 ):
-    model, readings = self_repressing(repression), np.array(READINGS[name].split(), float)
-    data = dl.Design(generations=2).lineages().with_values(readings[:, None], ["value"])
+    model, data = self_repressing(repression), three_cells(name)
     reactions = [
         ((1, 0, 0), lambda on, m, n: 0.1 * (1 - on)),
         (change, rate),
